@@ -1,0 +1,83 @@
+//! The `--config` file.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use crate::model::{Cell, Kind};
+
+/// What a user can say about a schema. Columns are named `table.column`.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Config {
+    /// The format's version; 1 where it is left out.
+    pub version: Option<u32>,
+    pub tables: BTreeMap<String, TableConfig>,
+    pub columns: BTreeMap<String, ColumnConfig>,
+    /// Links that no foreign key declares.
+    pub links: Vec<LinkConfig>,
+    /// Links and rules that Aspect finds and should not use, named as `inspect` names them.
+    pub ignore: Vec<String>,
+    /// Counts for the whole copy, by kind, instance and cell.
+    pub targets: BTreeMap<Kind, BTreeMap<String, BTreeMap<Cell, f64>>>,
+    /// Settings of tools from other crates, by tool name.
+    pub tools: BTreeMap<String, serde_json::Value>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct TableConfig {
+    /// The column that says when a row was made.
+    pub time: Option<String>,
+    /// The column by which Citus distributes the table.
+    pub distribute: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct ColumnConfig {
+    /// A preset that replaces the column's values.
+    pub mask: Option<Mask>,
+    /// A SQL expression over the source row that replaces the column's values.
+    pub mask_sql: Option<String>,
+    /// A SQL expression over `value` and the ordinal `copy` that makes the values of further copies of a row.
+    pub new_value: Option<String>,
+    /// The share of NULLs that the copy should have.
+    pub null_share: Option<f64>,
+    /// The share of each value among those that are not NULL. Other values divide what is left.
+    pub frequencies: BTreeMap<String, f64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Mask {
+    #[serde(alias = "e-mail")]
+    Email,
+    Name,
+    Phone,
+    Text,
+    #[serde(alias = "NULL")]
+    Null,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct LinkConfig {
+    pub table: String,
+    pub columns: Vec<String>,
+    /// The parent table; a polymorphic link has `type_column` and `parents` in its place.
+    pub parent: Option<String>,
+    /// The parent's columns; its primary key where this is left out.
+    #[serde(default)]
+    pub keys: Vec<String>,
+    pub type_column: Option<String>,
+    /// The parent table for each value of `type_column`.
+    #[serde(default)]
+    pub parents: BTreeMap<String, String>,
+}
+
+impl Config {
+    pub fn read(path: &std::path::Path) -> anyhow::Result<Config> {
+        Ok(toml::from_str(&crate::files::read(path)?)?)
+    }
+}

@@ -1,0 +1,41 @@
+//! Errors that are the caller's to mend, and how any error reads.
+
+use itertools::Itertools;
+
+/// A command that cannot mean anything as it was given. The process exits with 2.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Usage(pub String);
+
+/// An error and its causes on one line, with what the server said in place of the driver's "db error".
+pub fn explain(error: &anyhow::Error) -> String {
+    let mut parts = Vec::new();
+    for cause in error.chain() {
+        match cause.downcast_ref::<tokio_postgres::Error>().and_then(|error| error.as_db_error()) {
+            Some(said) => {
+                parts.push(
+                    [Some(said.message()), said.detail(), said.hint()].into_iter().flatten().join(". "),
+                );
+                break;
+            }
+            None => parts.push(cause.to_string()),
+        }
+    }
+    parts.dedup_by(|later, earlier| earlier.ends_with(later.as_str()));
+    parts.join(": ")
+}
+
+/// A message for a name that is not among `known`, with the nearest one as the remedy.
+pub fn unknown<'a>(what: &str, name: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+    let known = known.into_iter().collect_vec();
+    let nearest = known.iter().max_by_key(|other| (strsim::jaro_winkler(name, other) * 1e6) as u32);
+    match nearest {
+        Some(near) if strsim::jaro_winkler(name, near) > 0.8 => {
+            format!("there is no {what} `{name}`; did you mean `{near}`?")
+        }
+        _ if (1..=12).contains(&known.len()) => {
+            format!("there is no {what} `{name}`; choose from {}", known.join(", "))
+        }
+        _ => format!("there is no {what} `{name}`; `aspect inspect` lists the names"),
+    }
+}

@@ -1,0 +1,5 @@
+//! The `aspect` command.
+
+fn main() -> std::process::ExitCode {
+    pg_aspect::main()
+}

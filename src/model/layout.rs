@@ -1,0 +1,49 @@
+//! Which rows a copy consists of.
+
+use serde::{Deserialize, Serialize};
+
+use super::Row;
+
+/// A copy is some plain replicas of the source and one *part* that was scaled and tweaked.
+///
+/// The copies of one source row have *ordinals*: first one for each plain replica, whose links point at
+/// the parent's copy of the same ordinal (or at the lookup's one row), then those of the part, in the
+/// part's order. Rows are written, and new keys ordered, by source row and then by ordinal. With a
+/// [`Future`], all rows of ordinal 0 come before all others.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Layout {
+    /// Plain replicas of each table that is no lookup.
+    pub replicas: u32,
+    /// For each table, the source row that each row of the part is modelled on, ascending. A lookup has
+    /// each of its rows once.
+    pub models: Vec<Vec<Row>>,
+    /// For each field and each row of the part: the parent's row in the part, the value's number, or `NULL`.
+    /// Where the part holds no row of a parent table, a lookup's link into it holds the source row, and
+    /// points at that row's copy of ordinal 0.
+    pub fields: Vec<Vec<u32>>,
+    /// Set when new rows get new times. There are no plain replicas then.
+    pub future: Option<Future>,
+}
+
+/// Moves the times of every row of an ordinal above 0 into the period that follows the source's.
+/// All three are in microseconds since 2000-01-01.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Future {
+    /// The source's first birth.
+    pub first: i64,
+    /// The source's last birth.
+    pub last: i64,
+    /// Where the new period ends.
+    pub until: i64,
+}
+
+impl Future {
+    /// The time that a new row has in place of `time`. Order is kept, and so are distances before the
+    /// source's period and after it.
+    pub fn shift(&self, time: i64) -> i64 {
+        let inside = time.clamp(self.first, self.last);
+        let stretched = i128::from(inside - self.first) * i128::from(self.until - self.last)
+            / i128::from((self.last - self.first).max(1));
+        (self.last + stretched as i64).saturating_add(time.saturating_sub(inside))
+    }
+}

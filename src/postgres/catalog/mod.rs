@@ -1,0 +1,1 @@
+//! Reads tables, links and constraints from the system catalogs.

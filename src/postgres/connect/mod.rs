@@ -1,0 +1,1 @@
+//! Connections, made as psql makes them.

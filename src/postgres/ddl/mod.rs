@@ -1,0 +1,1 @@
+//! The statements that make a schema's objects again.

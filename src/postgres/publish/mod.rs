@@ -1,0 +1,1 @@
+//! Builds a copy out of sight and makes it appear whole.

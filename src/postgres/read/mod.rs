@@ -1,0 +1,1 @@
+//! Reads the source's rows under one snapshot.

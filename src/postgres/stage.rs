@@ -1,0 +1,1 @@
+//! The source's rows, kept in the target database while a run lasts.

@@ -1,0 +1,1 @@
+//! Runs, working tables and side tables.

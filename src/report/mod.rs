@@ -1,0 +1,1 @@
+//! Measures schemas in SQL, compares them, and shows the result.

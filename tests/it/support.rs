@@ -1,0 +1,1 @@
+//! A server, a database and the command, for each test.
