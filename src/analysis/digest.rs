@@ -1,7 +1,24 @@
 //! The source's rows, reduced to one number a value.
 
+use std::collections::BTreeMap;
+
+use super::catalog::ColumnId;
+use crate::model::TableId;
+
+/// One pass over every table.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Scan {
+    /// By table. An `--empty` table has no rows.
+    pub tables: Vec<Digest>,
+    /// The values, as text, of attributes and of columns with few distinct short texts.
+    pub dictionaries: BTreeMap<(TableId, ColumnId), Dictionary>,
+}
+
+/// The text of each digest in a column.
+pub type Dictionary = BTreeMap<i64, String>;
+
 /// One table's rows, in physical order, after masking.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Digest {
     pub rows: u32,
     /// For each column and row: an integer or boolean itself; a date or timestamp in microseconds since
@@ -12,7 +29,7 @@ pub struct Digest {
     pub uniques: Vec<UniqueDigest>,
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct UniqueDigest {
     /// Which rows meet the predicate, where there is one.
     pub covered: Option<Vec<bool>>,
@@ -26,5 +43,11 @@ pub struct UniqueDigest {
 pub struct Counter {
     pub link: crate::model::LinkId,
     /// In the link's parent table.
-    pub column: super::catalog::ColumnId,
+    pub column: ColumnId,
+}
+
+/// The digest of a text, or of any other value that is no number or time.
+#[inline]
+pub fn hash(bytes: &[u8]) -> i64 {
+    (xxhash_rust::xxh3::xxh3_64(bytes) as i64).max(crate::model::NO_VALUE + 1)
 }
