@@ -1,1 +1,8 @@
-//! Measures schemas in SQL, compares them, and shows the result.
+//! Measures schemas in SQL, compares them, and shows the result on a terminal, as JSON or as a page.
+
+mod fidelity;
+mod measure;
+mod text;
+
+pub use fidelity::Fidelity;
+pub use measure::measure;

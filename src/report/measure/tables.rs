@@ -1,0 +1,132 @@
+//! SQL for a table's rows with the values of their links, whatever kind of key a link has.
+
+use itertools::Itertools;
+
+use crate::analysis::catalog::{Carrier, Catalog, Column, Link, Origin};
+use crate::model::{LinkId, TableId};
+use crate::postgres::sql::{ident, literal};
+
+/// One expression for each column of a key.
+pub type Key = Vec<String>;
+
+/// The tables of a catalog, under the names that they have in the schema being measured.
+#[derive(Clone, Copy)]
+pub struct Tables<'a> {
+    pub catalog: &'a Catalog,
+    pub names: &'a [String],
+}
+
+impl Tables<'_> {
+    /// A table with its partitions, but without the tables that inherit from it.
+    pub fn relation(&self, table: TableId) -> String {
+        let only = if self.catalog.tables[table].partitioned { "" } else { "only " };
+        format!("{only}{}", self.names[table])
+    }
+
+    fn key_columns(&self, link: LinkId) -> impl Iterator<Item = &Column> {
+        let link = &self.catalog.links[link];
+        link.keys.iter().map(|&key| &self.catalog.tables[link.parent].columns[key])
+    }
+
+    /// Names for the columns that hold a key of `link`, such as `r.u_0, r.u_1` for the stem `r.u`.
+    pub fn named(&self, link: LinkId, stem: &str) -> Key {
+        (0..self.catalog.links[link].keys.len()).map(|n| format!("{stem}_{n}")).collect()
+    }
+
+    /// The value of `link` in the [`Tables::rows`] called `alias`.
+    pub fn value(&self, link: LinkId, alias: &str) -> Key {
+        self.named(link, &format!("{alias}.l{link}"))
+    }
+
+    /// A subquery over `table` that has the value of each of `links`, and as `k` the key that `from` points at.
+    pub fn rows(&self, table: TableId, links: &[LinkId], from: Option<LinkId>) -> String {
+        let (mut outputs, mut joins) = (Vec::new(), String::new());
+        for &id in links.iter().unique() {
+            let link = &self.catalog.links[id];
+            let own = link.columns.iter().map(|&column| &self.catalog.tables[table].columns[column]);
+            let pairs = own.zip(self.key_columns(id)).collect_vec();
+            // Elsewhere the parent's own key stands for the value: it is NULL where no parent matches,
+            // and has one spelling and one type in every table that points at it.
+            let as_stored = link.origin == Origin::Declared && pairs.iter().all(|(a, b)| alike(a, b));
+            if !as_stored {
+                let parent = self.relation(link.parent);
+                joins += &format!(" left join {parent} p{id} on {}", self.matches(link, &pairs, id));
+            }
+            let value = pairs.iter().map(|(own, key)| match as_stored {
+                true => bytewise("t", own),
+                false => bytewise(&format!("p{id}"), key),
+            });
+            outputs.push(aliased(&value.collect_vec(), &format!("l{id}")));
+        }
+        if let Some(from) = from {
+            outputs.push(aliased(&self.key_columns(from).map(|key| bytewise("t", key)).collect_vec(), "k"));
+        }
+        format!("(select {} from {} t{joins})", outputs.join(", "), self.relation(table))
+    }
+
+    fn matches(&self, link: &Link, pairs: &[(&Column, &Column)], id: LinkId) -> String {
+        let equal = pairs.iter().map(|(own, key)| {
+            let (left, right) = (format!("t.{}", ident(&own.name)), format!("p{id}.{}", ident(&key.name)));
+            let kin = link.origin == Origin::Declared || own.carrier == key.carrier;
+            if alike(own, key) || kin && !foreign_operators(key) && !foreign_operators(own) {
+                format!("{left} = {right}")
+            } else if link.origin == Origin::Declared || own.base_type == key.base_type {
+                let base = &key.base_type;
+                format!("{left} is not null and array[{left}::{base}] = array[{right}::{base}]")
+            } else {
+                format!("{left}::text = {right}::text")
+            }
+        });
+        let of_type = link.when.iter().map(|(column, value)| {
+            let column = &self.catalog.tables[link.child].columns[*column];
+            format!("t.{}::text = {}", ident(&column.name), literal(value))
+        });
+        equal.chain(of_type).join(" and ")
+    }
+
+    /// Compares two values of `link`'s key with `operator`.
+    pub fn compare(&self, link: LinkId, left: &[String], operator: &str, right: &[String]) -> String {
+        let row = |key: &[String]| {
+            let parts = key.iter().zip(self.key_columns(link));
+            let wrapped = |(part, column): (&String, &Column)| match foreign_operators(column) {
+                true => format!("array[{part}]"),
+                false => part.clone(),
+            };
+            parts.map(wrapped).join(", ")
+        };
+        format!("({}) {operator} ({})", row(left), row(right))
+    }
+}
+
+/// Whether a column's operators may be out of an empty search path's reach. Arrays of it compare by
+/// the type's own operators, wherever those are.
+fn foreign_operators(column: &Column) -> bool {
+    column.loose_equality || column.carrier == Carrier::Printed
+}
+
+fn alike(a: &Column, b: &Column) -> bool {
+    let integer = |column: &Column| matches!(column.carrier, Carrier::Int2 | Carrier::Int4 | Carrier::Int8);
+    integer(a) && integer(b) || a.base_type == b.base_type && !foreign_operators(a) && !foreign_operators(b)
+}
+
+/// A column of `alias`, freed of its domain and of a collation that another table's might clash with.
+fn bytewise(alias: &str, column: &Column) -> String {
+    let mut sql = format!("{alias}.{}", ident(&column.name));
+    if column.type_name != column.base_type {
+        sql += &format!("::{}", column.base_type);
+    }
+    if column.carrier == Carrier::Text && !column.loose_equality {
+        sql += " collate \"C\"";
+    }
+    sql
+}
+
+/// A select list that calls the parts of `key` `stem_0`, `stem_1` and so on.
+pub fn aliased(key: &[String], stem: &str) -> String {
+    key.iter().enumerate().map(|(n, part)| format!("{part} as {stem}_{n}")).join(", ")
+}
+
+/// A key with a NULL in any column points at nothing.
+pub fn is_set(key: &[String]) -> String {
+    key.iter().map(|part| format!("{part} is not null")).join(" and ")
+}
