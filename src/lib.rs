@@ -5,6 +5,11 @@
 mod analysis;
 mod cli;
 mod config;
+mod coordinator;
+mod guards;
+mod scalers;
+mod targets;
+mod tools;
 mod demo;
 mod error;
 mod files;

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Row;
+use super::{Row, Source};
 
 /// A copy is some plain replicas of the source and one *part* that was scaled and tweaked.
 ///
@@ -18,11 +18,25 @@ pub struct Layout {
     /// each of its rows once.
     pub models: Vec<Vec<Row>>,
     /// For each field and each row of the part: the parent's row in the part, the value's number, or `NULL`.
-    /// Where the part holds no row of a parent table, a lookup's link into it holds the source row, and
-    /// points at that row's copy of ordinal 0.
     pub fields: Vec<Vec<u32>>,
     /// Set when new rows get new times. There are no plain replicas then.
     pub future: Option<Future>,
+}
+
+impl Layout {
+    /// The source as it is.
+    pub fn identity(source: &Source) -> Layout {
+        let models = source.rows.iter().map(|&rows| (0..rows).collect()).collect();
+        Layout { replicas: 0, models, fields: source.fields.clone(), future: None }
+    }
+}
+
+/// For each of a table's `source_rows`, and once more for the end, the first part row at or after it.
+pub fn firsts(models: &[Row], source_rows: u32) -> Vec<Row> {
+    let mut firsts = vec![0; source_rows as usize + 1];
+    models.iter().for_each(|&model| firsts[model as usize + 1] += 1);
+    (1..firsts.len()).for_each(|at| firsts[at] += firsts[at - 1]);
+    firsts
 }
 
 /// Moves the times of every row of an ordinal above 0 into the period that follows the source's.

@@ -1,21 +1,34 @@
 //! What a database is to the scalers and tools: a graph of tables, arrays of row numbers, and counts.
 
+mod children;
 mod counts;
+mod dataset;
 mod layout;
+mod modification;
+mod random;
 mod rule;
 mod schema;
 mod shapes;
+mod sizes;
 mod source;
 
 pub use counts::{Cell, Counts, Profile, Queries, Target, Targets};
-pub use layout::{Future, Layout};
-pub use rule::{Path, Presence, Relation, Rule, RuleKind};
-pub use schema::{Attribute, Field, FieldId, Link, LinkId, Schema, Table, TableId};
+pub(crate) use counts::{at_least, band, outside};
+pub use dataset::Dataset;
+pub use layout::{Future, Layout, firsts};
+pub use modification::{Change, Edit, Edits, Modification};
+pub use random::Random;
+pub use rule::{Path, Presence, Relation, Rule, RuleKind, UniqueRule};
+pub use schema::{Attribute, FieldId, Link, LinkId, Schema, Table, TableId};
 pub use shapes::{Chain, Group, Kind, Shapes, Triple};
-pub use source::{NO_VALUE, Source};
+pub use sizes::{Cells, Sizes, spread};
+pub use source::{DAY, NO_VALUE, Source};
 
 /// A row's number in its table, from 0.
 pub type Row = u32;
 
 /// What a field holds where its column is NULL.
 pub const NULL: u32 = u32::MAX;
+
+/// What a field holds while it is deleted, or not yet placed by a scaler.
+pub(crate) const EMPTY: u32 = u32::MAX - 1;

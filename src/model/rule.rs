@@ -6,7 +6,7 @@
 use super::{LinkId, TableId};
 
 /// Links to follow from a row, one after the other. The empty path leads to the row itself. A rule says
-/// nothing of a row whose path meets a NULL.
+/// nothing of a row whose first link is NULL.
 pub type Path = Vec<LinkId>;
 
 /// Something that scalers and tools must not break.
@@ -16,8 +16,9 @@ pub struct Rule {
     pub name: String,
     /// Whether PostgreSQL would refuse a row that breaks it.
     pub declared: bool,
-    /// The share that breaks it in the source, among the rows of which it says something.
-    pub broken: f64,
+    /// How many source rows break an undeclared rule, and of how many it says something.
+    pub broken: u32,
+    pub of: u32,
     /// The table whose rows it is about, where every path begins.
     pub table: TableId,
     pub kind: RuleKind,
@@ -25,29 +26,40 @@ pub struct Rule {
 
 #[derive(Clone, Debug)]
 pub enum RuleKind {
-    /// A child's time is not before its parent's. Both lists are in one unit; `NO_VALUE` is NULL.
-    NotOlder { link: LinkId, child: Vec<i64>, parent: Vec<i64> },
+    /// A child's birth is not before its parent's; `by_day` where either has only a date.
+    NotOlder { link: LinkId, by_day: bool },
     /// Two paths lead to the same row.
     SameRow { left: Path, right: Path },
     /// Two paths lead to rows with the same plain value; each list belongs to the table at its path's end.
     SameValue { left: Path, right: Path, left_values: Vec<i64>, right_values: Vec<i64> },
-    /// The keys of the rows at the ends of two paths, in one table, compare so. `ranks` orders that
-    /// table's source rows by key; copies of one row are ordered as `Layout` orders them.
-    Compare { left: Path, right: Path, relation: Relation, ranks: Vec<u32> },
+    /// The keys of the rows at the ends of two paths, in one table, compare so. `keys` orders that
+    /// table's source rows; copies of one row are ordered as `Layout` orders them.
+    Compare { left: Path, right: Path, relation: Relation, keys: Vec<i64> },
     /// Only some rows of the parent table may be pointed at.
     MayBeParent { link: LinkId, allowed: Vec<bool> },
     /// Which rows have a parent.
     MayHaveParent { link: LinkId, presence: Vec<Presence> },
-    /// No two rows of one class lead to the same rows by all of `paths`. Class `NULL` is exempt. With
-    /// `per_copy`, rows of different ordinals get different values in some column, and never clash.
-    Unique { paths: Vec<Path>, classes: Vec<u32>, per_copy: bool },
-    /// Rows that share their parents on all of `links` shared them in the source too, and are modelled
-    /// on different rows. Whatever held among siblings in the source then holds in the copy.
-    Siblings { links: Vec<LinkId> },
-    /// A row's parent is a copy of the parent that it has in the source.
+    Unique(UniqueRule),
+    /// The children of one parent had one parent in the source too.
+    Family { link: LinkId },
+    /// Tools leave the link alone, and scalers keep the source's parent wherever the copy has it.
     Frozen { link: LinkId },
     /// Following a self link never leads back to the row.
     Acyclic { link: LinkId },
+}
+
+/// No two rows of one class lead to the same rows by all of `paths`.
+#[derive(Clone, Debug, Default)]
+pub struct UniqueRule {
+    pub paths: Vec<Path>,
+    /// `NO_VALUE` is exempt. An empty list puts all rows into one class.
+    pub classes: Vec<i64>,
+    /// Rows of different ordinals get different values in some column, and never clash.
+    pub per_copy: bool,
+    /// It does not matter which path leads to which row.
+    pub unordered: bool,
+    /// A NULL clashes with another.
+    pub nulls_clash: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -62,4 +74,30 @@ pub enum Presence {
     Never,
     Free,
     Always,
+}
+
+impl RuleKind {
+    /// The paths along which the rule looks from a row.
+    pub fn paths(&self) -> Vec<&[LinkId]> {
+        use RuleKind::*;
+        match self {
+            SameRow { left, right } | SameValue { left, right, .. } | Compare { left, right, .. } => {
+                vec![left, right]
+            }
+            Unique(unique) => unique.paths.iter().map(Vec::as_slice).collect(),
+            NotOlder { link, .. }
+            | MayBeParent { link, .. }
+            | MayHaveParent { link, .. }
+            | Family { link }
+            | Frozen { link }
+            | Acyclic { link } => vec![std::slice::from_ref(link)],
+        }
+    }
+}
+
+impl Rule {
+    /// A rule that a constraint of `table` demands.
+    pub fn declared(name: &str, table: TableId, kind: RuleKind) -> Rule {
+        Rule { name: name.to_owned(), declared: true, broken: 0, of: 0, table, kind }
+    }
 }

@@ -55,7 +55,8 @@ pub struct Attribute {
     pub name: String,
     /// The table that holds it.
     pub table: TableId,
-    /// The values that it may take, as text. A row holds a position in this list.
+    /// The values that it may take, as text where they are texts, whole numbers or named in the config.
+    /// A row holds a position in this list.
     pub values: Vec<String>,
     /// Whether it may be NULL.
     pub optional: bool,
@@ -63,7 +64,7 @@ pub struct Attribute {
 
 /// A link or an attribute.
 #[derive(Clone, Copy, Debug)]
-pub enum Field<'a> {
+enum Field<'a> {
     Link(&'a Link),
     Attribute(&'a Attribute),
 }
@@ -95,11 +96,19 @@ impl Schema {
         }
     }
 
+    #[inline]
+    pub(crate) fn is_optional(&self, field: FieldId) -> bool {
+        match self.describe(field) {
+            Field::Link(link) => link.optional,
+            Field::Attribute(attribute) => attribute.optional,
+        }
+    }
+
     pub(crate) fn field_count(&self) -> usize {
         self.links.len() + self.attributes.len()
     }
 
-    pub(crate) fn describe(&self, field: FieldId) -> Field<'_> {
+    fn describe(&self, field: FieldId) -> Field<'_> {
         match self.links.get(field) {
             Some(link) => Field::Link(link),
             None => Field::Attribute(&self.attributes[field - self.links.len()]),

@@ -1,6 +1,9 @@
 //! The source as the scalers see it.
 
-use super::{Rule, Schema};
+use super::{LinkId, NULL, Rule, Schema};
+
+/// A day, in the microseconds that times are counted in.
+pub const DAY: i64 = 86_400_000_000;
 
 /// NULL in a list of times or value digests.
 pub const NO_VALUE: i64 = i64::MIN;
@@ -16,4 +19,42 @@ pub struct Source {
     /// For each table that has a time column, when each row was made, in microseconds since 2000-01-01.
     pub births: Vec<Option<Vec<i64>>>,
     pub rules: Vec<Rule>,
+}
+
+impl Source {
+    /// The number of children of each parent.
+    pub fn degrees(&self, link: LinkId) -> Vec<u32> {
+        let mut degrees = vec![0; self.rows[self.schema.links[link].parent] as usize];
+        self.fields[link].iter().filter(|&&parent| parent != NULL).for_each(|&p| degrees[p as usize] += 1);
+        degrees
+    }
+
+    /// The number of rows that have a parent.
+    pub fn linked(&self, link: LinkId) -> usize {
+        self.fields[link].iter().filter(|&&parent| parent != NULL).count()
+    }
+
+    /// How many steps each row is from its root along a self link, unless the link has a cycle. A row
+    /// that points at itself is a root.
+    pub fn depths(&self, link: LinkId) -> Option<Vec<u32>> {
+        const OPEN: u32 = NULL - 1;
+        let parents = &self.fields[link];
+        let (mut depths, mut trail) = (vec![NULL; parents.len()], Vec::new());
+        for mut row in 0..parents.len() {
+            while depths[row] == NULL {
+                if parents[row] == NULL || parents[row] as usize == row {
+                    depths[row] = 0;
+                } else {
+                    depths[row] = OPEN;
+                    trail.push(row);
+                    row = parents[row] as usize;
+                }
+            }
+            if depths[row] == OPEN {
+                return None;
+            }
+            (depths[row] + 1..).zip(trail.drain(..).rev()).for_each(|(depth, row)| depths[row] = depth);
+        }
+        Some(depths)
+    }
 }

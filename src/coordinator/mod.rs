@@ -1,0 +1,186 @@
+//! Gives the tools their turns, and keeps one from undoing another.
+//!
+//! Work comes in *batches*: one iteration of the paper's turns, or one round on the total error. Each
+//! starts from statistics and lists built anew from the links, so a run that resumes from the links and
+//! the [`Schedule`] goes on exactly as an unbroken one.
+
+mod board;
+mod schedule;
+mod search;
+#[cfg(test)]
+mod tests;
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use anyhow::{Result, anyhow};
+use itertools::Itertools;
+use tokio_util::sync::CancellationToken;
+
+use self::board::{Board, Policy};
+pub use self::schedule::{Overlap, Schedule, TurnRecord};
+use self::search::{Search, ToolTurn};
+use crate::model::{Counts, Dataset, Random};
+use crate::tools::Tool;
+
+/// Rows in one page of a field, the unit in which changes are saved.
+pub const PAGE: usize = 256;
+
+/// Without `--iterations` and without the finish, the paper's turns are repeated at most so often.
+const MAX_ITERATIONS: u32 = 8;
+const MAX_ROUNDS: u32 = 24;
+/// Errors have stopped falling when a batch takes less than this share off their sum.
+const STALLED: f64 = 0.04;
+/// A tool whose mean error is below this needs no more work.
+const CLOSE: f64 = 0.001;
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub seed: u64,
+    pub threshold: f64,
+    pub iterations: Option<u32>,
+    /// Whether rounds on the total error follow the paper's turns.
+    pub finish: bool,
+    /// The share of the copy that the dataset is. The rest, plain replicas, has no error.
+    pub share: f64,
+    /// Whether the changes will be applied to the source itself.
+    pub in_place: bool,
+    pub cancel: CancellationToken,
+}
+
+/// Each tool's name, with the name and counts of each of its instances.
+pub type Statistics = Vec<(String, Vec<(String, Counts)>)>;
+
+pub struct Coordinator {
+    tools: Vec<Box<dyn Tool>>,
+    board: Board,
+    settings: Settings,
+    pub schedule: Schedule,
+}
+
+impl Coordinator {
+    /// `tools` have their targets, and come in the order of their turns.
+    pub fn new(
+        data: Dataset,
+        mut tools: Vec<Box<dyn Tool>>,
+        settings: Settings,
+        schedule: Option<Schedule>,
+    ) -> Result<Coordinator> {
+        let mut board = Board::new(data, &settings);
+        board.calculate(&tools)?;
+        let has_work = board.tools.iter().map(|entry| !entry.errors.is_empty()).collect_vec();
+        let mut works = has_work.iter();
+        tools.retain(|_| works.next() == Some(&true));
+        board.tools.retain(|entry| !entry.errors.is_empty());
+        let schedule = schedule.unwrap_or_else(|| Schedule::start(&board));
+        Ok(Coordinator { tools, board, settings, schedule })
+    }
+
+    pub fn data(&self) -> &Dataset {
+        &self.board.data
+    }
+
+    pub fn into_data(self) -> Dataset {
+        self.board.data
+    }
+
+    pub fn statistics(&self) -> Statistics {
+        self.board.tools.iter().map(|entry| (entry.name.clone(), entry.feature.statistics())).collect()
+    }
+
+    /// Runs the next batch, and returns the pages that it changed in each field.
+    pub fn batch(&mut self) -> Result<Vec<Vec<u32>>> {
+        let mut random = Random::new(self.settings.seed, &format!("batch {}", self.schedule.batches));
+        let before = self.board.total();
+        let is_round = self.schedule.finishing;
+        if is_round {
+            self.round(&mut random)?;
+        } else {
+            self.iteration(&mut random)?;
+        }
+        let pages = self.schedule.close_batch(&mut self.board);
+        if pages.iter().any(|pages| !pages.is_empty()) {
+            self.recount()?;
+        }
+
+        let Settings { iterations, finish, .. } = self.settings;
+        let stalled = self.board.total() > before * (1.0 - STALLED);
+        let close = (0..self.tools.len()).all(|tool| self.board.mean(tool) < CLOSE);
+        let schedule = &mut self.schedule;
+        if is_round {
+            schedule.rounds += 1;
+            schedule.done = close || stalled || schedule.rounds == MAX_ROUNDS;
+        } else {
+            let turns_over = match iterations {
+                Some(iterations) => schedule.batches >= iterations,
+                None => finish || stalled || schedule.batches == MAX_ITERATIONS,
+            };
+            schedule.finishing = turns_over && finish;
+            schedule.done = close || turns_over && !finish;
+        }
+        Ok(pages)
+    }
+
+    /// Each tool in turn, validated by those that ran before it. When it is stuck above the threshold,
+    /// the one that ran earliest gives way first.
+    fn iteration(&mut self, random: &mut Random) -> Result<()> {
+        let (count, threshold) = (self.tools.len(), self.settings.threshold);
+        // The finish does the fine work better, since it weighs the harm to the other tools.
+        let goal = if self.settings.finish && self.settings.iterations.is_none() { threshold } else { 0.0 };
+        for tool in 0..count {
+            let later = if self.schedule.batches == 0 { 0..0 } else { tool + 1..count };
+            let validators = later.chain(0..tool).collect_vec();
+            for relaxed in 0..=validators.len() {
+                let policy = Policy::Threshold { validators: &validators, relaxed };
+                if relaxed == 0 {
+                    self.plan(tool, policy, random)?;
+                } else if self.board.mean(tool) <= threshold {
+                    break;
+                }
+                let mut search = Search::new(&self.board, &[tool], policy, &self.settings.cancel);
+                while self.board.mean(tool) > goal {
+                    let before = self.board.mean(tool);
+                    search.run(&mut self.board, 0.25, random)?;
+                    if self.board.mean(tool) > before * (1.0 - STALLED) {
+                        break;
+                    }
+                }
+            }
+            self.schedule.record(&self.board, Some(tool));
+        }
+        Ok(())
+    }
+
+    /// Accepts from any tool whatever lowers the sum of the mean errors.
+    fn round(&mut self, random: &mut Random) -> Result<()> {
+        let tools = (0..self.tools.len()).collect_vec();
+        tools.iter().try_for_each(|&tool| self.plan(tool, Policy::Total, random))?;
+        Search::new(&self.board, &tools, Policy::Total, &self.settings.cancel).run(&mut self.board, 1.0, random)?;
+        self.schedule.record(&self.board, None);
+        Ok(())
+    }
+
+    fn plan(&mut self, tool: usize, policy: Policy, random: &mut Random) -> Result<()> {
+        let mut turn = ToolTurn { board: &mut self.board, tool, policy, random, cancel: &self.settings.cancel };
+        let tool = &self.tools[tool];
+        shield(tool.name(), || tool.tweak(&mut turn))?
+    }
+
+    /// Builds everything anew, and holds each updater to what its calculator finds.
+    fn recount(&mut self) -> Result<()> {
+        let kept = self.statistics();
+        self.board.calculate(&self.tools)?;
+        match kept.iter().zip(self.statistics()).find(|(kept, counted)| *kept != counted) {
+            Some(((tool, _), _)) => Err(broken(tool, "its updater's counts differ from its calculator's")),
+            None => Ok(()),
+        }
+    }
+}
+
+fn broken(tool: &str, how: &str) -> anyhow::Error {
+    anyhow!("the tool `{tool}` was stopped: {how}. Mend it, or leave it out with --tools")
+}
+
+/// Turns a tool's panic into an error that names it.
+fn shield<T>(tool: &str, work: impl FnOnce() -> T) -> Result<T> {
+    catch_unwind(AssertUnwindSafe(work)).map_err(|_| broken(tool, "it panicked"))
+}

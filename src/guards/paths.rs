@@ -1,0 +1,47 @@
+//! Follows a rule's paths, forwards from a row and backwards from a change.
+
+use smallvec::SmallVec;
+
+use crate::model::{Change, EMPTY, LinkId, NULL, Row, RuleKind};
+
+/// Where `path` leads from `row`: a row, or `NULL` if a later link is. Nothing where its first link is
+/// NULL or any link is not yet placed.
+#[inline]
+pub fn end(view: &Change, path: &[LinkId], mut row: Row) -> Option<u32> {
+    for (step, &link) in path.iter().enumerate() {
+        row = view.after(link, row);
+        if row >= EMPTY {
+            return (row == NULL && step > 0).then_some(NULL);
+        }
+    }
+    Some(row)
+}
+
+/// The rows from which one of the rule's paths passes through a changed entry.
+pub fn subjects(change: &Change, rule: &RuleKind) -> SmallVec<[Row; 8]> {
+    let mut rows = SmallVec::new();
+    let mut follow = |path: &[LinkId]| {
+        for (step, &link) in path.iter().enumerate() {
+            change.on(link).for_each(|edit| descend(change, &path[..step], edit.row, &mut rows));
+        }
+    };
+    match rule {
+        RuleKind::SameRow { left, right }
+        | RuleKind::SameValue { left, right, .. }
+        | RuleKind::Compare { left, right, .. } => [left, right].into_iter().for_each(|path| follow(path)),
+        RuleKind::Unique(unique) => unique.paths.iter().for_each(|path| follow(path)),
+        _ => {}
+    }
+    rows.sort_unstable();
+    rows.dedup();
+    rows
+}
+
+fn descend(change: &Change, path: &[LinkId], row: Row, rows: &mut SmallVec<[Row; 8]>) {
+    match path.split_last() {
+        None => rows.push(row),
+        Some((&link, below)) => {
+            change.data.children(link, row).iter().for_each(|&child| descend(change, below, child, rows));
+        }
+    }
+}

@@ -1,0 +1,151 @@
+//! Decides how many copies each source row gets.
+
+mod balance;
+
+use itertools::Itertools;
+
+use self::balance::Balance;
+use super::Order;
+use super::order::Ordering;
+use crate::model::{LinkId, NULL, Random, Row, Source, TableId};
+
+/// A link into a lookup with at most this many rows is a category, whose counts the choice of rows sets.
+const CATEGORIES: u32 = 64;
+
+/// The source row of each row of each table, ascending. With `follow`, a row has as many copies as its
+/// tightest parent, as far as the sizes allow.
+pub fn models(order: &Order, ordering: &Ordering, follow: bool, random: &mut Random) -> Vec<Vec<Row>> {
+    let source = &**order.source;
+    let mut copies: Vec<Vec<u32>> = source.rows.iter().map(|&rows| vec![1; rows as usize]).collect();
+    for &table in ordering.tables.iter().filter(|&&table| !source.schema.tables[table].lookup) {
+        let growth = |table: TableId| f64::from(order.rows[table]) / f64::from(source.rows[table].max(1));
+        let inherited = (0..source.rows[table] as usize).map(|row| {
+            let link = ordering.upward[table].iter().find(|&&link| follow && source.fields[link][row] != NULL);
+            link.map_or(growth(table), |&link| {
+                let parent = source.schema.links[link].parent;
+                f64::from(copies[parent][source.fields[link][row] as usize]) * growth(table) / growth(parent).max(1e-12)
+            })
+        });
+        let tree = ordering.tree[table].as_ref().filter(|_| follow);
+        copies[table] = choose(order, ordering, table, inherited.collect(), tree, random);
+    }
+    let repeat = |copies: &Vec<u32>| (0..).zip(copies).flat_map(|(row, &n)| std::iter::repeat_n(row, n as usize)).collect();
+    copies.iter().map(repeat).collect()
+}
+
+fn choose(
+    order: &Order,
+    ordering: &Ordering,
+    table: TableId,
+    mut expected: Vec<f64>,
+    tree: Option<&(LinkId, Vec<u32>)>,
+    random: &mut Random,
+) -> Vec<u32> {
+    let source = &**order.source;
+    let depth = |row: usize| tree.map_or(0, |(_, depths)| depths[row]);
+    let above = |row: usize| tree.filter(|_| depth(row) > 0).map(|&(link, _)| source.fields[link][row] as usize);
+    let by_depth = (0..expected.len()).sorted_by_key(|&row| depth(row)).collect_vec();
+    by_depth.iter().for_each(|&row| expected[row] = expected[above(row).unwrap_or(row)]);
+    let least = least_copies(order, table);
+    rake(order, table, &mut expected, &least);
+
+    let mut copies = expected.iter().map(|&expected| expected.round() as u32).collect_vec();
+    if expected.iter().zip(&copies).any(|(expected, &whole)| (expected - f64::from(whole)).abs() > 1e-9) {
+        let mut balance = Balance::new(source, ordering, table, tree);
+        for level in by_depth.chunk_by(|&a, &b| depth(a) == depth(b)) {
+            for row in balance.in_order(level, random) {
+                let with_parent = |parent: usize| f64::from(copies[parent]) / expected[parent].max(1e-12);
+                let wanted = (expected[row] * above(row).map_or(1.0, with_parent)).max(least[row].into());
+                copies[row] = balance.round(row, wanted, random);
+            }
+        }
+    }
+    make_exact(&mut copies, &expected, &least, order.rows[table], &light_first(source, table, random));
+    copies
+}
+
+/// Rows that a lookup points at stay, and so does every row of a copy that goes on from the source's present.
+fn least_copies(order: &Order, table: TableId) -> Vec<u32> {
+    let (source, schema) = (order.source, &order.source.schema);
+    let grows = order.rows[table] >= source.rows[table];
+    let mut least = vec![u32::from(grows && order.future.is_some()); source.rows[table] as usize];
+    for link in schema.links_into(table).filter(|&link| schema.tables[schema.links[link].child].lookup) {
+        source.fields[link].iter().filter(|&&row| row != NULL).for_each(|&row| least[row as usize] = 1);
+    }
+    least
+}
+
+/// Scales the expected copies, class by class, until the table's size, the rows with a parent on each link and
+/// the rows of each category are what the targets say. Rules tie these to the row, so tools cannot set them.
+fn rake(order: &Order, table: TableId, expected: &mut [f64], least: &[u32]) {
+    let (source, rows) = (&**order.source, f64::from(order.rows[table]));
+    let mut margins: Vec<(Vec<u8>, Vec<f64>)> = Vec::new();
+    for link in source.schema.links_from(table) {
+        let (Some(target), values) = (order.fanout(link), &source.fields[link]) else { continue };
+        let parent = source.schema.links[link].parent;
+        let unlinked = (rows - target.children()).max(0.0);
+        if source.schema.tables[parent].lookup && source.rows[parent] <= CATEGORIES {
+            let degrees = source.degrees(link);
+            let ranked = (0..degrees.len()).sorted_by_key(|&parent| std::cmp::Reverse(degrees[parent]));
+            let wanted = target.cells.iter().rev().flat_map(|(cell, parents)| {
+                std::iter::repeat_n(f64::from(cell.0[0]) * target.multiplier, parents.round() as usize)
+            });
+            let mut totals = vec![0.0; degrees.len()];
+            ranked.zip(wanted).for_each(|(parent, wanted)| totals[parent] = wanted);
+            totals.push(unlinked);
+            margins.push((values.iter().map(|&value| value.min(degrees.len() as u32) as u8).collect(), totals));
+        } else if values.contains(&NULL) {
+            margins.push((values.iter().map(|&v| u8::from(v == NULL)).collect(), vec![target.children(), unlinked]));
+        }
+    }
+    margins.push((vec![0; expected.len()], vec![rows]));
+    for _ in 0..12 {
+        let mut worst = 0.0f64;
+        for (classes, totals) in &margins {
+            let mut sums = vec![0.0; totals.len()];
+            classes.iter().zip(&*expected).for_each(|(&class, e)| sums[class as usize] += e);
+            // A class that is within a row of its total is left whole, so that rows stay with their parents.
+            let off = |(sum, total): (&f64, &f64)| if (sum - total).abs() < 1.0 || *sum <= 0.0 { 1.0 } else { total / sum };
+            let scales = sums.iter().zip(totals).map(off).collect_vec();
+            worst = scales.iter().fold(worst, |worst, scale| worst.max((scale - 1.0).abs()));
+            for ((expected, &class), &least) in expected.iter_mut().zip(classes).zip(least) {
+                *expected = (*expected * scales[class as usize]).max(least.into());
+            }
+        }
+        if worst < 1e-4 {
+            break;
+        }
+    }
+}
+
+/// All rows at random, those without children first: they can come and go at the least harm.
+fn light_first(source: &Source, table: TableId, random: &mut Random) -> Vec<usize> {
+    let mut children = vec![0u32; source.rows[table] as usize];
+    for &row in source.schema.links_into(table).flat_map(|link| &source.fields[link]).filter(|&&row| row != NULL) {
+        children[row as usize] += 1;
+    }
+    let mut rows = (0..children.len()).collect_vec();
+    random.shuffle(&mut rows);
+    let middle = children.iter().copied().sorted_unstable().nth(children.len() / 2).unwrap_or(0);
+    rows.sort_by_key(|&row| children[row] > middle);
+    rows
+}
+
+/// Adds or drops single copies until there are `rows`; first where that undoes a rounding.
+fn make_exact(copies: &mut [u32], expected: &[f64], least: &[u32], rows: u32, order: &[usize]) {
+    let mut over = copies.iter().map(|&n| i64::from(n)).sum::<i64>() - i64::from(rows);
+    for pass in 0.. {
+        let before = over;
+        for &row in order {
+            let undoes = pass > 0 || (f64::from(copies[row]) - expected[row]) * over as f64 > 1e-9;
+            if over > 0 && undoes && copies[row] > least[row] {
+                (copies[row], over) = (copies[row] - 1, over - 1);
+            } else if over < 0 && undoes && (pass > 1 || expected[row] > 0.0) {
+                (copies[row], over) = (copies[row] + 1, over + 1);
+            }
+        }
+        if over == 0 || pass > 1 && over == before {
+            break;
+        }
+    }
+}

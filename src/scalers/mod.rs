@@ -1,0 +1,73 @@
+//! Scalers give each table its size: they choose the source row that each row is modelled on, and link the rows.
+
+mod auto;
+mod choose;
+mod dscaler;
+mod order;
+mod place;
+mod rand;
+mod rex;
+mod room;
+pub mod snapshot;
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+
+pub use self::rex::check as check_rex;
+use crate::model::{Dataset, Future, Kind, LinkId, Random, Source, Target, Targets};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Scaler {
+    /// Repeats rows with their parents, and samples where the size is no whole multiple
+    #[default]
+    Auto,
+    /// Samples each table by its rows' fan-outs, and links rows to parents like their own
+    Dscaler,
+    /// Repeats every row a whole number of times
+    Rex,
+    /// Draws valid links at random
+    Rand,
+}
+
+/// The part to be made.
+pub struct Order<'a> {
+    pub source: &'a Arc<Source>,
+    /// The size of each table.
+    pub rows: &'a [u32],
+    /// Its fan-outs say how many rows should have a parent, and which lookup rows.
+    pub targets: &'a Targets,
+    pub replicas: u32,
+    pub future: Option<Future>,
+}
+
+impl Order<'_> {
+    fn fanout(&self, link: LinkId) -> Option<&Target> {
+        self.targets.features.get(&Kind::Fanout)?.get(&self.source.schema.links[link].name)
+    }
+}
+
+impl Scaler {
+    pub fn name(self) -> &'static str {
+        match self {
+            Scaler::Auto => "auto",
+            Scaler::Dscaler => "dscaler",
+            Scaler::Rex => "rex",
+            Scaler::Rand => "rand",
+        }
+    }
+
+    pub fn scale(self, order: &Order, seed: u64) -> Result<Dataset> {
+        let random = &mut Random::new(seed, "scale");
+        let mut data = match self {
+            Scaler::Auto => auto::scale(order, random)?,
+            Scaler::Dscaler => dscaler::scale(order, random)?,
+            Scaler::Rex => rex::scale(order),
+            Scaler::Rand => rand::scale(order, random)?,
+        };
+        data.reindex();
+        Ok(data)
+    }
+}

@@ -1,0 +1,78 @@
+//! The order in which tables are filled, and which parent each row follows.
+
+use std::cmp::Reverse;
+
+use itertools::Itertools;
+
+use crate::model::{LinkId, Source, TableId};
+
+pub struct Ordering {
+    /// Parents before their children. A cycle is entered at the table that needs the others least.
+    pub tables: Vec<TableId>,
+    /// For each table, its links to earlier growing tables, tightest first.
+    pub upward: Vec<Vec<LinkId>>,
+    /// For each table, the self link whose trees are copied whole, with each row's depth.
+    pub tree: Vec<Option<(LinkId, Vec<u32>)>>,
+}
+
+/// A tree that holds more than this share of its table is too coarse a unit to sample.
+const LARGEST_TREE: f64 = 0.05;
+
+impl Ordering {
+    pub fn of(source: &Source) -> Ordering {
+        let schema = &source.schema;
+        let count = schema.tables.len();
+        let from = (0..count).map(|table| schema.links_from(table).collect_vec()).collect_vec();
+        let (mut tables, mut place) = (Vec::new(), vec![usize::MAX; count]);
+        while tables.len() < count {
+            let waiting = |table: TableId| {
+                let links = from[table].iter().map(|&link| &schema.links[link]);
+                let open = links.filter(|link| link.parent != table && place[link.parent] == usize::MAX);
+                let required = open.clone().filter(|link| !link.optional).count();
+                (!schema.tables[table].lookup, required, open.count(), source.rows[table])
+            };
+            let next = (0..count).filter(|&table| place[table] == usize::MAX).min_by_key(|&t| waiting(t));
+            let next = next.expect("a table is left");
+            place[next] = tables.len();
+            tables.push(next);
+        }
+        let upward = (0..count).map(|table| {
+            let links = from[table].iter().copied();
+            let links = links.filter(|&link| schema.grows(link) && place[schema.links[link].parent] < place[table]);
+            links.sorted_by_cached_key(|&link| looseness(source, link)).collect()
+        });
+        let tree = (0..count).map(|table| {
+            let own = from[table].iter().copied().filter(|&l| schema.grows(l) && schema.links[l].parent == table);
+            own.sorted_by_key(|&link| Reverse(source.linked(link))).find_map(|link| small_trees(source, link))
+        });
+        Ordering { upward: upward.collect(), tree: tree.collect(), tables }
+    }
+
+    /// Every link once: table by table, then those that close a cycle.
+    pub fn links(&self, source: &Source) -> Vec<LinkId> {
+        let schema = &source.schema;
+        let of_table = |&table: &TableId| {
+            let to_lookups = schema.links_from(table).filter(|&l| schema.tables[schema.links[l].parent].lookup);
+            let own = schema.links_from(table).filter(move |&link| schema.links[link].parent == table);
+            let tree = self.tree[table].iter().map(|tree| tree.0);
+            itertools::chain!(self.upward[table].iter().copied(), to_lookups, tree, own)
+        };
+        self.tables.iter().flat_map(of_table).chain(0..schema.links.len()).unique().collect()
+    }
+}
+
+/// Links that most rows have come first, and among them those with the fewest children to a parent.
+fn looseness(source: &Source, link: LinkId) -> (bool, u64) {
+    let linked = source.linked(link);
+    let parents = source.degrees(link).iter().filter(|&&degree| degree > 0).count().max(1);
+    (linked * 10 < source.fields[link].len() * 4, (linked as f64 / parents as f64).to_bits())
+}
+
+fn small_trees(source: &Source, link: LinkId) -> Option<(LinkId, Vec<u32>)> {
+    let depths = source.depths(link)?;
+    let mut sizes = vec![1u32; depths.len()];
+    for row in (0..depths.len()).filter(|&row| depths[row] > 0).sorted_by_key(|&row| Reverse(depths[row])) {
+        sizes[source.fields[link][row] as usize] += sizes[row];
+    }
+    (f64::from(*sizes.iter().max()?) <= LARGEST_TREE * depths.len() as f64).then_some((link, depths))
+}

@@ -1,0 +1,209 @@
+//! Gives rows their parents, one link after the other, without breaking a constraint or a rule.
+
+use anyhow::{Result, bail};
+use itertools::Itertools;
+
+use super::Order;
+use super::room::Room;
+use crate::guards::Guards;
+use crate::model::{Change, Dataset, EMPTY, Edit, Layout, LinkId, NULL, Random, Row, TableId};
+
+/// Which broken rules a placement puts up with.
+#[derive(Clone, Copy, PartialEq)]
+enum Lenience {
+    None,
+    /// As many as the source has, for its size.
+    AsInSource,
+    /// Any that no constraint declares.
+    Undeclared,
+}
+
+pub struct Placer<'a> {
+    pub data: Dataset,
+    pub random: &'a mut Random,
+    guards: Guards,
+    /// How many more rows may break each rule.
+    allowance: Vec<i64>,
+    /// Where the last exhaustive search ended.
+    cursor: Row,
+}
+
+impl<'a> Placer<'a> {
+    /// Rows have their model's NULLs and attributes, and are otherwise empty.
+    pub fn new(order: &Order, models: Vec<Vec<Row>>, random: &'a mut Random) -> Placer<'a> {
+        let (source, schema) = (order.source, &order.source.schema);
+        let fields = source.fields.iter().enumerate().map(|(field, values)| {
+            let start = |value| match schema.links.get(field) {
+                Some(link) if value == NULL || models[link.parent].is_empty() => NULL,
+                Some(_) => EMPTY,
+                None => value,
+            };
+            models[schema.field_table(field)].iter().map(|&model| start(values[model as usize])).collect()
+        });
+        let layout = Layout { replicas: order.replicas, fields: fields.collect(), models, future: order.future };
+        let data = Dataset::new(source.clone(), layout);
+        let scaled = |broken, table: TableId| i64::from(broken) * i64::from(data.rows(table)) / i64::from(source.rows[table].max(1));
+        let allowance = source.rules.iter().map(|rule| scaled(rule.broken, rule.table)).collect();
+        Placer { guards: Guards::new(&data), data, random, allowance, cursor: 0 }
+    }
+
+    fn ends(&self, link: LinkId) -> (TableId, TableId) {
+        let link = &self.data.schema().links[link];
+        (link.child, link.parent)
+    }
+
+    pub fn unplaced(&self, link: LinkId) -> Vec<Row> {
+        self.data.column(link).iter().positions(|&parent| parent == EMPTY).map(|row| row as Row).collect()
+    }
+
+    /// The source's parent of a row's model.
+    fn source_parent(&self, link: LinkId, row: Row) -> usize {
+        self.data.source.fields[link][self.data.model(self.ends(link).0, row)] as usize
+    }
+
+    /// Whether a link can only be as the source has it.
+    pub fn is_fixed(&self, link: LinkId) -> bool {
+        self.guards.is_frozen(link) || self.data.schema().tables[self.ends(link).0].lookup
+    }
+
+    fn put(&mut self, link: LinkId, row: Row, parent: u32, lenience: Lenience) -> bool {
+        let edits = [Edit { field: link, row, old: self.data.get(link, row), new: parent }];
+        let (change, mut spent) = (Change { data: &self.data, edits: &edits }, Vec::new());
+        let allowed = self.guards.judge(&change, |rule, more| {
+            spent.push((rule, more));
+            let undeclared = !self.data.source.rules[rule].declared;
+            more < 0
+                || undeclared && lenience == Lenience::Undeclared
+                || undeclared && lenience == Lenience::AsInSource && more <= self.allowance[rule]
+        });
+        if allowed {
+            spent.into_iter().for_each(|(rule, more)| self.allowance[rule] -= more);
+            self.guards.update(&change);
+            self.data.set(link, row, parent);
+        }
+        allowed
+    }
+
+    /// Points the nth copy of each row at the nth copy of its parent, where there is one.
+    pub fn follow_source(&mut self, link: LinkId) {
+        let (child, parents) = self.ends(link);
+        let wraps = self.is_fixed(link) || self.data.schema().tables[parents].lookup;
+        for row in self.unplaced(link) {
+            let (copies, ordinal) = (self.data.copies(parents, self.source_parent(link, row)), self.data.ordinal(child, row));
+            let nth = if wraps { ordinal % (copies.len() as u32).max(1) } else { ordinal };
+            if let Some(parent) = copies.clone().nth(nth as usize) {
+                self.put(link, row, parent, Lenience::AsInSource);
+            }
+        }
+    }
+
+    /// Finds parents with room for the rows that have none yet. Rows of one ordinal that were siblings stay
+    /// together, with a copy of their own parent if one has room, or else with a parent like it.
+    pub fn use_stand_ins(&mut self, link: LinkId) {
+        let (child, parents) = self.ends(link);
+        let rows = self.unplaced(link).into_iter();
+        let rows = rows.map(|row| (self.source_parent(link, row) as Row, self.data.ordinal(child, row), row));
+        let rows = rows.sorted_unstable().collect_vec();
+        if rows.is_empty() {
+            return;
+        }
+        let mut bundles = rows.chunk_by(|a, b| (a.0, a.1) == (b.0, b.1)).collect_vec();
+        self.random.shuffle(&mut bundles);
+        let mut room = Room::new(&self.data, link);
+        let is_timed = self.guards.is_timed(&self.data, link);
+        let has_own = |bundle: &[(Row, u32, Row)]| bundle[0].1 < self.data.copies(parents, bundle[0].0 as usize).len() as u32;
+        bundles.sort_by_cached_key(|bundle| (!has_own(bundle), std::cmp::Reverse(bundle.len().ilog2())));
+        for bundle in bundles {
+            let (model, ordinal) = (bundle[0].0 as usize, bundle[0].1 as usize);
+            let own = self.data.copies(parents, model);
+            let age = self.data.source.births[parents].as_ref().map_or(model as i64, |births| births[model]);
+            let mut current = None;
+            for (at, &(_, _, row)) in bundle.iter().enumerate() {
+                if let Some(parent) = current.filter(|&parent| room.spare(parent) > -1.0 - 0.1 * at as f32)
+                    && self.put(link, row, parent, Lenience::None)
+                {
+                    room.take(&self.data, parent, 1.0);
+                    continue;
+                }
+                let left = bundle.len() - at;
+                let own = own.clone().cycle().skip(ordinal % own.len().max(1)).take(own.len().min(8));
+                let own = own.filter(|&parent| room.spare(parent) >= 0.5 * left as f32);
+                let suggested = (0..6).filter_map(|_| self.guards.suggest(&self.data, link, row, self.random));
+                let suggested = suggested.sorted_by(|&a, &b| room.spare(b).total_cmp(&room.spare(a)));
+                let latest = if is_timed { self.data.age_order(child, row) } else { i64::MAX };
+                let mut candidates = own.chain(suggested).chain(room.stand_ins(left, age, latest).take(24));
+                current = candidates.find(|&parent| self.put(link, row, parent, Lenience::None));
+                drop(candidates);
+                current.into_iter().for_each(|parent| room.take(&self.data, parent, 1.0));
+            }
+        }
+    }
+
+    /// Draws parents at random for the rows that still have none. Fails if a constraint leaves no way.
+    pub fn use_any(&mut self, link: LinkId) -> Result<()> {
+        let source = self.data.source.clone();
+        let (is_optional, child) = (source.schema.links[link].optional, source.schema.links[link].child);
+        for row in self.unplaced(link) {
+            let placed = self.draw(link, row, Lenience::None)
+                || is_optional && self.put(link, row, NULL, Lenience::None)
+                || self.search(link, row, Lenience::None, 2000)
+                || self.start_over(link, row)
+                || self.search(link, row, Lenience::Undeclared, u32::MAX)
+                || is_optional && self.put(link, row, NULL, Lenience::Undeclared);
+            if !placed {
+                let rules = source.rules.iter().filter(|rule| rule.declared && rule.kind.paths().concat().contains(&link));
+                bail!(
+                    "`{}` cannot have this many rows: {} leaves no parent for {}; ask for fewer rows, let its parents \
+                     grow, or give a column of the constraint a `new_value` in the config",
+                    source.schema.tables[child].name,
+                    rules.map(|rule| &rule.name).unique().join(" and "),
+                    source.schema.links[link].name,
+                );
+            }
+        }
+        Ok(())
+    }
+
+    fn draw(&mut self, link: LinkId, row: Row, lenience: Lenience) -> bool {
+        let parents = self.data.values(link);
+        (0..32).any(|attempt| {
+            let suggested = (attempt % 2 == 0).then(|| self.guards.suggest(&self.data, link, row, self.random));
+            // Old rows are stored first, and only they can be the parents of another old row.
+            let reach = (parents >> (attempt / 8 * 3)).max(1);
+            let parent = suggested.flatten().unwrap_or_else(|| self.random.below(reach));
+            self.put(link, row, parent, lenience)
+        })
+    }
+
+    /// Tries the copies of the row's own parent, then up to `limit` others.
+    fn search(&mut self, link: LinkId, row: Row, lenience: Lenience, limit: u32) -> bool {
+        let (parents, start) = (self.data.values(link), self.cursor);
+        let own = match self.source_parent(link, row) {
+            model if model == NULL as usize => 0..0,
+            model => self.data.copies(self.ends(link).1, model),
+        };
+        let others = (0..parents.min(limit)).map(|step| (start % parents + step) % parents);
+        let found = own.chain(others).find(|&parent| self.put(link, row, parent, lenience));
+        self.cursor = found.unwrap_or(start);
+        found.is_some()
+    }
+
+    /// Gives a row other parents on the links that it has already, in the hope that `link` then finds one.
+    fn start_over(&mut self, link: LinkId, row: Row) -> bool {
+        let others = self.data.schema().links_from(self.ends(link).0);
+        let others = others.filter(|&other| self.data.get(other, row) < EMPTY && !self.is_fixed(other)).collect_vec();
+        let old = others.iter().map(|&other| self.data.get(other, row)).collect_vec();
+        let clear = |placer: &mut Self| {
+            others.iter().chain([&link]).for_each(|&link| _ = placer.put(link, row, EMPTY, Lenience::Undeclared));
+        };
+        for _ in 0..if others.is_empty() { 0 } else { 32 } {
+            clear(self);
+            if [&link].into_iter().chain(&others).all(|&link| self.draw(link, row, Lenience::None)) {
+                return true;
+            }
+        }
+        clear(self);
+        others.iter().zip(old).for_each(|(&other, parent)| _ = self.put(other, row, parent, Lenience::Undeclared));
+        false
+    }
+}

@@ -1,0 +1,20 @@
+//! Draws each link at random among the parents that constraints and rules allow.
+
+use anyhow::Result;
+
+use super::order::Ordering;
+use super::place::Placer;
+use super::{Order, choose};
+use crate::model::{Dataset, Random};
+
+pub fn scale(order: &Order, random: &mut Random) -> Result<Dataset> {
+    let ordering = Ordering::of(order.source);
+    let mut placer = Placer::new(order, choose::models(order, &ordering, false, random), random);
+    for link in ordering.links(order.source) {
+        if placer.is_fixed(link) {
+            placer.follow_source(link);
+        }
+        placer.use_any(link)?;
+    }
+    Ok(placer.data)
+}

@@ -1,0 +1,160 @@
+//! What a copy should measure: sizes, and a target for each feature from a rule, a profile, history or the user.
+
+pub mod file;
+pub mod history;
+pub mod sizes;
+mod user;
+
+use std::collections::BTreeMap;
+
+use anyhow::Result;
+use itertools::Itertools;
+use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
+
+use crate::config::Config;
+use crate::model::{Cells, Dataset, Kind, Profile, Queries, Shapes, Sizes, Source, Target, Targets};
+use crate::tools::{coappear, fanout, linear, pairwise};
+
+/// Counts at some size, from which targets at another size are made.
+#[derive(Clone, Debug, Default)]
+pub struct Basis {
+    pub rows: BTreeMap<String, f64>,
+    pub features: BTreeMap<Kind, BTreeMap<String, Cells>>,
+    pub queries: BTreeMap<String, Queries>,
+}
+
+/// A target that could not be met as it was.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Repair {
+    pub feature: Kind,
+    pub instance: String,
+    /// The conditions that it broke.
+    pub conditions: Vec<String>,
+    /// The sum of the changes to its counts, over the sum of its counts.
+    pub moved: f64,
+}
+
+/// Measures a dataset in memory, as `report::measure` does in SQL.
+pub fn profile(data: &Dataset, shapes: &Shapes) -> Profile {
+    let schema = data.schema();
+    let mut profile = Profile::default();
+    for (id, table) in schema.tables.iter().enumerate() {
+        profile.rows.insert(table.name.clone(), data.rows(id).into());
+        profile.lookups.extend(table.lookup.then(|| table.name.clone()));
+    }
+    let groups: Vec<_> = shapes.groups.par_iter().map(|group| coappear::count(data, group)).collect();
+    let (pairs, queries): (Vec<_>, Vec<_>) = shapes.triples.par_iter().map(|t| pairwise::count(data, t)).unzip();
+    let counts = itertools::chain!(
+        shapes.fanouts.iter().map(|&link| (Kind::Fanout, &schema.links[link].name, fanout::count(data, link))),
+        shapes.chains.iter().zip(linear::count(data, shapes)).map(|(c, counts)| (Kind::Linear, &c.name, counts)),
+        shapes.groups.iter().zip(groups).map(|(group, counts)| (Kind::Coappear, &group.name, counts)),
+        shapes.triples.iter().zip(pairs).map(|(triple, counts)| (Kind::Pairwise, &triple.name, counts)),
+    );
+    for (kind, name, counts) in counts.filter(|(kind, _, counts)| *kind == Kind::Linear || !counts.is_empty()) {
+        profile.features.entry(kind).or_default().insert(name.clone(), counts);
+    }
+    let queries = shapes.triples.iter().map(|triple| triple.name.clone()).zip(queries);
+    profile.queries = queries.filter(|(_, queries)| *queries != [0.0; 4]).collect();
+    profile
+}
+
+impl From<&Profile> for Basis {
+    fn from(profile: &Profile) -> Basis {
+        let features = profile.features.iter().map(|(&kind, instances)| {
+            (kind, instances.iter().map(|(name, n)| (name.clone(), Target::scaled(n, 1.0).cells)).collect())
+        });
+        Basis {
+            rows: profile.rows.iter().map(|(table, &rows)| (table.clone(), rows as f64)).collect(),
+            features: features.collect(),
+            queries: profile.queries.clone(),
+        }
+    }
+}
+
+fn children(cells: &Cells) -> f64 {
+    cells.iter().map(|(cell, parents)| f64::from(cell.0[0]) * parents).sum()
+}
+
+/// Runs each tool's generator: resizes `basis` to `rows`, which may be fractions, puts the user's targets
+/// in place of the resized ones, and repairs what cannot be met.
+pub fn generate(
+    basis: &Basis,
+    source: &Source,
+    shapes: &Shapes,
+    rows: &[f64],
+    config: &Config,
+) -> Result<(Targets, Vec<Repair>)> {
+    let schema = &source.schema;
+    let given = user::targets(config, schema, shapes)?;
+    let based = |kind, name: &str| basis.features.get(&kind).and_then(|instances| instances.get(name));
+    let old_rows = schema.tables.iter().map(|table| basis.rows.get(&table.name).copied().unwrap_or(0.0));
+    let mut sizes = Sizes { source, rows: [old_rows.collect(), rows.to_vec()], linked: Default::default() };
+    for link in &schema.links {
+        let old = based(Kind::Fanout, &link.name).map_or(0.0, children);
+        let null_share = config.columns.get(&link.name).and_then(|column| column.null_share);
+        let asked = given.get(&(Kind::Fanout, link.name.clone())).filter(|_| link.optional).map(children);
+        let asked = asked.or(null_share.map(|share| rows[link.child] * (1.0 - share)));
+        let new = asked.unwrap_or(old * sizes.growth(link.child)).min(rows[link.child]);
+        sizes.linked[0].push(old);
+        sizes.linked[1].push(if rows[link.parent] > 0.0 { new } else { 0.0 });
+    }
+    for link in 0..schema.links.len() {
+        let room = sizes.most_sharing(&[link]).map_or(f64::MAX, |most| most * sizes.parents(link));
+        sizes.linked[1][link] = sizes.linked[1][link].min(room);
+    }
+
+    let (mut targets, mut repairs) = (Targets::default(), Vec::new());
+    type Resize<'a> = &'a dyn Fn(&Cells) -> Target;
+    type Mend<'a> = &'a dyn Fn(&mut Target) -> Vec<&'static str>;
+    let mut add = |targets: &mut Targets, kind, name: &String, resize: Resize, repair: Mend| {
+        let own = given.get(&(kind, name.clone())).map(|cells| Target { cells: cells.clone(), multiplier: 1.0 });
+        let Some(asked) = own.or_else(|| based(kind, name).map(resize)) else { return };
+        let mut target = asked.clone();
+        let conditions = repair(&mut target).into_iter().unique().map(String::from).collect_vec();
+        if !conditions.is_empty() {
+            repairs.push(Repair { feature: kind, instance: name.clone(), conditions, moved: moved(&asked, &target) });
+        }
+        target.cells.retain(|_, count| kind == Kind::Linear || *count > 1e-9);
+        if !target.cells.is_empty() && target.multiplier > 0.0 {
+            targets.features.entry(kind).or_default().insert(name.clone(), target);
+        }
+    };
+    for &link in &shapes.fanouts {
+        let resize = |cells: &Cells| fanout::generate::resize(cells, link, &sizes);
+        let repair = |target: &mut Target| fanout::generate::repair(target, link, &sizes);
+        add(&mut targets, Kind::Fanout, &schema.links[link].name, &resize, &repair);
+    }
+    for chain in &shapes.chains {
+        let with_children = chain.links.iter().map(|&link| {
+            let target = targets.features.get(&Kind::Fanout).and_then(|all| all.get(&schema.links[link].name));
+            target.map_or(0.0, |t| t.cells.iter().map(|(c, n)| (f64::from(c.0[0]) * t.multiplier).min(1.0) * n).sum())
+        });
+        let with_children = with_children.collect_vec();
+        let resize = |cells: &Cells| linear::generate::resize(cells, chain, &sizes, &with_children);
+        add(&mut targets, Kind::Linear, &chain.name, &resize, &|t| linear::generate::repair(t, chain, &sizes));
+    }
+    for group in &shapes.groups {
+        let resize = |cells: &Cells| coappear::generate::resize(cells, group, &sizes);
+        add(&mut targets, Kind::Coappear, &group.name, &resize, &|t| coappear::generate::repair(t, group, &sizes));
+    }
+    for triple in &shapes.triples {
+        let resize = |cells: &Cells| pairwise::generate::resize(cells, triple, &sizes);
+        add(&mut targets, Kind::Pairwise, &triple.name, &resize, &|t| pairwise::generate::repair(t, triple, &sizes));
+        if let Some(&old) = basis.queries.get(&triple.name) {
+            let queries = pairwise::generate::queries(old, triple, &sizes, &targets);
+            targets.queries.insert(triple.name.clone(), queries);
+        }
+    }
+    for (table, rows) in schema.tables.iter().zip(rows) {
+        targets.rows.insert(table.name.clone(), sizes::whole(*rows));
+        targets.lookups.extend(table.lookup.then(|| table.name.clone()));
+    }
+    Ok((targets, repairs))
+}
+
+fn moved(from: &Target, to: &Target) -> f64 {
+    let cells = from.cells.keys().chain(to.cells.keys()).unique();
+    let changed: f64 = cells.map(|cell| (from.get(cell) - to.get(cell)).abs()).sum();
+    changed / from.cells.values().sum::<f64>().max(1.0) + (to.multiplier / from.multiplier - 1.0).abs()
+}

@@ -1,0 +1,81 @@
+//! The coappear generator.
+
+use itertools::Itertools;
+
+use crate::model::{Cell, Cells, Group, LinkId, Sizes, Target, spread};
+
+/// The rows of a member that have all its parents grow as its slowest link.
+fn member_growth(links: &[LinkId], sizes: &Sizes) -> f64 {
+    links.iter().map(|&link| sizes.link_growth(link)).fold(f64::MAX, f64::min)
+}
+
+/// Tuples are repeated as the fastest parent grows, and what growth is left multiplies their appearances.
+/// Where a unique key forbids that, the further rows make new tuples.
+pub fn resize(cells: &Cells, group: &Group, sizes: &Sizes) -> Target {
+    let growths = group.members.iter().map(|links| member_growth(links, sizes)).collect_vec();
+    let parents = group.members[0].iter().map(|&link| sizes.parent_growth(link)).fold(0.0, f64::max);
+    let repeats = parents.min(growths.iter().copied().fold(0.0, f64::max)).max(f64::MIN_POSITIVE);
+    let limits = group.members.iter().map(|links| sizes.most_sharing(links).unwrap_or(f64::MAX)).collect_vec();
+    let (mut new, mut cut) = (Cells::new(), vec![0.0; growths.len()]);
+    for (cell, tuples) in cells {
+        let vector = cell.0.iter().enumerate().map(|(member, &n)| {
+            let wanted = f64::from(n) * growths[member] / repeats;
+            cut[member] += (wanted - limits[member]).max(0.0) * tuples * repeats;
+            wanted.min(limits[member])
+        });
+        spread(&mut new, &vector.collect_vec(), tuples * repeats);
+    }
+    for (member, rows) in cut.into_iter().enumerate().filter(|&(_, rows)| rows > 1e-6) {
+        *new.entry(unit(member, growths.len())).or_default() += rows;
+    }
+    Target { cells: new, multiplier: 1.0 }
+}
+
+fn unit(member: usize, members: usize) -> Cell {
+    Cell((0..members).map(|at| u32::from(at == member)).collect())
+}
+
+/// Changes a target until the paper's conditions C1 and C2 hold, and says which did not.
+pub fn repair(target: &mut Target, group: &Group, sizes: &Sizes) -> Vec<&'static str> {
+    let mut faults = Vec::new();
+    for (member, links) in group.members.iter().enumerate() {
+        if let Some(most) = sizes.most_sharing(links)
+            && target.cells.keys().any(|cell| f64::from(cell.0[member]) > most)
+        {
+            faults.push("a unique key");
+            for (mut cell, tuples) in std::mem::take(&mut target.cells) {
+                cell.0[member] = cell.0[member].min(most as u32);
+                *target.cells.entry(cell).or_default() += tuples;
+            }
+        }
+    }
+    let rows = |cells: &Cells, member: usize| cells.iter().map(|(cell, n)| f64::from(cell.0[member]) * n).sum::<f64>();
+    let available = |links: &[LinkId]| links.iter().map(|&link| sizes.linked[1][link]).fold(f64::MAX, f64::min);
+    for (member, links) in group.members.iter().enumerate() {
+        let (asked, there) = (rows(&target.cells, member), available(links));
+        if asked > there + 1.0 {
+            faults.push("C1");
+            let using = target.cells.iter_mut().filter(|(cell, _)| cell.0[member] > 0);
+            using.for_each(|(_, tuples)| *tuples *= there / asked);
+        }
+    }
+    for (member, links) in group.members.iter().enumerate() {
+        // With two links that may be NULL, the number of rows that have both is free.
+        let is_fixed = links.iter().filter(|&&link| !sizes.is_total(link)).count() <= 1;
+        let short = available(links) - rows(&target.cells, member);
+        if is_fixed && short > 1.0 {
+            faults.push("C1");
+            *target.cells.entry(unit(member, group.members.len())).or_default() += short;
+        }
+    }
+    let possible: f64 = group.members[0].iter().map(|&link| sizes.parents(link)).product();
+    let tuples: f64 = target.cells.values().sum();
+    if tuples > possible + 1.0 {
+        faults.push("C2");
+        for (cell, count) in std::mem::take(&mut target.cells) {
+            let vector = cell.0.iter().map(|&n| f64::from(n) * tuples / possible).collect_vec();
+            spread(&mut target.cells, &vector, count * possible / tuples);
+        }
+    }
+    faults
+}

@@ -1,0 +1,116 @@
+//! What a tool is, and the tools that Aspect comes with.
+
+pub mod coappear;
+pub mod fanout;
+pub mod linear;
+mod marks;
+pub mod pairwise;
+mod scout;
+pub mod simple;
+mod tally;
+
+use anyhow::Result;
+
+pub use self::scout::Scout;
+pub(crate) use self::scout::Terrain;
+use crate::config::Config;
+use crate::model::{Change, Counts, Dataset, FieldId, Kind, Modification, Shapes, TableId, Target, Targets};
+
+/// Makes a tool for one run.
+pub type Factory = fn() -> Box<dyn Tool>;
+
+/// The tools in their default order: those that cause many modifications come before those that
+/// count rare patterns, which the others would otherwise break.
+pub const BUILT_IN: &[Factory] = &[
+    || Box::new(simple::Shares::nulls()),
+    || Box::new(simple::Shares::frequencies()),
+    || Box::new(fanout::Fanout::default()),
+    || Box::new(linear::Linear::default()),
+    || Box::new(coappear::Coappear::default()),
+    || Box::new(pairwise::Pairwise::default()),
+];
+
+/// Tweaks one feature of a dataset towards a target. A tool knows nothing of the others.
+///
+/// Given the same seed, a tool must do the same: take random numbers only from the [`Scout`], and
+/// keep state only in the [`Feature`].
+pub trait Tool: Send + Sync {
+    /// The name by which `--tools`, the config and the report know it.
+    fn name(&self) -> &str;
+
+    /// The generator: works out the target, once for each run.
+    fn generate(&mut self, brief: &Brief) -> Result<()>;
+
+    /// The calculator: counts the feature from nothing, at the start of each batch.
+    fn calculate(&self, data: &Dataset) -> Box<dyn Feature>;
+
+    /// The part of the tweaking algorithm that plans many modifications at once. It runs at the start of
+    /// each turn; the coordinator then draws on [`Feature::propose`].
+    fn tweak(&self, _turn: &mut dyn Turn) -> Result<()> {
+        Ok(())
+    }
+}
+
+/// A tool's statistics of one dataset. A feature has one or more *instances*, numbered from 0.
+pub trait Feature: Send + Sync {
+    /// The fields that it reads. It is not asked about changes to others.
+    fn fields(&self) -> Vec<FieldId>;
+
+    /// The name and counts of each instance, which the coordinator commits to the side table.
+    fn statistics(&self) -> Vec<(String, Counts)>;
+
+    /// How far an instance is from its target; 0 is on target, and 1 is all wrong.
+    fn error(&self, instance: usize) -> f64;
+
+    /// The validator: calls `predict` once for each instance that `change` affects, with its error afterwards.
+    fn validate(&self, change: &Change, predict: &mut dyn FnMut(usize, f64));
+
+    /// The updater: takes note of a change that is about to be applied.
+    fn update(&mut self, change: &Change);
+
+    /// The tweaking algorithm: one modification that is likely to lower the error of `instance`.
+    /// Several threads call it at once.
+    fn propose(&self, _instance: usize, _scout: &mut Scout) -> Option<Modification> {
+        None
+    }
+}
+
+/// A tool's hold on the coordinator during [`Tool::tweak`].
+pub trait Turn {
+    /// The dataset as it is now, with random numbers.
+    fn scout(&mut self) -> Scout<'_>;
+
+    /// Applies the first of `alternatives` that the validators accept, and says which that was.
+    fn submit(&mut self, alternatives: &[Modification]) -> Result<Option<usize>>;
+}
+
+/// What a generator works from.
+pub struct Brief<'a> {
+    pub(crate) source: &'a Dataset,
+    pub(crate) rows: &'a [u32],
+    pub(crate) shapes: &'a Shapes,
+    pub(crate) targets: &'a Targets,
+    pub(crate) config: &'a Config,
+}
+
+impl Brief<'_> {
+    /// The source's rows.
+    pub fn source(&self) -> &Dataset {
+        self.source
+    }
+
+    /// The number of rows that a table has in the dataset to be tweaked.
+    pub fn rows(&self, table: TableId) -> u32 {
+        self.rows[table]
+    }
+
+    /// The config's `[tools.NAME]` table, if it has one.
+    pub fn settings<T: serde::de::DeserializeOwned>(&self, name: &str) -> Result<Option<T>> {
+        let settings = self.config.tools.get(name).map(T::deserialize).transpose();
+        settings.map_err(|error| anyhow::anyhow!("in the config's [tools.{name}]: {error}"))
+    }
+
+    fn target(&self, kind: Kind, instance: &str) -> Option<Target> {
+        self.targets.features.get(&kind)?.get(instance).cloned()
+    }
+}

@@ -1,0 +1,149 @@
+//! Pairwise: how many pairs of users answer each other so often, and how many answer themselves.
+
+pub mod generate;
+mod moves;
+
+use anyhow::Result;
+use rayon::prelude::*;
+use smallvec::SmallVec;
+
+use super::marks::Readers;
+use super::tally::{OWN, Shift, Shifts, Tally};
+use super::{Brief, Feature, Scout, Tool};
+use crate::model::{Change, Counts, Dataset, FieldId, Kind, Modification, NULL, Queries, Row, Target, Triple};
+
+#[derive(Default)]
+pub struct Pairwise {
+    goals: Vec<(Triple, Target)>,
+}
+
+impl Tool for Pairwise {
+    fn name(&self) -> &str {
+        Kind::Pairwise.name()
+    }
+
+    fn generate(&mut self, brief: &Brief) -> Result<()> {
+        let goal = |triple: &Triple| Some((triple.clone(), brief.target(Kind::Pairwise, &triple.name)?));
+        self.goals = brief.shapes.triples.iter().filter_map(goal).collect();
+        Ok(())
+    }
+
+    fn calculate(&self, data: &Dataset) -> Box<dyn Feature> {
+        Box::new(Distributions {
+            readers: Readers::of(self.goals.iter().map(|(t, _)| [t.post, t.responder, t.author])),
+            triples: self.goals.par_iter().map(|(t, want)| (t.clone(), tally(data, t, want))).collect(),
+        })
+    }
+}
+
+/// A triple's counts, and its Q1 to Q4.
+pub fn count(data: &Dataset, triple: &Triple) -> (Counts, Queries) {
+    let counts = tally(data, triple, &Target::scaled(&Counts::new(), 1.0)).counts();
+    let mut answered = vec![false; data.values(triple.author) as usize];
+    let (mut few, mut responders, mut users) = (0, 0, Vec::new());
+    for post in 0..data.values(triple.post) {
+        let responses = data.children(triple.post, post);
+        if let Some(answered) = answered.get_mut(data.get(triple.author, post) as usize) {
+            *answered |= !responses.is_empty();
+        }
+        users.clear();
+        users.extend(responses.iter().map(|&row| data.get(triple.responder, row)).filter(|&user| user != NULL));
+        users.sort_unstable();
+        users.dedup();
+        few += u32::from((1..=10).contains(&users.len()));
+        responders += users.len();
+    }
+    let ordered_pairs: u64 = counts.iter().filter(|(cell, _)| cell.0.len() == 2).map(|(_, pairs)| pairs).sum();
+    let queries = [
+        answered.iter().filter(|&&answered| answered).count() as f64,
+        f64::from(few),
+        responders as f64 / f64::from(data.values(triple.post).max(1)),
+        (ordered_pairs / 2) as f64,
+    ];
+    (counts, queries)
+}
+
+fn tally(data: &Dataset, triple: &Triple, target: &Target) -> Tally<2> {
+    let view = Change { data, edits: &[] };
+    let rows = 0..data.column(triple.post).len() as Row;
+    Tally::new(3, true, target, rows.filter_map(|row| shift(&view, triple, row, 1)).collect())
+}
+
+/// A response's appearance: member 0 where the lower user answers the higher, 1 the other way round.
+#[inline]
+fn shift(view: &Change, triple: &Triple, response: Row, by: i8) -> Option<Shift<2>> {
+    let set = |value: u32| (value != NULL).then_some(value);
+    let responder = set(view.after(triple.responder, response))?;
+    let author = set(view.after(triple.author, set(view.after(triple.post, response))?))?;
+    let member = if responder == author { OWN } else { u8::from(responder > author) };
+    Some(([responder.min(author), responder.max(author)], member, by))
+}
+
+#[inline]
+fn shifts(change: &Change, triple: &Triple) -> Shifts<2> {
+    let mut edited = SmallVec::<[Row; 8]>::new();
+    for edit in change.edits.iter().filter(|edit| [triple.post, triple.responder].contains(&edit.field)) {
+        if !edited.contains(&edit.row) {
+            edited.push(edit.row);
+        }
+    }
+    let to_moved_posts = change.on(triple.author).flat_map(|edit| change.data.children(triple.post, edit.row));
+    let mut shifts = Shifts::new();
+    for &response in edited.iter().chain(to_moved_posts.filter(|row| !edited.contains(row))) {
+        shifts.extend(shift(&change.undone(), triple, response, -1));
+        shifts.extend(shift(change, triple, response, 1));
+    }
+    shifts
+}
+
+struct Distributions {
+    triples: Vec<(Triple, Tally<2>)>,
+    readers: Readers,
+}
+
+impl Feature for Distributions {
+    fn fields(&self) -> Vec<FieldId> {
+        self.readers.fields()
+    }
+
+    fn statistics(&self) -> Vec<(String, Counts)> {
+        self.triples.iter().map(|(triple, tally)| (triple.name.clone(), tally.counts())).collect()
+    }
+
+    fn error(&self, instance: usize) -> f64 {
+        self.triples[instance].1.error()
+    }
+
+    fn validate(&self, change: &Change, predict: &mut dyn FnMut(usize, f64)) {
+        for instance in self.readers.touched(change) {
+            let (triple, tally) = &self.triples[instance];
+            let mut shifts = shifts(change, triple);
+            if !shifts.is_empty() {
+                predict(instance, tally.predict(&mut shifts));
+            }
+        }
+    }
+
+    fn update(&mut self, change: &Change) {
+        for instance in self.readers.touched(change) {
+            let (triple, tally) = &mut self.triples[instance];
+            tally.update(&mut shifts(change, triple));
+        }
+    }
+
+    fn propose(&self, instance: usize, scout: &mut Scout) -> Option<Modification> {
+        let (triple, tally) = &self.triples[instance];
+        let (pair, steps) = tally.aim(scout.random)?;
+        let [u, v] = match pair {
+            Some(pair) => pair,
+            None => moves::new_pair(triple, steps[0].0 == usize::from(OWN), scout)?,
+        };
+        let mut modification = Modification::default();
+        for (member, comes) in steps {
+            let (responder, author) = if member == 1 { (v, u) } else { (u, v) };
+            let step = if comes { moves::bring } else { moves::take_away };
+            step(triple, responder, author, scout, &mut modification)?;
+        }
+        Some(modification)
+    }
+}

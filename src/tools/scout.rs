@@ -1,0 +1,165 @@
+//! Helps a tool find modifications that constraints, rules and the other tools are likely to accept.
+
+use crate::guards::Guards;
+use crate::model::{Dataset, FieldId, LinkId, Modification, NULL, Random, Row};
+
+/// The links between growing tables, as a walk sees them.
+pub(crate) struct Terrain {
+    /// For each table, the links that it can be left by, and whether upwards.
+    exits: Vec<Vec<(LinkId, bool)>>,
+}
+
+impl Terrain {
+    pub fn of(data: &Dataset) -> Terrain {
+        let schema = data.schema();
+        let mut exits = vec![Vec::new(); schema.tables.len()];
+        for (id, link) in schema.links.iter().enumerate().filter(|&(id, _)| schema.grows(id)) {
+            exits[link.child].push((id, true));
+            exits[link.parent].push((id, false));
+        }
+        Terrain { exits }
+    }
+}
+
+/// A dataset to look at and random numbers to choose with.
+pub struct Scout<'a> {
+    pub(crate) data: &'a Dataset,
+    pub(crate) guards: &'a Guards,
+    pub(crate) terrain: &'a Terrain,
+    pub(crate) random: &'a mut Random,
+}
+
+/// How often a draw is repeated before it is given up.
+const DRAWS: usize = 8;
+
+impl<'a> Scout<'a> {
+    /// The dataset as it is now.
+    pub fn data(&self) -> &'a Dataset {
+        self.data
+    }
+
+    /// The only random numbers that a tool may use.
+    pub fn random(&mut self) -> &mut Random {
+        self.random
+    }
+
+    /// Any row of the table that holds `field`.
+    pub(crate) fn any_row(&mut self, field: FieldId) -> Option<Row> {
+        let rows = self.data.column(field).len() as u32;
+        (rows > 0).then(|| self.random.below(rows))
+    }
+
+    /// The first of a few draws that is `wanted`.
+    pub(crate) fn find(
+        &mut self,
+        draws: usize,
+        mut draw: impl FnMut(&mut Self) -> Option<Row>,
+        wanted: impl Fn(Row) -> bool,
+    ) -> Option<Row> {
+        (0..draws).find_map(|_| draw(self).filter(|&row| wanted(row)))
+    }
+
+    pub(crate) fn child(&mut self, link: LinkId, parent: Row) -> Option<Row> {
+        self.random.pick(self.data.children(link, parent))
+    }
+
+    /// Whether `row` could take `value` in place of what it holds, as far as that entry alone tells.
+    #[inline]
+    pub(crate) fn fits(&self, field: FieldId, row: Row, value: u32) -> bool {
+        let old = self.data.get(field, row);
+        old != value
+            && ((old == NULL) == (value == NULL) || self.data.schema().is_optional(field))
+            && !self.guards.is_frozen(field)
+            && self.guards.fits(self.data, field, row, value)
+    }
+
+    /// A child of `parent` that could move to `destination`.
+    pub(crate) fn movable_child(&mut self, link: LinkId, parent: Row, destination: u32) -> Option<Row> {
+        let children = self.data.children(link, parent);
+        self.random.around(children).take(DRAWS).find(|&row| self.fits(link, row, destination))
+    }
+
+    /// Another parent for `row`: one that a rule points to, one a short walk away, or one of about the
+    /// age of its own.
+    pub(crate) fn other_parent(&mut self, link: LinkId, row: Row) -> Option<Row> {
+        for _ in 0..3 {
+            let found = self.guards.suggest(self.data, link, row, self.random).or_else(|| {
+                match self.random.below(3) {
+                    0 => self.walk(link, row),
+                    1 => self.near(link, row),
+                    _ => self.any_row(link).map(|other| self.data.get(link, other)),
+                }
+            });
+            if found.is_some_and(|parent| parent != NULL && self.fits(link, row, parent)) {
+                return found;
+            }
+        }
+        None
+    }
+
+    /// The parent of a row that is stored near `row`, or a row stored near its own parent.
+    fn near(&mut self, link: LinkId, row: Row) -> Option<Row> {
+        let mut beside = |at: Row, rows: u32| {
+            let reach = 4 << self.random.below(8);
+            (at + self.random.below(2 * reach + 1)).checked_sub(reach).filter(|&other| other < rows)
+        };
+        match self.data.get(link, row) {
+            parent if parent != NULL && row.is_multiple_of(2) => beside(parent, self.data.values(link)),
+            _ => beside(row, self.data.column(link).len() as u32).map(|other| self.data.get(link, other)),
+        }
+    }
+
+    /// Walks up to five links. A parent found so closes a cycle, which is what pairs are made of.
+    fn walk(&mut self, link: LinkId, mut row: Row) -> Option<Row> {
+        let (data, links) = (self.data, &self.data.schema().links);
+        let (mut table, own) = (links[link].child, data.get(link, row));
+        for step in 0..5 {
+            (table, row) = self.random.around(&self.terrain.exits[table]).find_map(|(next, up)| match up {
+                true => Some((links[next].parent, data.get(next, row))).filter(|to| to.1 != NULL),
+                false => Some((links[next].child, self.child(next, row)?)),
+            })?;
+            if step > 0 && table == links[link].parent && row != own {
+                return Some(row);
+            }
+        }
+        None
+    }
+
+    /// Adds to `modification` that `row` moves to `parent`. Mostly a child of that parent goes the other
+    /// way, so that no parent's number of children changes.
+    pub(crate) fn send(
+        &mut self,
+        modification: &mut Modification,
+        link: LinkId,
+        row: Row,
+        parent: u32,
+    ) -> Option<()> {
+        if !self.fits(link, row, parent) {
+            return None;
+        }
+        let old = self.data.get(link, row);
+        let trade_ranks = old != NULL && self.data.degree(link, old) == self.data.degree(link, parent) + 1;
+        let alone = self.random.chance(if trade_ranks { 0.6 } else { 0.15 });
+        modification.delete(link, row);
+        if let Some(other) = (!alone).then(|| self.movable_child(link, parent, old)).flatten() {
+            modification.delete(link, other).insert(link, other, old);
+        }
+        modification.insert(link, row, parent);
+        Some(())
+    }
+
+    /// Adds to `modification` that `row` leaves its parent.
+    pub(crate) fn send_away(&mut self, modification: &mut Modification, link: LinkId, row: Row) -> Option<()> {
+        if self.fits(link, row, NULL) && self.random.chance(0.2) {
+            let (data, old) = (self.data, self.data.get(link, row));
+            let orphan = self.find(DRAWS, |scout| scout.any_row(link), |other| data.get(link, other) == NULL);
+            modification.replace(link, row, NULL);
+            if let Some(orphan) = orphan.filter(|&orphan| self.fits(link, orphan, old)) {
+                modification.replace(link, orphan, old);
+            }
+            return Some(());
+        }
+        let parent = self.other_parent(link, row)?;
+        self.send(modification, link, row, parent)
+    }
+}

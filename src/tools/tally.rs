@@ -1,0 +1,242 @@
+//! A histogram of tuples of parents by how often they appear, which coappear and pairwise both keep.
+
+use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
+
+use super::marks::{Marks, Net, add};
+use crate::model::{Cell, Counts, Random, Row, Target, band, outside};
+
+/// One appearance of a tuple in a member that comes (1) or goes (-1).
+pub type Shift<const N: usize> = ([Row; N], u8, i8);
+pub type Shifts<const N: usize> = SmallVec<[Shift<N>; 16]>;
+/// Appearances to add (true) or take away, by member.
+pub type Steps = SmallVec<[(usize, bool); 4]>;
+
+type Vector = SmallVec<[u32; 4]>;
+
+/// The member that counts a user's responses to themselves in a mirrored tally.
+pub const OWN: u8 = 2;
+/// The farthest that one modification moves a tuple.
+const MAX_STEPS: u32 = 3;
+
+/// A cell is known by the *code* of its vector, which is linear in it, so that a tuple's next cell costs
+/// one addition. The all-zero cell has code 0 and is not counted.
+///
+/// In a *mirrored* tally a pair is stored once, lower row first, and counts as (x, y) and as (y, x).
+pub struct Tally<const N: usize> {
+    mirrored: bool,
+    members: usize,
+    tuples: FxHashMap<[Row; N], u32>,
+    bins: Vec<Bin<N>>,
+    by_code: FxHashMap<u64, u32>,
+    surplus: Marks,
+    deficit: Marks,
+    missed: i64,
+    divisor: f64,
+}
+
+struct Bin<const N: usize> {
+    code: u64,
+    vector: Vector,
+    got: i64,
+    band: (i64, i64),
+    /// Tuples that entered the cell. Some have left since, which a draw checks.
+    entered: Vec<[Row; N]>,
+}
+
+#[inline]
+fn unit(member: usize) -> u64 {
+    match member {
+        0 => 1,
+        1 => 1 << 32,
+        _ => xxhash_rust::xxh3::xxh3_64(&[member as u8]) | 1,
+    }
+}
+
+fn code(vector: &[u32]) -> u64 {
+    vector.iter().enumerate().fold(0, |code, (at, &n)| code.wrapping_add(unit(at).wrapping_mul(n.into())))
+}
+
+impl<const N: usize> Tally<N> {
+    pub fn new(members: usize, mirrored: bool, target: &Target, mut appearances: Vec<Shift<N>>) -> Self {
+        appearances.sort_unstable();
+        let groups = || appearances.chunk_by(|a, b| a.0 == b.0);
+        let mut tally = Tally {
+            mirrored,
+            members,
+            tuples: FxHashMap::with_capacity_and_hasher(groups().count(), Default::default()),
+            bins: Vec::new(),
+            by_code: FxHashMap::default(),
+            surplus: Marks::default(),
+            deficit: Marks::default(),
+            missed: 0,
+            divisor: target.cells.values().sum::<f64>().max(1.0),
+        };
+        for (cell, &want) in &target.cells {
+            let bin = match cell.0[..] {
+                [own] if mirrored => tally.bin(&[0, 0, own]),
+                [x, y] if mirrored => tally.bin(&[x, y, 0]),
+                _ => tally.bin(&cell.0),
+            };
+            tally.bins[bin as usize].band = band(want);
+            tally.missed += band(want).0;
+            tally.count(bin, 0);
+        }
+        groups().for_each(|shifts| tally.shift(shifts));
+        tally
+    }
+
+    pub fn error(&self) -> f64 {
+        self.missed as f64 / self.divisor
+    }
+
+    pub fn counts(&self) -> Counts {
+        let cell = |vector: &[u32]| match *vector {
+            [x, y, 0] if self.mirrored => Cell(vec![x, y]),
+            [_, _, own] if self.mirrored => Cell(vec![own]),
+            _ => Cell(vector.to_vec()),
+        };
+        self.bins.iter().filter(|bin| bin.got > 0).map(|bin| (cell(&bin.vector), bin.got as u64)).collect()
+    }
+
+    /// The error after `shifts`.
+    #[inline]
+    pub fn predict(&self, shifts: &mut Shifts<N>) -> f64 {
+        shifts.sort_unstable();
+        let mut net = Net::new();
+        for group in shifts.chunk_by(|a, b| a.0 == b.0) {
+            let step = |sum: u64, s: &Shift<N>| sum.wrapping_add(unit(s.1.into()).wrapping_mul(s.2 as u64));
+            let (tuple, difference) = (group[0].0, group.iter().fold(0, step));
+            if difference == 0 {
+                continue;
+            }
+            let old = self.tuples.get(&tuple).map_or(0, |&bin| self.bins[bin as usize].code);
+            for (code, sign) in [(old, -1), (old.wrapping_add(difference), 1)] {
+                add(&mut net, code, sign);
+                if self.has_mirror(&tuple) {
+                    add(&mut net, code.rotate_left(32), sign);
+                }
+            }
+        }
+        let more = net.iter().filter(|&&(code, difference)| code != 0 && difference != 0).map(|&(code, by)| {
+            let bin = self.by_code.get(&code).map(|&bin| &self.bins[bin as usize]);
+            let (got, band) = bin.map_or((0, (0, 0)), |bin| (bin.got, bin.band));
+            outside(got + by, band) - outside(got, band)
+        });
+        (self.missed + more.sum::<i64>()) as f64 / self.divisor
+    }
+
+    pub fn update(&mut self, shifts: &mut Shifts<N>) {
+        shifts.sort_unstable();
+        shifts.chunk_by(|a, b| a.0 == b.0).for_each(|group| self.shift(group));
+    }
+
+    /// A tuple, if any is needed, and the steps that take it out of a cell with too many tuples or into one
+    /// with too few: between the nearest two such cells if they are near, else to a neighbour.
+    pub fn aim(&self, random: &mut Random) -> Option<(Option<[Row; N]>, Steps)> {
+        let fills = self.surplus.items().is_empty() || !self.deficit.items().is_empty() && random.chance(0.5);
+        let (own, opposite) = if fills { (&self.deficit, &self.surplus) } else { (&self.surplus, &self.deficit) };
+        let draw = |marks: &Marks, random: &mut Random| Some(&self.bins[random.pick(marks.items())? as usize]);
+        let rivals = 1 << random.below(5);
+        let chosen = (0..rivals).filter_map(|_| draw(own, random)).max_by_key(|b| outside(b.got, b.band))?;
+
+        let distance = |bin: &Bin<N>| -> u32 {
+            let other_kind = self.mirrored && (bin.vector[2] == 0) != (chosen.vector[2] == 0);
+            let steps = bin.vector.iter().zip(&chosen.vector).map(|(a, b)| a.abs_diff(*b));
+            if other_kind { u32::MAX } else { steps.sum() }
+        };
+        let nearest = random.around(opposite.items()).take(24).map(|bin| &self.bins[bin as usize]);
+        let nearest = nearest.min_by_key(|bin| distance(bin)).filter(|bin| distance(bin) <= MAX_STEPS);
+        let other = match nearest {
+            Some(bin) if random.chance(0.6) => bin.vector.clone(),
+            _ => self.neighbour(&chosen.vector, random),
+        };
+        let (from, to) = if fills { (&other, &chosen.vector) } else { (&chosen.vector, &other) };
+        let steps = (0..self.members).flat_map(|member| {
+            std::iter::repeat_n((member, to[member] > from[member]), to[member].abs_diff(from[member]) as usize)
+        });
+        let tuple = if code(from) == 0 { None } else { Some(self.draw(code(from), random)?) };
+        Some((tuple, steps.collect()))
+    }
+
+    fn neighbour(&self, vector: &Vector, random: &mut Random) -> Vector {
+        let member = match self.mirrored {
+            true if vector[2] > 0 => 2,
+            true => random.below(2) as usize,
+            false => random.below(self.members as u32) as usize,
+        };
+        let mut next = vector.clone();
+        next[member] = if next[member] > 0 && random.chance(0.7) { next[member] - 1 } else { next[member] + 1 };
+        next
+    }
+
+    /// A tuple of a cell, turned so that the cell's vector describes it.
+    fn draw(&self, code: u64, random: &mut Random) -> Option<[Row; N]> {
+        let bin = *self.by_code.get(&code)?;
+        let is_pair = self.mirrored && self.bins[bin as usize].vector[2] == 0;
+        let mirror = is_pair.then(|| self.by_code.get(&code.rotate_left(32))).flatten();
+        let size = |bin: u32| self.bins[bin as usize].entered.len() as u32;
+        let turned = mirror.filter(|&&mirror| random.below(size(bin) + size(mirror)) >= size(bin));
+        let bin = turned.copied().unwrap_or(bin);
+        let entered = random.around(&self.bins[bin as usize].entered);
+        let mut tuple = entered.take(6).find(|tuple| self.tuples.get(tuple) == Some(&bin))?;
+        if turned.is_some() {
+            tuple.reverse();
+        }
+        Some(tuple)
+    }
+
+    #[inline]
+    fn has_mirror(&self, tuple: &[Row; N]) -> bool {
+        self.mirrored && tuple[0] != tuple[1]
+    }
+
+    /// Applies shifts that are all about one tuple.
+    fn shift(&mut self, shifts: &[Shift<N>]) {
+        let tuple = shifts[0].0;
+        let old = self.tuples.get(&tuple).copied();
+        let mut vector = match old {
+            Some(bin) => self.bins[bin as usize].vector.clone(),
+            None => Vector::from_elem(0, self.members),
+        };
+        for &(_, member, by) in shifts {
+            vector[member as usize] = vector[member as usize].wrapping_add_signed(by.into());
+        }
+        let new = vector.iter().any(|&n| n > 0).then(|| self.bin(&vector));
+        if old == new {
+            return;
+        }
+        for (bin, by) in [(old, -1), (new, 1)] {
+            let Some(bin) = bin else { continue };
+            self.count(bin, by);
+            if self.has_mirror(&tuple) {
+                let vector = &self.bins[bin as usize].vector;
+                let mirror = self.bin(&[vector[1], vector[0], 0]);
+                self.count(mirror, by);
+            }
+        }
+        match new {
+            Some(bin) => {
+                self.tuples.insert(tuple, bin);
+                self.bins[bin as usize].entered.push(tuple);
+            }
+            None => _ = self.tuples.remove(&tuple),
+        }
+    }
+
+    fn bin(&mut self, vector: &[u32]) -> u32 {
+        let code = code(vector);
+        *self.by_code.entry(code).or_insert_with(|| {
+            self.bins.push(Bin { code, vector: vector.into(), got: 0, band: (0, 0), entered: Vec::new() });
+            self.bins.len() as u32 - 1
+        })
+    }
+
+    fn count(&mut self, at: u32, by: i64) {
+        let bin = &mut self.bins[at as usize];
+        self.missed += outside(bin.got + by, bin.band) - outside(bin.got, bin.band);
+        bin.got += by;
+        self.surplus.set(at, bin.got > bin.band.1);
+        self.deficit.set(at, bin.got < bin.band.0);
+    }
+}
