@@ -9,14 +9,18 @@ create table aspect.run (
     source text[] not null,
     copy text[] not null,
     -- The last step whose work is committed.
-    step text not null default 'started' check (step in ('started', 'staged', 'scaled', 'tweaked', 'finished')),
+    step text not null default 'started' check (step in ('started', 'staged', 'scaled', 'tweaked', 'published', 'finished')),
     -- The options. They hold no connection string.
-    request jsonb not null,
+    request json not null,
+    -- Tells the source's database from any other, for a run that has to read it again.
+    source_database text not null,
     -- The catalog, the statements that make the copy's objects and the recipes for new values.
     plan json,
     targets json,
     -- Where the coordinator stood at the last committed batch.
     schedule json,
+    -- What publishing has to tell.
+    notes text[] not null default '{}',
     report json,
     started_at timestamptz not null default now(),
     finished_at timestamptz,
@@ -58,3 +62,4 @@ create policy own on aspect.copy
 
 grant usage on schema aspect to public;
 grant select, insert, update, delete on aspect.run, aspect.statistic, aspect.copy to public;
+grant select on aspect.migration to public;

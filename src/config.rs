@@ -1,10 +1,14 @@
 //! The `--config` file.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 
+use anyhow::{Context, Result, anyhow, bail};
 use serde::{Deserialize, Serialize};
 
 use crate::model::{Cell, Kind};
+
+const VERSION: i64 = 1;
 
 /// What a user can say about a schema. Columns are named `table.column`.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -77,7 +81,30 @@ pub struct LinkConfig {
 }
 
 impl Config {
-    pub fn read(path: &std::path::Path) -> anyhow::Result<Config> {
-        Ok(toml::from_str(&crate::files::read(path)?)?)
+    pub fn read(path: &Path) -> Result<Config> {
+        Config::parse(&crate::files::read(path)?).with_context(|| format!("in the config {}", path.display()))
+    }
+
+    pub fn parse(text: &str) -> Result<Config> {
+        let describe = |error: toml::de::Error| {
+            let before = &text[..error.span().map_or(0, |span| span.start)];
+            let line = before.matches('\n').count();
+            let quoted = text.lines().nth(line).unwrap_or_default().trim();
+            anyhow!(
+                "line {} (`{quoted}`): {}; docs/config.md lists the entries",
+                line + 1,
+                error.message().trim()
+            )
+        };
+        // Another version may have other entries, so its number is the fault to name.
+        let version = text.parse::<toml::Table>().map_err(describe)?.remove("version");
+        if let Some(version) =
+            version.and_then(|version| version.as_integer()).filter(|&version| version != VERSION)
+        {
+            bail!(
+                "its format `version` is {version} and this Aspect reads version {VERSION}; upgrade Aspect"
+            );
+        }
+        toml::from_str(text).map_err(describe)
     }
 }

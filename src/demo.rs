@@ -1,1 +1,21 @@
 //! The generated social site.
+
+use anyhow::{Context, Result};
+use tokio_postgres::Client;
+
+use crate::sql::ident;
+
+pub const QUERIES: &str = include_str!("../sql/demo_queries.sql");
+
+/// Makes a new schema with so many users, and about 25 times as many rows.
+pub async fn create(client: &Client, schema: &str, users: u32) -> Result<()> {
+    let (name, site) = (ident(schema), include_str!("../sql/demo.sql"));
+    let sql = format!(
+        "create schema {name}; set local search_path = {name}; set local aspect.users = {users}; {site}"
+    );
+    client.batch_execute(&sql).await.with_context(|| format!("cannot make the demo's schema `{schema}`"))?;
+    for table in ["topics", "users", "posts", "comments", "likes", "follows"] {
+        client.batch_execute(&format!("vacuum {name}.{table}")).await?;
+    }
+    Ok(())
+}

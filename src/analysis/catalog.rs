@@ -2,9 +2,12 @@
 //!
 //! SQL text in here is as PostgreSQL prints it with an empty search path.
 
+use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
+use crate::config::Mask;
 use crate::model::TableId;
+use crate::sql::{mentions, qualified};
 
 /// A position in [`Table::columns`].
 pub type ColumnId = usize;
@@ -22,13 +25,19 @@ pub struct Catalog {
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Table {
+    pub oid: u32,
     pub schema: String,
     pub name: String,
     /// `name` in the first schema, `schema.name` elsewhere.
     pub label: String,
     /// In a schema that was not asked for, and so a lookup.
     pub outside: bool,
+    /// Whether the role that read the catalog may read the rows, and whether row security would hide some.
+    pub readable: bool,
+    pub hides_rows: bool,
     pub partitioned: bool,
+    /// What a row must meet for some partition to take it.
+    pub bounds: Option<Expression>,
     /// The columns that the partition keys read, at any level.
     pub partition_columns: Vec<ColumnId>,
     pub columns: Vec<Column>,
@@ -49,21 +58,19 @@ pub struct Column {
     /// The type under any domains, with its modifier.
     pub base_type: String,
     pub carrier: Carrier,
-    /// Whether the column's own type reads the carrier's binary format. If not, rows are cast on their way in.
-    pub direct: bool,
-    /// The most characters of a text, or the fractional digits of a timestamp.
+    /// The most characters of a text, whole digits of a numeric, or fractional digits of a timestamp.
     pub limit: Option<u32>,
     /// By the column or its domain.
     pub not_null: bool,
-    /// A generated column's expression. Such a column is staged, but never loaded.
-    pub generated: Option<String>,
-    /// The columns that `generated` reads.
-    pub generated_from: Vec<ColumnId>,
-    /// Whether it is an identity column or has a sequence for its default.
-    pub serial: bool,
+    /// A generated column is staged, but never loaded.
+    pub generated: Option<Expression>,
+    /// The largest value of the sequence that fills it.
+    pub sequence_max: Option<i64>,
+    /// The config's preset for it, or for the key that it points at.
+    pub mask: Option<Mask>,
     /// The checks of its domains, over `VALUE`.
     pub domain_checks: Vec<String>,
-    /// Whether equal values may differ in their bytes, as with `citext`, `numeric` or a loose collation.
+    /// Whether equal values may differ in their bytes, as with `citext` or a loose collation.
     pub loose_equality: bool,
 }
 
@@ -73,6 +80,7 @@ pub enum Carrier {
     Int2,
     Int4,
     Int8,
+    Numeric,
     Bool,
     Date,
     Timestamp,
@@ -85,7 +93,7 @@ pub enum Carrier {
     Label,
     /// Any other built-in type with a binary format, by name; its bytes pass through unread.
     Opaque(String),
-    /// The text form of any other type, staged as `text`.
+    /// The text form of any other type, staged as `text` and cast on its way into the copy.
     Printed,
 }
 
@@ -141,4 +149,141 @@ pub enum Origin {
     Declared,
     Configured,
     Found,
+}
+
+impl Catalog {
+    pub fn table(&self, label: &str) -> Option<TableId> {
+        self.tables.iter().position(|table| table.label == label)
+    }
+
+    /// The column that the config calls `table.column`.
+    pub fn column(&self, name: &str) -> Option<(TableId, ColumnId)> {
+        let within = |table: &Table| table.column(name.strip_prefix(&table.label)?.strip_prefix('.')?);
+        self.tables.iter().enumerate().find_map(|(id, table)| Some((id, within(table)?)))
+    }
+
+    pub fn column_name(&self, table: TableId, column: ColumnId) -> String {
+        format!("{}.{}", self.tables[table].label, self.tables[table].columns[column].name)
+    }
+
+    /// Names a link and puts it in its place, unless it is there already.
+    pub fn add_link(&mut self, mut link: Link) {
+        let (child, same) = (&self.tables[link.child], |other: &Link| {
+            (other.child, &other.columns, &other.when) == (link.child, &link.columns, &link.when)
+        });
+        if self.links.iter().any(|other| same(other) && other.parent == link.parent) {
+            return;
+        }
+        let mut name = format!("{}.{}", child.label, child.names(&link.columns));
+        link.when.iter().for_each(|(_, value)| name += &format!("[{value}]"));
+        if self.links.iter().any(same) {
+            name += &format!("({})", self.tables[link.parent].label);
+        }
+        link.name = name;
+        let at = self.links.partition_point(|other| (other.child, &other.name) < (link.child, &link.name));
+        self.links.insert(at, link);
+    }
+}
+
+impl Table {
+    pub fn column(&self, name: &str) -> Option<ColumnId> {
+        self.columns.iter().position(|column| column.name == name)
+    }
+
+    /// The names of some columns, with `+` between.
+    pub fn names(&self, columns: &[ColumnId]) -> String {
+        columns.iter().map(|&column| &self.columns[column].name).join("+")
+    }
+
+    pub fn qualified(&self) -> String {
+        qualified(&self.schema, &self.name)
+    }
+
+    /// `name` with its partitions, but without the tables that inherit from it.
+    pub fn only(&self, name: &str) -> String {
+        if self.partitioned { name.into() } else { format!("only {name}") }
+    }
+
+    pub fn primary_key(&self) -> Option<Vec<ColumnId>> {
+        self.uniques.iter().find(|unique| unique.primary).map(Unique::columns)
+    }
+
+    /// Whether these columns alone tell every row from every other.
+    pub fn is_key(&self, columns: &[ColumnId]) -> bool {
+        let is_plain =
+            |item: &Item| item.plain && item.operator == "=" && columns.contains(&item.expression.columns[0]);
+        self.uniques.iter().any(|unique| unique.predicate.is_none() && unique.items.iter().all(is_plain))
+    }
+
+    /// The stored columns that an expression depends on, also through generated ones.
+    pub fn inputs(&self, expression: &Expression) -> Vec<ColumnId> {
+        let stored = |&column: &ColumnId| {
+            self.columns[column].generated.as_ref().map_or(vec![column], |e| e.columns.clone())
+        };
+        expression.columns.iter().flat_map(stored).unique().collect()
+    }
+
+    /// Whether an expression depends on more of a column than whether it is NULL.
+    pub fn reads_value(&self, expression: &Expression, column: ColumnId) -> bool {
+        let tests_null = |rest: &str| rest.starts_with(" IS NULL") || rest.starts_with(" IS NOT NULL");
+        let counts_nulls = expression.sql.starts_with("(num_n") && expression.sql.matches('(').count() == 2;
+        mentions(&expression.sql).any(|(name, rest)| match self.column(&name) {
+            Some(named) if named == column => !tests_null(rest) && !counts_nulls,
+            Some(named) => {
+                self.columns[named].generated.as_ref().is_some_and(|e| e.columns.contains(&column))
+            }
+            None => false,
+        })
+    }
+
+    /// The checks, and the predicates of unique indexes, with their names.
+    pub fn conditions(&self) -> impl Iterator<Item = (&str, &Expression)> {
+        let predicates =
+            self.uniques.iter().filter_map(|unique| Some((&*unique.name, unique.predicate.as_ref()?)));
+        self.checks.iter().map(|check| (&*check.name, &check.expression)).chain(predicates)
+    }
+
+    /// Whether a unique key or exclusion constraint has the column among its keys.
+    pub fn is_keyed_on(&self, column: ColumnId) -> bool {
+        self.uniques
+            .iter()
+            .flat_map(|unique| &unique.items)
+            .any(|item| self.inputs(&item.expression).contains(&column))
+    }
+
+    pub fn is_masked(&self, expression: &Expression) -> bool {
+        self.inputs(expression).iter().any(|&column| self.columns[column].mask.is_some())
+    }
+}
+
+impl Unique {
+    pub fn columns(&self) -> Vec<ColumnId> {
+        self.items.iter().flat_map(|item| item.expression.columns.iter().copied()).unique().collect()
+    }
+}
+
+impl Carrier {
+    pub fn sql(&self) -> &str {
+        match self {
+            Carrier::Int2 => "smallint",
+            Carrier::Int4 => "integer",
+            Carrier::Int8 => "bigint",
+            Carrier::Numeric => "numeric",
+            Carrier::Bool => "boolean",
+            Carrier::Date => "date",
+            Carrier::Timestamp => "timestamp",
+            Carrier::Timestamptz => "timestamptz",
+            Carrier::Uuid => "uuid",
+            Carrier::Text | Carrier::Label | Carrier::Printed => "text",
+            Carrier::Opaque(name) => name,
+        }
+    }
+
+    pub fn is_integer(&self) -> bool {
+        matches!(self, Carrier::Int2 | Carrier::Int4 | Carrier::Int8)
+    }
+
+    pub fn is_time(&self) -> bool {
+        matches!(self, Carrier::Date | Carrier::Timestamp | Carrier::Timestamptz)
+    }
 }

@@ -1,18 +1,33 @@
 //! Arguments and output that several commands share.
 
+use std::fmt::Display;
 use std::io::{ErrorKind, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Context as _, Result};
+use serde::Serialize;
 
 use crate::config::Config;
+use crate::model::Profile;
+use crate::postgres::connect::Database;
+use crate::run::{Context, Request, Tweaking};
+use crate::tools::Factory;
+
+#[derive(Debug, clap::Args)]
+pub struct DatabaseArgs {
+    /// The database, as psql takes it [default: DATABASE_URL, then the PG* variables]
+    #[arg(long, value_name = "URL")]
+    pub db: Option<String>,
+    /// Connections and threads to work with [default: the number of cores, at most 8]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=256))]
+    jobs: Option<u16>,
+}
 
 /// Which schema a command reads.
 #[derive(Debug, clap::Args)]
 pub struct SourceArgs {
-    /// The database, as psql takes it [default: DATABASE_URL, then the PG* variables]
-    #[arg(long, value_name = "URL")]
-    pub db: Option<String>,
+    #[command(flatten)]
+    pub database: DatabaseArgs,
     /// The schema, or several with commas between
     #[arg(long, value_name = "S", default_value = "public", value_delimiter = ',')]
     pub schema: Vec<String>,
@@ -22,27 +37,115 @@ pub struct SourceArgs {
     /// A TOML file with links, masks and targets
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
-    /// Connections and threads to work with [default: the number of cores, at most 8]
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=256))]
-    jobs: Option<u16>,
 }
 
-impl SourceArgs {
-    pub fn keep(&self) -> Option<Vec<String>> {
-        self.keep.as_ref().map(|tables| tables.iter().filter(|table| !table.is_empty()).cloned().collect())
-    }
+#[derive(Debug, clap::Args)]
+#[command(next_help_heading = "Tweaking")]
+pub struct TweakingArgs {
+    /// The tools in the order of their turns, or `none` [default: nulls,frequencies,fanout,linear,coappear,pairwise]
+    #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
+    tools: Option<Vec<String>>,
+    /// How often each tool has its turn [default: until errors stop falling]
+    #[arg(long, value_name = "N")]
+    iterations: Option<u32>,
+    /// The error up to which a tool lets later ones change its feature
+    #[arg(long, value_name = "E", default_value_t = 0.05, allow_negative_numbers = true)]
+    threshold: f64,
+    /// Stop after the tools' turns, without the rounds on the sum of all errors
+    #[arg(long)]
+    no_finish: bool,
+    /// The same seed gives the same rows
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    seed: u64,
+}
 
-    pub fn config(&self) -> Result<Config> {
-        self.config.as_deref().map_or_else(|| Ok(Config::default()), Config::read)
-    }
+#[derive(Debug, clap::Args)]
+#[command(next_help_heading = "Output")]
+pub struct OutputArgs {
+    /// Print JSON in place of tables
+    #[arg(long)]
+    pub json: bool,
+    /// Also write the report as one HTML page
+    #[arg(long, value_name = "FILE")]
+    html: Option<PathBuf>,
+}
 
+impl DatabaseArgs {
     pub fn jobs(&self) -> usize {
         self.jobs.map_or_else(default_jobs, usize::from)
+    }
+
+    /// `to_db` is the target, where that is not the source.
+    pub fn context(&self, to_db: Option<&str>, tools: &[Factory]) -> Result<Context> {
+        let source = Database::resolve(self.db.as_deref())?;
+        let target = to_db.map_or(Ok(source.clone()), |url| Database::resolve(Some(url)))?;
+        let context = Context::new(source, target, self.jobs(), super::watch::progress(), tools)?;
+        super::interrupt::watch(&context);
+        Ok(context)
     }
 }
 
 pub fn default_jobs() -> usize {
     std::thread::available_parallelism().map_or(2, |cores| cores.get().min(8))
+}
+
+/// The names in a list, which may be empty.
+pub fn names(list: &[String]) -> Vec<String> {
+    itertools::Itertools::unique(list.iter().filter(|name| !name.is_empty()).cloned()).collect()
+}
+
+impl SourceArgs {
+    pub fn request(&self) -> Result<Request> {
+        let config = self.config.as_deref().map_or_else(|| Ok(Config::default()), Config::read)?;
+        Ok(Request {
+            schemas: names(&self.schema),
+            keep: self.keep.as_deref().map(names),
+            config,
+            ..Request::default()
+        })
+    }
+}
+
+impl TweakingArgs {
+    pub fn tweaking(&self) -> Tweaking {
+        let tools =
+            self.tools.as_deref().map(|tools| if tools == ["none"] { Vec::new() } else { names(tools) });
+        Tweaking {
+            tools,
+            iterations: self.iterations,
+            threshold: self.threshold,
+            finish: !self.no_finish,
+            seed: self.seed,
+        }
+    }
+}
+
+impl OutputArgs {
+    /// Fails before any work if the page could not be written.
+    pub fn check(&self) -> Result<()> {
+        self.html.as_deref().map_or(Ok(()), crate::files::check_writable)
+    }
+
+    pub fn show<T: Display + Serialize>(
+        &self,
+        result: &T,
+        page: impl FnOnce(&T) -> Result<String>,
+    ) -> Result<()> {
+        show(result, self.json)?;
+        self.html.as_deref().map_or(Ok(()), |path| crate::files::write(path, &page(result)?))
+    }
+}
+
+pub fn read_profile(path: Option<&Path>) -> Result<Option<Profile>> {
+    let read = |path| {
+        crate::targets::file::parse(&crate::files::read(path)?)
+            .with_context(|| format!("in the profile {}", path.display()))
+    };
+    path.map(read).transpose()
+}
+
+pub fn show(result: &(impl Display + Serialize), as_json: bool) -> Result<()> {
+    print(&if as_json { serde_json::to_string_pretty(result)? } else { result.to_string() })
 }
 
 /// Prints a result. A closed pipe is no error.
@@ -52,8 +155,4 @@ pub fn print(text: &str) -> Result<()> {
         Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error.into()),
         _ => Ok(()),
     }
-}
-
-pub fn print_json(value: &impl serde::Serialize) -> Result<()> {
-    print(&serde_json::to_string_pretty(value)?)
 }

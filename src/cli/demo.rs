@@ -1,8 +1,106 @@
-//! `aspect demo`.
+//! `aspect demo` and `aspect bench`: the commands that bring their own data.
 
+use anyhow::Result;
+
+use super::common::{DatabaseArgs, OutputArgs, SourceArgs, default_jobs, print, show};
+use crate::postgres::connect::Database;
+use crate::postgres::server::Server;
+use crate::report::page;
+use crate::run::{Context, Request, bench, scale};
+use crate::tools::Factory;
+
+/// Scale a generated social site on a private PostgreSQL
 #[derive(Debug, clap::Args)]
-pub struct Args {}
+#[command(after_help = "Example:\n  aspect demo --keep-server --html demo.html")]
+pub struct Args {
+    /// Leave the server running, and print its URL
+    #[arg(long, alias = "keep")]
+    keep_server: bool,
+    /// The size of the site
+    #[arg(long, value_name = "N", default_value_t = 2000, value_parser = clap::value_parser!(u32).range(20..=10_000_000))]
+    users: u32,
+    /// How many times its rows the copy has
+    #[arg(long, value_name = "F", default_value_t = 1.5, allow_hyphen_values = true)]
+    factor: f64,
+    #[command(flatten)]
+    output: OutputArgs,
+}
 
-pub async fn run(_: Args) -> anyhow::Result<()> {
-    anyhow::bail!("not built yet")
+/// A private server with the site in the schema `site`.
+async fn private_site(users: u32) -> Result<(Server, Database)> {
+    tracing::info!("starting a private PostgreSQL and generating a social site");
+    let server = Server::start("")?;
+    let database = Database::private(&server.url("postgres"))?;
+    crate::demo::create(&database.connect().await?, "site", users).await?;
+    Ok((server, database))
+}
+
+pub async fn run(args: Args, tools: &[Factory]) -> Result<()> {
+    let request = Request {
+        schemas: vec!["site".into()],
+        into: vec!["site_scaled".into()],
+        factor: Some(args.factor),
+        ..Request::default()
+    };
+    request.check()?;
+    args.output.check()?;
+    let (server, database) = private_site(args.users).await?;
+    let context = Context::new(database.clone(), database, default_jobs(), super::watch::progress(), tools)?;
+    args.output.show(&scale::scale(&context, &request, None).await?, page::of_run)?;
+    if args.keep_server {
+        let (url, stop) = (server.url("postgres"), server.keep()?);
+        let text = format!(
+            "\nThe server keeps running, with the schemas site and site_scaled:\n  {url}\nTo stop and remove it:\n  {stop}"
+        );
+        if args.output.json { eprintln!("{text}") } else { print(&text)? }
+    }
+    Ok(())
+}
+
+/// Time Aspect against plain INSERT ... SELECT
+#[derive(Debug, clap::Args)]
+#[command(
+    after_help = "Without --db and --schema it uses a private server and generated data. It drops the copies that it makes.
+
+Examples:
+  aspect bench
+  aspect bench --db postgres://localhost/shop --schema app --factor 10.5"
+)]
+#[command(mut_arg("schema", |schema| schema.default_value(None)))]
+pub struct BenchArgs {
+    #[command(flatten)]
+    source: SourceArgs,
+    /// Another database for Aspect's copy
+    #[arg(long, value_name = "URL")]
+    to_db: Option<String>,
+    /// How many times the source's rows the copies have
+    #[arg(long, value_name = "F", default_value_t = 10.0, allow_hyphen_values = true)]
+    factor: f64,
+    /// How often each is timed
+    #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..=100))]
+    runs: u32,
+    /// The size of the generated site
+    #[arg(long, value_name = "N", default_value_t = 10_000, value_parser = clap::value_parser!(u32).range(20..=10_000_000))]
+    users: u32,
+    /// Print JSON in place of tables
+    #[arg(long)]
+    json: bool,
+}
+
+pub async fn bench(args: BenchArgs, tools: &[Factory]) -> Result<()> {
+    let mut request = Request { factor: Some(args.factor), ..args.source.request()? };
+    let DatabaseArgs { db, .. } = &args.source.database;
+    let private =
+        if db.is_none() && request.schemas.is_empty() { Some(private_site(args.users).await?) } else { None };
+    if request.schemas.is_empty() {
+        request.schemas.push(if private.is_some() { "site" } else { "public" }.into());
+    }
+    let source = private
+        .as_ref()
+        .map_or_else(|| Database::resolve(db.as_deref()), |(_, database)| Ok(database.clone()))?;
+    let target = args.to_db.as_deref().map_or(Ok(source.clone()), |url| Database::resolve(Some(url)))?;
+    let progress = super::watch::progress();
+    let fresh =
+        || Context::new(source.clone(), target.clone(), args.source.database.jobs(), progress.clone(), tools);
+    show(&bench::bench(fresh, request, args.runs).await?, args.json)
 }

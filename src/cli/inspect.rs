@@ -1,8 +1,38 @@
 //! `aspect inspect`.
 
-#[derive(Debug, clap::Args)]
-pub struct Args {}
+use std::path::PathBuf;
 
-pub async fn run(_: Args) -> anyhow::Result<()> {
-    anyhow::bail!("not built yet")
+use anyhow::{Result, ensure};
+
+use super::common::{SourceArgs, show};
+use crate::report::Inspection;
+use crate::run::open;
+
+/// Show a schema's tables, links, lookups, rules and features
+#[derive(Debug, clap::Args)]
+#[command(
+    after_help = "Example:\n  aspect inspect --db postgres://localhost/shop --schema app --write-config aspect.toml"
+)]
+pub struct Args {
+    #[command(flatten)]
+    source: SourceArgs,
+    /// Print JSON in place of tables
+    #[arg(long)]
+    json: bool,
+    /// Write a commented config that masks the columns which look personal
+    #[arg(long, value_name = "FILE")]
+    write_config: Option<PathBuf>,
+}
+
+pub async fn run(args: Args) -> Result<()> {
+    if let Some(path) = &args.write_config {
+        ensure!(!path.is_file(), "{} already exists; name a new file", path.display());
+        crate::files::check_writable(path)?;
+    }
+    let (request, context) = (args.source.request()?, args.source.database.context(None, &[])?);
+    let inspection = Inspection::of(
+        &open::open(&context, &request.schemas, &request.config, request.lookups()).await?.analysis,
+    );
+    args.write_config.iter().try_for_each(|path| crate::files::write(path, &inspection.starter_config()))?;
+    show(&inspection, args.json)
 }

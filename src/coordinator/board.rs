@@ -78,9 +78,17 @@ impl Board {
             let errors = (0..feature.statistics().len()).map(|instance| feature.error(instance)).collect();
             let mut reads = vec![false; fields];
             feature.fields().into_iter().for_each(|field| reads[field] = true);
-            Entry { name: tool.name().into(), feature, errors, reads, wrote: vec![false; fields], gave_way: 0 }
+            Entry {
+                name: tool.name().into(),
+                feature,
+                errors,
+                reads,
+                wrote: vec![false; fields],
+                gave_way: 0,
+            }
         };
-        self.tools = tools.par_iter().map(|tool| shield(tool.name(), || entry(&**tool))).collect::<Result<_>>()?;
+        self.tools =
+            tools.par_iter().map(|tool| shield(tool.name(), || entry(&**tool))).collect::<Result<_>>()?;
         Ok(())
     }
 
@@ -159,7 +167,10 @@ impl Board {
                 })
             });
             if !held? {
-                return Err(broken(&entry.name, "its validator predicted an error that its updater did not reach"));
+                return Err(broken(
+                    &entry.name,
+                    "its validator predicted an error that its updater did not reach",
+                ));
             }
         }
         self.guards.update(&change);

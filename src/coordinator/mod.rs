@@ -87,6 +87,14 @@ impl Coordinator {
         self.board.tools.iter().map(|entry| (entry.name.clone(), entry.feature.statistics())).collect()
     }
 
+    /// Runs all batches that are left, for a caller that saves none of them.
+    pub fn run_out(mut self) -> Result<Coordinator> {
+        while !self.schedule.done {
+            self.batch()?;
+        }
+        Ok(self)
+    }
+
     /// Runs the next batch, and returns the pages that it changed in each field.
     pub fn batch(&mut self) -> Result<Vec<Vec<u32>>> {
         let mut random = Random::new(self.settings.seed, &format!("batch {}", self.schedule.batches));
@@ -102,6 +110,11 @@ impl Coordinator {
             self.recount()?;
         }
 
+        tracing::debug!(
+            "batch {}: {:.4?}",
+            self.schedule.batches,
+            self.schedule.turns.last().map(|turn| &turn.errors)
+        );
         let Settings { iterations, finish, .. } = self.settings;
         let stalled = self.board.total() > before * (1.0 - STALLED);
         let close = (0..self.tools.len()).all(|tool| self.board.mean(tool) < CLOSE);
@@ -154,13 +167,18 @@ impl Coordinator {
     fn round(&mut self, random: &mut Random) -> Result<()> {
         let tools = (0..self.tools.len()).collect_vec();
         tools.iter().try_for_each(|&tool| self.plan(tool, Policy::Total, random))?;
-        Search::new(&self.board, &tools, Policy::Total, &self.settings.cancel).run(&mut self.board, 1.0, random)?;
+        Search::new(&self.board, &tools, Policy::Total, &self.settings.cancel).run(
+            &mut self.board,
+            1.0,
+            random,
+        )?;
         self.schedule.record(&self.board, None);
         Ok(())
     }
 
     fn plan(&mut self, tool: usize, policy: Policy, random: &mut Random) -> Result<()> {
-        let mut turn = ToolTurn { board: &mut self.board, tool, policy, random, cancel: &self.settings.cancel };
+        let mut turn =
+            ToolTurn { board: &mut self.board, tool, policy, random, cancel: &self.settings.cancel };
         let tool = &self.tools[tool];
         shield(tool.name(), || tool.tweak(&mut turn))?
     }

@@ -55,7 +55,10 @@ impl Schedule {
         self.turns.push(TurnRecord {
             iteration: self.batches + 1,
             tool: tool.map(|tool| board.tools[tool].name.clone()),
-            errors: (0..).zip(&board.tools).map(|(tool, entry)| (entry.name.clone(), board.mean(tool))).collect(),
+            errors: (0..)
+                .zip(&board.tools)
+                .map(|(tool, entry)| (entry.name.clone(), board.mean(tool)))
+                .collect(),
         });
     }
 
@@ -79,7 +82,8 @@ impl Schedule {
                 self.overlaps.push(Overlap { tool: tool.clone(), read_by: reader.name.clone(), columns });
             }
         }
-        for fields in (0..schema.field_count()).into_group_map_by(|&field| schema.field_table(field)).values() {
+        for fields in (0..schema.field_count()).into_group_map_by(|&field| schema.field_table(field)).values()
+        {
             let word = |at: usize| fields.iter().fold(0, |rows, &field| rows | board.changed[field][at]);
             let words = 0..board.changed[fields[0]].len();
             self.rows_modified += words.map(|at| u64::from(word(at).count_ones())).sum::<u64>();

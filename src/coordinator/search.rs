@@ -31,8 +31,14 @@ struct Arm {
 
 impl<'a> Search<'a> {
     pub fn new(board: &Board, tools: &[usize], policy: Policy<'a>, cancel: &'a CancellationToken) -> Self {
-        let instances = |&tool: &usize| (0..board.tools[tool].errors.len()).map(move |instance| (tool, instance));
-        let arms = tools.iter().flat_map(instances).map(|(tool, instance)| Arm { tool, instance, gain: 0.0, tries: 1.0 });
+        let instances =
+            |&tool: &usize| (0..board.tools[tool].errors.len()).map(move |instance| (tool, instance));
+        let arms = tools.iter().flat_map(instances).map(|(tool, instance)| Arm {
+            tool,
+            instance,
+            gain: 0.0,
+            tries: 1.0,
+        });
         Search { arms: arms.collect(), policy, cancel }
     }
 
@@ -49,7 +55,8 @@ impl<'a> Search<'a> {
             let (arms, policy, fixed) = (&self.arms, self.policy, &*board);
             let found = slices.into_par_iter().map(|(at, mut random)| {
                 let Arm { tool, instance, .. } = arms[at];
-                let passed = shield(&fixed.tools[tool].name, || propose(fixed, tool, instance, policy, &mut random));
+                let passed =
+                    shield(&fixed.tools[tool].name, || propose(fixed, tool, instance, policy, &mut random));
                 Ok((at, passed??))
             });
             for (at, passed) in found.collect::<Vec<Result<_>>>().into_iter().collect::<Result<Vec<_>>>()? {

@@ -10,7 +10,8 @@ use smallvec::SmallVec;
 use self::paths::{end, subjects};
 use self::unique::Keys;
 use crate::model::{
-    Change, DAY, Dataset, EMPTY, Edit, FieldId, LinkId, NO_VALUE, NULL, Presence, Relation, Row, Rule, RuleKind,
+    Change, DAY, Dataset, EMPTY, Edit, FieldId, LinkId, NO_VALUE, NULL, Presence, Relation, Row, Rule,
+    RuleKind,
 };
 
 /// The rules of a dataset's source, ready to judge changes.
@@ -85,7 +86,9 @@ impl Guards {
     /// Whether any row may point at `parent`.
     pub fn may_be_parent(&self, data: &Dataset, link: LinkId, parent: Row) -> bool {
         self.local[link].iter().all(|&at| match &data.source.rules[at].kind {
-            RuleKind::MayBeParent { allowed, .. } => allowed[data.model(data.schema().links[link].parent, parent)],
+            RuleKind::MayBeParent { allowed, .. } => {
+                allowed[data.model(data.schema().links[link].parent, parent)]
+            }
             _ => true,
         })
     }
@@ -116,7 +119,9 @@ impl Guards {
         let rule = &change.data.source.rules[at];
         match rule.kind {
             RuleKind::Unique(_) => self.keys[at].clashes(change, rule),
-            RuleKind::Family { link } => change.on(link).filter(|e| joins_strangers(change, e)).count() as i64,
+            RuleKind::Family { link } => {
+                change.on(link).filter(|e| joins_strangers(change, e)).count() as i64
+            }
             RuleKind::Acyclic { link } => change.on(link).filter(|e| closes_cycle(change, e)).count() as i64,
             _ => {
                 let breaks = |view: &Change, row| i64::from(breaks_on_paths(view, rule, row) == Some(true));
@@ -163,7 +168,9 @@ fn breaks_alone(data: &Dataset, rule: &Rule, row: Row, value: u32) -> bool {
                 let rounded = if *by_day { time.div_euclid(DAY) } else { time };
                 (time != NO_VALUE).then(|| (data.is_future(table, row), rounded))
             };
-            born(rule.table, row).zip(born(parents(*link), value)).is_some_and(|(child, parent)| child < parent)
+            born(rule.table, row)
+                .zip(born(parents(*link), value))
+                .is_some_and(|(child, parent)| child < parent)
         }
         _ => false,
     }

@@ -16,7 +16,10 @@ use super::Kind;
 /// | pairwise | `[x, y]`, `[x]` | ordered user pairs; users who answer themselves x times |
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(into = "String", try_from = "String")]
-pub struct Cell(pub Vec<u32>);
+pub struct Cell(
+    /// Numbers whose meaning the feature defines.
+    pub Vec<u32>,
+);
 
 impl From<Cell> for String {
     fn from(cell: Cell) -> String {

@@ -27,25 +27,53 @@ pub struct Rule {
 #[derive(Clone, Debug)]
 pub enum RuleKind {
     /// A child's birth is not before its parent's; `by_day` where either has only a date.
-    NotOlder { link: LinkId, by_day: bool },
+    NotOlder {
+        link: LinkId,
+        by_day: bool,
+    },
     /// Two paths lead to the same row.
-    SameRow { left: Path, right: Path },
+    SameRow {
+        left: Path,
+        right: Path,
+    },
     /// Two paths lead to rows with the same plain value; each list belongs to the table at its path's end.
-    SameValue { left: Path, right: Path, left_values: Vec<i64>, right_values: Vec<i64> },
+    SameValue {
+        left: Path,
+        right: Path,
+        left_values: Vec<i64>,
+        right_values: Vec<i64>,
+    },
     /// The keys of the rows at the ends of two paths, in one table, compare so. `keys` orders that
     /// table's source rows; copies of one row are ordered as `Layout` orders them.
-    Compare { left: Path, right: Path, relation: Relation, keys: Vec<i64> },
+    Compare {
+        left: Path,
+        right: Path,
+        relation: Relation,
+        keys: Vec<i64>,
+    },
     /// Only some rows of the parent table may be pointed at.
-    MayBeParent { link: LinkId, allowed: Vec<bool> },
+    MayBeParent {
+        link: LinkId,
+        allowed: Vec<bool>,
+    },
     /// Which rows have a parent.
-    MayHaveParent { link: LinkId, presence: Vec<Presence> },
+    MayHaveParent {
+        link: LinkId,
+        presence: Vec<Presence>,
+    },
     Unique(UniqueRule),
     /// The children of one parent had one parent in the source too.
-    Family { link: LinkId },
+    Family {
+        link: LinkId,
+    },
     /// Tools leave the link alone, and scalers keep the source's parent wherever the copy has it.
-    Frozen { link: LinkId },
+    Frozen {
+        link: LinkId,
+    },
     /// Following a self link never leads back to the row.
-    Acyclic { link: LinkId },
+    Acyclic {
+        link: LinkId,
+    },
 }
 
 /// No two rows of one class lead to the same rows by all of `paths`.

@@ -3,10 +3,10 @@
 pub mod catalog;
 pub mod connect;
 pub mod ddl;
-pub mod load;
+pub mod in_place;
+mod load;
+pub mod preflight;
 pub mod publish;
 pub mod read;
 pub mod server;
-pub mod sql;
-pub mod stage;
 pub mod state;

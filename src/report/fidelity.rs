@@ -108,9 +108,10 @@ impl Fidelity {
     }
 
     fn size_table(&self) -> Option<String> {
-        let rows = self.sizes.iter().map(|(table, size)| {
-            vec![table.clone(), text::count(size.expected), text::count(size.actual)]
-        });
+        let rows = self
+            .sizes
+            .iter()
+            .map(|(table, size)| vec![table.clone(), text::count(size.expected), text::count(size.actual)]);
         (!self.sizes.is_empty()).then(|| text::table(&["table", "expected rows", "actual"], "lrr", rows))
     }
 

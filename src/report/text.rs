@@ -22,6 +22,45 @@ pub fn number(value: f64) -> String {
     }
 }
 
+/// Microseconds from 1970 to 2000, where PostgreSQL's times begin.
+const EPOCH: i64 = 946_684_800_000_000;
+
+/// A time, in UTC.
+pub fn time(microseconds: i64) -> String {
+    let time = jiff::Timestamp::from_microsecond(microseconds.saturating_add(EPOCH));
+    time.map_or_else(|_| "infinity".into(), |time| time.strftime("%F %T").to_string())
+}
+
+/// A date, or a time that is in UTC unless it has an offset.
+pub fn parse_time(text: &str) -> Result<i64, String> {
+    let plain =
+        || text.parse::<jiff::civil::DateTime>().and_then(|time| jiff::tz::Offset::UTC.to_timestamp(time));
+    let time = text.parse::<jiff::Timestamp>().or_else(|_| plain());
+    time.map(|time| time.as_microsecond() - EPOCH)
+        .map_err(|_| format!("`{text}` is no date; write it as 2030-12-31"))
+}
+
+/// A size such as `512MB` or `2 GiB`. As in PostgreSQL, both kinds of unit are powers of 1024.
+pub fn parse_bytes(text: &str) -> Result<u64, String> {
+    let lower = text.trim().to_lowercase();
+    let (number, unit) = lower.split_at(lower.find(char::is_alphabetic).unwrap_or(lower.len()));
+    let power =
+        ["", "k", "m", "g", "t"].iter().position(|prefix| *prefix == unit.trim_end_matches(['b', 'i']));
+    let size = number
+        .trim()
+        .parse::<f64>()
+        .ok()
+        .zip(power)
+        .map(|(number, power)| number * 1024f64.powi(power as i32));
+    size.filter(|&size| size >= 1.0)
+        .map(|size| size as u64)
+        .ok_or_else(|| format!("`{text}` is no size; write one such as 512MB or 2GB"))
+}
+
+pub fn bytes(bytes: u64) -> String {
+    indicatif::HumanBytes(bytes).to_string()
+}
+
 /// A table without borders. `align` has an `l` or an `r` for each column.
 pub fn table(header: &[&str], align: &str, rows: impl IntoIterator<Item = Vec<String>>) -> String {
     let mut table = Table::new();

@@ -20,16 +20,20 @@ pub fn models(order: &Order, ordering: &Ordering, follow: bool, random: &mut Ran
     for &table in ordering.tables.iter().filter(|&&table| !source.schema.tables[table].lookup) {
         let growth = |table: TableId| f64::from(order.rows[table]) / f64::from(source.rows[table].max(1));
         let inherited = (0..source.rows[table] as usize).map(|row| {
-            let link = ordering.upward[table].iter().find(|&&link| follow && source.fields[link][row] != NULL);
+            let link =
+                ordering.upward[table].iter().find(|&&link| follow && source.fields[link][row] != NULL);
             link.map_or(growth(table), |&link| {
                 let parent = source.schema.links[link].parent;
-                f64::from(copies[parent][source.fields[link][row] as usize]) * growth(table) / growth(parent).max(1e-12)
+                f64::from(copies[parent][source.fields[link][row] as usize]) * growth(table)
+                    / growth(parent).max(1e-12)
             })
         });
         let tree = ordering.tree[table].as_ref().filter(|_| follow);
         copies[table] = choose(order, ordering, table, inherited.collect(), tree, random);
     }
-    let repeat = |copies: &Vec<u32>| (0..).zip(copies).flat_map(|(row, &n)| std::iter::repeat_n(row, n as usize)).collect();
+    let repeat = |copies: &Vec<u32>| {
+        (0..).zip(copies).flat_map(|(row, &n)| std::iter::repeat_n(row, n as usize)).collect()
+    };
     copies.iter().map(repeat).collect()
 }
 
@@ -43,11 +47,14 @@ fn choose(
 ) -> Vec<u32> {
     let source = &**order.source;
     let depth = |row: usize| tree.map_or(0, |(_, depths)| depths[row]);
-    let above = |row: usize| tree.filter(|_| depth(row) > 0).map(|&(link, _)| source.fields[link][row] as usize);
+    let above =
+        |row: usize| tree.filter(|_| depth(row) > 0).map(|&(link, _)| source.fields[link][row] as usize);
     let by_depth = (0..expected.len()).sorted_by_key(|&row| depth(row)).collect_vec();
     by_depth.iter().for_each(|&row| expected[row] = expected[above(row).unwrap_or(row)]);
     let least = least_copies(order, table);
-    rake(order, table, &mut expected, &least);
+    // A table that does not grow is a subset of the source's, and keeps its keys.
+    let most = if order.rows[table] <= source.rows[table] { 1 } else { u32::MAX };
+    rake(order, table, &mut expected, &least, most);
 
     let mut copies = expected.iter().map(|&expected| expected.round() as u32).collect_vec();
     if expected.iter().zip(&copies).any(|(expected, &whole)| (expected - f64::from(whole)).abs() > 1e-9) {
@@ -55,12 +62,19 @@ fn choose(
         for level in by_depth.chunk_by(|&a, &b| depth(a) == depth(b)) {
             for row in balance.in_order(level, random) {
                 let with_parent = |parent: usize| f64::from(copies[parent]) / expected[parent].max(1e-12);
-                let wanted = (expected[row] * above(row).map_or(1.0, with_parent)).max(least[row].into());
+                let wanted = (expected[row] * above(row).map_or(1.0, with_parent))
+                    .clamp(least[row].into(), most.into());
                 copies[row] = balance.round(row, wanted, random);
             }
         }
     }
-    make_exact(&mut copies, &expected, &least, order.rows[table], &light_first(source, table, random));
+    make_exact(
+        &mut copies,
+        &expected,
+        (&least, most),
+        order.rows[table],
+        &light_first(source, table, random),
+    );
     copies
 }
 
@@ -77,7 +91,7 @@ fn least_copies(order: &Order, table: TableId) -> Vec<u32> {
 
 /// Scales the expected copies, class by class, until the table's size, the rows with a parent on each link and
 /// the rows of each category are what the targets say. Rules tie these to the row, so tools cannot set them.
-fn rake(order: &Order, table: TableId, expected: &mut [f64], least: &[u32]) {
+fn rake(order: &Order, table: TableId, expected: &mut [f64], least: &[u32], most: u32) {
     let (source, rows) = (&**order.source, f64::from(order.rows[table]));
     let mut margins: Vec<(Vec<u8>, Vec<f64>)> = Vec::new();
     for link in source.schema.links_from(table) {
@@ -93,9 +107,13 @@ fn rake(order: &Order, table: TableId, expected: &mut [f64], least: &[u32]) {
             let mut totals = vec![0.0; degrees.len()];
             ranked.zip(wanted).for_each(|(parent, wanted)| totals[parent] = wanted);
             totals.push(unlinked);
-            margins.push((values.iter().map(|&value| value.min(degrees.len() as u32) as u8).collect(), totals));
+            margins
+                .push((values.iter().map(|&value| value.min(degrees.len() as u32) as u8).collect(), totals));
         } else if values.contains(&NULL) {
-            margins.push((values.iter().map(|&v| u8::from(v == NULL)).collect(), vec![target.children(), unlinked]));
+            margins.push((
+                values.iter().map(|&v| u8::from(v == NULL)).collect(),
+                vec![target.children(), unlinked],
+            ));
         }
     }
     margins.push((vec![0; expected.len()], vec![rows]));
@@ -105,11 +123,13 @@ fn rake(order: &Order, table: TableId, expected: &mut [f64], least: &[u32]) {
             let mut sums = vec![0.0; totals.len()];
             classes.iter().zip(&*expected).for_each(|(&class, e)| sums[class as usize] += e);
             // A class that is within a row of its total is left whole, so that rows stay with their parents.
-            let off = |(sum, total): (&f64, &f64)| if (sum - total).abs() < 1.0 || *sum <= 0.0 { 1.0 } else { total / sum };
+            let off = |(sum, total): (&f64, &f64)| {
+                if (sum - total).abs() < 1.0 || *sum <= 0.0 { 1.0 } else { total / sum }
+            };
             let scales = sums.iter().zip(totals).map(off).collect_vec();
             worst = scales.iter().fold(worst, |worst, scale| worst.max((scale - 1.0).abs()));
             for ((expected, &class), &least) in expected.iter_mut().zip(classes).zip(least) {
-                *expected = (*expected * scales[class as usize]).max(least.into());
+                *expected = (*expected * scales[class as usize]).clamp(least.into(), most.into());
             }
         }
         if worst < 1e-4 {
@@ -121,7 +141,9 @@ fn rake(order: &Order, table: TableId, expected: &mut [f64], least: &[u32]) {
 /// All rows at random, those without children first: they can come and go at the least harm.
 fn light_first(source: &Source, table: TableId, random: &mut Random) -> Vec<usize> {
     let mut children = vec![0u32; source.rows[table] as usize];
-    for &row in source.schema.links_into(table).flat_map(|link| &source.fields[link]).filter(|&&row| row != NULL) {
+    for &row in
+        source.schema.links_into(table).flat_map(|link| &source.fields[link]).filter(|&&row| row != NULL)
+    {
         children[row as usize] += 1;
     }
     let mut rows = (0..children.len()).collect_vec();
@@ -132,7 +154,13 @@ fn light_first(source: &Source, table: TableId, random: &mut Random) -> Vec<usiz
 }
 
 /// Adds or drops single copies until there are `rows`; first where that undoes a rounding.
-fn make_exact(copies: &mut [u32], expected: &[f64], least: &[u32], rows: u32, order: &[usize]) {
+fn make_exact(
+    copies: &mut [u32],
+    expected: &[f64],
+    (least, most): (&[u32], u32),
+    rows: u32,
+    order: &[usize],
+) {
     let mut over = copies.iter().map(|&n| i64::from(n)).sum::<i64>() - i64::from(rows);
     for pass in 0.. {
         let before = over;
@@ -140,7 +168,7 @@ fn make_exact(copies: &mut [u32], expected: &[f64], least: &[u32], rows: u32, or
             let undoes = pass > 0 || (f64::from(copies[row]) - expected[row]) * over as f64 > 1e-9;
             if over > 0 && undoes && copies[row] > least[row] {
                 (copies[row], over) = (copies[row] - 1, over - 1);
-            } else if over < 0 && undoes && (pass > 1 || expected[row] > 0.0) {
+            } else if over < 0 && undoes && copies[row] < most && (pass > 1 || expected[row] > 0.0) {
                 (copies[row], over) = (copies[row] + 1, over + 1);
             }
         }

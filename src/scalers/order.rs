@@ -38,11 +38,13 @@ impl Ordering {
         }
         let upward = (0..count).map(|table| {
             let links = from[table].iter().copied();
-            let links = links.filter(|&link| schema.grows(link) && place[schema.links[link].parent] < place[table]);
+            let links =
+                links.filter(|&link| schema.grows(link) && place[schema.links[link].parent] < place[table]);
             links.sorted_by_cached_key(|&link| looseness(source, link)).collect()
         });
         let tree = (0..count).map(|table| {
-            let own = from[table].iter().copied().filter(|&l| schema.grows(l) && schema.links[l].parent == table);
+            let own =
+                from[table].iter().copied().filter(|&l| schema.grows(l) && schema.links[l].parent == table);
             own.sorted_by_key(|&link| Reverse(source.linked(link))).find_map(|link| small_trees(source, link))
         });
         Ordering { upward: upward.collect(), tree: tree.collect(), tables }
@@ -52,7 +54,8 @@ impl Ordering {
     pub fn links(&self, source: &Source) -> Vec<LinkId> {
         let schema = &source.schema;
         let of_table = |&table: &TableId| {
-            let to_lookups = schema.links_from(table).filter(|&l| schema.tables[schema.links[l].parent].lookup);
+            let to_lookups =
+                schema.links_from(table).filter(|&l| schema.tables[schema.links[l].parent].lookup);
             let own = schema.links_from(table).filter(move |&link| schema.links[link].parent == table);
             let tree = self.tree[table].iter().map(|tree| tree.0);
             itertools::chain!(self.upward[table].iter().copied(), to_lookups, tree, own)

@@ -40,9 +40,12 @@ impl<'a> Placer<'a> {
             };
             models[schema.field_table(field)].iter().map(|&model| start(values[model as usize])).collect()
         });
-        let layout = Layout { replicas: order.replicas, fields: fields.collect(), models, future: order.future };
+        let layout =
+            Layout { replicas: order.replicas, fields: fields.collect(), models, future: order.future };
         let data = Dataset::new(source.clone(), layout);
-        let scaled = |broken, table: TableId| i64::from(broken) * i64::from(data.rows(table)) / i64::from(source.rows[table].max(1));
+        let scaled = |broken, table: TableId| {
+            i64::from(broken) * i64::from(data.rows(table)) / i64::from(source.rows[table].max(1))
+        };
         let allowance = source.rules.iter().map(|rule| scaled(rule.broken, rule.table)).collect();
         Placer { guards: Guards::new(&data), data, random, allowance, cursor: 0 }
     }
@@ -89,7 +92,8 @@ impl<'a> Placer<'a> {
         let (child, parents) = self.ends(link);
         let wraps = self.is_fixed(link) || self.data.schema().tables[parents].lookup;
         for row in self.unplaced(link) {
-            let (copies, ordinal) = (self.data.copies(parents, self.source_parent(link, row)), self.data.ordinal(child, row));
+            let (copies, ordinal) =
+                (self.data.copies(parents, self.source_parent(link, row)), self.data.ordinal(child, row));
             let nth = if wraps { ordinal % (copies.len() as u32).max(1) } else { ordinal };
             if let Some(parent) = copies.clone().nth(nth as usize) {
                 self.put(link, row, parent, Lenience::AsInSource);
@@ -111,7 +115,9 @@ impl<'a> Placer<'a> {
         self.random.shuffle(&mut bundles);
         let mut room = Room::new(&self.data, link);
         let is_timed = self.guards.is_timed(&self.data, link);
-        let has_own = |bundle: &[(Row, u32, Row)]| bundle[0].1 < self.data.copies(parents, bundle[0].0 as usize).len() as u32;
+        let has_own = |bundle: &[(Row, u32, Row)]| {
+            bundle[0].1 < self.data.copies(parents, bundle[0].0 as usize).len() as u32
+        };
         bundles.sort_by_cached_key(|bundle| (!has_own(bundle), std::cmp::Reverse(bundle.len().ilog2())));
         for bundle in bundles {
             let (model, ordinal) = (bundle[0].0 as usize, bundle[0].1 as usize);
@@ -128,7 +134,8 @@ impl<'a> Placer<'a> {
                 let left = bundle.len() - at;
                 let own = own.clone().cycle().skip(ordinal % own.len().max(1)).take(own.len().min(8));
                 let own = own.filter(|&parent| room.spare(parent) >= 0.5 * left as f32);
-                let suggested = (0..6).filter_map(|_| self.guards.suggest(&self.data, link, row, self.random));
+                let suggested =
+                    (0..6).filter_map(|_| self.guards.suggest(&self.data, link, row, self.random));
                 let suggested = suggested.sorted_by(|&a, &b| room.spare(b).total_cmp(&room.spare(a)));
                 let latest = if is_timed { self.data.age_order(child, row) } else { i64::MAX };
                 let mut candidates = own.chain(suggested).chain(room.stand_ins(left, age, latest).take(24));
@@ -151,7 +158,10 @@ impl<'a> Placer<'a> {
                 || self.search(link, row, Lenience::Undeclared, u32::MAX)
                 || is_optional && self.put(link, row, NULL, Lenience::Undeclared);
             if !placed {
-                let rules = source.rules.iter().filter(|rule| rule.declared && rule.kind.paths().concat().contains(&link));
+                let rules = source
+                    .rules
+                    .iter()
+                    .filter(|rule| rule.declared && rule.kind.paths().concat().contains(&link));
                 bail!(
                     "`{}` cannot have this many rows: {} leaves no parent for {}; ask for fewer rows, let its parents \
                      grow, or give a column of the constraint a `new_value` in the config",
@@ -167,7 +177,8 @@ impl<'a> Placer<'a> {
     fn draw(&mut self, link: LinkId, row: Row, lenience: Lenience) -> bool {
         let parents = self.data.values(link);
         (0..32).any(|attempt| {
-            let suggested = (attempt % 2 == 0).then(|| self.guards.suggest(&self.data, link, row, self.random));
+            let suggested =
+                (attempt % 2 == 0).then(|| self.guards.suggest(&self.data, link, row, self.random));
             // Old rows are stored first, and only they can be the parents of another old row.
             let reach = (parents >> (attempt / 8 * 3)).max(1);
             let parent = suggested.flatten().unwrap_or_else(|| self.random.below(reach));
@@ -191,10 +202,14 @@ impl<'a> Placer<'a> {
     /// Gives a row other parents on the links that it has already, in the hope that `link` then finds one.
     fn start_over(&mut self, link: LinkId, row: Row) -> bool {
         let others = self.data.schema().links_from(self.ends(link).0);
-        let others = others.filter(|&other| self.data.get(other, row) < EMPTY && !self.is_fixed(other)).collect_vec();
+        let others =
+            others.filter(|&other| self.data.get(other, row) < EMPTY && !self.is_fixed(other)).collect_vec();
         let old = others.iter().map(|&other| self.data.get(other, row)).collect_vec();
         let clear = |placer: &mut Self| {
-            others.iter().chain([&link]).for_each(|&link| _ = placer.put(link, row, EMPTY, Lenience::Undeclared));
+            others
+                .iter()
+                .chain([&link])
+                .for_each(|&link| _ = placer.put(link, row, EMPTY, Lenience::Undeclared));
         };
         for _ in 0..if others.is_empty() { 0 } else { 32 } {
             clear(self);
@@ -203,7 +218,10 @@ impl<'a> Placer<'a> {
             }
         }
         clear(self);
-        others.iter().zip(old).for_each(|(&other, parent)| _ = self.put(other, row, parent, Lenience::Undeclared));
+        others
+            .iter()
+            .zip(old)
+            .for_each(|(&other, parent)| _ = self.put(other, row, parent, Lenience::Undeclared));
         false
     }
 }

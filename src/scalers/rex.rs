@@ -9,7 +9,8 @@ use crate::model::{Dataset, Layout, NULL, Source, TableId};
 
 /// Fails unless all growing tables grow by one whole factor.
 pub fn check(source: &Source, rows: &[u64]) -> Result<()> {
-    let growing = (0..rows.len()).filter(|&table| !source.schema.tables[table].lookup && source.rows[table] > 0);
+    let growing =
+        (0..rows.len()).filter(|&table| !source.schema.tables[table].lookup && source.rows[table] > 0);
     let mut factors = growing.map(|table| rows[table] as f64 / f64::from(source.rows[table]));
     ensure!(
         factors.clone().all_equal() && factors.all(|factor| factor >= 1.0 && factor.fract() == 0.0),
@@ -21,13 +22,22 @@ pub fn check(source: &Source, rows: &[u64]) -> Result<()> {
 pub fn scale(order: &Order) -> Dataset {
     let (source, schema) = (order.source, &order.source.schema);
     let times = |table: TableId| order.rows[table] / source.rows[table].max(1);
-    let models = (0..source.rows.len())
-        .map(|table| (0..source.rows[table]).flat_map(|row| std::iter::repeat_n(row, times(table) as usize)).collect());
+    let models = (0..source.rows.len()).map(|table| {
+        (0..source.rows[table]).flat_map(|row| std::iter::repeat_n(row, times(table) as usize)).collect()
+    });
     let fields = source.fields.iter().enumerate().map(|(field, values)| {
-        let (own, theirs) = (times(schema.field_table(field)), schema.links.get(field).map_or(1, |l| times(l.parent)));
-        let copy = move |value: u32| (0..own).map(move |n| if value == NULL { NULL } else { value * theirs + n % theirs });
+        let (own, theirs) =
+            (times(schema.field_table(field)), schema.links.get(field).map_or(1, |l| times(l.parent)));
+        let copy = move |value: u32| {
+            (0..own).map(move |n| if value == NULL { NULL } else { value * theirs + n % theirs })
+        };
         values.iter().copied().flat_map(copy).collect()
     });
-    let layout = Layout { replicas: order.replicas, models: models.collect(), fields: fields.collect(), future: order.future };
+    let layout = Layout {
+        replicas: order.replicas,
+        models: models.collect(),
+        fields: fields.collect(),
+        future: order.future,
+    };
     Dataset::new(source.clone(), layout)
 }

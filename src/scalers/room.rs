@@ -21,9 +21,11 @@ impl Room {
         let (child, table) = (data.schema().links[link].child, data.schema().links[link].parent);
         let degrees = data.source.degrees(link);
         let modelled = |parent: Row| f64::from(degrees[data.model(table, parent)]);
-        let children = (0..data.rows(child)).filter(|&row| data.source.fields[link][data.model(child, row)] != NULL);
+        let children =
+            (0..data.rows(child)).filter(|&row| data.source.fields[link][data.model(child, row)] != NULL);
         let multiplier = children.count() as f64 / (0..data.rows(table)).map(modelled).sum::<f64>().max(1.0);
-        let spare = (0..data.rows(table)).map(|p| (modelled(p) * multiplier - f64::from(data.degree(link, p))) as f32);
+        let spare = (0..data.rows(table))
+            .map(|p| (modelled(p) * multiplier - f64::from(data.degree(link, p))) as f32);
         let mut room = Room { table, spare: spare.collect(), shelves: vec![BTreeSet::new(); 66] };
         (0..data.rows(table)).for_each(|parent| room.take(data, parent, 0.0));
         room

@@ -9,13 +9,16 @@ use crate::model::{Layout, NULL, Presence, Row, RuleKind, Source, firsts};
 pub fn at(source: &Source, cut: i64) -> Layout {
     let schema = &source.schema;
     let mut kept = source.rows.iter().map(|&rows| vec![true; rows as usize]).collect_vec();
-    let mut pinned = source.rows.iter().zip(&schema.tables).map(|(&n, t)| vec![t.lookup; n as usize]).collect_vec();
+    let mut pinned =
+        source.rows.iter().zip(&schema.tables).map(|(&n, t)| vec![t.lookup; n as usize]).collect_vec();
     let required = required(source);
     // Visits each row and parent that must go together, until `visit` changes nothing.
     let settle = |visit: &mut dyn FnMut((usize, usize), (usize, usize)) -> bool| loop {
         let mut changed = false;
         for (id, link) in schema.links.iter().enumerate() {
-            for (row, &parent) in source.fields[id].iter().enumerate().filter(|&(row, &p)| p != NULL && required[id][row]) {
+            for (row, &parent) in
+                source.fields[id].iter().enumerate().filter(|&(row, &p)| p != NULL && required[id][row])
+            {
                 changed |= visit((link.child, row), (link.parent, parent as usize));
             }
         }
@@ -23,17 +26,30 @@ pub fn at(source: &Source, cut: i64) -> Layout {
             break;
         }
     };
-    settle(&mut |child, parent| pinned[child.0][child.1] && !std::mem::replace(&mut pinned[parent.0][parent.1], true));
+    settle(&mut |child, parent| {
+        pinned[child.0][child.1] && !std::mem::replace(&mut pinned[parent.0][parent.1], true)
+    });
     for (table, births) in source.births.iter().enumerate() {
-        births.iter().flatten().enumerate().for_each(|(row, &birth)| kept[table][row] = birth <= cut || pinned[table][row]);
+        births
+            .iter()
+            .flatten()
+            .enumerate()
+            .for_each(|(row, &birth)| kept[table][row] = birth <= cut || pinned[table][row]);
     }
-    settle(&mut |child, parent| !kept[parent.0][parent.1] && std::mem::replace(&mut kept[child.0][child.1], false));
+    settle(&mut |child, parent| {
+        !kept[parent.0][parent.1] && std::mem::replace(&mut kept[child.0][child.1], false)
+    });
 
-    let models = kept.iter().map(|kept| kept.iter().positions(|&kept| kept).map(|row| row as Row).collect_vec()).collect_vec();
+    let models = kept
+        .iter()
+        .map(|kept| kept.iter().positions(|&kept| kept).map(|row| row as Row).collect_vec())
+        .collect_vec();
     let numbers = models.iter().zip(&source.rows).map(|(models, &rows)| firsts(models, rows)).collect_vec();
     let fields = source.fields.iter().enumerate().map(|(field, values)| {
         let renumber = |value: u32| match schema.links.get(field) {
-            Some(link) if value != NULL && kept[link.parent][value as usize] => numbers[link.parent][value as usize],
+            Some(link) if value != NULL && kept[link.parent][value as usize] => {
+                numbers[link.parent][value as usize]
+            }
             Some(_) => NULL,
             None => value,
         };
@@ -46,11 +62,15 @@ pub fn at(source: &Source, cut: i64) -> Layout {
 fn required(source: &Source) -> Vec<Vec<bool>> {
     let schema = &source.schema;
     let is_required = |link: &crate::model::Link| !link.optional || schema.tables[link.child].lookup;
-    let mut required = schema.links.iter().map(|l| vec![is_required(l); source.rows[l.child] as usize]).collect_vec();
+    let mut required =
+        schema.links.iter().map(|l| vec![is_required(l); source.rows[l.child] as usize]).collect_vec();
     for rule in source.rules.iter().filter(|rule| rule.declared) {
         match &rule.kind {
             RuleKind::MayHaveParent { link, presence } => {
-                required[*link].iter_mut().zip(presence).for_each(|(required, &p)| *required |= p == Presence::Always);
+                required[*link]
+                    .iter_mut()
+                    .zip(presence)
+                    .for_each(|(required, &p)| *required |= p == Presence::Always);
             }
             RuleKind::Frozen { link } => required[*link].fill(true),
             _ => {}
@@ -66,11 +86,15 @@ pub fn as_source(source: &Source, layout: Layout) -> Source {
     }
     let (models, links) = (&layout.models, &source.schema.links);
     let (mut births, mut rules) = (source.births.clone(), source.rules.clone());
-    births.iter_mut().zip(models).for_each(|(births, models)| births.iter_mut().for_each(|births| pick(births, models)));
+    births
+        .iter_mut()
+        .zip(models)
+        .for_each(|(births, models)| births.iter_mut().for_each(|births| pick(births, models)));
     for rule in &mut rules {
         let own = rule.table;
         let end = |path: &[usize]| &models[path.last().map_or(own, |&link| links[link].parent)];
-        rule.broken = (u64::from(rule.broken) * models[own].len() as u64 / u64::from(source.rows[own].max(1))) as u32;
+        rule.broken =
+            (u64::from(rule.broken) * models[own].len() as u64 / u64::from(source.rows[own].max(1))) as u32;
         match &mut rule.kind {
             RuleKind::SameValue { left, right, left_values, right_values } => {
                 pick(left_values, end(left));

@@ -38,9 +38,11 @@ pub fn parse(text: &str) -> Result<Profile> {
 /// Fails unless a profile is of a schema with these tables and links.
 pub fn check(profile: &Profile, schema: &Schema, shapes: &Shapes) -> Result<()> {
     let extra = profile.rows.keys().filter(|table| schema.table(table).is_none()).join(", ");
-    let lacking = schema.tables.iter().map(|table| &table.name).filter(|&t| !profile.rows.contains_key(t)).join(", ");
+    let lacking =
+        schema.tables.iter().map(|table| &table.name).filter(|&t| !profile.rows.contains_key(t)).join(", ");
     let differences = [("only the profile has", extra), ("only the schema has", lacking)];
-    let differences = differences.iter().filter(|d| !d.1.is_empty()).map(|(side, t)| format!("{side} {t}")).join("; ");
+    let differences =
+        differences.iter().filter(|d| !d.1.is_empty()).map(|(side, t)| format!("{side} {t}")).join("; ");
     ensure!(
         differences.is_empty(),
         "the profile's tables do not match the schema's ({differences}); profile a schema with the same tables"
@@ -50,7 +52,10 @@ pub fn check(profile: &Profile, schema: &Schema, shapes: &Shapes) -> Result<()> 
             // Which instances a cap leaves out depends on all links, found ones too.
             if kind == Kind::Fanout || shapes.left_out.is_empty() {
                 user::check(kind, name, cells, schema, shapes).with_context(|| {
-                    format!("the profile's features.{} do not match the schema; give both the same links", kind.name())
+                    format!(
+                        "the profile's features.{} do not match the schema; give both the same links",
+                        kind.name()
+                    )
                 })?;
             }
         }

@@ -27,7 +27,10 @@ pub fn check_times(source: &Source) -> Result<()> {
     let schema = &source.schema;
     let mut dated = source.births.iter().map(Option::is_some).collect_vec();
     for _ in &schema.tables {
-        schema.links.iter().for_each(|link| dated[link.child] |= dated[link.parent] && !schema.tables[link.parent].lookup);
+        schema
+            .links
+            .iter()
+            .for_each(|link| dated[link.child] |= dated[link.parent] && !schema.tables[link.parent].lookup);
     }
     let lacking = (0..dated.len()).filter(|&t| !dated[t] && !schema.tables[t].lookup && source.rows[t] > 0);
     let lacking = lacking.map(|table| &schema.tables[table].name).collect_vec();
@@ -51,7 +54,10 @@ pub fn times_of(source: &Source, shares: &[f64]) -> Result<Vec<i64>> {
         bail!("no growing table has rows with a time; give --keep fewer tables");
     }
     times.sort_unstable();
-    Ok(shares.iter().map(|share| times[((share * times.len() as f64).ceil() as usize).clamp(1, times.len()) - 1]).collect())
+    Ok(shares
+        .iter()
+        .map(|share| times[((share * times.len() as f64).ceil() as usize).clamp(1, times.len()) - 1])
+        .collect())
 }
 
 impl<'a> History<'a> {
@@ -67,7 +73,12 @@ impl<'a> History<'a> {
             let data = Dataset::new(source.clone(), snapshot::at(source, cut));
             (cut, Basis::from(&profile(&data, shapes)))
         };
-        Ok(History { source, shapes, first: times_of(source, &[0.0])?[0], past: cuts.into_iter().map(measure).collect() })
+        Ok(History {
+            source,
+            shapes,
+            first: times_of(source, &[0.0])?[0],
+            past: cuts.into_iter().map(measure).collect(),
+        })
     }
 
     /// When the last row was made.
@@ -83,12 +94,18 @@ impl<'a> History<'a> {
     fn rates(&self) -> Vec<f64> {
         let times = self.past.iter().map(|(time, _)| *time as f64).collect_vec();
         let from = usize::from(times[1] < times[times.len() - 1]);
-        (0..self.source.rows.len()).map(|table| slope(&times[from..], &self.sizes(table)[from..]).max(0.0)).collect()
+        (0..self.source.rows.len())
+            .map(|table| slope(&times[from..], &self.sizes(table)[from..]).max(0.0))
+            .collect()
     }
 
     pub fn rows_at(&self, time: i64) -> Vec<f64> {
         let later = (time - self.last()) as f64;
-        self.rates().iter().zip(&self.source.rows).map(|(rate, &rows)| (f64::from(rows) + rate * later).round()).collect()
+        self.rates()
+            .iter()
+            .zip(&self.source.rows)
+            .map(|(rate, &rows)| (f64::from(rows) + rate * later).round())
+            .collect()
     }
 
     /// When the tables will hold `more` rows in all than now.
@@ -115,7 +132,8 @@ impl<'a> History<'a> {
             let none = Cells::new();
             let of = |basis: &'_ Basis| basis.features.get(&kind).is_some_and(|all| all.contains_key(name));
             if of(now) {
-                let past = self.past.iter().map(|(_, b)| if of(b) { &b.features[&kind][name] } else { &none });
+                let past =
+                    self.past.iter().map(|(_, b)| if of(b) { &b.features[&kind][name] } else { &none });
                 basis.features.entry(kind).or_default().insert(name.clone(), fit(&past.collect_vec()));
             }
         };
@@ -137,9 +155,12 @@ impl<'a> History<'a> {
         for triple in &self.shapes.triples {
             fit(Kind::Pairwise, &triple.name, &|past| by_cell(past, &|_| trend(&[child(triple.post)])));
         }
-        for (triple, name) in self.shapes.triples.iter().map(|t| (t, &t.name)).filter(|t| now.queries.contains_key(t.1)) {
+        for (triple, name) in
+            self.shapes.triples.iter().map(|t| (t, &t.name)).filter(|t| now.queries.contains_key(t.1))
+        {
             let (responses, posts) = (trend(&[child(triple.post)]), trend(&[child(triple.author)]));
-            let past = |q: usize| self.past.iter().map(move |(_, b)| b.queries.get(name).map_or(0.0, |all| all[q]));
+            let past =
+                |q: usize| self.past.iter().map(move |(_, b)| b.queries.get(name).map_or(0.0, |all| all[q]));
             let mut queries = [0, 1, 2, 3].map(|q| responses.extend(&past(q).collect_vec()));
             let responders = past(2).zip(&posts.sizes).map(|(mean, posts)| mean * posts).collect_vec();
             queries[2] = responses.extend(&responders) / posts.next.max(1.0);
@@ -192,18 +213,21 @@ fn by_cell(past: &[&Cells], trend: &dyn Fn(&Cell) -> Trend) -> Cells {
 /// so where few parents are left, each rank's number of children is fitted instead.
 fn by_rank(past: &[&Cells], children: &Trend, parents: &Trend) -> Cells {
     const FEW: f64 = 30.0;
-    let above = past.iter().map(|cells| at_least(cells.iter().map(|(c, &n)| (c.0[0] as usize, n)))).collect_vec();
+    let above =
+        past.iter().map(|cells| at_least(cells.iter().map(|(c, &n)| (c.0[0] as usize, n)))).collect_vec();
     let now = &above[above.len() - 1];
     let mut next = vec![0.0; now.len()];
     if parents.growth() > 1.0 {
         for level in (1..now.len()).take_while(|&level| now[level] >= FEW) {
-            next[level] = children.extend(&above.iter().map(|a| a.get(level).copied().unwrap_or(0.0)).collect_vec());
+            next[level] =
+                children.extend(&above.iter().map(|a| a.get(level).copied().unwrap_or(0.0)).collect_vec());
         }
     }
     let ranks = if parents.growth() > 1.0 { (4.0 * FEW).min(now[0]) } else { now[0] };
     let fitted = next.iter().rposition(|&parents| parents > 0.0).unwrap_or(0);
     let degree = |above: &Vec<f64>, rank: usize| above[1..].partition_point(|&n| n > rank as f64) as f64;
-    let degrees = (0..ranks as usize).map(|rank| children.extend(&above.iter().map(|a| degree(a, rank)).collect_vec()));
+    let degrees =
+        (0..ranks as usize).map(|rank| children.extend(&above.iter().map(|a| degree(a, rank)).collect_vec()));
     let by_ranks = at_least(degrees.map(|degree| (degree.round() as usize, 1.0)));
     next.resize(next.len().max(by_ranks.len()) + 1, 0.0);
     (fitted + 1..by_ranks.len()).for_each(|level| next[level] = by_ranks[level]);

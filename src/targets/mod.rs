@@ -44,14 +44,24 @@ pub fn profile(data: &Dataset, shapes: &Shapes) -> Profile {
         profile.lookups.extend(table.lookup.then(|| table.name.clone()));
     }
     let groups: Vec<_> = shapes.groups.par_iter().map(|group| coappear::count(data, group)).collect();
-    let (pairs, queries): (Vec<_>, Vec<_>) = shapes.triples.par_iter().map(|t| pairwise::count(data, t)).unzip();
+    let (pairs, queries): (Vec<_>, Vec<_>) =
+        shapes.triples.par_iter().map(|t| pairwise::count(data, t)).unzip();
     let counts = itertools::chain!(
-        shapes.fanouts.iter().map(|&link| (Kind::Fanout, &schema.links[link].name, fanout::count(data, link))),
-        shapes.chains.iter().zip(linear::count(data, shapes)).map(|(c, counts)| (Kind::Linear, &c.name, counts)),
+        shapes.fanouts.iter().map(|&link| (
+            Kind::Fanout,
+            &schema.links[link].name,
+            fanout::count(data, link)
+        )),
+        shapes.chains.iter().zip(linear::count(data, shapes)).map(|(c, counts)| (
+            Kind::Linear,
+            &c.name,
+            counts
+        )),
         shapes.groups.iter().zip(groups).map(|(group, counts)| (Kind::Coappear, &group.name, counts)),
         shapes.triples.iter().zip(pairs).map(|(triple, counts)| (Kind::Pairwise, &triple.name, counts)),
     );
-    for (kind, name, counts) in counts.filter(|(kind, _, counts)| *kind == Kind::Linear || !counts.is_empty()) {
+    for (kind, name, counts) in counts.filter(|(kind, _, counts)| *kind == Kind::Linear || !counts.is_empty())
+    {
         profile.features.entry(kind).or_default().insert(name.clone(), counts);
     }
     let queries = shapes.triples.iter().map(|triple| triple.name.clone()).zip(queries);
@@ -108,12 +118,18 @@ pub fn generate(
     type Resize<'a> = &'a dyn Fn(&Cells) -> Target;
     type Mend<'a> = &'a dyn Fn(&mut Target) -> Vec<&'static str>;
     let mut add = |targets: &mut Targets, kind, name: &String, resize: Resize, repair: Mend| {
-        let own = given.get(&(kind, name.clone())).map(|cells| Target { cells: cells.clone(), multiplier: 1.0 });
+        let own =
+            given.get(&(kind, name.clone())).map(|cells| Target { cells: cells.clone(), multiplier: 1.0 });
         let Some(asked) = own.or_else(|| based(kind, name).map(resize)) else { return };
         let mut target = asked.clone();
         let conditions = repair(&mut target).into_iter().unique().map(String::from).collect_vec();
         if !conditions.is_empty() {
-            repairs.push(Repair { feature: kind, instance: name.clone(), conditions, moved: moved(&asked, &target) });
+            repairs.push(Repair {
+                feature: kind,
+                instance: name.clone(),
+                conditions,
+                moved: moved(&asked, &target),
+            });
         }
         target.cells.retain(|_, count| kind == Kind::Linear || *count > 1e-9);
         if !target.cells.is_empty() && target.multiplier > 0.0 {
@@ -127,20 +143,29 @@ pub fn generate(
     }
     for chain in &shapes.chains {
         let with_children = chain.links.iter().map(|&link| {
-            let target = targets.features.get(&Kind::Fanout).and_then(|all| all.get(&schema.links[link].name));
-            target.map_or(0.0, |t| t.cells.iter().map(|(c, n)| (f64::from(c.0[0]) * t.multiplier).min(1.0) * n).sum())
+            let target =
+                targets.features.get(&Kind::Fanout).and_then(|all| all.get(&schema.links[link].name));
+            target.map_or(0.0, |t| {
+                t.cells.iter().map(|(c, n)| (f64::from(c.0[0]) * t.multiplier).min(1.0) * n).sum()
+            })
         });
         let with_children = with_children.collect_vec();
         let resize = |cells: &Cells| linear::generate::resize(cells, chain, &sizes, &with_children);
-        add(&mut targets, Kind::Linear, &chain.name, &resize, &|t| linear::generate::repair(t, chain, &sizes));
+        add(&mut targets, Kind::Linear, &chain.name, &resize, &|t| {
+            linear::generate::repair(t, chain, &sizes)
+        });
     }
     for group in &shapes.groups {
         let resize = |cells: &Cells| coappear::generate::resize(cells, group, &sizes);
-        add(&mut targets, Kind::Coappear, &group.name, &resize, &|t| coappear::generate::repair(t, group, &sizes));
+        add(&mut targets, Kind::Coappear, &group.name, &resize, &|t| {
+            coappear::generate::repair(t, group, &sizes)
+        });
     }
     for triple in &shapes.triples {
         let resize = |cells: &Cells| pairwise::generate::resize(cells, triple, &sizes);
-        add(&mut targets, Kind::Pairwise, &triple.name, &resize, &|t| pairwise::generate::repair(t, triple, &sizes));
+        add(&mut targets, Kind::Pairwise, &triple.name, &resize, &|t| {
+            pairwise::generate::repair(t, triple, &sizes)
+        });
         if let Some(&old) = basis.queries.get(&triple.name) {
             let queries = pairwise::generate::queries(old, triple, &sizes, &targets);
             targets.queries.insert(triple.name.clone(), queries);

@@ -20,14 +20,22 @@ pub fn whole(rows: f64) -> u64 {
 }
 
 /// The size of each table, as a fraction where a factor makes one. `base` is what the factor multiplies.
-pub fn plan(source: &Source, base: &[f64], factor: Option<f64>, named: &BTreeMap<String, u64>) -> Result<Vec<f64>> {
+pub fn plan(
+    source: &Source,
+    base: &[f64],
+    factor: Option<f64>,
+    named: &BTreeMap<String, u64>,
+) -> Result<Vec<f64>> {
     let schema = &source.schema;
     let mut factors: Vec<Option<f64>> = schema.tables.iter().map(|t| t.lookup.then_some(1.0)).collect();
     let mut exact = BTreeMap::new();
     for (name, &rows) in named {
         let names = schema.tables.iter().map(|table| table.name.as_str());
         let table = schema.table(name).ok_or_else(|| anyhow!("--rows: {}", unknown("table", name, names)))?;
-        ensure!(!schema.tables[table].lookup, "--rows names `{name}`, which is a lookup; take it out of --keep");
+        ensure!(
+            !schema.tables[table].lookup,
+            "--rows names `{name}`, which is a lookup; take it out of --keep"
+        );
         ensure!(
             source.rows[table] > 0 || rows == 0,
             "--rows asks for rows in `{name}`, which has none to model them on; put some into the source"
@@ -46,7 +54,9 @@ pub fn plan(source: &Source, base: &[f64], factor: Option<f64>, named: &BTreeMap
     let rows = (0..schema.tables.len()).map(size).collect_vec();
     if let Some(table) = rows.iter().position(|&rows| rows > MAX_ROWS) {
         let (name, most) = (&schema.tables[table].name, count(MAX_ROWS as u64));
-        return Err(Usage(format!("`{name}` would have more than {most} rows; ask for a smaller size")).into());
+        return Err(
+            Usage(format!("`{name}` would have more than {most} rows; ask for a smaller size")).into()
+        );
     }
     Ok(rows)
 }
@@ -54,7 +64,8 @@ pub fn plan(source: &Source, base: &[f64], factor: Option<f64>, named: &BTreeMap
 /// A table without a factor of its own takes the largest among its parents.
 fn follow_parents(source: &Source, given: &[Option<f64>]) -> Vec<f64> {
     let schema = &source.schema;
-    let parents = |table| schema.links_from(table).filter(|&l| schema.grows(l)).map(|l| schema.links[l].parent);
+    let parents =
+        |table| schema.links_from(table).filter(|&l| schema.grows(l)).map(|l| schema.links[l].parent);
     let largest = |table: TableId| {
         let (mut seen, mut open, mut found) = (vec![table], vec![table], None::<f64>);
         while let Some(next) = open.pop() {
@@ -80,8 +91,10 @@ pub fn check(source: &Source, rows: &[u64]) -> Result<()> {
     let schema = &source.schema;
     let name = |table: TableId| &schema.tables[table].name;
     let sizes = rows.iter().map(|&rows| rows as f64).collect_vec();
-    let is_required = |link: usize| !schema.links[link].optional && source.linked(link) == source.fields[link].len();
-    let linked = (0..schema.links.len()).map(|l| if is_required(l) { sizes[schema.links[l].child] } else { 0.0 });
+    let is_required =
+        |link: usize| !schema.links[link].optional && source.linked(link) == source.fields[link].len();
+    let linked =
+        (0..schema.links.len()).map(|l| if is_required(l) { sizes[schema.links[l].child] } else { 0.0 });
     let sizes = Sizes { source, linked: [Vec::new(), linked.collect()], rows: [Vec::new(), sizes.clone()] };
     for (id, link) in schema.links.iter().enumerate().filter(|&(_, link)| rows[link.child] > 0) {
         let (child, parent) = (name(link.child), name(link.parent));
@@ -114,7 +127,9 @@ pub fn allows_replicas(source: &Source) -> bool {
     let schema = &source.schema;
     let differs = |path: &Vec<usize>| path.iter().all(|&link| schema.grows(link));
     source.rules.iter().all(|rule| match &rule.kind {
-        RuleKind::Unique(unique) => unique.per_copy || !unique.nulls_clash && unique.paths.iter().any(differs),
+        RuleKind::Unique(unique) => {
+            unique.per_copy || !unique.nulls_clash && unique.paths.iter().any(differs)
+        }
         _ => true,
     })
 }

@@ -40,10 +40,13 @@ pub fn check(kind: Kind, name: &str, cells: &Cells, schema: &Schema, shapes: &Sh
         let counts_something = cell.iter().any(|&n| n > 0) && cell.iter().all(|&n| n <= MAX_CHILDREN);
         let (fits, shape) = match kind {
             Kind::Fanout => (cell.len() == 1, "one number of children, from 1".into()),
-            Kind::Linear => {
-                (matches!(cell[..], [i, j] if i < j && j as usize <= width), format!("\"i,j\" with i < j <= {width}"))
+            Kind::Linear => (
+                matches!(cell[..], [i, j] if i < j && j as usize <= width),
+                format!("\"i,j\" with i < j <= {width}"),
+            ),
+            Kind::Coappear => {
+                (cell.len() == width, format!("{width} numbers, one for each member, not all 0"))
             }
-            Kind::Coappear => (cell.len() == width, format!("{width} numbers, one for each member, not all 0")),
             Kind::Pairwise => (cell.len() <= 2, "\"x,y\" for pairs or \"x\" for oneself, not all 0".into()),
         };
         let cell = cell.iter().join(",");

@@ -114,10 +114,11 @@ impl<'a> Scout<'a> {
         let (data, links) = (self.data, &self.data.schema().links);
         let (mut table, own) = (links[link].child, data.get(link, row));
         for step in 0..5 {
-            (table, row) = self.random.around(&self.terrain.exits[table]).find_map(|(next, up)| match up {
-                true => Some((links[next].parent, data.get(next, row))).filter(|to| to.1 != NULL),
-                false => Some((links[next].child, self.child(next, row)?)),
-            })?;
+            (table, row) =
+                self.random.around(&self.terrain.exits[table]).find_map(|(next, up)| match up {
+                    true => Some((links[next].parent, data.get(next, row))).filter(|to| to.1 != NULL),
+                    false => Some((links[next].child, self.child(next, row)?)),
+                })?;
             if step > 0 && table == links[link].parent && row != own {
                 return Some(row);
             }
@@ -149,7 +150,12 @@ impl<'a> Scout<'a> {
     }
 
     /// Adds to `modification` that `row` leaves its parent.
-    pub(crate) fn send_away(&mut self, modification: &mut Modification, link: LinkId, row: Row) -> Option<()> {
+    pub(crate) fn send_away(
+        &mut self,
+        modification: &mut Modification,
+        link: LinkId,
+        row: Row,
+    ) -> Option<()> {
         if self.fits(link, row, NULL) && self.random.chance(0.2) {
             let (data, old) = (self.data, self.data.get(link, row));
             let orphan = self.find(DRAWS, |scout| scout.any_row(link), |other| data.get(link, other) == NULL);

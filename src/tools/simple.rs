@@ -76,7 +76,10 @@ impl Tool for Shares {
     fn calculate(&self, data: &Dataset) -> Box<dyn Feature> {
         let count = |goal: &Goal| {
             let mut counts = vec![0; goal.bands.len()];
-            data.column(goal.field).iter().filter_map(|&value| goal.class(value)).for_each(|c| counts[c] += 1);
+            data.column(goal.field)
+                .iter()
+                .filter_map(|&value| goal.class(value))
+                .for_each(|c| counts[c] += 1);
             counts
         };
         Box::new(Classes {
@@ -105,9 +108,10 @@ impl Classes {
     /// The share of rows that must change class.
     fn error_with(&self, instance: usize, net: &Net<usize>) -> f64 {
         let goal = &self.goals[instance];
-        let missed = self.counts[instance].iter().zip(&goal.bands).enumerate().map(|(class, (got, &band))| {
-            outside(got + net.iter().find(|more| more.0 == class).map_or(0, |more| more.1), band)
-        });
+        let missed =
+            self.counts[instance].iter().zip(&goal.bands).enumerate().map(|(class, (got, &band))| {
+                outside(got + net.iter().find(|more| more.0 == class).map_or(0, |more| more.1), band)
+            });
         missed.sum::<i64>() as f64 / 2.0 / goal.rows
     }
 }
@@ -119,7 +123,11 @@ impl Feature for Classes {
 
     fn statistics(&self) -> Vec<(String, Counts)> {
         let cells = |counts: &[i64]| {
-            (0..).zip(counts).filter(|&(_, &n)| n > 0).map(|(class, &n)| (Cell(vec![class]), n as u64)).collect()
+            (0..)
+                .zip(counts)
+                .filter(|&(_, &n)| n > 0)
+                .map(|(class, &n)| (Cell(vec![class]), n as u64))
+                .collect()
         };
         self.goals.iter().zip(&self.counts).map(|(goal, counts)| (goal.name.clone(), cells(counts))).collect()
     }
@@ -149,7 +157,8 @@ impl Feature for Classes {
         let class_of = |row| goal.class(data.get(goal.field, row));
         let row = scout.find(32, draw, |row| class_of(row).is_some_and(|c| counts[c] > goal.bands[c].0))?;
         let start = scout.random.below(counts.len() as u32) as usize;
-        let class = (start..counts.len()).chain(0..start).find(|&class| counts[class] < goal.bands[class].1)?;
+        let class =
+            (start..counts.len()).chain(0..start).find(|&class| counts[class] < goal.bands[class].1)?;
         let value = match goal.values.get(class) {
             Some(&value) => value,
             // Another row's value, so that the unlisted values keep their proportions.

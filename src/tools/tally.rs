@@ -118,11 +118,12 @@ impl<const N: usize> Tally<N> {
                 }
             }
         }
-        let more = net.iter().filter(|&&(code, difference)| code != 0 && difference != 0).map(|&(code, by)| {
-            let bin = self.by_code.get(&code).map(|&bin| &self.bins[bin as usize]);
-            let (got, band) = bin.map_or((0, (0, 0)), |bin| (bin.got, bin.band));
-            outside(got + by, band) - outside(got, band)
-        });
+        let more =
+            net.iter().filter(|&&(code, difference)| code != 0 && difference != 0).map(|&(code, by)| {
+                let bin = self.by_code.get(&code).map(|&bin| &self.bins[bin as usize]);
+                let (got, band) = bin.map_or((0, (0, 0)), |bin| (bin.got, bin.band));
+                outside(got + by, band) - outside(got, band)
+            });
         (self.missed + more.sum::<i64>()) as f64 / self.divisor
     }
 
@@ -135,8 +136,10 @@ impl<const N: usize> Tally<N> {
     /// with too few: between the nearest two such cells if they are near, else to a neighbour.
     pub fn aim(&self, random: &mut Random) -> Option<(Option<[Row; N]>, Steps)> {
         let fills = self.surplus.items().is_empty() || !self.deficit.items().is_empty() && random.chance(0.5);
-        let (own, opposite) = if fills { (&self.deficit, &self.surplus) } else { (&self.surplus, &self.deficit) };
-        let draw = |marks: &Marks, random: &mut Random| Some(&self.bins[random.pick(marks.items())? as usize]);
+        let (own, opposite) =
+            if fills { (&self.deficit, &self.surplus) } else { (&self.surplus, &self.deficit) };
+        let draw =
+            |marks: &Marks, random: &mut Random| Some(&self.bins[random.pick(marks.items())? as usize]);
         let rivals = 1 << random.below(5);
         let chosen = (0..rivals).filter_map(|_| draw(own, random)).max_by_key(|b| outside(b.got, b.band))?;
 
@@ -153,7 +156,10 @@ impl<const N: usize> Tally<N> {
         };
         let (from, to) = if fills { (&other, &chosen.vector) } else { (&chosen.vector, &other) };
         let steps = (0..self.members).flat_map(|member| {
-            std::iter::repeat_n((member, to[member] > from[member]), to[member].abs_diff(from[member]) as usize)
+            std::iter::repeat_n(
+                (member, to[member] > from[member]),
+                to[member].abs_diff(from[member]) as usize,
+            )
         });
         let tuple = if code(from) == 0 { None } else { Some(self.draw(code(from), random)?) };
         Some((tuple, steps.collect()))
@@ -166,7 +172,8 @@ impl<const N: usize> Tally<N> {
             false => random.below(self.members as u32) as usize,
         };
         let mut next = vector.clone();
-        next[member] = if next[member] > 0 && random.chance(0.7) { next[member] - 1 } else { next[member] + 1 };
+        next[member] =
+            if next[member] > 0 && random.chance(0.7) { next[member] - 1 } else { next[member] + 1 };
         next
     }
 

@@ -1,1 +1,68 @@
-//! The values of a copy's rows.
+//! What every column of a copy's row holds. Nothing here talks to PostgreSQL.
+
+pub mod maker;
+pub mod mask;
+mod origins;
+pub mod roles;
+pub mod spool;
+pub mod text;
+mod uniques;
+pub mod wire;
+
+use serde::{Deserialize, Serialize};
+
+use self::text::Style;
+use crate::analysis::catalog::ColumnId;
+use crate::model::{FieldId, LinkId, TableId};
+
+/// How a column's value follows from the source row that a row is modelled on, and from its ordinal.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub enum Recipe {
+    #[default]
+    Copy,
+    /// The key column of the parent on the first of these links that the row has.
+    Link(Vec<(LinkId, ColumnId)>),
+    /// Each copy of a row needs a value of its own; preflight replaces this by a recipe that gives one.
+    /// Without the name of a constraint that demands it, it is only wished for.
+    Vary(Option<String>),
+    /// Whole numbers from the source's least on, in the order of the source's values.
+    Dense,
+    /// The value plus the ordinal times this.
+    Stride(i64),
+    /// A hash of value and ordinal, or with `ordered` their sum.
+    Uuid {
+        ordered: bool,
+    },
+    Text(Style),
+    /// An expression over `value` and `copy`.
+    Sql(String),
+    /// The row's position among those with the same parents.
+    Renumber(Vec<LinkId>),
+    Counter(LinkId),
+    Attribute(FieldId),
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Recipes {
+    /// By table and column.
+    pub columns: Vec<Vec<Recipe>>,
+    /// Pairs of key columns that a check orders, and whose new values may come in either order.
+    pub sorted: Vec<(TableId, ColumnId, ColumnId)>,
+}
+
+impl Recipes {
+    /// The columns whose values a column takes: itself, or the keys at the end of its links.
+    pub fn origins(
+        &self,
+        links: &[crate::analysis::catalog::Link],
+        at: (TableId, ColumnId),
+    ) -> Vec<(TableId, ColumnId)> {
+        match &self.columns[at.0][at.1] {
+            Recipe::Link(providers) => providers
+                .iter()
+                .flat_map(|&(link, key)| self.origins(links, (links[link].parent, key)))
+                .collect(),
+            _ => vec![at],
+        }
+    }
+}

@@ -1,1 +1,360 @@
-//! Builds a copy out of sight and makes it appear whole.
+//! Builds a copy in hidden schemas, and puts it in its place in one transaction.
+
+mod access;
+pub mod citus;
+pub mod swap;
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex};
+
+use anyhow::{Context, Result, anyhow};
+use futures_util::future::try_join_all;
+use itertools::Itertools;
+use tokio_postgres::Client;
+
+pub use self::access::DEFAULT_GRANTS;
+use self::citus::Distribution;
+use super::connect::{Database, Pool};
+use super::ddl::{Blueprint, Naming, Phase, Renamer, Statement};
+use super::load::Load;
+use super::read::search_path;
+use crate::model::TableId;
+use crate::progress::Progress;
+use crate::sql::{ident, qualified};
+use crate::values::maker::Maker;
+
+/// Nothing built here counts until the swap commits, which waits for the log of all of it.
+const SETTINGS: &str = "set synchronous_commit = off; set check_function_bodies = off; set lock_timeout = 0;
+    set maintenance_work_mem = '256MB'; set work_mem = '128MB'; set default_tablespace = ''";
+
+pub struct Build<'a> {
+    pub run: i64,
+    pub work_schema: &'a str,
+    pub blueprint: &'a Blueprint,
+    pub naming: &'a Naming,
+    pub distribution: Option<&'a Distribution>,
+    pub maker: Arc<Maker>,
+    pub progress: &'a Progress,
+}
+
+/// Work that needs nothing else to be done first.
+enum Task<'a> {
+    Load(TableId),
+    Sql(TableId, String),
+    Statements(Vec<&'a Statement>),
+}
+
+struct Site<'a> {
+    build: &'a Build<'a>,
+    pool: Pool,
+    renamer: Renamer<'a>,
+    by_table: BTreeMap<(u32, u8), Vec<&'a Statement>>,
+    /// The roles of the target, and whether this one can act as each.
+    roles: BTreeMap<String, bool>,
+}
+
+impl Build<'_> {
+    /// Builds the copy anew, and returns notes for the report.
+    pub async fn build(&self, database: &Database, jobs: usize) -> Result<Vec<String>> {
+        let hidden = self.naming.building(self.run);
+        let first = hidden.0[&self.maker.analysis.catalog.schemas[0]].clone();
+        let path = search_path(&itertools::chain([first], hidden.targets()).unique().collect_vec());
+        let pool = database.pool(jobs, &format!("{SETTINGS}; set search_path = {path}")).await?;
+        let client = pool.get().await?;
+        for schema in hidden.targets() {
+            client.batch_execute(&format!("create schema {}", ident(&schema))).await?;
+        }
+        access::revoke_defaults(&client, &hidden.targets()).await?;
+        let extensions = self.extensions(&client).await?;
+        let renamer = Renamer { blueprint: self.blueprint, naming: &hidden, extensions: &extensions };
+        let roles =
+            client.query("select rolname::text, pg_has_role(oid, 'usage') from pg_roles", &[]).await?;
+        let roles =
+            roles.iter().map(|row| (row.get(0), row.get(1))).chain([(String::new(), false)]).collect();
+        drop(client);
+        let by_table = self
+            .blueprint
+            .statements
+            .iter()
+            .map(|statement| ((statement.table, statement.phase as u8), statement));
+        let site = Site {
+            build: self,
+            pool,
+            renamer,
+            by_table: by_table.into_group_map().into_iter().collect(),
+            roles,
+        };
+        site.raise(&Renamer { blueprint: self.blueprint, naming: self.naming, extensions: &extensions }).await
+    }
+
+    /// Installs the extensions that are missing, and returns the schema of each.
+    async fn extensions(&self, client: &Client) -> Result<BTreeMap<String, String>> {
+        let installed = async || -> Result<BTreeMap<String, String>> {
+            let sql = "select extname::text, nspname::text from pg_extension join pg_namespace n on n.oid = extnamespace";
+            Ok(client.query(sql, &[]).await?.iter().map(|row| (row.get(0), row.get(1))).collect())
+        };
+        let present = installed().await?;
+        for (name, schema) in self.blueprint.extensions.iter().filter(|(name, _)| !present.contains_key(name))
+        {
+            let schema = self.naming.0.get(schema).unwrap_or(schema);
+            let exists =
+                client.query_opt("select from pg_namespace where nspname = $1", &[schema]).await?.is_some();
+            let create = if exists { String::new() } else { format!("create schema {};", ident(schema)) };
+            let sql = format!(
+                "{create} create extension if not exists {} schema {} cascade",
+                ident(name),
+                ident(schema)
+            );
+            let remedy = || {
+                format!(
+                    "cannot install the extension {name} in the target database; have an administrator do so"
+                )
+            };
+            client.batch_execute(&sql).await.with_context(remedy)?;
+        }
+        installed().await
+    }
+}
+
+impl<'a> Site<'a> {
+    fn phase(&self, phases: &[Phase]) -> Vec<&'a Statement> {
+        self.build.blueprint.statements.iter().filter(|statement| phases.contains(&statement.phase)).collect()
+    }
+
+    fn of_table(&self, table: TableId, phase: Phase) -> Vec<&'a Statement> {
+        let oid = self.build.maker.analysis.catalog.tables[table].oid;
+        self.by_table.get(&(oid, phase as u8)).cloned().unwrap_or_default()
+    }
+
+    fn name(&self, table: TableId) -> String {
+        let table = &self.build.maker.analysis.catalog.tables[table];
+        qualified(&self.renamer.naming.0[&table.schema], &table.name)
+    }
+
+    /// A statement for the hidden schemas; none if it is only for roles that the target lacks.
+    fn sql(&self, statement: &Statement) -> Option<String> {
+        let Some(roles) = &statement.roles else {
+            return Some(match statement.phase {
+                Phase::Function => self.renamer.function(&statement.sql, &self.renamer),
+                _ => self.renamer.printed(&statement.sql),
+            });
+        };
+        let roles = roles
+            .iter()
+            .filter(|&role| self.roles.contains_key(role))
+            .map(|role| access::role(role))
+            .join(", ");
+        (!roles.is_empty())
+            .then(|| self.renamer.printed(&statement.sql) + &roles + &self.renamer.printed(&statement.tail))
+    }
+
+    async fn execute(&self, client: &Client, statement: &Statement) -> Result<()> {
+        let Some(sql) = self.sql(statement) else { return Ok(()) };
+        let start = || statement.sql.lines().next().unwrap_or_default().chars().take(160).collect::<String>();
+        client.batch_execute(&sql).await.with_context(|| format!("cannot make the copy of `{}`", start()))
+    }
+
+    /// Runs statements whose order is not known, again and again while any succeeds. Returns those that are left.
+    async fn settle(
+        &self,
+        mut statements: Vec<&'a Statement>,
+    ) -> Result<Vec<(&'a Statement, anyhow::Error)>> {
+        let client = self.pool.get().await?;
+        loop {
+            let mut failed = Vec::new();
+            for &statement in &statements {
+                if let Err(error) = self.execute(&client, statement).await {
+                    let code = error.downcast_ref::<tokio_postgres::Error>().and_then(|error| error.code());
+                    match code.map(|code| &code.code()[..2]) {
+                        Some("42" | "55" | "3F" | "0A") => failed.push((statement, error)),
+                        _ => return Err(error),
+                    }
+                }
+            }
+            if failed.is_empty() || failed.len() == statements.len() {
+                return Ok(failed);
+            }
+            statements = failed.into_iter().map(|(statement, _)| statement).collect();
+        }
+    }
+
+    async fn raise(&self, published: &Renamer<'_>) -> Result<Vec<String>> {
+        let (maker, progress) = (&self.build.maker, self.build.progress);
+        let tables = (0..maker.analysis.catalog.tables.len()).collect_vec();
+        let rows: u64 = tables.iter().map(|&table| maker.rows(table)).sum();
+        progress.begin(
+            "loading",
+            rows + tables
+                .iter()
+                .map(|&t| maker.rows(t) * self.of_table(t, Phase::Index).len() as u64)
+                .sum::<u64>(),
+        );
+        let (mut waiting, mut notes) = (Vec::new(), Vec::new());
+        for (statement, error) in
+            self.settle(self.phase(&[Phase::Before, Phase::Function, Phase::Table])).await?
+        {
+            waiting.push((statement.phase != Phase::Table).then_some(statement).ok_or(error)?);
+        }
+        if let Some(distribution) = self.build.distribution {
+            distribution
+                .distribute(
+                    &*self.pool.get().await?,
+                    &maker.analysis.catalog,
+                    &tables.iter().map(|&t| self.name(t)).collect_vec(),
+                )
+                .await?;
+        }
+        // Tables that are only there because a view or a function needs them have no rows to wait for.
+        let loaded = maker.analysis.catalog.tables.iter().map(|table| table.oid).collect_vec();
+        let bare = |phase| {
+            Task::Statements(
+                self.phase(&[phase]).into_iter().filter(|s| !loaded.contains(&s.table)).collect(),
+            )
+        };
+        self.work(
+            tables.iter().map(|&table| Task::Load(table)).chain([bare(Phase::Index)]).collect(),
+            &mut notes,
+        )
+        .await?;
+
+        progress.begin(
+            "checking keys",
+            tables.iter().map(|&t| maker.rows(t) * self.of_table(t, Phase::Validate).len() as u64).sum(),
+        );
+        self.work(
+            vec![Task::Statements([self.phase(&[Phase::Attach]), self.phase(&[Phase::Foreign])].concat())],
+            &mut notes,
+        )
+        .await?;
+        let validations = tables.iter().map(|&table| Task::Statements(self.of_table(table, Phase::Validate)));
+        self.work(validations.chain([bare(Phase::Validate)]).collect(), &mut notes).await?;
+
+        progress.begin("finishing", 1);
+        waiting.extend(self.phase(&[Phase::After]));
+        for (statement, error) in self.settle(waiting).await? {
+            let is_optional =
+                self.build.distribution.is_some() && statement.sql.starts_with("CREATE TRIGGER");
+            notes.push(format!(
+                "Citus does not allow this, and the copy lacks it: {}",
+                is_optional.then_some(&statement.sql).ok_or(error)?
+            ));
+        }
+        let client = self.pool.get().await?;
+        for statement in
+            [Phase::Last, Phase::Security, Phase::Comment].iter().flat_map(|&phase| self.phase(&[phase]))
+        {
+            // What was left out, for a missing role or for Citus, has no comment or setting either.
+            let done = self.execute(&client, statement).await;
+            let is_missing = |error: &anyhow::Error| {
+                error
+                    .downcast_ref::<tokio_postgres::Error>()
+                    .and_then(|e| e.code())
+                    .is_some_and(|code| code.code() == "42704")
+            };
+            done.or_else(|error| if is_missing(&error) { Ok(()) } else { Err(error) })?;
+        }
+        for statement in self.phase(&[Phase::Function]) {
+            client.batch_execute(&self.renamer.function(&statement.sql, published)).await?;
+        }
+        self.give_access(&client, &mut notes).await?;
+        Ok(notes)
+    }
+
+    /// Works tasks off on all connections, largest first. A table's indexes become tasks once it is loaded.
+    async fn work(&self, tasks: Vec<Task<'a>>, notes: &mut Vec<String>) -> Result<()> {
+        let maker = &self.build.maker;
+        let table_of = |oid: u32| maker.analysis.catalog.tables.iter().position(|table| table.oid == oid);
+        let rows = |statement: &Statement| table_of(statement.table).map_or(0, |table| maker.rows(table));
+        let urgency = |task: &Task| match task {
+            Task::Load(table) => (true, maker.rows(*table)),
+            Task::Sql(table, _) => (false, maker.rows(*table) / 8),
+            Task::Statements(statements) => (false, statements.iter().map(|statement| rows(statement)).sum()),
+        };
+        let queue = Mutex::new((
+            tasks.into_iter().map(|task| (urgency(&task), task)).collect_vec(),
+            0,
+            std::mem::take(notes),
+        ));
+        let changed = tokio::sync::Notify::new();
+        let worker = async |_| {
+            loop {
+                let woken = changed.notified();
+                let next = {
+                    let (tasks, running, _) = &mut *queue.lock().expect("no holder panics");
+                    let next =
+                        tasks.iter().position_min_by_key(|task| Reverse(task.0)).map(|at| tasks.remove(at).1);
+                    if next.is_none() && *running == 0 {
+                        return anyhow::Ok(());
+                    }
+                    *running += usize::from(next.is_some());
+                    next
+                };
+                let Some(task) = next else {
+                    woken.await;
+                    continue;
+                };
+                let (more, said) = self.perform(task, &rows).await?;
+                let (tasks, running, notes) = &mut *queue.lock().expect("no holder panics");
+                tasks.extend(more.into_iter().map(|task| (urgency(&task), task)));
+                notes.extend(said);
+                *running -= 1;
+                changed.notify_waiters();
+            }
+        };
+        try_join_all((0..self.pool.size()).map(worker)).await?;
+        *notes = queue.into_inner().map_err(|_| anyhow!("a worker panicked"))?.2;
+        Ok(())
+    }
+
+    /// Returns the tasks that can start now, and notes for the report.
+    async fn perform(
+        &self,
+        task: Task<'a>,
+        rows: &(dyn Fn(&Statement) -> u64 + Sync),
+    ) -> Result<(Vec<Task<'a>>, Vec<String>)> {
+        let (Build { maker, progress, distribution, work_schema, .. }, client) =
+            (self.build, self.pool.get().await?);
+        let (mut more, mut notes) = (Vec::new(), Vec::new());
+        match task {
+            Task::Load(table) => {
+                let (name, passage) =
+                    (&self.name(table), &qualified(work_schema, &format!("passage_{table}")));
+                let load = Load { maker, table, name, passage, freeze: distribution.is_none() };
+                let label = &maker.analysis.catalog.tables[table].label;
+                let needs_vacuum = load
+                    .run(&client, &self.renamer, progress)
+                    .await
+                    .with_context(|| format!("cannot load `{label}`"))?;
+                let mut indexes = self
+                    .of_table(table, Phase::Index)
+                    .into_iter()
+                    .map(|index| Task::Statements(vec![index]))
+                    .collect_vec();
+                if needs_vacuum {
+                    client.batch_execute(&format!("vacuum (freeze) {name}")).await?;
+                }
+                more.append(&mut indexes);
+                more.push(Task::Sql(
+                    table,
+                    format!("{} {name}", if needs_vacuum { "analyze" } else { "vacuum (analyze)" }),
+                ));
+            }
+            Task::Sql(_, sql) => client.batch_execute(&sql).await?,
+            Task::Statements(statements) => {
+                for statement in statements {
+                    if let Err(error) = self.execute(&client, statement).await {
+                        let sql = self.sql(statement).filter(|_| distribution.is_some());
+                        notes.extend(citus::check_instead(&client, sql, error, self).await?);
+                    }
+                    progress.advance(if [Phase::Index, Phase::Validate].contains(&statement.phase) {
+                        rows(statement)
+                    } else {
+                        0
+                    });
+                }
+            }
+        }
+        Ok((more, notes))
+    }
+}

@@ -1,1 +1,227 @@
-//! Runs, working tables and side tables.
+//! A run's record in the schema `aspect` of the target database.
+
+mod work;
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use sqlx::types::Json;
+use sqlx::{Connection, PgConnection};
+
+use super::publish::swap::execute;
+use crate::model::Targets;
+use crate::sql::ident;
+
+/// The first half of the keys of Aspect's advisory locks.
+pub const LOCKS: i32 = 0x6173_7000;
+
+/// The last step of a run whose work is committed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, sqlx::Type)]
+#[sqlx(type_name = "text", rename_all = "lowercase")]
+pub enum Stage {
+    Started,
+    Staged,
+    Scaled,
+    Tweaked,
+    Published,
+    Finished,
+}
+
+pub async fn is_installed(connection: &mut PgConnection) -> Result<bool> {
+    let sql = "select exists (select from pg_class c join pg_namespace n on n.oid = relnamespace where (nspname, relname) = ('aspect', 'run'))";
+    Ok(sqlx::query_scalar(sql).fetch_one(connection).await?)
+}
+
+/// Brings the schema `aspect` up to date. Only its owner can, so nothing is touched if nothing is due.
+pub async fn migrate(connection: &mut PgConnection) -> Result<()> {
+    let mut migrator = sqlx::migrate!();
+    let newest = migrator.iter().map(|migration| migration.version).max();
+    if is_installed(connection).await? {
+        let applied =
+            sqlx::query_scalar("select max(version) from aspect.migration").fetch_one(&mut *connection).await;
+        let applied: Option<i64> = applied.unwrap_or_default();
+        ensure!(applied <= newest, "a newer Aspect has used this database; upgrade Aspect");
+        if applied == newest {
+            return Ok(());
+        }
+    }
+    migrator.create_schema("aspect");
+    migrator.dangerous_set_table_name("aspect.migration");
+    let done = migrator.run_direct(None, connection, false).await;
+    done.context("cannot make or upgrade Aspect's own tables in the schema `aspect`; run Aspect once as that schema's owner")
+}
+
+/// A run, with the connection that holds the locks on its target. Everything that counts is committed on it, so
+/// a run that has lost its locks can commit nothing.
+pub struct Run {
+    pub id: i64,
+    pub stage: Stage,
+    pub connection: PgConnection,
+}
+
+impl Run {
+    pub async fn start(
+        mut connection: PgConnection,
+        (source, database): (&[String], &str),
+        copy: &[String],
+        request: &impl Serialize,
+        tag: Option<&str>,
+    ) -> Result<Run> {
+        migrate(&mut connection).await?;
+        let sql = "insert into aspect.run (source, source_database, copy, request, tag) values ($1, $2, $3, $4::text::json, $5) returning id";
+        let insert = sqlx::query_scalar(sql)
+            .bind(source)
+            .bind(database)
+            .bind(copy)
+            .bind(serde_json::to_string(request)?)
+            .bind(tag);
+        Ok(Run { id: insert.fetch_one(&mut connection).await?, stage: Stage::Started, connection })
+    }
+
+    /// This role's run of a number or with a tag, or else its last unfinished one. A run's stored statements are run
+    /// by whoever resumes it, so no role gets another's.
+    pub async fn find(
+        connection: &mut PgConnection,
+        id: Option<i64>,
+        tag: Option<&str>,
+    ) -> Result<Option<i64>> {
+        if !is_installed(connection).await? {
+            return Ok(None);
+        }
+        migrate(connection).await?;
+        let sql = "select max(id) from aspect.run where owner = current_user and coalesce(id = $1, tag = $2, $2 is null and step <> 'finished')";
+        Ok(sqlx::query_scalar(sql).bind(id).bind(tag).fetch_one(connection).await?)
+    }
+
+    /// Takes a run over once its last process has let go of it.
+    pub async fn open(mut connection: PgConnection, id: i64, patience: Duration) -> Result<Run> {
+        let copy: Vec<String> = sqlx::query_scalar("select copy from aspect.run where id = $1")
+            .bind(id)
+            .fetch_one(&mut connection)
+            .await?;
+        lock(&mut connection, &copy, patience).await?;
+        let stage = sqlx::query_scalar("select step from aspect.run where id = $1")
+            .bind(id)
+            .fetch_one(&mut connection)
+            .await?;
+        Ok(Run { id, stage, connection })
+    }
+
+    /// One of the JSON columns, or any other as JSON.
+    pub async fn get<T: DeserializeOwned>(&mut self, column: &'static str) -> Result<T> {
+        let sql = format!("select coalesce(to_json({column}), 'null')::text from aspect.run where id = $1");
+        let text: String = sqlx::query_scalar(sqlx::AssertSqlSafe(sql))
+            .bind(self.id)
+            .fetch_one(&mut self.connection)
+            .await?;
+        serde_json::from_str(&text).with_context(|| {
+            format!("cannot read the {column} of run {}; drop it and start another", self.id)
+        })
+    }
+
+    pub fn work_schema(&self) -> String {
+        format!("aspect_work_{}", self.id)
+    }
+
+    pub async fn begin(&mut self) -> Result<()> {
+        execute(&mut self.connection, "begin".into()).await
+    }
+
+    pub async fn set(&mut self, column: &'static str, value: &impl Serialize) -> Result<()> {
+        let sql =
+            sqlx::AssertSqlSafe(format!("update aspect.run set {column} = $2::text::json where id = $1"));
+        sqlx::query(sql)
+            .bind(self.id)
+            .bind(serde_json::to_string(value)?)
+            .execute(&mut self.connection)
+            .await?;
+        Ok(())
+    }
+
+    pub async fn note(&mut self, notes: &[String]) -> Result<()> {
+        sqlx::query("update aspect.run set notes = $2 where id = $1")
+            .bind(self.id)
+            .bind(notes)
+            .execute(&mut self.connection)
+            .await?;
+        Ok(())
+    }
+
+    /// Ends the transaction that [`Run::begin`] began.
+    pub async fn commit(&mut self, stage: Stage) -> Result<()> {
+        let sql = "update aspect.run set step = $2, finished_at = case when $2 = 'finished' then now() end where id = $1";
+        sqlx::query(sql).bind(self.id).bind(stage).execute(&mut self.connection).await?;
+        execute(&mut self.connection, "commit".into()).await?;
+        self.stage = stage;
+        Ok(())
+    }
+
+    /// Drops the run's hidden schemas: `build` for the half-built copy, `work` for its working tables.
+    pub async fn clear(&mut self, kinds: &str) -> Result<()> {
+        let sql = "select nspname::text from pg_namespace where nspname ~ $1";
+        let pattern = format!("^aspect_({kinds})_{}(_[0-9]+)?$", self.id);
+        let schemas: Vec<String> =
+            sqlx::query_scalar(sql).bind(pattern).fetch_all(&mut self.connection).await?;
+        for schema in schemas {
+            // Some at a time, since one transaction can lock only so many.
+            let tables = "select oid::regclass::text from pg_class where relnamespace = $1::regnamespace and relkind in ('r', 'p') offset 50";
+            let tables: Vec<String> =
+                sqlx::query_scalar(tables).bind(&schema).fetch_all(&mut self.connection).await?;
+            for some in tables.chunks(50) {
+                execute(&mut self.connection, format!("drop table if exists {} cascade", some.join(", ")))
+                    .await?;
+            }
+            execute(&mut self.connection, format!("drop schema {} cascade", ident(&schema))).await?;
+        }
+        Ok(())
+    }
+
+    /// Removes all that an unfinished run left.
+    pub async fn discard(mut self) -> Result<()> {
+        execute(&mut self.connection, "rollback".into()).await?;
+        self.clear("build|work").await?;
+        let sql = match self.stage {
+            Stage::Published => {
+                "update aspect.run set step = 'finished', finished_at = now(), plan = null where id = $1"
+            }
+            _ => "delete from aspect.run where id = $1 and step <> 'finished'",
+        };
+        sqlx::query(sql).bind(self.id).execute(&mut self.connection).await?;
+        Ok(self.connection.close().await?)
+    }
+}
+
+/// Excludes other runs from these schemas while the connection lasts.
+pub async fn lock(connection: &mut PgConnection, schemas: &[String], patience: Duration) -> Result<()> {
+    let deadline = tokio::time::Instant::now() + patience;
+    for schema in schemas {
+        let attempt =
+            || sqlx::query_scalar("select pg_try_advisory_lock($1, hashtext($2))").bind(LOCKS).bind(schema);
+        while !attempt().fetch_one(&mut *connection).await? {
+            if tokio::time::Instant::now() >= deadline {
+                bail!(
+                    "another run is writing to `{schema}`; wait for it, or choose another name with --into"
+                );
+            }
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
+    }
+    Ok(())
+}
+
+/// The targets of the run that made a schema, and the schemas that it was made from.
+pub async fn targets_of(
+    connection: &mut PgConnection,
+    schema: &str,
+) -> Result<Option<(Targets, Vec<String>)>> {
+    if !is_installed(connection).await? {
+        return Ok(None);
+    }
+    let sql = "select r.targets, r.source from aspect.copy c join aspect.run r on r.id = c.run
+               join pg_namespace n on n.oid = c.namespace where n.nspname = $1 and r.targets is not null";
+    let found: Option<(Json<Option<Targets>>, Vec<String>)> =
+        sqlx::query_as(sql).bind(schema).fetch_optional(connection).await?;
+    Ok(found.and_then(|(targets, source)| Some((targets.0?, source))))
+}

@@ -21,7 +21,10 @@ pub enum Part {
     /// Parent tuples by cell, for the group at this position.
     Coappear(usize),
     /// Posts by their number of distinct responders.
-    Responders { post: LinkId, responder: LinkId },
+    Responders {
+        post: LinkId,
+        responder: LinkId,
+    },
     /// For the triple at this position: unordered user pairs by `x,y`, and users by `x` answers to themselves.
     Pairs(usize),
 }

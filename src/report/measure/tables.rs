@@ -4,7 +4,7 @@ use itertools::Itertools;
 
 use crate::analysis::catalog::{Carrier, Catalog, Column, Link, Origin};
 use crate::model::{LinkId, TableId};
-use crate::postgres::sql::{ident, literal};
+use crate::sql::{ident, literal};
 
 /// One expression for each column of a key.
 pub type Key = Vec<String>;

@@ -33,9 +33,16 @@ struct Classes {
 }
 
 impl Balance {
-    pub fn new(source: &Source, ordering: &Ordering, table: TableId, tree: Option<&(LinkId, Vec<u32>)>) -> Balance {
+    pub fn new(
+        source: &Source,
+        ordering: &Ordering,
+        table: TableId,
+        tree: Option<&(LinkId, Vec<u32>)>,
+    ) -> Balance {
         let (schema, rows) = (&source.schema, source.rows[table] as usize);
-        let largest = |links: Vec<LinkId>| links.into_iter().sorted_by_key(|&l| Reverse(source.fields[l].len())).take(MAX_LINKS);
+        let largest = |links: Vec<LinkId>| {
+            links.into_iter().sorted_by_key(|&l| Reverse(source.fields[l].len())).take(MAX_LINKS)
+        };
         let into = largest(schema.links_into(table).collect()).collect_vec();
         let degrees = into.iter().map(|&link| source.degrees(link)).collect_vec();
 
@@ -45,10 +52,14 @@ impl Balance {
         for [a, b] in degrees.iter().take(5).array_combinations() {
             amounts.push(a.iter().zip(b).map(|(&a, &b)| a as f32 * b as f32).collect());
         }
-        for &link in into.iter().filter(|&&link| ordering.upward[schema.links[link].child].first() == Some(&link)) {
+        for &link in
+            into.iter().filter(|&&link| ordering.upward[schema.links[link].child].first() == Some(&link))
+        {
             for below in largest(schema.links_into(schema.links[link].child).collect()).take(4) {
                 let mut sums = vec![0.0; rows];
-                for (&parent, n) in source.fields[link].iter().zip(source.degrees(below)).filter(|p| *p.0 != NULL) {
+                for (&parent, n) in
+                    source.fields[link].iter().zip(source.degrees(below)).filter(|p| *p.0 != NULL)
+                {
                     sums[parent as usize] += n as f32;
                 }
                 amounts.push(sums);
@@ -56,12 +67,15 @@ impl Balance {
         }
         if let Some((link, depths)) = tree {
             for row in (0..rows).filter(|&row| depths[row] > 0).sorted_by_key(|&row| Reverse(depths[row])) {
-                amounts.iter_mut().for_each(|amount| amount[source.fields[*link][row] as usize] += amount[row]);
+                amounts
+                    .iter_mut()
+                    .for_each(|amount| amount[source.fields[*link][row] as usize] += amount[row]);
             }
         }
 
         let level = |n: u32| if n < 8 { n as u8 } else { (3.0 * f64::from(n).log2()) as u8 };
-        let mut classes = degrees.iter().map(|degrees| degrees.iter().map(|&n| level(n)).collect_vec()).collect_vec();
+        let mut classes =
+            degrees.iter().map(|degrees| degrees.iter().map(|&n| level(n)).collect_vec()).collect_vec();
         classes.push((0..rows).map(|row| (row * PERIODS / rows) as u8).collect());
         for link in largest(schema.links_from(table).collect()) {
             let is_category = source.rows[schema.links[link].parent] <= super::CATEGORIES;
@@ -73,14 +87,18 @@ impl Balance {
             };
             classes.push(source.fields[link].iter().map(class).collect());
         }
-        Balance { amounts: amounts.into_iter().map(Amount::new).collect(), classes: classes.into_iter().map(Classes::new).collect() }
+        Balance {
+            amounts: amounts.into_iter().map(Amount::new).collect(),
+            classes: classes.into_iter().map(Classes::new).collect(),
+        }
     }
 
     /// Heaviest first, so that light rows can make up for them; rows of like weight at random.
     pub fn in_order(&self, rows: &[usize], random: &mut Random) -> Vec<usize> {
         let mut rows = rows.to_vec();
         random.shuffle(&mut rows);
-        let weight = |row: usize| self.amounts.iter().map(|amount| f64::from(amount.shares[row]).powi(2)).sum::<f64>();
+        let weight =
+            |row: usize| self.amounts.iter().map(|amount| f64::from(amount.shares[row]).powi(2)).sum::<f64>();
         rows.sort_by_cached_key(|&row| Reverse((weight(row).log2() / 2.0) as i32));
         rows
     }
@@ -93,7 +111,10 @@ impl Balance {
         // Half the rise of the squared errors if the row is rounded up and not down. A random threshold in place
         // of one half keeps the choice fair while the sums are even.
         let lean = random.unit() - fraction;
-        let amounts = self.amounts.iter().map(|a| f64::from(a.shares[row]) * (a.drift + f64::from(a.shares[row]) * lean));
+        let amounts = self
+            .amounts
+            .iter()
+            .map(|a| f64::from(a.shares[row]) * (a.drift + f64::from(a.shares[row]) * lean));
         let classes = self.classes.iter().map(|c| {
             let class = c.of_row[row] as usize;
             c.weights[class] * (c.drifts[class] + lean)

@@ -15,7 +15,8 @@ pub fn resize(cells: &Cells, group: &Group, sizes: &Sizes) -> Target {
     let growths = group.members.iter().map(|links| member_growth(links, sizes)).collect_vec();
     let parents = group.members[0].iter().map(|&link| sizes.parent_growth(link)).fold(0.0, f64::max);
     let repeats = parents.min(growths.iter().copied().fold(0.0, f64::max)).max(f64::MIN_POSITIVE);
-    let limits = group.members.iter().map(|links| sizes.most_sharing(links).unwrap_or(f64::MAX)).collect_vec();
+    let limits =
+        group.members.iter().map(|links| sizes.most_sharing(links).unwrap_or(f64::MAX)).collect_vec();
     let (mut new, mut cut) = (Cells::new(), vec![0.0; growths.len()]);
     for (cell, tuples) in cells {
         let vector = cell.0.iter().enumerate().map(|(member, &n)| {
@@ -49,8 +50,11 @@ pub fn repair(target: &mut Target, group: &Group, sizes: &Sizes) -> Vec<&'static
             }
         }
     }
-    let rows = |cells: &Cells, member: usize| cells.iter().map(|(cell, n)| f64::from(cell.0[member]) * n).sum::<f64>();
-    let available = |links: &[LinkId]| links.iter().map(|&link| sizes.linked[1][link]).fold(f64::MAX, f64::min);
+    let rows = |cells: &Cells, member: usize| {
+        cells.iter().map(|(cell, n)| f64::from(cell.0[member]) * n).sum::<f64>()
+    };
+    let available =
+        |links: &[LinkId]| links.iter().map(|&link| sizes.linked[1][link]).fold(f64::MAX, f64::min);
     for (member, links) in group.members.iter().enumerate() {
         let (asked, there) = (rows(&target.cells, member), available(links));
         if asked > there + 1.0 {

@@ -35,7 +35,11 @@ impl Tool for Coappear {
     fn calculate(&self, data: &Dataset) -> Box<dyn Feature> {
         Box::new(Distributions {
             readers: Readers::of(self.goals.iter().map(|(group, _)| group.members.concat())),
-            groups: self.goals.par_iter().map(|(group, want)| (group.clone(), tally(data, group, want))).collect(),
+            groups: self
+                .goals
+                .par_iter()
+                .map(|(group, want)| (group.clone(), tally(data, group, want)))
+                .collect(),
         })
     }
 }
@@ -141,7 +145,8 @@ fn new_tuple(links: &[LinkId], scout: &mut Scout) -> Option<Tuple> {
 fn bring(links: &[LinkId], tuple: &Tuple, scout: &mut Scout, modification: &mut Modification) -> Option<()> {
     let data = scout.data;
     let at = scout.random.below(links.len() as u32) as usize;
-    let differing = |row| links.iter().zip(tuple).filter(move |&(&link, &parent)| data.get(link, row) != parent);
+    let differing =
+        |row| links.iter().zip(tuple).filter(move |&(&link, &parent)| data.get(link, row) != parent);
     let anywhere = scout.random.chance(0.1);
     let row = (0..8).find_map(|_| {
         let row = if anywhere { scout.any_row(links[0])? } else { scout.child(links[at], tuple[at])? };
@@ -152,7 +157,12 @@ fn bring(links: &[LinkId], tuple: &Tuple, scout: &mut Scout, modification: &mut 
 }
 
 /// Gives a row of `tuple` another parent.
-fn take_away(links: &[LinkId], tuple: &Tuple, scout: &mut Scout, modification: &mut Modification) -> Option<()> {
+fn take_away(
+    links: &[LinkId],
+    tuple: &Tuple,
+    scout: &mut Scout,
+    modification: &mut Modification,
+) -> Option<()> {
     let view = Change { data: scout.data, edits: &[] };
     let rows = links.iter().zip(tuple).map(|(&link, &parent)| view.data.children(link, parent));
     let rows = scout.random.around(rows.min_by_key(|rows| rows.len())?);

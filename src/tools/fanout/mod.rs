@@ -41,7 +41,12 @@ impl Tool for Fanout {
         let goal = |&link: &LinkId| {
             let name = brief.source.schema().links[link].name.clone();
             let target = brief.target(Kind::Fanout, &name)?;
-            Some(Arc::new(Goal { name, link, bands: target.fanout_bands(), children: target.children().max(1.0) }))
+            Some(Arc::new(Goal {
+                name,
+                link,
+                bands: target.fanout_bands(),
+                children: target.children().max(1.0),
+            }))
         };
         self.goals = brief.shapes.fanouts.iter().filter_map(goal).collect();
         Ok(())
@@ -136,7 +141,9 @@ impl Levels {
         scout.random.around(levels.items()).take(16).find_map(|level| {
             let degree = level - u32::from(!gives);
             let parents = scout.random.around(self.reached.get(&degree)?);
-            parents.take(8).find(|&p| data.degree(link, p) == degree && (gives || guards.may_be_parent(data, link, p)))
+            parents
+                .take(8)
+                .find(|&p| data.degree(link, p) == degree && (gives || guards.may_be_parent(data, link, p)))
         })
     }
 }

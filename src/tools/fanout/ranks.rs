@@ -24,7 +24,8 @@ pub(super) fn match_ranks(goal: &Goal, turn: &mut dyn Turn) -> Result<()> {
         return Ok(());
     }
     let by_age = |row: Row| (data.age_order(parent, row), row);
-    let mut takers: BTreeSet<_> = (0..data.values(link)).filter(|&p| lacking[p as usize] > 0).map(by_age).collect();
+    let mut takers: BTreeSet<_> =
+        (0..data.values(link)).filter(|&p| lacking[p as usize] > 0).map(by_age).collect();
     let is_timed = scout.guards.is_timed(data, link);
 
     // Each child that has to leave, oldest parents first: theirs have the fewest takers to choose from.

@@ -26,7 +26,8 @@ pub fn adjust(stretches: &Stretches, node: usize, raise: bool, scout: &mut Scout
     if raise {
         let guards = scout.guards;
         let taker = scout.find(DRAWS, any_parent, |p| live(p) == 0 && guards.may_be_parent(data, link, p))?;
-        let spare = |row| is_live_child(row) && (data.get(link, row) == NULL || live(data.get(link, row)) > 1);
+        let spare =
+            |row| is_live_child(row) && (data.get(link, row) == NULL || live(data.get(link, row)) > 1);
         moves.push((scout.find(DRAWS, |scout| scout.any_row(link), spare)?, taker));
     } else {
         let most = 1 + scout.random.below(2) * scout.random.below(MAX_MOVED);
@@ -39,7 +40,8 @@ pub fn adjust(stretches: &Stretches, node: usize, raise: bool, scout: &mut Scout
 
     let mut modification = Modification::default();
     for (row, taker) in moves {
-        let dead = scout.random.around(data.children(link, taker)).take(DRAWS).find(|&other| !is_live_child(other));
+        let dead =
+            scout.random.around(data.children(link, taker)).take(DRAWS).find(|&other| !is_live_child(other));
         let giver = data.get(link, row);
         match (below, dead) {
             (Some(below), Some(dead)) if scout.random.chance(0.4) => {

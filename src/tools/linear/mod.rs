@@ -12,7 +12,9 @@ use smallvec::SmallVec;
 
 use self::stretches::Stretches;
 use super::{Brief, Feature, Scout, Tool};
-use crate::model::{Cell, Change, Counts, Dataset, FieldId, Kind, LinkId, Modification, Shapes, band, outside};
+use crate::model::{
+    Cell, Change, Counts, Dataset, FieldId, Kind, LinkId, Modification, Shapes, band, outside,
+};
 
 #[derive(Default)]
 pub struct Linear {
@@ -66,7 +68,9 @@ impl Tool for Linear {
 pub fn count(data: &Dataset, shapes: &Shapes) -> Vec<Counts> {
     let stretches = Stretches::new(data, shapes.chains.iter().map(|chain| &chain.links[..]));
     let counts = shapes.chains.iter().map(|chain| {
-        let cells = chain.stretches().map(|cell| (stretches.total(stretches.find(stretch(&chain.links, &cell))), cell));
+        let cells = chain
+            .stretches()
+            .map(|cell| (stretches.total(stretches.find(stretch(&chain.links, &cell))), cell));
         cells.filter(|&(rows, _)| rows > 0).map(|(rows, cell)| (cell, rows as u64)).collect()
     });
     counts.collect()
@@ -88,7 +92,8 @@ struct Entry {
 
 impl Matrices {
     fn error_with(&self, chain: usize, more: impl Fn(usize) -> i64) -> f64 {
-        let error = |e: &Entry| outside(self.stretches.total(e.node) + more(e.node), e.band) as f64 * e.weight;
+        let error =
+            |e: &Entry| outside(self.stretches.total(e.node) + more(e.node), e.band) as f64 * e.weight;
         self.entries[chain].iter().map(error).sum()
     }
 }

@@ -37,7 +37,8 @@ pub struct Effect {
 
 impl Stretches {
     pub fn new<'a>(data: &Dataset, chains: impl Iterator<Item = &'a [LinkId]>) -> Stretches {
-        let spans = |links: &'a [LinkId]| (0..=links.len()).array_combinations().map(move |[i, j]| &links[i..j]);
+        let spans =
+            |links: &'a [LinkId]| (0..=links.len()).array_combinations().map(move |[i, j]| &links[i..j]);
         let all = chains.flat_map(spans).sorted_by_key(|links| (links.len(), *links)).dedup().collect_vec();
         let readers = Readers::of(all.iter().map(|links| links.iter().copied()));
         let mut stretches = Stretches { nodes: Vec::new(), by_links: BTreeMap::new(), readers };
@@ -54,7 +55,8 @@ impl Stretches {
             }
             let node = stretches.nodes.len();
             stretches.nodes.push(Node { link, below, live_children, total: 0 });
-            let total = (0..data.values(link)).filter(|&row| stretches.is_live(data, Some(node), row)).count();
+            let total =
+                (0..data.values(link)).filter(|&row| stretches.is_live(data, Some(node), row)).count();
             stretches.nodes[node].total = total as i64;
             stretches.by_links.insert(links.to_vec(), node);
         }

@@ -40,7 +40,8 @@ pub fn repair(target: &mut Target, triple: &Triple, sizes: &Sizes) -> Vec<&'stat
         let count: f64 = target.cells.iter().filter(|(cell, _)| cell.0.len() == width).map(|(_, n)| n).sum();
         if count > most + 1.0 {
             faults.push(condition);
-            let (crowded, rest) = std::mem::take(&mut target.cells).into_iter().partition(|c| c.0.0.len() == width);
+            let (crowded, rest) =
+                std::mem::take(&mut target.cells).into_iter().partition(|c| c.0.0.len() == width);
             let crowded: Cells = crowded;
             target.cells = rest;
             for (cell, n) in crowded.into_iter().filter(|_| most > 0.0) {
@@ -52,13 +53,16 @@ pub fn repair(target: &mut Target, triple: &Triple, sizes: &Sizes) -> Vec<&'stat
     // Each ordered pair counts the responses in one direction.
     let asked: f64 = target.cells.iter().map(|(cell, n)| f64::from(cell.0[0]) * n).sum();
     let there = sizes.linked[1][triple.post].min(sizes.linked[1][triple.responder]);
-    let is_fixed = sizes.is_total(triple.author) && (sizes.is_total(triple.post) || sizes.is_total(triple.responder));
+    let is_fixed =
+        sizes.is_total(triple.author) && (sizes.is_total(triple.post) || sizes.is_total(triple.responder));
     if asked > there + 1.0 {
         faults.push("P2 and SP2");
         target.cells.values_mut().for_each(|pairs| *pairs *= there / asked);
     } else if is_fixed && asked < there - 1.0 {
         faults.push("P2 and SP2");
-        [[1, 0], [0, 1]].into_iter().for_each(|cell| *target.cells.entry(Cell(cell.into())).or_default() += there - asked);
+        [[1, 0], [0, 1]]
+            .into_iter()
+            .for_each(|cell| *target.cells.entry(Cell(cell.into())).or_default() += there - asked);
     }
     faults
 }

@@ -10,7 +10,9 @@ use smallvec::SmallVec;
 use super::marks::Readers;
 use super::tally::{OWN, Shift, Shifts, Tally};
 use super::{Brief, Feature, Scout, Tool};
-use crate::model::{Change, Counts, Dataset, FieldId, Kind, Modification, NULL, Queries, Row, Target, Triple};
+use crate::model::{
+    Change, Counts, Dataset, FieldId, Kind, Modification, NULL, Queries, Row, Target, Triple,
+};
 
 #[derive(Default)]
 pub struct Pairwise {
@@ -47,13 +49,16 @@ pub fn count(data: &Dataset, triple: &Triple) -> (Counts, Queries) {
             *answered |= !responses.is_empty();
         }
         users.clear();
-        users.extend(responses.iter().map(|&row| data.get(triple.responder, row)).filter(|&user| user != NULL));
+        users.extend(
+            responses.iter().map(|&row| data.get(triple.responder, row)).filter(|&user| user != NULL),
+        );
         users.sort_unstable();
         users.dedup();
         few += u32::from((1..=10).contains(&users.len()));
         responders += users.len();
     }
-    let ordered_pairs: u64 = counts.iter().filter(|(cell, _)| cell.0.len() == 2).map(|(_, pairs)| pairs).sum();
+    let ordered_pairs: u64 =
+        counts.iter().filter(|(cell, _)| cell.0.len() == 2).map(|(_, pairs)| pairs).sum();
     let queries = [
         answered.iter().filter(|&&answered| answered).count() as f64,
         f64::from(few),
@@ -87,7 +92,8 @@ fn shifts(change: &Change, triple: &Triple) -> Shifts<2> {
             edited.push(edit.row);
         }
     }
-    let to_moved_posts = change.on(triple.author).flat_map(|edit| change.data.children(triple.post, edit.row));
+    let to_moved_posts =
+        change.on(triple.author).flat_map(|edit| change.data.children(triple.post, edit.row));
     let mut shifts = Shifts::new();
     for &response in edited.iter().chain(to_moved_posts.filter(|row| !edited.contains(row))) {
         shifts.extend(shift(&change.undone(), triple, response, -1));

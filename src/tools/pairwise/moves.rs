@@ -11,7 +11,8 @@ pub fn new_pair(triple: &Triple, same: bool, scout: &mut Scout) -> Option<[Row; 
     let data = scout.data;
     let has_post = |row| data.get(triple.post, row) != NULL;
     let response = scout.find(8, |scout| scout.any_row(triple.post), has_post)?;
-    let author = Some(data.get(triple.author, data.get(triple.post, response))).filter(|&user| user != NULL)?;
+    let author =
+        Some(data.get(triple.author, data.get(triple.post, response))).filter(|&user| user != NULL)?;
     Some([if same { author } else { scout.other_parent(triple.responder, response)? }, author])
 }
 
@@ -35,7 +36,9 @@ pub fn bring(
                 let post = Some(scout.data.get(triple.post, response)).filter(|&post| post != NULL)?;
                 (triple.author, post, author)
             }
-            _ => (triple.post, scout.child(triple.responder, responder)?, scout.child(triple.author, author)?),
+            _ => {
+                (triple.post, scout.child(triple.responder, responder)?, scout.child(triple.author, author)?)
+            }
         };
         scout.fits(link, row, parent).then_some((link, row, parent))
     })?;
@@ -51,7 +54,8 @@ pub fn take_away(
     modification: &mut Modification,
 ) -> Option<()> {
     let data = scout.data;
-    let (responses, posts) = (data.children(triple.responder, responder), data.children(triple.author, author));
+    let (responses, posts) =
+        (data.children(triple.responder, responder), data.children(triple.author, author));
     let response = if responses.len() <= 3 * posts.len() {
         scout.random.around(responses).take(SEARCH).find(|&row| {
             let post = data.get(triple.post, row);

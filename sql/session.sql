@@ -1,0 +1,22 @@
+-- What a role or database sets by default must not change what Aspect reads, or stop a long step.
+select pg_catalog.set_config(wanted.name, wanted.value, false)
+from (values
+    ('search_path', ''),
+    ('lock_timeout', '30s'),
+    ('idle_in_transaction_session_timeout', '0'),
+    ('idle_session_timeout', '0'),
+    ('transaction_timeout', '0'),
+    ('default_transaction_isolation', 'read committed'),
+    ('TimeZone', 'UTC'),
+    ('DateStyle', 'ISO'),
+    ('IntervalStyle', 'postgres'),
+    ('extra_float_digits', '3'),
+    ('bytea_output', 'hex'),
+    ('standard_conforming_strings', 'on'),
+    ('quote_all_identifiers', 'off'),
+    ('client_min_messages', 'warning'),
+    ('jit', 'off'),
+    -- The statements of a killed process end with it, and free their locks for a resumed run.
+    ('client_connection_check_interval', '500')
+) wanted (name, value)
+where pg_catalog.current_setting(wanted.name, true) is not null

@@ -1,0 +1,184 @@
+//! Finds the rules that no constraint declares: what is true of at least 98% of the rows, and not by chance.
+
+mod categories;
+mod paths;
+
+use std::sync::Arc;
+
+use anyhow::{Result, bail};
+use itertools::Itertools;
+use rayon::prelude::*;
+
+use super::Analysis;
+use super::catalog::{Carrier, ColumnId};
+use super::names::is_count;
+use super::scan::Scan;
+use crate::config::Config;
+use crate::error::unknown;
+use crate::guards::count_broken;
+use crate::model::{Dataset, LinkId, NO_VALUE, NULL, Rule, RuleKind, TableId};
+
+/// The share of rows that may break a rule.
+const TOLERANCE: f64 = 0.02;
+
+/// A column that holds the number of a row's children on a link. A copy's row is as far off the true
+/// number as the row that it is modelled on.
+#[derive(Clone, Debug)]
+pub struct Counter {
+    pub name: String,
+    pub link: LinkId,
+    /// In the link's parent table.
+    pub column: ColumnId,
+    pub broken: u32,
+}
+
+impl Counter {
+    /// How many of `values` are not the number of children.
+    pub fn count_broken(values: &[i64], degrees: &[u32]) -> u32 {
+        values
+            .iter()
+            .zip(degrees)
+            .filter(|&(&value, &n)| value != i64::from(n) && (value, n) != (NO_VALUE, 0))
+            .count() as u32
+    }
+}
+
+struct Finder<'a> {
+    analysis: &'a Analysis,
+    scan: &'a Scan,
+    data: Dataset,
+    /// For each table, the columns that are plain data: no key, link, counter or attribute.
+    plain: Vec<Vec<ColumnId>>,
+}
+
+pub fn find(analysis: &mut Analysis, scan: &Scan, config: &Config) -> Result<()> {
+    let catalog = &analysis.catalog;
+    let mut plain = catalog.tables.iter().map(|table| (0..table.columns.len()).collect_vec()).collect_vec();
+    for link in &catalog.links {
+        plain[link.child].retain(|column| !link.columns.contains(column));
+        plain[link.parent].retain(|column| !link.keys.contains(column));
+    }
+    for (attribute, (column, _)) in analysis.source.schema.attributes.iter().zip(&analysis.attributes) {
+        plain[attribute.table].retain(|other| other != column);
+    }
+    let mut counters = counters(analysis, scan, &plain);
+    counters
+        .iter()
+        .for_each(|counter| plain[catalog.links[counter.link].parent].retain(|&c| c != counter.column));
+
+    let finder = Finder { analysis, scan, data: Dataset::of_source(&analysis.source), plain };
+    let of_table = |table: TableId| {
+        let links = analysis
+            .source
+            .schema
+            .links_from(table)
+            .filter(|&link| analysis.source.linked(link) > 0)
+            .collect_vec();
+        let of_link = |&link: &LinkId| {
+            itertools::chain!(finder.not_older(link), finder.acyclic(link), finder.by_category(link))
+        };
+        links
+            .iter()
+            .flat_map(of_link)
+            .chain(finder.either_or(&links))
+            .chain(finder.along_paths(table, &links))
+            .collect_vec()
+    };
+    let growing = (0..catalog.tables.len())
+        .into_par_iter()
+        .filter(|&table| !analysis.source.schema.tables[table].lookup);
+    let mut rules: Vec<Rule> = growing.flat_map_iter(of_table).collect();
+    drop(finder);
+
+    let names = rules
+        .iter()
+        .map(|rule| &*rule.name)
+        .chain(counters.iter().map(|counter| &*counter.name))
+        .collect_vec();
+    let is_column = |name: &str| catalog.column(name.split('[').next().unwrap_or(name)).is_some();
+    // A rule may go unfound because a link is turned off, or because the rows have changed.
+    for name in config.ignore.iter().filter(|name| !names.contains(&name.as_str()) && !is_column(name)) {
+        let problem = format!(
+            "in the config's `ignore`: {}",
+            unknown("found link or rule", name, names.iter().copied())
+        );
+        if !name.contains(' ') {
+            bail!(problem);
+        }
+        tracing::warn!("{problem}");
+    }
+    rules.retain(|rule| !config.ignore.contains(&rule.name));
+    counters.retain(|counter| !config.ignore.contains(&counter.name));
+    analysis.counters = counters;
+    Arc::make_mut(&mut analysis.source).rules = rules;
+    Ok(())
+}
+
+fn counters(analysis: &Analysis, scan: &Scan, plain: &[Vec<ColumnId>]) -> Vec<Counter> {
+    let (source, mut counters) = (&analysis.source, Vec::new());
+    for (link, own) in
+        source.schema.links.iter().enumerate().filter(|(_, link)| !source.schema.tables[link.child].lookup)
+    {
+        let (table, degrees) = (&analysis.catalog.tables[own.parent], source.degrees(link));
+        let (with_children, kinds) =
+            (degrees.iter().filter(|&&n| n > 0).count(), degrees.iter().unique().take(3).count());
+        for &column in &plain[own.parent] {
+            let (values, name) = (&scan[own.parent].columns[column], &table.columns[column].name);
+            let may_change = |(_, e): (&str, _)| {
+                !table.reads_value(e, column) || e.sql.ends_with(" >= 0)") && e.columns == [column]
+            };
+            let is_integer =
+                table.columns[column].carrier.is_integer() && table.columns[column].generated.is_none();
+            if !is_integer
+                || table.is_keyed_on(column)
+                || !table.conditions().all(may_change)
+                || kinds < 3 && !is_count(name)
+            {
+                continue;
+            }
+            let broken = Counter::count_broken(values, &degrees);
+            if f64::from(broken) <= TOLERANCE * values.len() as f64 && (broken as usize) * 4 < with_children {
+                let name = format!("{}.{name} counts {}", table.label, own.name);
+                counters.push(Counter { name, link, column, broken });
+            }
+        }
+    }
+    counters.sort_by_key(|counter| counter.broken);
+    counters
+        .into_iter()
+        .unique_by(|counter| (source.schema.links[counter.link].parent, counter.column))
+        .collect()
+}
+
+impl Finder<'_> {
+    fn name(&self, link: LinkId) -> &str {
+        &self.data.schema().links[link].name
+    }
+
+    /// The rule, if it holds and speaks of at least `least` rows.
+    fn test(&self, name: String, table: TableId, kind: RuleKind, least: u32) -> Option<Rule> {
+        let mut rule = Rule { name, declared: false, broken: 0, of: 0, table, kind };
+        (rule.broken, rule.of) = count_broken(&self.data, &rule);
+        (rule.of >= least && f64::from(rule.broken) <= TOLERANCE * f64::from(rule.of)).then_some(rule)
+    }
+
+    fn not_older(&self, link: LinkId) -> Option<Rule> {
+        let (own, births) = (&self.data.schema().links[link], &self.data.source.births);
+        let first_child = births[own.child].as_ref()?.iter().filter(|&&time| time != NO_VALUE).min()?;
+        births[own.parent].as_ref()?.iter().max().filter(|&last_parent| last_parent > first_child)?;
+        let is_date = |table: TableId| {
+            self.analysis.time_columns[table]
+                .is_some_and(|c| self.analysis.catalog.tables[table].columns[c].carrier == Carrier::Date)
+        };
+        let kind = RuleKind::NotOlder { link, by_day: is_date(own.child) || is_date(own.parent) };
+        self.test(format!("a row is not older than its {}", own.name), own.child, kind, 1)
+    }
+
+    fn acyclic(&self, link: LinkId) -> Option<Rule> {
+        let own = Some(&self.data.schema().links[link]).filter(|own| own.child == own.parent)?;
+        let of = self.data.source.depths(link)?.len()
+            - self.data.column(link).iter().filter(|&&p| p == NULL).count();
+        let (name, kind) = (format!("{} has no cycle", own.name), RuleKind::Acyclic { link });
+        Some(Rule { name, declared: false, broken: 0, of: of as u32, table: own.child, kind })
+    }
+}

@@ -1,0 +1,112 @@
+//! Rules that compare where two paths from a row lead.
+
+use itertools::Itertools;
+
+use super::{Finder, TOLERANCE};
+use crate::model::{LinkId, NO_VALUE, NULL, Path, Relation, Row, Rule, RuleKind, TableId};
+
+/// Fewer rows than this prove nothing.
+const LEAST: u32 = 10;
+/// How many rows are looked at before all are.
+const SAMPLE: usize = 200;
+/// Where rows drawn at random agree this often, agreeing is no rule.
+const CHANCE: f64 = 0.9;
+
+impl Finder<'_> {
+    pub(super) fn along_paths(&self, table: TableId, links: &[LinkId]) -> Vec<Rule> {
+        let schema = self.data.schema();
+        let first = links.iter().copied().filter(|&link| schema.grows(link)).collect_vec();
+        let mut paths: Vec<Path> = itertools::chain([vec![]], links.iter().map(|&link| vec![link])).collect();
+        paths.extend(first.iter().flat_map(|&link| {
+            schema.links_from(schema.links[link].parent).map(move |next| vec![link, next])
+        }));
+        let end = |path: &Path| path.last().map_or(table, |&link| schema.links[link].parent);
+        let words = |path: &Path| match path.is_empty() {
+            true => "the row itself".into(),
+            false => path.iter().map(|&link| self.name(link)).join(" > "),
+        };
+
+        let (mut rules, mut same) = (Vec::new(), Vec::<(&[LinkId], &[LinkId])>::new());
+        let pairs =
+            paths.iter().array_combinations().filter(|[a, b]| end(a) == end(b) && a.first() != b.first());
+        for [left, right] in pairs.sorted_by_key(|[a, b]| a.len() + b.len()) {
+            let is_implied = left.last() == right.last()
+                && same.contains(&(&left[..left.len() - 1], &right[..right.len() - 1]));
+            let ends = self
+                .sample(table, right)
+                .filter_map(|row| Some((self.follow(left, row)?, self.follow(right, row)?)));
+            if !is_implied && agree(&ends.collect_vec()) {
+                let name = format!("{} and {} are one row", words(left), words(right));
+                let rule = self.test(
+                    name,
+                    table,
+                    RuleKind::SameRow { left: left.clone(), right: right.clone() },
+                    LEAST,
+                );
+                same.extend(rule.as_ref().map(|_| (&left[..], &right[..])));
+                rules.extend(rule);
+            }
+        }
+
+        for [&a, &b] in first
+            .iter()
+            .array_combinations()
+            .filter(|[a, b]| schema.links[**a].parent == schema.links[**b].parent)
+        {
+            let keys = vec![0; self.data.values(a) as usize];
+            let kind =
+                RuleKind::Compare { left: vec![a], right: vec![b], relation: Relation::Different, keys };
+            let name = format!("{} and {} are different rows", self.name(a), self.name(b));
+            rules.extend(self.test(name, table, kind, LEAST).filter(|rule| rule.broken == 0));
+        }
+        rules.extend(first.iter().flat_map(|&link| self.same_values(table, link)));
+        rules
+    }
+
+    /// A column that repeats its namesake in the parent, as a tenant without a table does.
+    fn same_values(&self, table: TableId, link: LinkId) -> Vec<Rule> {
+        let parent = self.data.schema().links[link].parent;
+        let (own, other) = (&self.analysis.catalog.tables[table], &self.analysis.catalog.tables[parent]);
+        let rule = |&column: &usize| {
+            let namesake =
+                other.column(&own.columns[column].name).filter(|at| self.plain[parent].contains(at))?;
+            let (left, right) = (&self.scan[table].columns[column], &self.scan[parent].columns[namesake]);
+            let path = [link];
+            let values = self
+                .sample(table, &path)
+                .map(|row| (left[row as usize], right[self.data.get(link, row) as usize]));
+            let values = values.filter(|&(a, b)| a != NO_VALUE && b != NO_VALUE).collect_vec();
+            (!own.columns[column].carrier.is_time() && agree(&values)).then_some(())?;
+            let name =
+                format!("{}.{} is that of its {}", own.label, own.columns[column].name, self.name(link));
+            let kind = RuleKind::SameValue {
+                left: vec![],
+                right: vec![link],
+                left_values: left.clone(),
+                right_values: right.clone(),
+            };
+            self.test(name, table, kind, LEAST)
+        };
+        self.plain[table].iter().filter_map(rule).collect()
+    }
+
+    /// Some rows that have the first link of `path`, from all over the table.
+    fn sample(&self, table: TableId, path: &[LinkId]) -> impl Iterator<Item = Row> {
+        let (rows, first) = (u64::from(self.data.rows(table)), path.first().copied());
+        // A prime step visits every row once.
+        let spread = (0..rows).map(move |at| (at * 2_147_483_647 % rows) as Row);
+        spread.filter(move |&row| first.is_none_or(|link| self.data.get(link, row) != NULL)).take(SAMPLE)
+    }
+
+    fn follow(&self, path: &[LinkId], row: Row) -> Option<Row> {
+        path.iter()
+            .try_fold(row, |row, &link| Some(self.data.get(link, row)).filter(|&parent| parent != NULL))
+    }
+}
+
+/// Whether the sides of nearly all pairs are equal, though those of different pairs are not.
+fn agree<T: PartialEq>(pairs: &[(T, T)]) -> bool {
+    let equal = pairs.iter().filter(|pair| pair.0 == pair.1).count() as f64;
+    let by_chance = pairs.iter().zip(pairs.iter().cycle().skip(1)).filter(|(a, b)| a.0 == b.1).count() as f64;
+    equal >= (1.0 - 4.0 * TOLERANCE) * pairs.len() as f64 && by_chance < CHANCE * pairs.len() as f64
+}

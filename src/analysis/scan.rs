@@ -1,0 +1,112 @@
+//! The source's rows, reduced to one number a value.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Result, ensure};
+use rayon::prelude::*;
+
+use super::catalog::{Carrier, Catalog, ColumnId, Table};
+use crate::model::{NO_VALUE, TableId};
+use crate::targets::sizes::MAX_PART_ROWS;
+use crate::values::spool::Spool;
+use crate::values::wire;
+
+/// A column with at most this many values has a dictionary.
+const FEW: usize = 64;
+
+/// One table's rows, in physical order.
+#[derive(Clone, Debug, Default)]
+pub struct Digest {
+    pub rows: u32,
+    /// The [`wire::digest`] of each column and row.
+    pub columns: Vec<Vec<i64>>,
+    /// For each column with few values, the text of each digest; empty for the others.
+    pub dictionaries: Vec<Option<BTreeMap<i64, String>>>,
+    /// Whether each column's digests are its values.
+    pub numbers: Vec<bool>,
+    /// For each of the table's uniques.
+    pub uniques: Vec<UniqueDigest>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct UniqueDigest {
+    /// Which rows meet the predicate; empty where there is none.
+    pub covered: Vec<bool>,
+    /// The digests of each item that is no plain column; empty for the others.
+    pub items: Vec<Vec<i64>>,
+}
+
+/// A digest for each table.
+pub type Scan = Vec<Digest>;
+
+pub fn scan(catalog: &Catalog, spool: &Spool) -> Result<Scan> {
+    catalog.tables.par_iter().enumerate().map(|(id, table)| digest(table, id, spool)).collect()
+}
+
+fn digest(table: &Table, id: TableId, spool: &Spool) -> Result<Digest> {
+    let width = table.columns.len();
+    let mut rows = 0;
+    spool.each_row(id, |_| Ok(rows += 1))?;
+    ensure!(
+        rows <= MAX_PART_ROWS,
+        "`{}` has more than {MAX_PART_ROWS} rows; list it in --empty",
+        table.label
+    );
+    let unique = |items: usize| UniqueDigest { covered: Vec::new(), items: vec![Vec::new(); items] };
+    let mut digest = Digest {
+        rows: rows as u32,
+        columns: (0..width).map(|_| Vec::with_capacity(rows as usize)).collect(),
+        dictionaries: vec![Some(BTreeMap::new()); width],
+        numbers: vec![true; width],
+        uniques: table.uniques.iter().map(|own| unique(own.items.len())).collect(),
+    };
+    spool.each_row(id, |mut fields| {
+        for (at, (column, value)) in table.columns.iter().zip(&mut fields).enumerate() {
+            let number = wire::digest(column, value);
+            digest.columns[at].push(number);
+            let Some(bytes) = value else { continue };
+            digest.numbers[at] = digest.numbers[at] && wire::number(&column.carrier, bytes).is_some();
+            if let Some(known) = digest.dictionaries[at].as_mut().filter(|known| !known.contains_key(&number))
+            {
+                known.insert(number, wire::text(&column.carrier, bytes).unwrap_or_default());
+                digest.dictionaries[at].take_if(|known| known.len() > FEW || bytes.len() > 256);
+            }
+        }
+        let mut next = |carrier| fields.next().flatten().and_then(|bytes| wire::number(&carrier, bytes));
+        for (unique, digest) in table.uniques.iter().zip(&mut digest.uniques) {
+            digest.covered.extend(unique.predicate.as_ref().map(|_| next(Carrier::Bool) == Some(1)));
+            for (_, values) in unique.items.iter().zip(&mut digest.items).filter(|(item, _)| !item.plain) {
+                values.push(next(Carrier::Int8).unwrap_or(NO_VALUE));
+            }
+        }
+        Ok(())
+    })?;
+    Ok(digest)
+}
+
+impl Digest {
+    /// One digest of several columns for a row; NULL if any is.
+    pub fn of(&self, columns: &[ColumnId], row: usize) -> i64 {
+        columns.iter().map(|&column| self.columns[column][row]).reduce(wire::combine).unwrap_or(0)
+    }
+
+    pub fn values(&self, column: ColumnId) -> impl Iterator<Item = i64> + Clone + '_ {
+        self.columns[column].iter().copied().filter(|&value| value != NO_VALUE)
+    }
+
+    /// The column's distinct values, ascending.
+    pub fn distinct(&self, column: ColumnId) -> Vec<i64> {
+        if let Some(known) = &self.dictionaries[column] {
+            return known.keys().copied().collect();
+        }
+        let mut values: Vec<i64> = self.values(column).collect();
+        values.sort_unstable();
+        values.dedup();
+        values
+    }
+
+    /// The share of the column's values that are distinct.
+    pub fn distinct_share(&self, column: ColumnId) -> f64 {
+        self.distinct(column).len() as f64 / self.values(column).count().max(1) as f64
+    }
+}

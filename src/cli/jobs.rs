@@ -1,8 +1,0 @@
-//! `aspect jobs`.
-
-#[derive(Debug, clap::Args)]
-pub struct Args {}
-
-pub async fn run(_: Args) -> anyhow::Result<()> {
-    anyhow::bail!("not built yet")
-}

@@ -1,0 +1,207 @@
+//! `aspect scale`, `snapshot`, `resume` and `drop`: the commands that make a copy.
+
+use std::path::PathBuf;
+
+use anyhow::{Context as _, Result, ensure};
+
+use super::common::{DatabaseArgs, OutputArgs, SourceArgs, TweakingArgs, names, print, read_profile, show};
+use super::interrupt::advise;
+use crate::postgres::state::{Run, Stage};
+use crate::report::page;
+use crate::report::text::{parse_bytes, parse_time};
+use crate::run::{Context, Cut, Growth, Request, scale};
+use crate::scalers::Scaler;
+use crate::tools::Factory;
+
+#[derive(Debug, clap::Args)]
+#[command(next_help_heading = "Where the copy goes")]
+#[command(group = clap::ArgGroup::new("target").required(true).multiple(true).args(["into", "to_db"]))]
+struct TargetArgs {
+    /// The copy's schema; for several schemas, a name for each or one prefix
+    #[arg(long, value_name = "S2", value_delimiter = ',')]
+    into: Vec<String>,
+    /// Another database for the copy; the source is then only read
+    #[arg(long, value_name = "URL")]
+    to_db: Option<String>,
+    /// Replace an earlier copy of that name, once the new one is ready
+    #[arg(long)]
+    replace: bool,
+    /// Tables that the copy has without rows
+    #[arg(long, value_name = "T,...", value_delimiter = ',')]
+    empty: Vec<String>,
+}
+
+impl TargetArgs {
+    fn request(&self, source: &SourceArgs) -> Result<Request> {
+        Ok(Request {
+            into: self.into.clone(),
+            replace: self.replace,
+            empty: names(&self.empty),
+            ..source.request()?
+        })
+    }
+}
+
+/// Make a larger or smaller copy of a schema
+#[derive(Debug, clap::Args)]
+#[command(after_help = "Examples:
+  aspect scale --db postgres://localhost/shop --schema app --into app_10x --factor 10
+  aspect scale --db $PRODUCTION --to-db $STAGING --factor 0.1 --config masks.toml
+  aspect scale --schema app --into busy --rows comments=5000000
+  aspect scale --schema app --into later --until 2030-01-01")]
+pub struct Args {
+    #[command(flatten)]
+    source: SourceArgs,
+    /// How many times the source's rows the copy has [default: 1]
+    #[arg(long, value_name = "F", allow_hyphen_values = true, help_heading = "Size and shape")]
+    factor: Option<f64>,
+    /// The sizes of single tables
+    #[arg(long, value_name = "T=N,...", value_delimiter = ',', value_parser = parse_rows, help_heading = "Size and shape")]
+    rows: Vec<(String, u64)>,
+    /// A profile whose sizes, lookups and features the copy takes
+    #[arg(long, value_name = "FILE", help_heading = "Size and shape")]
+    targets: Option<PathBuf>,
+    /// Grow as the source's history suggests, up to this date
+    #[arg(long, value_name = "DATE", value_parser = parse_time, help_heading = "Size and shape")]
+    until: Option<i64>,
+    /// How features grow [default: history with --until, else proportional]
+    #[arg(long, help_heading = "Size and shape")]
+    growth: Option<Growth>,
+    /// How rows are made before they are tweaked
+    #[arg(long, default_value = "auto", help_heading = "Size and shape")]
+    scaler: Scaler,
+    #[command(flatten)]
+    target: TargetArgs,
+    #[command(flatten)]
+    tweaking: TweakingArgs,
+    #[command(flatten)]
+    output: OutputArgs,
+    /// Estimate rows, disk and memory, and write nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// Do not measure the copy
+    #[arg(long)]
+    no_report: bool,
+    /// Refuse a run that needs more memory, such as 2GB [default: what is free]
+    #[arg(long, value_name = "SIZE", value_parser = parse_bytes)]
+    memory_limit: Option<u64>,
+}
+
+fn parse_rows(text: &str) -> Result<(String, u64), String> {
+    let parsed = text
+        .rsplit_once('=')
+        .and_then(|(table, rows)| Some((table.into(), rows.replace('_', "").parse().ok()?)));
+    parsed.ok_or_else(|| "write a table and a whole number, such as comments=500000".into())
+}
+
+pub async fn run(args: Args, tools: &[Factory]) -> Result<()> {
+    let request = Request {
+        factor: args.factor,
+        rows: args.rows.into_iter().collect(),
+        targets: read_profile(args.targets.as_deref())?,
+        until: args.until,
+        growth: args.growth,
+        scaler: args.scaler,
+        tweaking: args.tweaking.tweaking(),
+        report: !args.no_report,
+        memory_limit: args.memory_limit,
+        ..args.target.request(&args.source)?
+    };
+    args.output.check()?;
+    let context = args.source.database.context(args.target.to_db.as_deref(), tools)?;
+    if args.dry_run {
+        return show(&scale::dry_run(&context, &request).await?, args.output.json);
+    }
+    args.output.show(&advise(&context, scale::scale(&context, &request, None).await).await?, page::of_run)
+}
+
+/// Copy a schema as it stood at some time
+#[derive(Debug, clap::Args)]
+#[command(group = clap::ArgGroup::new("cut").required(true).args(["at", "share"]))]
+#[command(after_help = "Example:\n  aspect snapshot --schema app --into app_2024 --at 2024-12-31")]
+pub struct SnapshotArgs {
+    #[command(flatten)]
+    source: SourceArgs,
+    /// Keep the rows made by this time
+    #[arg(long, value_name = "DATE", value_parser = parse_time)]
+    at: Option<i64>,
+    /// Keep the oldest rows, about this share of all
+    #[arg(long, value_name = "X", allow_negative_numbers = true)]
+    share: Option<f64>,
+    /// Print JSON in place of text
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    target: TargetArgs,
+}
+
+pub async fn snapshot(args: SnapshotArgs) -> Result<()> {
+    let request = Request {
+        cut: args.at.map(Cut::At).or(args.share.map(Cut::Share)),
+        report: false,
+        ..args.target.request(&args.source)?
+    };
+    let context = args.source.database.context(args.target.to_db.as_deref(), &[])?;
+    show(&advise(&context, scale::scale(&context, &request, None).await).await?, args.json)
+}
+
+/// Where a run is recorded.
+#[derive(Debug, clap::Args)]
+struct RunArgs {
+    #[command(flatten)]
+    database: DatabaseArgs,
+    /// The run's target database, if it had one
+    #[arg(long, value_name = "URL")]
+    to_db: Option<String>,
+}
+
+impl RunArgs {
+    async fn open(&self, run: Option<i64>, tools: &[Factory]) -> Result<(Context, Run)> {
+        let context = self.database.context(self.to_db.as_deref(), tools)?;
+        let mut connection = context.target.sqlx().await?;
+        let which = run.map_or("unfinished run".into(), |run| format!("run {run}"));
+        let missing =
+            format!("this role has no {which} in this database; for a run with --to-db, give that too");
+        let id = Run::find(&mut connection, run, None).await?.context(missing)?;
+        Ok((context, Run::open(connection, id, scale::PATIENCE).await?))
+    }
+}
+
+/// Continue a run that was interrupted
+#[derive(Debug, clap::Args)]
+#[command(after_help = "Example:\n  aspect resume --db postgres://localhost/shop")]
+pub struct ResumeArgs {
+    /// The run's number [default: the last unfinished one]
+    run: Option<i64>,
+    #[command(flatten)]
+    place: RunArgs,
+    #[command(flatten)]
+    output: OutputArgs,
+}
+
+pub async fn resume(args: ResumeArgs, tools: &[Factory]) -> Result<()> {
+    args.output.check()?;
+    let (context, run) = args.place.open(args.run, tools).await?;
+    args.output.show(&advise(&context, scale::resume(&context, run).await).await?, page::of_run)
+}
+
+/// Clear what an unfinished run left
+#[derive(Debug, clap::Args)]
+#[command(after_help = "Example:\n  aspect drop 7 --db postgres://localhost/shop")]
+pub struct DropArgs {
+    /// The run's number; `aspect jobs` lists the unfinished ones
+    run: i64,
+    #[command(flatten)]
+    place: RunArgs,
+}
+
+pub async fn drop(args: DropArgs) -> Result<()> {
+    let (_, run) = args.place.open(Some(args.run), &[]).await?;
+    ensure!(
+        run.stage != Stage::Finished,
+        "run {} is finished and left nothing; DROP SCHEMA removes its copy",
+        run.id
+    );
+    run.discard().await?;
+    print(&format!("Run {} is cleared.", args.run))
+}

@@ -1,1 +1,0 @@
-//! Reads tables, links and constraints from the system catalogs.

@@ -1,1 +1,0 @@
-//! Reads the source's rows under one snapshot.

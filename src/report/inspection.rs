@@ -1,0 +1,213 @@
+//! What `inspect` shows.
+
+use std::fmt;
+
+use itertools::Itertools;
+use serde::Serialize;
+
+use super::text;
+use crate::analysis::catalog::Origin;
+use crate::analysis::{Analysis, personal};
+use crate::config::Mask;
+use crate::model::{RuleKind, Shapes};
+
+#[derive(Debug, Serialize)]
+pub struct Inspection {
+    version: u32,
+    tables: Vec<Table>,
+    links: Vec<Link>,
+    chains: Vec<String>,
+    coappear_groups: Vec<Group>,
+    pairwise_triples: Vec<String>,
+    left_out: Vec<String>,
+    rules: Vec<Rule>,
+    personal_columns: Vec<Personal>,
+}
+
+#[derive(Debug, Serialize)]
+struct Table {
+    name: String,
+    rows: u32,
+    bytes: u64,
+    lookup: bool,
+    time_column: Option<String>,
+}
+
+#[derive(Debug, Serialize)]
+struct Link {
+    name: String,
+    parent: String,
+    origin: Origin,
+}
+
+#[derive(Debug, Serialize)]
+struct Group {
+    name: String,
+    members: Vec<Vec<String>>,
+}
+
+#[derive(Debug, Serialize)]
+struct Rule {
+    name: String,
+    /// The share of the source's rows that break it.
+    broken: f64,
+}
+
+#[derive(Debug, Serialize)]
+struct Personal {
+    column: String,
+    /// The preset that suits it; none where only a `mask_sql` can.
+    mask: Option<Mask>,
+}
+
+impl Inspection {
+    pub fn of(analysis: &Analysis) -> Inspection {
+        let (catalog, source) = (&analysis.catalog, &analysis.source);
+        let shapes = Shapes::of(&source.schema);
+        let tables = catalog.tables.iter().enumerate().map(|(id, table)| Table {
+            name: table.label.clone(),
+            rows: source.rows[id],
+            bytes: table.heap_bytes + table.index_bytes,
+            lookup: source.schema.tables[id].lookup,
+            time_column: analysis.time_columns[id].map(|column| table.columns[column].name.clone()),
+        });
+        let links = catalog.links.iter().map(|l| Link {
+            name: l.name.clone(),
+            parent: catalog.tables[l.parent].label.clone(),
+            origin: l.origin,
+        });
+        let members = |members: &[Vec<usize>]| {
+            members
+                .iter()
+                .map(|links| links.iter().map(|&l| catalog.links[l].name.clone()).collect())
+                .collect()
+        };
+        let rule = |name: &String, broken: u32, of: u32| Rule {
+            name: name.clone(),
+            broken: f64::from(broken) / f64::from(of.max(1)),
+        };
+        let rules = source
+            .rules
+            .iter()
+            .filter(|rule| !matches!(rule.kind, RuleKind::Frozen { .. }))
+            .map(|r| rule(&r.name, r.broken, r.of));
+        let counters = analysis
+            .counters
+            .iter()
+            .map(|c| rule(&c.name, c.broken, source.rows[catalog.links[c.link].parent]));
+        let personal_columns = catalog.tables.iter().enumerate().flat_map(|(id, table)| {
+            let is_link =
+                move |at| catalog.links.iter().any(|link| link.child == id && link.columns.contains(&at));
+            table.columns.iter().enumerate().filter(move |&(at, _)| !is_link(at)).filter_map(
+                move |(at, column)| {
+                    let mask =
+                        Some(personal(table, column)?).filter(|&mask| mask != Mask::Null || !column.not_null);
+                    Some(Personal { column: catalog.column_name(id, at), mask })
+                },
+            )
+        });
+        Inspection {
+            version: 1,
+            tables: tables.collect(),
+            links: links.collect(),
+            chains: shapes.chains.into_iter().map(|chain| chain.name).collect(),
+            coappear_groups: shapes
+                .groups
+                .iter()
+                .map(|g| Group { name: g.name.clone(), members: members(&g.members) })
+                .collect(),
+            pairwise_triples: shapes.triples.into_iter().map(|triple| triple.name).collect(),
+            left_out: shapes.left_out,
+            rules: rules.chain(counters).collect(),
+            personal_columns: personal_columns.collect(),
+        }
+    }
+
+    pub fn starter_config(&self) -> String {
+        // A JSON string is a TOML string on one line.
+        let quoted = |name: &str| serde_json::Value::from(name).to_string();
+        let mut lines =
+            vec!["# Aspect's config. docs/config.md lists every entry.\nversion = 1\n".to_owned()];
+        lines.push(
+            "# Links and rules that Aspect found. Take the # from one to turn it off.\nignore = [".into(),
+        );
+        let found = self.links.iter().filter(|link| link.origin == Origin::Found).map(|link| &link.name);
+        lines.extend(
+            found
+                .chain(self.rules.iter().map(|rule| &rule.name))
+                .map(|name| format!("    # {},", quoted(name))),
+        );
+        lines.push(
+            "]\n\n# These columns look personal by their names. Check the list: no other column is masked."
+                .into(),
+        );
+        lines.push(
+            "# The presets are email, name, phone, text and null; mask_sql takes an expression over the row."
+                .into(),
+        );
+        for Personal { column, mask } in &self.personal_columns {
+            lines.push(match mask {
+                Some(mask) => format!("[columns.{}]\nmask = {}\n", quoted(column), serde_json::json!(mask)),
+                None => format!(
+                    "# No preset fits this one.\n# [columns.{}]\n# mask_sql = \"...\"\n",
+                    quoted(column)
+                ),
+            });
+        }
+        lines.push("# A link that no foreign key declares:\n# [[links]]\n# table = \"orders\"\n# columns = [\"buyer\"]\n# parent = \"users\"\n".into());
+        lines.join("\n")
+    }
+}
+
+impl fmt::Display for Inspection {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let tables = self.tables.iter().map(|table| {
+            let (role, time) = (
+                if table.lookup { "lookup" } else { "grows" },
+                table.time_column.clone().unwrap_or_default(),
+            );
+            vec![
+                table.name.clone(),
+                text::count(table.rows.into()),
+                text::bytes(table.bytes),
+                role.into(),
+                time,
+            ]
+        });
+        writeln!(f, "{}", text::table(&["table", "rows", "size", "role", "time column"], "lrrll", tables))?;
+        let links = self.links.iter().map(|link| match link.origin {
+            Origin::Declared => format!("{} -> {}", link.name, link.parent),
+            Origin::Configured => format!("{} -> {} (from the config)", link.name, link.parent),
+            Origin::Found => {
+                format!("{} -> {} (undeclared, found from names and data)", link.name, link.parent)
+            }
+        });
+        let groups = self
+            .coappear_groups
+            .iter()
+            .map(|g| format!("{}: {}", g.name, g.members.iter().map(|m| m.join(" + ")).format("; ")));
+        let sections = [
+            ("Links", links.collect_vec()),
+            ("Chains", self.chains.clone()),
+            ("Coappear groups", groups.collect()),
+            (
+                "Pairwise triples (response to post, response to user, post to user)",
+                self.pairwise_triples.clone(),
+            ),
+            ("Left out", self.left_out.clone()),
+            (
+                "Rules, with the share of rows that break each",
+                self.rules.iter().map(|r| format!("{:.4}  {}", r.broken, r.name)).collect(),
+            ),
+            (
+                "Columns that look personal; a copy holds their real values unless the config masks them",
+                self.personal_columns.iter().map(|p| p.column.clone()).collect(),
+            ),
+        ];
+        for (title, lines) in sections.iter().filter(|(_, lines)| !lines.is_empty()) {
+            writeln!(f, "\n{title} ({}):", lines.len())?;
+            lines.iter().try_for_each(|line| writeln!(f, "  {}", text::printable(line)))?;
+        }
+        Ok(())
+    }
+}

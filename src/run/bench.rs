@@ -1,0 +1,170 @@
+//! Times Aspect against what a DBA would write by hand: `INSERT ... SELECT` with shifted keys, then keys,
+//! indexes and `VACUUM ANALYZE`, on one connection.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::time::Instant;
+
+use anyhow::{Context as _, Result};
+use itertools::Itertools;
+use serde::Serialize;
+
+use super::open::Opening;
+use super::{Context, Request, scale};
+use crate::analysis::catalog::Carrier;
+use crate::postgres::ddl::{Blueprint, Naming, Phase, Renamer};
+use crate::postgres::read::search_path;
+use crate::progress::Step;
+use crate::report::text;
+use crate::sql::{ident, qualified};
+use crate::values::{Recipe, roles};
+
+#[derive(Debug, Default, Serialize)]
+pub struct Bench {
+    pub version: u32,
+    pub rows: u64,
+    pub aspect_seconds: Vec<f64>,
+    /// The baseline makes as many whole replicas as the factor holds.
+    pub baseline_seconds: Vec<f64>,
+    /// Of the medians.
+    pub ratio: f64,
+    /// Of Aspect's median run.
+    pub steps: Vec<Step>,
+    pub peak_memory_bytes: u64,
+}
+
+/// Runs both `runs` times, in turn. `fresh` gives each of Aspect's runs a clock of its own.
+pub async fn bench(fresh: impl Fn() -> Result<Context>, mut request: Request, runs: u32) -> Result<Bench> {
+    let (context, name) = (fresh()?, format!("aspect_bench_{}", std::process::id()));
+    (request.into, request.report) = (vec![name], false);
+    request.check()?;
+    let (baseline, schemas) = baseline(&context, &request).await?;
+    let (source, target) = (context.source.connect().await?, context.target.connect().await?);
+    let drop_copy =
+        schemas.iter().map(|schema| format!("drop schema if exists {} cascade;", ident(schema))).join("");
+
+    let (mut bench, mut steps) = (Bench { version: 1, ..Bench::default() }, Vec::new());
+    for _ in 0..runs {
+        context.progress.begin("baseline", 1);
+        let start = Instant::now();
+        let done = async {
+            for sql in &baseline {
+                source.batch_execute(sql).await?;
+            }
+            anyhow::Ok(start.elapsed().as_secs_f64())
+        };
+        let done = done.await;
+        source.batch_execute(&drop_copy).await?;
+        bench.baseline_seconds.push(done.context(
+            "plain SQL cannot copy this schema, so there is no baseline; time `aspect scale` alone",
+        )?);
+
+        let start = Instant::now();
+        let report = scale::scale(&fresh()?, &request, None).await?;
+        bench.aspect_seconds.push(start.elapsed().as_secs_f64());
+        let forget =
+            "with copies as (delete from aspect.copy where run = $1) delete from aspect.run where id = $1";
+        target.batch_execute(&drop_copy).await?;
+        target.execute(forget, &[&report.run]).await?;
+        bench.rows = report.rows.values().sum();
+        steps.push(report.steps);
+    }
+    let middle = |times: &[f64]| {
+        (0..times.len()).sorted_by(|&a, &b| times[a].total_cmp(&times[b])).nth(times.len() / 2).unwrap_or(0)
+    };
+    let (own, plain) = (middle(&bench.aspect_seconds), middle(&bench.baseline_seconds));
+    let peak = nix::sys::resource::getrusage(nix::sys::resource::UsageWho::RUSAGE_SELF)?.max_rss() as u64;
+    let peak_memory_bytes = if cfg!(target_os = "macos") { peak } else { peak * 1024 };
+    Ok(Bench {
+        ratio: bench.aspect_seconds[own] / bench.baseline_seconds[plain],
+        steps: steps.swap_remove(own),
+        peak_memory_bytes,
+        ..bench
+    })
+}
+
+/// The baseline's statements, and the schemas that they make.
+async fn baseline(context: &Context, request: &Request) -> Result<(Vec<String>, Vec<String>)> {
+    let opening = Opening::new(
+        context.source.connect().await?,
+        &request.schemas,
+        &request.config,
+        request.lookups(),
+        &[],
+    )
+    .await?;
+    let blueprint = Blueprint::read(&opening.client, &opening.catalog, false).await?;
+    let (mut opened, _) = opening.finish(context).await?;
+    let growth = vec![1.0; opened.scan.len()];
+    let recipes = roles::decide(&mut opened.analysis, &opened.scan, &request.config, &growth, false)?;
+    let (catalog, schema) = (&opened.analysis.catalog, &opened.analysis.source.schema);
+    let naming = Naming::new(&request.schemas, &request.into, &blueprint)?;
+    let renamer = Renamer { blueprint: &blueprint, naming: &naming, extensions: &BTreeMap::new() };
+    let phases = |phases: &[Phase]| {
+        let statements = blueprint.statements.iter().filter(|statement| phases.contains(&statement.phase));
+        statements.map(|statement| renamer.printed(&statement.sql)).collect_vec()
+    };
+
+    let path = search_path(&naming.targets());
+    let mut sql = vec![format!(
+        "set maintenance_work_mem = '512MB'; set work_mem = '256MB'; set check_function_bodies = off; set search_path = {path}"
+    )];
+    sql.extend(naming.targets().iter().map(|schema| format!("create schema {}", ident(schema))));
+    sql.extend(phases(&[Phase::Before, Phase::Function, Phase::Table]));
+    let names =
+        catalog.tables.iter().map(|table| qualified(&naming.0[&table.schema], &table.name)).collect_vec();
+    for (id, table) in catalog.tables.iter().enumerate() {
+        let stored = table.columns.iter().enumerate().filter(|(_, column)| column.generated.is_none());
+        let values = stored.clone().map(|(at, column)| {
+            let ((from, key), own) =
+                (recipes.origins(&catalog.links, (id, at))[0], format!("t.{}", ident(&column.name)));
+            let value = match (&recipes.columns[from][key], &column.carrier) {
+                (Recipe::Vary(Some(_)), Carrier::Uuid) => format!("md5({own} || '-' || k)"),
+                (Recipe::Vary(Some(_)), Carrier::Text) => format!("{own} || '-' || k"),
+                (Recipe::Vary(Some(_)), carrier) if carrier.is_integer() => {
+                    format!("{own} + k * {}", opened.scan[from].values(key).max().unwrap_or(0) + 2)
+                }
+                (_, Carrier::Label | Carrier::Printed) => format!("{own}::text"),
+                _ => own,
+            };
+            format!("({value})::{}", renamer.printed(&column.base_type))
+        });
+        let last =
+            if schema.tables[id].lookup { 0 } else { (request.factor.unwrap_or(1.0) as u64).max(1) - 1 };
+        sql.push(format!(
+            "insert into {} ({}) overriding system value select {} from generate_series(0, {last}) k, {} t",
+            names[id],
+            stored.map(|(_, column)| ident(&column.name)).format(", "),
+            values.format(", "),
+            table.only(&table.qualified())
+        ));
+    }
+    sql.extend(
+        [Phase::Index, Phase::Attach, Phase::Foreign, Phase::Validate]
+            .iter()
+            .flat_map(|&phase| phases(&[phase])),
+    );
+    sql.extend(names.iter().map(|name| format!("vacuum analyze {name}")));
+    Ok((sql, naming.targets()))
+}
+
+impl fmt::Display for Bench {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let times = |times: &[f64]| times.iter().map(|seconds| format!("{seconds:.1}")).join(", ");
+        writeln!(f, "rows         {}", text::count(self.rows))?;
+        writeln!(
+            f,
+            "Aspect       {} s\nplain SQL    {} s",
+            times(&self.aspect_seconds),
+            times(&self.baseline_seconds)
+        )?;
+        writeln!(
+            f,
+            "ratio        {:.2}\npeak memory  {}\n",
+            self.ratio,
+            text::bytes(self.peak_memory_bytes)
+        )?;
+        let steps = self.steps.iter().map(|step| vec![step.step.clone(), format!("{:.2}", step.seconds)]);
+        f.write_str(&text::table(&["step", "seconds"], "lr", steps))
+    }
+}

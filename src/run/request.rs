@@ -1,0 +1,153 @@
+//! What a run is asked to do. It is stored with the run, and holds no connection string.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Result, ensure};
+use serde::{Deserialize, Serialize};
+
+use crate::config::Config;
+use crate::error::Usage;
+use crate::model::Profile;
+use crate::scalers::Scaler;
+
+/// No table that is worth scaling stays within the limit on rows at a larger factor.
+const MAX_FACTOR: f64 = 1e9;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Request {
+    pub schemas: Vec<String>,
+    pub into: Vec<String>,
+    pub factor: Option<f64>,
+    pub rows: BTreeMap<String, u64>,
+    pub targets: Option<Profile>,
+    pub growth: Option<Growth>,
+    /// In microseconds since 2000-01-01.
+    pub until: Option<i64>,
+    /// Set for a snapshot, which is neither scaled nor tweaked.
+    pub cut: Option<Cut>,
+    pub keep: Option<Vec<String>>,
+    pub empty: Vec<String>,
+    pub scaler: Scaler,
+    pub tweaking: Tweaking,
+    pub config: Config,
+    pub replace: bool,
+    pub report: bool,
+    /// In bytes.
+    pub memory_limit: Option<u64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Tweaking {
+    /// In the order of their turns; none leaves the choice to Aspect.
+    pub tools: Option<Vec<String>>,
+    pub iterations: Option<u32>,
+    pub threshold: f64,
+    pub finish: bool,
+    pub seed: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Growth {
+    /// Every count grows with the tables
+    Proportional,
+    /// Counts go on as they did in the source's past, and new rows get new times
+    History,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Cut {
+    At(i64),
+    Share(f64),
+}
+
+impl Default for Tweaking {
+    fn default() -> Tweaking {
+        Tweaking { tools: None, iterations: None, threshold: 0.05, finish: true, seed: 0 }
+    }
+}
+
+impl Default for Request {
+    fn default() -> Request {
+        Request {
+            schemas: vec!["public".into()],
+            into: Vec::new(),
+            factor: None,
+            rows: BTreeMap::new(),
+            targets: None,
+            growth: None,
+            until: None,
+            cut: None,
+            keep: None,
+            empty: Vec::new(),
+            scaler: Scaler::Auto,
+            tweaking: Tweaking::default(),
+            config: Config::default(),
+            replace: false,
+            report: true,
+            memory_limit: None,
+        }
+    }
+}
+
+fn usage(message: &str) -> Usage {
+    Usage(message.into())
+}
+
+impl Tweaking {
+    pub fn check(&self) -> Result<()> {
+        ensure!(
+            (0.0..=1.0).contains(&self.threshold),
+            usage("--threshold must be from 0 to 1, such as 0.05")
+        );
+        ensure!(
+            self.iterations.is_none_or(|n| (1..=100).contains(&n)),
+            usage("--iterations must be from 1 to 100; --tools none turns tweaking off")
+        );
+        Ok(())
+    }
+}
+
+impl Request {
+    pub fn is_by_history(&self) -> bool {
+        self.growth == Some(Growth::History) || self.growth.is_none() && self.until.is_some()
+    }
+
+    /// Refuses what cannot mean anything, whatever the database holds.
+    pub fn check(&self) -> Result<()> {
+        self.tweaking.check()?;
+        ensure!(!self.schemas.is_empty(), usage("name a schema with --schema"));
+        ensure!(
+            self.factor.is_none_or(|factor| factor > 0.0 && factor <= MAX_FACTOR),
+            usage("--factor must be a number above 0 and at most 1e9, such as 2.5 or 0.1")
+        );
+        ensure!(
+            self.targets.is_none() || self.until.is_none() && self.growth != Some(Growth::History),
+            usage("--targets and history both set the targets; give one of them")
+        );
+        ensure!(
+            self.until.is_none() || self.factor.is_none(),
+            usage("--until and --factor both set the size; give one of them")
+        );
+        ensure!(
+            !self.is_by_history() || self.until.is_some() || self.factor.is_some() || !self.rows.is_empty(),
+            usage("--growth history needs a size; add --until, --factor or --rows")
+        );
+        ensure!(
+            !matches!(self.cut, Some(Cut::Share(share)) if !(share > 0.0 && share <= 1.0)),
+            usage("--share must be above 0 and at most 1, such as 0.5")
+        );
+        if let Some(table) = self.empty.iter().find(|&table| self.rows.contains_key(table)) {
+            return Err(Usage(format!("`{table}` is in both --empty and --rows; take it out of one")).into());
+        }
+        Ok(())
+    }
+
+    /// The lookups, where the request says which they are.
+    pub fn lookups(&self) -> Option<&[String]> {
+        self.keep.as_deref().or(self.targets.as_ref().map(|profile| &profile.lookups[..]))
+    }
+}

@@ -1,0 +1,81 @@
+//! Chooses the tools, and sets a coordinator up with them.
+
+use std::sync::Arc;
+
+use anyhow::{Context as _, Result, bail};
+use itertools::Itertools;
+
+use super::plan::Plan;
+use super::{Context, Tweaking};
+use crate::config::Config;
+use crate::coordinator::{Coordinator, Schedule, Settings};
+use crate::error::{Usage, unknown};
+use crate::model::{Dataset, Shapes, Source};
+use crate::tools::{BUILT_IN, Brief, Tool};
+
+/// The tools that `--tools` names, in its order; or all of them.
+pub fn choose(context: &Context, tweaking: &Tweaking, config: &Config) -> Result<Vec<Box<dyn Tool>>> {
+    let mut all = BUILT_IN.iter().chain(&context.tools).map(|make| make()).collect_vec();
+    let names = all.iter().map(|tool| tool.name().to_owned()).collect_vec();
+    let unknown = |name: &str| unknown("tool", name, names.iter().map(String::as_str));
+    if let Some(name) = names.iter().duplicates().next() {
+        bail!("two tools are called `{name}`; rename one");
+    }
+    if let Some(name) = config.tools.keys().find(|&name| !names[BUILT_IN.len()..].contains(name)) {
+        bail!(
+            "in the config's [tools.{name}]: only tools from other crates take settings there, and this program has no `{name}`"
+        );
+    }
+    let Some(wanted) = &tweaking.tools else { return Ok(all) };
+    let take =
+        |name: &String| match all.iter().position(|tool| tool.name() == name.replace("fan-out", "fanout")) {
+            Some(at) => Ok(all.remove(at)),
+            None if names.contains(name) => {
+                Err(Usage(format!("--tools names `{name}` twice; --iterations repeats the tools")).into())
+            }
+            None => Err(Usage(format!("--tools: {}", unknown(name))).into()),
+        };
+    wanted.iter().map(take).collect()
+}
+
+pub struct Setup<'a> {
+    pub context: &'a Context,
+    pub tweaking: &'a Tweaking,
+    pub config: &'a Config,
+    pub source: &'a Arc<Source>,
+    pub shapes: &'a Shapes,
+    pub plan: &'a Plan,
+    pub in_place: bool,
+}
+
+impl Setup<'_> {
+    /// Runs the generators. `schedule` is where an earlier process stopped.
+    pub fn coordinator(&self, data: Dataset, schedule: Option<Schedule>) -> Result<Coordinator> {
+        let Setup { context, tweaking, config, shapes, plan, .. } = self;
+        let mut tools = if plan.cut.is_some() { Vec::new() } else { choose(context, tweaking, config)? };
+        let own = (!self.in_place || schedule.is_some()).then(|| Dataset::of_source(self.source));
+        let brief = Brief {
+            source: own.as_ref().unwrap_or(&data),
+            rows: &plan.part_rows(self.source),
+            shapes,
+            targets: &plan.part,
+            config,
+        };
+        for tool in &mut tools {
+            tool.generate(&brief)
+                .with_context(|| format!("the tool `{}` cannot make its target", tool.name()))?;
+        }
+        drop(own);
+        let Tweaking { iterations, threshold, finish, seed, .. } = **tweaking;
+        let settings = Settings {
+            seed,
+            threshold,
+            iterations,
+            finish,
+            share: plan.share,
+            in_place: self.in_place,
+            cancel: context.cancel.clone(),
+        };
+        Coordinator::new(data, tools, settings, schedule)
+    }
+}
