@@ -5,8 +5,6 @@ use tokio_postgres::Client;
 
 use crate::sql::ident;
 
-pub const QUERIES: &str = include_str!("../sql/demo_queries.sql");
-
 /// Makes a new schema with so many users, and about 25 times as many rows.
 pub async fn create(client: &Client, schema: &str, users: u32) -> Result<()> {
     let (name, site) = (ident(schema), include_str!("../sql/demo.sql"));

@@ -16,14 +16,6 @@ pub trait Watcher: Send + Sync {
 /// A shared [`Watcher`].
 pub type Progress = Arc<dyn Watcher>;
 
-/// A watcher that shows nothing.
-pub struct Silent;
-
-impl Watcher for Silent {
-    fn begin(&self, _: &str, _: u64) {}
-    fn advance(&self, _: u64) {}
-}
-
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Step {
     pub step: String,

@@ -72,8 +72,10 @@ pub fn find(catalog: &mut Catalog, scan: &Scan, config: &Config) {
             continue;
         };
         let is_linked = |link: &Link| {
-            let is_required = link.columns.iter().all(|&column| table.columns[column].not_null);
-            link.child == child && link.columns.contains(&column) && (link.columns.len() == 1 || is_required)
+            let is_required = || link.columns.iter().all(|&column| table.columns[column].not_null);
+            link.child == child
+                && link.columns.contains(&column)
+                && (link.columns.len() == 1 || is_required())
         };
         let is_own_key = table.primary_key() == Some(vec![column])
             && (thing.is_empty() || is_table_of(&table.name, thing));

@@ -10,7 +10,7 @@ use serde::Serialize;
 use crate::config::Config;
 use crate::model::Profile;
 use crate::postgres::connect::Database;
-use crate::run::{Context, Request, Tweaking};
+use crate::run::{Context, Request, Tweaking, parse_tools};
 use crate::tools::Factory;
 
 #[derive(Debug, clap::Args)]
@@ -108,8 +108,7 @@ impl SourceArgs {
 
 impl TweakingArgs {
     pub fn tweaking(&self) -> Tweaking {
-        let tools =
-            self.tools.as_deref().map(|tools| if tools == ["none"] { Vec::new() } else { names(tools) });
+        let tools = self.tools.as_deref().map(names).map(parse_tools);
         Tweaking {
             tools,
             iterations: self.iterations,

@@ -9,7 +9,7 @@ use super::interrupt::advise;
 use crate::postgres::state::{Run, Stage};
 use crate::report::page;
 use crate::report::text::{parse_bytes, parse_time};
-use crate::run::{Context, Cut, Growth, Request, scale};
+use crate::run::{Context, Cut, Growth, Request, parse_rows, scale};
 use crate::scalers::Scaler;
 use crate::tools::Factory;
 
@@ -85,13 +85,6 @@ pub struct Args {
     /// Refuse a run that needs more memory, such as 2GB [default: what is free]
     #[arg(long, value_name = "SIZE", value_parser = parse_bytes)]
     memory_limit: Option<u64>,
-}
-
-fn parse_rows(text: &str) -> Result<(String, u64), String> {
-    let parsed = text
-        .rsplit_once('=')
-        .and_then(|(table, rows)| Some((table.into(), rows.replace('_', "").parse().ok()?)));
-    parsed.ok_or_else(|| "write a table and a whole number, such as comments=500000".into())
 }
 
 pub async fn run(args: Args, tools: &[Factory]) -> Result<()> {

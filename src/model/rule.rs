@@ -22,6 +22,8 @@ pub struct Rule {
     /// The table whose rows it is about, where every path begins.
     pub table: TableId,
     pub kind: RuleKind,
+    /// For a rule about plain values: SQL over the row `c` and its parent `p` that is true where it is broken.
+    pub condition: Option<String>,
 }
 
 #[derive(Clone, Debug)]
@@ -126,6 +128,6 @@ impl RuleKind {
 impl Rule {
     /// A rule that a constraint of `table` demands.
     pub fn declared(name: &str, table: TableId, kind: RuleKind) -> Rule {
-        Rule { name: name.to_owned(), declared: true, broken: 0, of: 0, table, kind }
+        Rule { name: name.to_owned(), declared: true, broken: 0, of: 0, table, kind, condition: None }
     }
 }

@@ -115,6 +115,16 @@ impl Schema {
         }
     }
 
+    /// The names of each link's child and parent.
+    pub(crate) fn ends(&self) -> std::collections::BTreeMap<String, [String; 2]> {
+        self.links
+            .iter()
+            .map(|link| {
+                (link.name.clone(), [link.child, link.parent].map(|table| self.tables[table].name.clone()))
+            })
+            .collect()
+    }
+
     /// The links that `table` holds.
     pub(crate) fn links_from(&self, table: TableId) -> impl Iterator<Item = LinkId> + Clone + '_ {
         (0..self.links.len()).filter(move |&link| self.links[link].child == table)

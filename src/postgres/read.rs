@@ -10,7 +10,6 @@ use tokio_postgres::Client;
 use super::connect::Database;
 use crate::analysis::catalog::{Catalog, Table};
 use crate::config::Config;
-use crate::model::TableId;
 use crate::progress::Progress;
 use crate::sql::{ident, literal};
 use crate::values::spool::{CHUNK, Spool};
@@ -110,7 +109,7 @@ pub async fn rows(
     let drain = async |client: &Client| {
         client.batch_execute(&settings(catalog)).await?;
         while let Some(table) = { queue.lock().expect("no holder panics").pop() } {
-            copy_out(client, catalog, table, config, &spool).await?;
+            copy_out(client, &catalog.tables[table], config, |rows| spool.push(table, rows)).await?;
             progress.advance(catalog.tables[table].heap_bytes);
         }
         anyhow::Ok(())
@@ -134,15 +133,15 @@ pub fn settings(catalog: &Catalog) -> String {
     )
 }
 
-async fn copy_out(
+/// Hands a table's rows to `take` in chunks of whole tuples.
+pub async fn copy_out(
     client: &Client,
-    catalog: &Catalog,
-    table: TableId,
+    table: &Table,
     config: &Config,
-    spool: &Spool,
+    mut take: impl FnMut(&[u8]) -> Result<()>,
 ) -> Result<()> {
     let attempt = async {
-        let sql = format!("copy ({}) to stdout (format binary)", select(&catalog.tables[table], config));
+        let sql = format!("copy ({}) to stdout (format binary)", select(table, config));
         let mut messages = std::pin::pin!(client.copy_out(&sql).await?);
         let (mut chunk, mut header) = (Vec::with_capacity(CHUNK + 4096), HEADER.len());
         // The server sends each row as one message.
@@ -152,11 +151,11 @@ async fn copy_out(
                 chunk.extend_from_slice(row);
             }
             if chunk.len() >= CHUNK {
-                spool.push(table, &chunk)?;
+                take(&chunk)?;
                 chunk.clear();
             }
         }
-        spool.push(table, &chunk)
+        take(&chunk)
     };
-    attempt.await.with_context(|| format!("cannot read `{}`", catalog.tables[table].label))
+    attempt.await.with_context(|| format!("cannot read `{}`", table.label))
 }

@@ -6,6 +6,7 @@ use std::fmt;
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
+use super::comparison::Table;
 use super::text;
 use crate::model::{Counts, Kind, Profile, Target, Targets};
 
@@ -18,6 +19,9 @@ pub struct Fidelity {
     pub features: BTreeMap<Kind, Errors>,
     /// Q1 to Q4 of each triple, where anything is expected.
     pub queries: Vec<Answer>,
+    /// For each link and some n: n, and the expected and actual numbers of parents with at least n children.
+    #[serde(default)]
+    pub fanouts: BTreeMap<String, Vec<[f64; 3]>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -70,6 +74,11 @@ impl Fidelity {
             let errors = instances.iter().map(|(name, target)| (name.clone(), target.error(kind, got(name))));
             fidelity.features.extend(Errors::of(errors.collect()).map(|errors| (kind, errors)));
         }
+        for (link, target) in targets.features.get(&Kind::Fanout).into_iter().flatten() {
+            let got =
+                profile.features.get(&Kind::Fanout).and_then(|links| links.get(link)).unwrap_or(&nothing);
+            fidelity.fanouts.insert(link.clone(), curve(target, got));
+        }
         let with_pairs = targets.features.get(&Kind::Pairwise);
         for (triple, expected) in &targets.queries {
             if !with_pairs.is_some_and(|triples| triples.contains_key(triple)) {
@@ -84,6 +93,11 @@ impl Fidelity {
             }
         }
         fidelity
+    }
+
+    /// The kind with the largest mean error.
+    pub fn worst_mean(&self) -> Option<(String, f64)> {
+        self.means().into_iter().max_by(|a, b| a.1.total_cmp(&b.1))
     }
 
     /// The errors of Q1 to Q4 together.
@@ -104,53 +118,80 @@ impl Fidelity {
 
     /// Sizes, features and queries for a terminal. `before` has mean errors before tweaking, by kind's name.
     pub fn summary(&self, before: &BTreeMap<String, f64>) -> String {
-        [self.size_table(), self.feature_table(before), self.query_table()].into_iter().flatten().join("\n\n")
+        let plain =
+            |(header, align, rows): Table| (!rows.is_empty()).then(|| text::table(header, align, rows));
+        let queries = self
+            .query_table()
+            .and_then(|(title, rows)| Some(format!("{}:\n{}", text::printable(&title), plain(rows)?)));
+        [plain(self.size_table()), plain(self.feature_table(before)), queries]
+            .into_iter()
+            .flatten()
+            .join("\n\n")
     }
 
-    fn size_table(&self) -> Option<String> {
+    pub(super) fn size_table(&self) -> Table {
         let rows = self
             .sizes
             .iter()
             .map(|(table, size)| vec![table.clone(), text::count(size.expected), text::count(size.actual)]);
-        (!self.sizes.is_empty()).then(|| text::table(&["table", "expected rows", "actual"], "lrr", rows))
+        (&["table", "expected rows", "actual"], "lrr", rows.collect())
     }
 
-    pub(super) fn feature_table(&self, before: &BTreeMap<String, f64>) -> Option<String> {
-        let mut header = vec!["feature", "instances", "before", "mean error", "worst", "worst instance"];
-        let mut rows = Vec::new();
-        for (kind, errors) in self.kinds() {
-            rows.push(vec![
-                kind.to_owned(),
-                errors.instances.len().to_string(),
-                before.get(kind).map_or_else(String::new, |error| format!("{error:.4}")),
-                format!("{:.4}", errors.mean),
-                format!("{:.4}", errors.worst),
-                errors.worst_instance().to_owned(),
-            ]);
+    pub(super) fn feature_table(&self, before: &BTreeMap<String, f64>) -> Table {
+        let rows = self.kinds().into_iter().map(|(kind, errors)| {
+            let before = (!before.is_empty()).then(|| before.get(kind).copied().unwrap_or(0.0));
+            let figures =
+                before.into_iter().chain([errors.mean, errors.worst]).map(|error| format!("{error:.4}"));
+            itertools::chain!(
+                [kind.into(), errors.instances.len().to_string()],
+                figures,
+                [errors.worst_instance().into()]
+            )
+            .collect()
+        });
+        match before.is_empty() {
+            true => {
+                (&["feature", "instances", "mean error", "worst", "worst instance"], "lrrrl", rows.collect())
+            }
+            false => (
+                &["feature", "instances", "mean error before", "after", "worst", "worst instance"],
+                "lrrrrl",
+                rows.collect(),
+            ),
         }
-        if before.is_empty() {
-            header.remove(2);
-            rows.iter_mut().for_each(|row| _ = row.remove(2));
-        }
-        let align = if before.is_empty() { "lrrrl" } else { "lrrrrl" };
-        (!rows.is_empty()).then(|| text::table(&header, align, rows))
     }
 
-    /// The answers of the triple with the most pairs; the others are in the JSON.
-    fn query_table(&self) -> Option<String> {
+    /// A title and the answers of the triple with the most pairs; the others are in the JSON.
+    pub(super) fn query_table(&self) -> Option<(String, Table)> {
         let size = |answer: &&Answer| (answer.query == "Q4", answer.expected as u64);
         let triple = &self.queries.iter().max_by_key(size)?.triple;
         let rows = self.queries.iter().filter(|answer| &answer.triple == triple).map(|answer| {
-            vec![
-                format!("{} {}", answer.query, answer.meaning()),
-                text::number(answer.expected),
-                text::number(answer.actual),
-                format!("{:.4}", answer.error),
-            ]
+            let (name, error) =
+                (format!("{} {}", answer.query, answer.meaning()), format!("{:.4}", answer.error));
+            vec![name, text::number(answer.expected), text::number(answer.actual), error]
         });
-        let table = text::table(&["query", "expected", "actual", "error"], "lrrr", rows);
-        Some(format!("On the largest triple ({}):\n{table}", text::printable(triple)))
+        Some((
+            format!("On the largest triple ({triple})"),
+            (&["query", "expected", "actual", "error"], "lrrr", rows.collect()),
+        ))
     }
+}
+
+fn curve(target: &Target, got: &Counts) -> Vec<[f64; 3]> {
+    let expected = target
+        .cells
+        .iter()
+        .map(|(cell, &n)| ((f64::from(cell.0[0]) * target.multiplier).round(), n))
+        .collect_vec();
+    let actual = got.iter().map(|(cell, &n)| (f64::from(cell.0[0]), n as f64)).collect_vec();
+    let most = expected.iter().chain(&actual).map(|cell| cell.0).fold(1.0, f64::max);
+    let above =
+        |cells: &[(f64, f64)], n: f64| cells.iter().filter(|cell| cell.0 >= n).map(|cell| cell.1).sum();
+    (0..=20)
+        .map(|step| most.powf(f64::from(step) / 20.0).round())
+        .dedup()
+        .map(|n| [n, above(&expected, n), above(&actual, n)])
+        .collect()
 }
 
 impl Answer {

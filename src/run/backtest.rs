@@ -13,6 +13,7 @@ use serde::Serialize;
 use super::plan::Plan;
 use super::tweak::{self, Setup};
 use super::{Context, Request, Tweaking, open};
+use crate::coordinator::TurnRecord;
 use crate::error::Usage;
 use crate::model::{Counts, Dataset, Kind, Profile, Shapes, Source, Target, Targets};
 use crate::report::{Fidelity, text};
@@ -54,6 +55,7 @@ pub struct Trial {
     pub before: Means,
     pub after: Means,
     pub seconds: f64,
+    pub turns: Vec<TurnRecord>,
 }
 
 struct Bench<'a> {
@@ -198,6 +200,7 @@ impl Bench<'_> {
                     before,
                     after: means(coordinator.data()),
                     seconds,
+                    turns: coordinator.schedule.turns.clone(),
                 });
             }
         }

@@ -87,12 +87,14 @@ pub async fn tweak(context: &Context, request: &Request) -> Result<Report> {
         ));
     }
     let Plan { targets, repairs, .. } = plan;
+    let links = source.schema.ends();
     let (source, copy) = (request.schemas.clone(), request.schemas.clone());
     Ok(Report {
         source,
         copy,
         rows: targets.rows,
         lookups: targets.lookups,
+        links,
         before,
         after,
         repairs,

@@ -2,6 +2,7 @@
 
 pub mod backtest;
 pub mod bench;
+pub mod compare;
 mod estimate;
 pub mod in_place;
 pub mod open;
@@ -19,7 +20,7 @@ use tokio_util::sync::CancellationToken;
 
 pub use self::estimate::Estimate;
 pub use self::report::Report;
-pub use self::request::{Cut, Growth, Request, Tweaking};
+pub use self::request::{Cut, Growth, Request, Tweaking, parse_rows, parse_tools};
 use crate::postgres::connect::Database;
 use crate::progress::{Clock, Progress, Step};
 use crate::tools::Factory;

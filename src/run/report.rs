@@ -24,6 +24,8 @@ pub struct Report {
     pub copy: Vec<String>,
     pub rows: BTreeMap<String, u64>,
     pub lookups: Vec<String>,
+    /// The child and parent table of each link.
+    pub links: BTreeMap<String, [String; 2]>,
     pub replicas: u32,
     /// The errors before tweaking; empty with `--no-report`.
     pub before: Errors,

@@ -93,6 +93,19 @@ impl Default for Request {
     }
 }
 
+/// `table=rows`.
+pub fn parse_rows(text: &str) -> Result<(String, u64), String> {
+    let parsed = text
+        .rsplit_once('=')
+        .and_then(|(table, rows)| Some((table.into(), rows.replace('_', "").parse().ok()?)));
+    parsed.ok_or_else(|| "write a table and a whole number, such as comments=500000".into())
+}
+
+/// `none` is no tool.
+pub fn parse_tools(names: Vec<String>) -> Vec<String> {
+    if names == ["none"] { Vec::new() } else { names }
+}
+
 fn usage(message: &str) -> Usage {
     Usage(message.into())
 }

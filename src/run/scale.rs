@@ -296,6 +296,7 @@ async fn finish(
         source: request.schemas.clone(),
         copy: copy_names(&request.schemas, &request.into)?,
         rows: plan.targets.rows,
+        links: schema.ends(),
         replicas: plan.replicas,
         repairs: plan.repairs,
         steps: context.steps(),

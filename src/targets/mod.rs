@@ -183,3 +183,96 @@ fn moved(from: &Target, to: &Target) -> f64 {
     let changed: f64 = cells.map(|cell| (from.get(cell) - to.get(cell)).abs()).sum();
     changed / from.cells.values().sum::<f64>().max(1.0) + (to.multiplier / from.multiplier - 1.0).abs()
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::model::{Cell, Random};
+    use crate::report::Fidelity;
+    use crate::scalers::{Order, Scaler};
+    use crate::testing::{cases, linked, random_source};
+
+    proptest! {
+        #![proptest_config(cases(64))]
+
+        #[test]
+        fn proportional_targets_need_no_repair_and_replicas_meet_them(seed: u64, times in 1..5u32) {
+            let source = &random_source(&mut Random::new(seed, "test"));
+            let (shapes, rows) = (Shapes::of(&source.schema), source.rows.iter().map(|rows| rows * times).collect_vec());
+            let basis = Basis::from(&profile(&Dataset::of_source(source), &shapes));
+            let (targets, repairs) = generate(&basis, source, &shapes, &rows.iter().map(|&n| n.into()).collect_vec(), &Config::default()).unwrap();
+            prop_assert_eq!(repairs, []);
+            for scaler in [Scaler::Auto, Scaler::Rex] {
+                let data = scaler.scale(&Order { source, rows: &rows, targets: &targets, replicas: 0, future: None }, seed).unwrap();
+                let means = Fidelity::of(&targets, &profile(&data, &shapes)).means();
+                prop_assert!(means.values().all(|&error| error < 1e-9), "{:?}: {:?}", scaler, means);
+            }
+        }
+
+        #[test]
+        fn every_scaler_gives_exact_sizes_and_valid_links(seed: u64) {
+            let random = &mut Random::new(seed, "test");
+            let source = &random_source(random);
+            let (shapes, rows) = (Shapes::of(&source.schema), source.rows.iter().map(|&rows| 1 + random.below(4 * rows)).collect_vec());
+            let basis = Basis::from(&profile(&Dataset::of_source(source), &shapes));
+            let (targets, _) = generate(&basis, source, &shapes, &rows.iter().map(|&n| n.into()).collect_vec(), &Config::default()).unwrap();
+            for scaler in [Scaler::Auto, Scaler::Dscaler, Scaler::Rand] {
+                let data = scaler.scale(&Order { source, rows: &rows, targets: &targets, replicas: 0, future: None }, seed).unwrap();
+                prop_assert_eq!((0..rows.len()).map(|table| data.rows(table)).collect_vec(), &rows[..]);
+                for (id, link) in source.schema.links.iter().enumerate() {
+                    prop_assert!(data.column(id).iter().all(|&parent| parent < rows[link.parent] || link.optional && parent == crate::model::NULL));
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn infeasible_targets_are_repaired_to_the_papers_conditions() {
+        let source = &linked(&[4, 10, 30], &[(1, 0), (2, 1), (2, 0)], false, &mut Random::new(1, "test"));
+        let shapes = Shapes::of(&source.schema);
+        let basis = Basis::from(&profile(&Dataset::of_source(source), &shapes));
+        let check = |kind: Kind, name: &str, cells: &[(&[u32], f64)], conditions: &[&str]| {
+            let cells = cells.iter().map(|(cell, count)| (Cell(cell.to_vec()), *count)).collect();
+            let config =
+                Config { targets: [(kind, [(name.into(), cells)].into())].into(), ..Config::default() };
+            let (mut targets, repairs) =
+                generate(&basis, source, &shapes, &[4.0, 10.0, 30.0], &config).unwrap();
+            let repair = repairs.iter().find(|repair| repair.instance == name).unwrap();
+            assert_eq!(repair.conditions, conditions);
+            assert!(repair.moved > 0.0);
+            targets.features.remove(&kind).unwrap().remove(name).unwrap()
+        };
+        let (chain, triple) = ("t2.l1 > t1.l0", "t2.l1, t2.l2, t1.l0");
+        let linear =
+            check(Kind::Linear, chain, &[(&[0, 1], 2.0), (&[1, 2], 50.0), (&[0, 2], 9.0)], &["L1", "L2"]);
+        assert_eq!(linear.cells.into_values().collect_vec(), [2.0, 2.0, 4.0]);
+        check(Kind::Linear, chain, &[(&[0, 1], 9.0), (&[1, 2], 2.0), (&[0, 2], 4.0)], &["L3"]);
+        check(Kind::Linear, chain, &[(&[0, 1], 10.0), (&[1, 2], 4.0), (&[0, 2], 1.0)], &["L4"]);
+        let coappear = check(Kind::Coappear, "t0 x t1", &[(&[2], 5.0)], &["C1"]);
+        assert_eq!(coappear.cells.into_values().collect_vec(), [20.0, 5.0]);
+        let pairwise = check(
+            Kind::Pairwise,
+            triple,
+            &[(&[3, 0], 40.0), (&[1], 9.0)],
+            &["P1", "SP1", "P3", "P2 and SP2"],
+        );
+        assert!(
+            (pairwise.cells.iter().map(|(cell, n)| f64::from(cell.0[0]) * n).sum::<f64>() - 30.0).abs()
+                < 1e-6
+        );
+        assert!(
+            (check(
+                Kind::Fanout,
+                "t2.l1",
+                &[(&[1], 25.0)],
+                &["more parents than the table has rows", "another number of children than there are"]
+            )
+            .children()
+                - 30.0)
+                .abs()
+                < 1e-6
+        );
+    }
+}

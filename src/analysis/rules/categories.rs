@@ -5,7 +5,9 @@ use std::collections::BTreeMap;
 use itertools::Itertools;
 
 use super::{Finder, TOLERANCE};
+use crate::analysis::catalog::Carrier;
 use crate::model::{LinkId, NO_VALUE, NULL, Presence, Rule, RuleKind, TableId};
+use crate::sql::{ident, literal};
 
 /// A column with at most this many values sorts rows into categories.
 const MAX_CATEGORIES: usize = 16;
@@ -18,6 +20,36 @@ struct Division {
     /// The link into a lookup that it comes from, which must then stay as it is.
     link: Option<LinkId>,
     of_row: Vec<u8>,
+    /// For each category, the SQL that follows the column to test for it.
+    tests: Vec<String>,
+}
+
+/// The rows in whose categories some mark is all but missing.
+struct Lack<'a> {
+    rows: Vec<bool>,
+    used: Vec<&'a Division>,
+    sql: String,
+}
+
+impl<'a> Lack<'a> {
+    fn of(divisions: &'a [Division], marked: &[bool], alias: &str) -> Lack<'a> {
+        let (mut rows, mut used, mut tests) =
+            (vec![false; marked.len()], Vec::new(), vec!["false".to_owned()]);
+        for (division, lacks) in
+            divisions.iter().filter_map(|division| Some((division, division.lacking(marked)?)))
+        {
+            let more = (0..rows.len())
+                .filter(|&row| !rows[row] && lacks[division.of_row[row] as usize])
+                .collect_vec();
+            if !more.is_empty() {
+                let own = division.tests.iter().zip(lacks).filter(|(_, lacks)| *lacks);
+                tests.extend(own.map(|(test, _)| format!("{alias}.{}{test}", ident(&division.name))));
+                used.push(division);
+                more.into_iter().for_each(|row| rows[row] = true);
+            }
+        }
+        Lack { rows, used, sql: format!("(({}) is true)", tests.join(" or ")) }
+    }
 }
 
 impl Division {
@@ -38,19 +70,26 @@ impl Finder<'_> {
     fn divisions(&self, table: TableId) -> Vec<Division> {
         let (own, digest) = (&self.analysis.catalog.tables[table], &self.scan[table]);
         let divide = |column: usize, link: Option<LinkId>| {
-            let (values, name) = (&digest.columns[column], own.columns[column].name.clone());
-            let of_row =
-                match digest.dictionaries[column].as_ref().filter(|known| known.len() <= MAX_CATEGORIES) {
-                    Some(known) => {
-                        let numbers: BTreeMap<i64, u8> = known.keys().copied().zip(1..).collect();
-                        values.iter().map(|value| numbers.get(value).copied().unwrap_or(0)).collect()
-                    }
-                    None if link.is_none() && values.contains(&NO_VALUE) => {
-                        values.iter().map(|&v| u8::from(v == NO_VALUE)).collect()
-                    }
-                    None => return None,
-                };
-            Some(Division { name, link, of_row })
+            let (values, carrier) = (&digest.columns[column], &own.columns[column].carrier);
+            let is_named = carrier.is_integer()
+                || matches!(carrier, Carrier::Text | Carrier::Label | Carrier::Bool | Carrier::Uuid);
+            let mut tests = vec![" is null".to_owned()];
+            let of_row = match digest.dictionaries[column]
+                .as_ref()
+                .filter(|known| is_named && known.len() <= MAX_CATEGORIES)
+            {
+                Some(known) => {
+                    tests.extend(known.values().map(|text| format!("::text = {}", literal(text))));
+                    let numbers: BTreeMap<i64, u8> = known.keys().copied().zip(1..).collect();
+                    values.iter().map(|value| numbers.get(value).copied().unwrap_or(0)).collect()
+                }
+                None if link.is_none() && values.contains(&NO_VALUE) => {
+                    tests.push(" is not null".into());
+                    values.iter().map(|&value| u8::from(value != NO_VALUE)).collect()
+                }
+                None => return None,
+            };
+            Some(Division { name: own.columns[column].name.clone(), link, of_row, tests })
         };
         let schema = self.data.schema();
         let to_lookups =
@@ -63,67 +102,69 @@ impl Finder<'_> {
 
     pub(super) fn by_category(&self, link: LinkId) -> Vec<Rule> {
         let (own, mut rules) = (&self.data.schema().links[link], Vec::new());
-        let mut add = |rule: Option<Rule>, used: &[&Division], table: TableId| {
-            let Some(rule) = rule.filter(|_| !used.is_empty()) else { return };
-            let freeze = |link| Rule {
-                broken: 0,
-                of: 0,
-                table,
-                kind: RuleKind::Frozen { link },
-                name: rule.name.clone(),
-                declared: false,
+        let mut add =
+            |wording: &str, kind: RuleKind, condition: String, used: Vec<&Division>, table: TableId| {
+                let name =
+                    format!("{wording} {}", used.iter().map(|division| &division.name).unique().join(", "));
+                let Some(rule) = (!used.is_empty()).then(|| self.test(name, own.child, kind, 1)).flatten()
+                else {
+                    return;
+                };
+                let freeze = |link| Rule {
+                    declared: false,
+                    ..Rule::declared(&rule.name, table, RuleKind::Frozen { link })
+                };
+                rules.extend(used.iter().filter_map(|division| division.link.map(freeze)));
+                rules.push(Rule { condition: Some(condition), ..rule });
             };
-            rules.extend(used.iter().filter_map(|division| division.link.map(freeze)));
-            rules.push(rule);
-        };
-        let names = |used: &[&Division]| used.iter().map(|division| &division.name).join(", ");
 
         if self.data.schema().grows(link) {
             let is_parent =
                 (0..self.data.values(link)).map(|parent| self.data.degree(link, parent) > 0).collect_vec();
-            let (divisions, mut allowed, mut used) =
-                (self.divisions(own.parent), vec![true; is_parent.len()], Vec::new());
-            for (division, lacks) in
-                divisions.iter().filter_map(|division| Some((division, division.lacking(&is_parent)?)))
-            {
-                let barred = (0..allowed.len())
-                    .filter(|&row| allowed[row] && lacks[division.of_row[row] as usize])
-                    .collect_vec();
-                used.extend((!barred.is_empty()).then_some(division));
-                barred.into_iter().for_each(|row| allowed[row] = false);
-            }
-            let name = format!("{} points only at rows of some {}", own.name, names(&used));
-            add(self.test(name, own.child, RuleKind::MayBeParent { link, allowed }, 1), &used, own.parent);
+            let divisions = self.divisions(own.parent);
+            let Lack { rows, used, sql } = Lack::of(&divisions, &is_parent, "p");
+            let kind =
+                RuleKind::MayBeParent { link, allowed: rows.into_iter().map(|lacks| !lacks).collect() };
+            add(&format!("{} points only at rows of some", own.name), kind, sql, used, own.parent);
         }
-
         if own.optional {
             let divisions = self
                 .divisions(own.child)
                 .into_iter()
                 .filter(|division| division.link != Some(link))
                 .collect_vec();
-            let (mut presence, mut used) =
-                (vec![Presence::Free; self.data.column(link).len()], Vec::<&Division>::new());
-            for (verdict, missing) in [(Presence::Never, true), (Presence::Always, false)] {
-                let marked =
-                    self.data.column(link).iter().map(|&parent| (parent != NULL) == missing).collect_vec();
-                for (division, lacks) in
-                    divisions.iter().filter_map(|division| Some((division, division.lacking(&marked)?)))
-                {
-                    let is_decided = |&row: &usize| {
-                        presence[row] == Presence::Free && lacks[division.of_row[row] as usize]
-                    };
-                    let decided = (0..presence.len()).filter(is_decided).collect_vec();
-                    if !decided.is_empty() && !used.iter().any(|&other| std::ptr::eq(other, division)) {
-                        used.push(division);
-                    }
-                    decided.into_iter().for_each(|row| presence[row] = verdict);
-                }
-            }
-            let name = format!("whether {} is set depends on {}", own.name, names(&used));
-            add(self.test(name, own.child, RuleKind::MayHaveParent { link, presence }, 1), &used, own.child);
+            let [never, always] = [true, false].map(|set| {
+                Lack::of(
+                    &divisions,
+                    &self.data.column(link).iter().map(|&parent| (parent != NULL) == set).collect_vec(),
+                    "c",
+                )
+            });
+            let presence = never.rows.iter().zip(&always.rows).map(|lacks| match lacks {
+                (true, false) => Presence::Never,
+                (false, true) => Presence::Always,
+                _ => Presence::Free,
+            });
+            let (kind, set) =
+                (RuleKind::MayHaveParent { link, presence: presence.collect() }, self.is_set(link));
+            let condition = format!("{0} <> {1} and {0} = {set}", never.sql, always.sql);
+            add(
+                &format!("whether {} is set depends on", own.name),
+                kind,
+                condition,
+                [never.used, always.used].concat(),
+                own.child,
+            );
         }
         rules
+    }
+
+    fn is_set(&self, link: LinkId) -> String {
+        let link = &self.analysis.catalog.links[link];
+        format!(
+            "(num_nulls({}) = 0)",
+            link.columns.iter().map(|&column| format!("c.{}", self.column(link.child, column))).join(", ")
+        )
     }
 
     /// Two optional links of which each row has exactly one.
@@ -142,7 +183,8 @@ impl Finder<'_> {
                 .map(|&other| if other == NULL { Presence::Always } else { Presence::Never });
             let name = format!("{} is set where {} is not", self.name(pair[0]), self.name(pair[1]));
             let kind = RuleKind::MayHaveParent { link: pair[0], presence: presence.collect() };
-            self.test(name, self.data.schema().links[pair[0]].child, kind, 1)
+            let condition = Some(format!("{} = {}", self.is_set(pair[0]), self.is_set(pair[1])));
+            Some(Rule { condition, ..self.test(name, self.data.schema().links[pair[0]].child, kind, 1)? })
         };
         pairs.filter_map(rule).collect()
     }

@@ -155,9 +155,13 @@ impl Finder<'_> {
         &self.data.schema().links[link].name
     }
 
+    fn column(&self, table: TableId, column: ColumnId) -> String {
+        crate::sql::ident(&self.analysis.catalog.tables[table].columns[column].name)
+    }
+
     /// The rule, if it holds and speaks of at least `least` rows.
     fn test(&self, name: String, table: TableId, kind: RuleKind, least: u32) -> Option<Rule> {
-        let mut rule = Rule { name, declared: false, broken: 0, of: 0, table, kind };
+        let mut rule = Rule { name, declared: false, broken: 0, of: 0, table, kind, condition: None };
         (rule.broken, rule.of) = count_broken(&self.data, &rule);
         (rule.of >= least && f64::from(rule.broken) <= TOLERANCE * f64::from(rule.of)).then_some(rule)
     }
@@ -170,8 +174,13 @@ impl Finder<'_> {
             self.analysis.time_columns[table]
                 .is_some_and(|c| self.analysis.catalog.tables[table].columns[c].carrier == Carrier::Date)
         };
-        let kind = RuleKind::NotOlder { link, by_day: is_date(own.child) || is_date(own.parent) };
-        self.test(format!("a row is not older than its {}", own.name), own.child, kind, 1)
+        let by_day = is_date(own.child) || is_date(own.parent);
+        let time = |table: TableId| {
+            Some(self.column(table, self.analysis.time_columns[table]?) + if by_day { "::date" } else { "" })
+        };
+        let condition = Some(format!("c.{} < p.{}", time(own.child)?, time(own.parent)?));
+        let name = format!("a row is not older than its {}", own.name);
+        Some(Rule { condition, ..self.test(name, own.child, RuleKind::NotOlder { link, by_day }, 1)? })
     }
 
     fn acyclic(&self, link: LinkId) -> Option<Rule> {
@@ -179,6 +188,14 @@ impl Finder<'_> {
         let of = self.data.source.depths(link)?.len()
             - self.data.column(link).iter().filter(|&&p| p == NULL).count();
         let (name, kind) = (format!("{} has no cycle", own.name), RuleKind::Acyclic { link });
-        Some(Rule { name, declared: false, broken: 0, of: of as u32, table: own.child, kind })
+        Some(Rule {
+            name,
+            declared: false,
+            broken: 0,
+            of: of as u32,
+            table: own.child,
+            kind,
+            condition: None,
+        })
     }
 }

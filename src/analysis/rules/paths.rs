@@ -85,7 +85,8 @@ impl Finder<'_> {
                 left_values: left.clone(),
                 right_values: right.clone(),
             };
-            self.test(name, table, kind, LEAST)
+            let condition = Some(format!("c.{0}::text <> p.{0}::text", self.column(table, column)));
+            Some(Rule { condition, ..self.test(name, table, kind, LEAST)? })
         };
         self.plain[table].iter().filter_map(rule).collect()
     }

@@ -11,6 +11,7 @@ use sqlx::types::Json;
 use sqlx::{Connection, PgConnection};
 
 use super::publish::swap::execute;
+use crate::coordinator::{Schedule, TurnRecord};
 use crate::model::Targets;
 use crate::sql::ident;
 
@@ -211,17 +212,20 @@ pub async fn lock(connection: &mut PgConnection, schemas: &[String], patience: D
     Ok(())
 }
 
-/// The targets of the run that made a schema, and the schemas that it was made from.
-pub async fn targets_of(
-    connection: &mut PgConnection,
-    schema: &str,
-) -> Result<Option<(Targets, Vec<String>)>> {
+/// What is known of the run that made a schema.
+pub struct Made {
+    pub targets: Targets,
+    pub turns: Vec<TurnRecord>,
+}
+
+/// None for a snapshot, and for a schema that no run of this role made.
+pub async fn made(connection: &mut PgConnection, schema: &str) -> Result<Option<Made>> {
     if !is_installed(connection).await? {
         return Ok(None);
     }
-    let sql = "select r.targets, r.source from aspect.copy c join aspect.run r on r.id = c.run
-               join pg_namespace n on n.oid = c.namespace where n.nspname = $1 and r.targets is not null";
-    let found: Option<(Json<Option<Targets>>, Vec<String>)> =
+    let sql = "select r.targets, r.schedule from aspect.copy c join aspect.run r on r.id = c.run
+               join pg_namespace n on n.oid = c.namespace where n.nspname = $1";
+    let found: Option<(Json<Option<Targets>>, Json<Schedule>)> =
         sqlx::query_as(sql).bind(schema).fetch_optional(connection).await?;
-    Ok(found.and_then(|(targets, source)| Some((targets.0?, source))))
+    Ok(found.and_then(|(targets, schedule)| Some(Made { targets: targets.0?, turns: schedule.0.turns })))
 }

@@ -1,0 +1,284 @@
+//! Compares a schema with one or more copies, whoever made them.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use anyhow::{Context as _, Result};
+use futures_util::{StreamExt, TryStreamExt, stream};
+use itertools::Itertools;
+use tokio_postgres::Client;
+
+use super::open::{Opened, Opening};
+use super::{Context, Request};
+use crate::analysis::catalog::{Catalog, Table};
+use crate::config::Config;
+use crate::model::{Dataset, Profile, Shapes, Targets};
+use crate::postgres::connect::Pool;
+use crate::postgres::ddl::copy_names;
+use crate::postgres::state::{self, Made};
+use crate::postgres::{catalog, read};
+use crate::report::columns::{self, ColumnComparison, Sketch};
+use crate::report::comparison::{Comparison, Copy};
+use crate::report::queries::script::Query;
+use crate::report::queries::{self, Limits, Side};
+use crate::report::{Fidelity, differences, measure, rules};
+use crate::targets::{self, Basis};
+
+pub struct Options {
+    /// Each copy's schema; for several source schemas, their prefix.
+    pub with: Vec<String>,
+    pub queries: Vec<Query>,
+    /// How many of the costliest statements of `pg_stat_statements` to add.
+    pub statements: usize,
+    pub limits: Limits,
+}
+
+/// A copy, with its tables in the source's order.
+struct Found {
+    label: String,
+    schemas: Vec<String>,
+    tables: Vec<Table>,
+    rows: Vec<u64>,
+    differences: Vec<String>,
+    made: Option<Made>,
+}
+
+/// The copies are in the context's target database. `request.factor` is what they are expected to have grown by.
+pub async fn compare(context: &Context, request: &Request, options: Options) -> Result<Comparison> {
+    request.check()?;
+    let (source, target) = (context.source.connect().await?, context.target.connect().await?);
+    let declared = catalog::read(&source, &request.schemas).await?;
+    let (facts, settings) =
+        (differences::describe(&source, &declared).await?, differences::of_settings(&source, &target).await?);
+    let mut workload = options.queries;
+    if options.statements > 0 {
+        workload.extend(
+            queries::costliest(
+                &source,
+                &declared.tables.iter().map(|table| &*table.name).collect_vec(),
+                options.statements,
+            )
+            .await?,
+        );
+    }
+    let mut found = Vec::new();
+    for label in &options.with {
+        found.push(find(context, &target, &declared, label, &facts).await?);
+    }
+    let own_rows = count(&source, &declared.tables).await?;
+    let objects = objects(&source, &request.schemas).await?;
+    drop(target);
+
+    // Where nobody says which tables are lookups, they are those that kept their size while others did not.
+    let kept = (0..own_rows.len())
+        .filter(|&table| found.iter().all(|copy| copy.rows[table] == own_rows[table] && own_rows[table] > 0));
+    let kept = (found.iter().any(|copy| copy.rows != own_rows))
+        .then(|| kept.map(|table| declared.tables[table].label.clone()).collect_vec());
+    let of_run = found.iter().find_map(|copy| copy.made.as_ref()).map(|made| made.targets.lookups.clone());
+    let keep = request.keep.clone().or(of_run).or(kept);
+    let config = Config { columns: BTreeMap::new(), ..request.config.clone() };
+    let (opened, _) =
+        Opening::new(source, &request.schemas, &config, keep.as_deref(), &[]).await?.finish(context).await?;
+    let schema = &opened.analysis.source.schema;
+    let shapes = Shapes::of(schema);
+    let (profile, sketches) = context.compute(|| {
+        rayon::join(
+            || targets::profile(&Dataset::of_source(&opened.analysis.source), &shapes),
+            || sketch_source(&opened),
+        )
+    });
+    let source = Measured { opened: &opened, shapes: &shapes, profile, sketches: sketches?, own_rows };
+
+    let (database, schemas) = (context.source.clone(), request.schemas.clone());
+    let (mut sides, mut copies) = (
+        vec![Side { label: schemas.join(","), database, schemas, moved: BTreeMap::new(), size: 1.0 }],
+        Vec::new(),
+    );
+    for copy in found {
+        let place = |schema: &String| {
+            request.schemas.iter().position(|own| own == schema).map(|at| copy.schemas[at].clone())
+        };
+        let mut moved: BTreeMap<_, _> =
+            objects.iter().filter_map(|object| Some((object.clone(), place(&object.0)?))).collect();
+        moved.extend(
+            declared
+                .tables
+                .iter()
+                .zip(&copy.tables)
+                .map(|(own, other)| ((own.schema.clone(), own.name.clone()), other.schema.clone())),
+        );
+        let (label, schemas) = (copy.label.clone(), copy.schemas.clone());
+        let mut copy = source.against(context, copy, request.factor).await?;
+        copy.differences.extend(settings.iter().cloned());
+        sides.push(Side { label, database: context.target.clone(), schemas, moved, size: copy.size });
+        copies.push(copy);
+    }
+
+    let mut compared = Vec::new();
+    if !workload.is_empty() {
+        context.progress.begin("running the queries", workload.len() as u64);
+    }
+    for query in &workload {
+        compared.push(queries::compare(query, &sides, options.limits).await?);
+        context.progress.advance(1);
+    }
+    let rank = |query: &queries::QueryComparison| {
+        query.exponent.unwrap_or(if query.gets_worse { f64::MAX } else { f64::MIN })
+    };
+    compared.sort_by(|a, b| b.gets_worse.cmp(&a.gets_worse).then(rank(b).total_cmp(&rank(a))));
+    Ok(Comparison {
+        version: 1,
+        source: request.schemas.join(","),
+        links: schema.ends(),
+        lookups: source.profile.lookups,
+        copies,
+        queries: compared,
+    })
+}
+
+async fn find(
+    context: &Context,
+    client: &Client,
+    source: &Catalog,
+    label: &str,
+    facts: &BTreeSet<String>,
+) -> Result<Found> {
+    let parts = label.split('+').map(String::from).collect_vec();
+    let schemas =
+        if source.schemas.len() == 1 { vec![label.to_owned()] } else { copy_names(&source.schemas, &parts)? };
+    let own = catalog::read(client, &schemas).await?;
+    read::check_access(&own, &vec![false; own.tables.len()])?;
+    let tables = differences::pair(source, &own)?.into_iter().cloned().collect_vec();
+    let made = state::made(&mut context.target.sqlx().await?, &schemas[0]).await?;
+    Ok(Found {
+        label: label.into(),
+        rows: count(client, &tables).await?,
+        differences: differences::of_schemas(facts, &differences::describe(client, &own).await?),
+        made: made.filter(|made| made.targets.rows.keys().eq(source.tables.iter().map(|table| &table.label))),
+        schemas,
+        tables,
+    })
+}
+
+async fn count(client: &Client, tables: &[Table]) -> Result<Vec<u64>> {
+    let mut rows = Vec::new();
+    for table in tables {
+        let counted =
+            client.query_one(&format!("select count(*) from {}", table.only(&table.qualified())), &[]).await;
+        rows.push(counted.with_context(|| format!("cannot read `{}`", table.label))?.get::<_, i64>(0) as u64);
+    }
+    Ok(rows)
+}
+
+/// What a query may name in some schemas.
+async fn objects(client: &Client, schemas: &[String]) -> Result<Vec<(String, String)>> {
+    let sql = "select nspname::text, name::text from pg_namespace n join (select relnamespace, relname from pg_class union
+               select pronamespace, proname from pg_proc union select typnamespace, typname from pg_type) o (namespace, name)
+               on namespace = n.oid where nspname = any ($1::text[]) and name not in (
+                   select (pg_identify_object(classid, objid, 0)).name from pg_depend where deptype = 'e' and classid = 'pg_type'::regclass
+                   except select null)";
+    Ok(client.query(sql, &[&schemas]).await?.iter().map(|row| (row.get(0), row.get(1))).collect())
+}
+
+fn sketch_source(opened: &Opened) -> Result<Vec<Vec<Sketch>>> {
+    let sketch = |(id, table)| {
+        let mut sketches = Vec::new();
+        columns::add(&mut sketches, table, &[]);
+        opened
+            .spool
+            .chunks(id)
+            .try_for_each(|rows| rows.map(|rows| columns::add(&mut sketches, table, &rows)))?;
+        Ok(sketches)
+    };
+    opened.analysis.catalog.tables.iter().enumerate().map(sketch).collect()
+}
+
+struct Measured<'a> {
+    opened: &'a Opened,
+    shapes: &'a Shapes,
+    profile: Profile,
+    sketches: Vec<Vec<Sketch>>,
+    own_rows: Vec<u64>,
+}
+
+impl Measured<'_> {
+    async fn against(&self, context: &Context, copy: Found, factor: Option<f64>) -> Result<Copy> {
+        let (analysis, schema) = (&self.opened.analysis, &self.opened.analysis.source.schema);
+        let turns = copy.made.as_ref().map(|made| made.turns.clone()).unwrap_or_default();
+        let (expected, targets) = match (factor, copy.made) {
+            (Some(factor), _) => {
+                ("factor", Targets::proportional(&self.profile, schema, self.shapes, factor))
+            }
+            (None, Some(made)) => ("run", made.targets),
+            (None, None) => {
+                let rows = copy.rows.iter().map(|&rows| rows as f64).collect_vec();
+                (
+                    "sizes",
+                    targets::generate(
+                        &Basis::from(&self.profile),
+                        &analysis.source,
+                        self.shapes,
+                        &rows,
+                        &Config::default(),
+                    )?
+                    .0,
+                )
+            }
+        };
+        let names = copy.tables.iter().map(Table::qualified).collect_vec();
+        let pool = context
+            .target
+            .pool(context.jobs, &format!("set search_path = {}", read::search_path(&copy.schemas)))
+            .await?;
+        let profile =
+            measure(&pool, &analysis.catalog, schema, self.shapes, &names, &context.progress).await?;
+        context.progress.begin("measuring columns and rules", 1);
+        let (columns, rules) =
+            tokio::try_join!(self.columns(&pool, &copy.tables), rules::compare(&pool, analysis, &names))?;
+        let growing = |rows: &[u64]| {
+            rows.iter()
+                .zip(&schema.tables)
+                .filter(|(_, table)| !table.lookup)
+                .map(|(rows, _)| rows)
+                .sum::<u64>()
+                .max(1) as f64
+        };
+        let (size, fidelity) =
+            (growing(&copy.rows) / growing(&self.own_rows), Fidelity::of(&targets, &profile));
+        Ok(Copy {
+            schema: copy.label,
+            size,
+            expected,
+            differences: copy.differences,
+            fidelity,
+            turns,
+            columns,
+            rules,
+        })
+    }
+
+    async fn columns(&self, pool: &Pool, tables: &[Table]) -> Result<Vec<ColumnComparison>> {
+        let catalog = &self.opened.analysis.catalog;
+        let of_table = async |(id, table): (usize, &Table)| {
+            let (plain, mut sketches) = (Table { uniques: Vec::new(), ..table.clone() }, Vec::new());
+            read::copy_out(&*pool.get().await?, &plain, &Config::default(), |rows| {
+                columns::add(&mut sketches, table, rows);
+                Ok(())
+            })
+            .await?;
+            let own = &catalog.tables[id];
+            let is_key = |at| {
+                own.is_key(&[at])
+                    || catalog.links.iter().any(|link| link.child == id && link.columns.contains(&at))
+            };
+            let compare = |at: usize| {
+                Some(self.sketches[id][at].compare(
+                    &sketches[table.column(&own.columns[at].name)?],
+                    catalog.column_name(id, at),
+                    is_key(at),
+                ))
+            };
+            anyhow::Ok((0..own.columns.len()).filter_map(compare).collect_vec())
+        };
+        stream::iter(tables.iter().enumerate().map(of_table)).buffered(pool.size()).try_concat().await
+    }
+}
