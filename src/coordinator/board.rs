@@ -110,8 +110,11 @@ impl Board {
         self.mean(tool) > self.threshold
     }
 
-    pub fn edits(&self, tool: usize, modification: &Modification) -> Result<Edits> {
-        modification.edits(&self.data).map_err(|fault| broken(&self.tools[tool].name, &fault))
+    /// What a modification changes, with what rules need changed along with it.
+    pub fn edits(&self, tool: usize, modification: &Modification, random: &mut Random) -> Result<Edits> {
+        let mut edits = modification.edits(&self.data).map_err(|fault| broken(&self.tools[tool].name, &fault))?;
+        self.guards.mend(&self.data, &mut edits, random);
+        Ok(edits)
     }
 
     /// The rise of a tool's mean error, and whether an instance gets worse above the threshold.

@@ -7,7 +7,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::board::{Board, Policy};
 use super::shield;
-use crate::model::{Modification, Random};
+use crate::model::{Edits, Modification, Random};
 use crate::tools::{Scout, Turn};
 
 /// A *wave* is judged side by side against one state of the dataset. What passes is then judged again
@@ -62,9 +62,9 @@ impl<'a> Search<'a> {
             for (at, passed) in found.collect::<Vec<Result<_>>>().into_iter().collect::<Result<Vec<_>>>()? {
                 let arm = &mut self.arms[at];
                 (arm.gain, arm.tries) = (arm.gain * 0.99, arm.tries * 0.99 + TRIES as f64);
-                for modification in passed {
-                    let edits = board.edits(arm.tool, &modification)?;
-                    if let Some(verdict) = board.judge(arm.tool, &edits, policy, true) {
+                for edits in passed {
+                    let is_current = edits.iter().all(|edit| board.data.get(edit.field, edit.row) == edit.old);
+                    if is_current && let Some(verdict) = board.judge(arm.tool, &edits, policy, true) {
                         arm.gain += verdict.gain;
                         board.apply(arm.tool, &edits, &verdict)?;
                     }
@@ -100,19 +100,12 @@ impl<'a> Search<'a> {
     }
 }
 
-fn propose(
-    board: &Board,
-    tool: usize,
-    instance: usize,
-    policy: Policy,
-    random: &mut Random,
-) -> Result<Vec<Modification>> {
+fn propose(board: &Board, tool: usize, instance: usize, policy: Policy, random: &mut Random) -> Result<Vec<Edits>> {
     let mut passed = Vec::new();
     for _ in 0..TRIES {
-        if let Some(modification) = board.tools[tool].feature.propose(instance, &mut board.scout(random))
-            && board.judge(tool, &board.edits(tool, &modification)?, policy, true).is_some()
-        {
-            passed.push(modification);
+        if let Some(modification) = board.tools[tool].feature.propose(instance, &mut board.scout(random)) {
+            let edits = board.edits(tool, &modification, random)?;
+            passed.extend(board.judge(tool, &edits, policy, true).map(|_| edits));
         }
     }
     Ok(passed)
@@ -136,7 +129,7 @@ impl Turn for ToolTurn<'_> {
         let mut policy = self.policy;
         loop {
             for (at, modification) in alternatives.iter().enumerate() {
-                let edits = self.board.edits(self.tool, modification)?;
+                let edits = self.board.edits(self.tool, modification, self.random)?;
                 if let Some(verdict) = self.board.judge(self.tool, &edits, policy, false) {
                     self.board.apply(self.tool, &edits, &verdict)?;
                     return Ok(Some(at));

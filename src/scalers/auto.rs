@@ -15,7 +15,10 @@ pub fn scale(order: &Order, random: &mut Random) -> Result<Dataset> {
     let ordering = Ordering::of(order.source);
     let mut placer = Placer::new(order, choose::models(order, &ordering, true, random), random);
     for link in ordering.links(order.source) {
-        placer.follow_source(link);
+        let has_tenant = |table: usize| ordering.tenants[table].is_some();
+        let own = &order.source.schema.links[link];
+        let is_within = has_tenant(own.child) && (has_tenant(own.parent) || ordering.upward[own.child].first() == Some(&link));
+        placer.follow_source(link, is_within && order.is_uniform());
         placer.use_stand_ins(link);
         placer.use_any(link)?;
     }

@@ -1,10 +1,12 @@
 //! Decides how many copies each source row gets.
 
 mod balance;
+mod limits;
 
 use itertools::Itertools;
 
 use self::balance::Balance;
+use self::limits::Limits;
 use super::Order;
 use super::order::Ordering;
 use crate::model::{LinkId, NULL, Random, Row, Source, TableId};
@@ -19,13 +21,14 @@ pub fn models(order: &Order, ordering: &Ordering, follow: bool, random: &mut Ran
     let mut copies: Vec<Vec<u32>> = source.rows.iter().map(|&rows| vec![1; rows as usize]).collect();
     for &table in ordering.tables.iter().filter(|&&table| !source.schema.tables[table].lookup) {
         let growth = |table: TableId| f64::from(order.rows[table]) / f64::from(source.rows[table].max(1));
-        let inherited = (0..source.rows[table] as usize).map(|row| {
+        let is_uniform = order.is_uniform();
+let inherited = (0..source.rows[table] as usize).map(|row| {
             let link =
                 ordering.upward[table].iter().find(|&&link| follow && source.fields[link][row] != NULL);
             link.map_or(growth(table), |&link| {
                 let parent = source.schema.links[link].parent;
-                f64::from(copies[parent][source.fields[link][row] as usize]) * growth(table)
-                    / growth(parent).max(1e-12)
+                let ratio = if is_uniform { 1.0 } else { growth(table) / growth(parent).max(1e-12) };
+                f64::from(copies[parent][source.fields[link][row] as usize]) * ratio
             })
         });
         let tree = ordering.tree[table].as_ref().filter(|_| follow);
@@ -51,9 +54,20 @@ fn choose(
         |row: usize| tree.filter(|_| depth(row) > 0).map(|&(link, _)| source.fields[link][row] as usize);
     let by_depth = (0..expected.len()).sorted_by_key(|&row| depth(row)).collect_vec();
     by_depth.iter().for_each(|&row| expected[row] = expected[above(row).unwrap_or(row)]);
-    let least = least_copies(order, table);
+    let (least, rows) = (least_copies(order, table), order.rows[table]);
+    // Rows cannot leave their tenant later, so whole tenants stay as they are and a few make up the difference.
+    let is_near = (expected.iter().sum::<f64>() - f64::from(rows)).abs() < 0.2 * f64::from(rows);
+    let is_whole = is_near && expected.iter().zip(&least).all(|(&e, &least)| e.fract() == 0.0 && e >= least.into());
+    if let Some(tenants) = ordering.tenants[table].as_ref().filter(|_| order.is_uniform() && is_whole) {
+        let mut copies = expected.iter().map(|&expected| expected.round() as u32).collect_vec();
+        let mut by_tenant = light_first(source, table, random);
+        by_tenant.sort_by_key(|&row| (std::cmp::Reverse(copies[row]), tenants[row]));
+        let mut limits = Limits::new(order, table, least, u32::MAX, &mut copies);
+        limits.make_exact(&mut copies, &expected, rows, &by_tenant);
+        return copies;
+    }
     // A table that does not grow is a subset of the source's, and keeps its keys.
-    let most = if order.rows[table] <= source.rows[table] { 1 } else { u32::MAX };
+    let most = if rows <= source.rows[table] { 1 } else { u32::MAX };
     rake(order, table, &mut expected, &least, most);
 
     let mut copies = expected.iter().map(|&expected| expected.round() as u32).collect_vec();
@@ -68,13 +82,7 @@ fn choose(
             }
         }
     }
-    make_exact(
-        &mut copies,
-        &expected,
-        (&least, most),
-        order.rows[table],
-        &light_first(source, table, random),
-    );
+    Limits::new(order, table, least, most, &mut copies).make_exact(&mut copies, &expected, rows, &light_first(source, table, random));
     copies
 }
 
@@ -153,27 +161,3 @@ fn light_first(source: &Source, table: TableId, random: &mut Random) -> Vec<usiz
     rows
 }
 
-/// Adds or drops single copies until there are `rows`; first where that undoes a rounding.
-fn make_exact(
-    copies: &mut [u32],
-    expected: &[f64],
-    (least, most): (&[u32], u32),
-    rows: u32,
-    order: &[usize],
-) {
-    let mut over = copies.iter().map(|&n| i64::from(n)).sum::<i64>() - i64::from(rows);
-    for pass in 0.. {
-        let before = over;
-        for &row in order {
-            let undoes = pass > 0 || (f64::from(copies[row]) - expected[row]) * over as f64 > 1e-9;
-            if over > 0 && undoes && copies[row] > least[row] {
-                (copies[row], over) = (copies[row] - 1, over - 1);
-            } else if over < 0 && undoes && copies[row] < most && (pass > 1 || expected[row] > 0.0) {
-                (copies[row], over) = (copies[row] + 1, over + 1);
-            }
-        }
-        if over == 0 || pass > 1 && over == before {
-            break;
-        }
-    }
-}

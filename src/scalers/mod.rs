@@ -44,6 +44,14 @@ pub struct Order<'a> {
 }
 
 impl Order<'_> {
+    /// Whether all tables grow by one factor, as far as whole rows can.
+    fn is_uniform(&self) -> bool {
+        let tables = (0..self.rows.len()).filter(|&table| !self.source.schema.tables[table].lookup);
+        let sizes = tables.map(|table| (f64::from(self.source.rows[table]), f64::from(self.rows[table])));
+        let (old, new) = sizes.clone().fold((0.0, 0.0), |sums, size| (sums.0 + size.0, sums.1 + size.1));
+        sizes.clone().all(|size| (size.0 * new / old - size.1).abs() < 2.0 + 0.01 * size.1)
+    }
+
     fn fanout(&self, link: LinkId) -> Option<&Target> {
         self.targets.features.get(&Kind::Fanout)?.get(&self.source.schema.links[link].name)
     }

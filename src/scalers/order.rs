@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 
 use itertools::Itertools;
 
-use crate::model::{LinkId, Source, TableId};
+use crate::model::{LinkId, NULL, Path, Row, RuleKind, Source, TableId};
 
 pub struct Ordering {
     /// Parents before their children. A cycle is entered at the table that needs the others least.
@@ -13,6 +13,8 @@ pub struct Ordering {
     pub upward: Vec<Vec<LinkId>>,
     /// For each table, the self link whose trees are copied whole, with each row's depth.
     pub tree: Vec<Option<(LinkId, Vec<u32>)>>,
+    /// For each table under a tenant, each row's tenant. A tenant is a root of the tightest links that rules keep rows within.
+    pub tenants: Vec<Option<Vec<Row>>>,
 }
 
 /// A tree that holds more than this share of its table is too coarse a unit to sample.
@@ -40,14 +42,15 @@ impl Ordering {
             let links = from[table].iter().copied();
             let links =
                 links.filter(|&link| schema.grows(link) && place[schema.links[link].parent] < place[table]);
-            links.sorted_by_cached_key(|&link| looseness(source, link)).collect()
+            links.sorted_by_cached_key(|&link| looseness(source, link)).collect_vec()
         });
         let tree = (0..count).map(|table| {
             let own =
                 from[table].iter().copied().filter(|&l| schema.grows(l) && schema.links[l].parent == table);
             own.sorted_by_key(|&link| Reverse(source.linked(link))).find_map(|link| small_trees(source, link))
         });
-        Ordering { upward: upward.collect(), tree: tree.collect(), tables }
+        let upward = upward.collect_vec();
+        Ordering { tenants: tenants(source, &tables, &upward), upward, tree: tree.collect(), tables }
     }
 
     /// Every link once: table by table, then those that close a cycle.
@@ -62,6 +65,23 @@ impl Ordering {
         };
         self.tables.iter().flat_map(of_table).chain(0..schema.links.len()).unique().collect()
     }
+}
+
+fn tenants(source: &Source, tables: &[TableId], upward: &[Vec<LinkId>]) -> Vec<Option<Vec<Row>>> {
+    let links = &source.schema.links;
+    let is_tenant = |table: TableId| {
+        let ends_there = |path: &Path| path.last().is_some_and(|&link| links[link].parent == table);
+        let mut rules = source.rules.iter().filter(|rule| rule.table != table);
+        upward[table].is_empty() && rules.any(|rule| matches!(&rule.kind, RuleKind::SameRow { right, .. } if ends_there(right)))
+    };
+    let mut tenants: Vec<Option<Vec<Row>>> = vec![None; tables.len()];
+    for &table in tables {
+        tenants[table] = upward[table].first().and_then(|&link| match &tenants[links[link].parent] {
+            Some(above) => Some(source.fields[link].iter().map(|&row| above.get(row as usize).copied().unwrap_or(NULL)).collect()),
+            None => is_tenant(links[link].parent).then(|| source.fields[link].clone()),
+        });
+    }
+    tenants
 }
 
 /// Links that most rows have come first, and among them those with the fewest children to a parent.

@@ -87,14 +87,15 @@ impl<'a> Placer<'a> {
         allowed
     }
 
-    /// Points the nth copy of each row at the nth copy of its parent, where there is one.
-    pub fn follow_source(&mut self, link: LinkId) {
+    /// Points the nth copy of each row at the nth copy of its parent, where there is one; with `stay`, else at the last.
+    pub fn follow_source(&mut self, link: LinkId, stay: bool) {
         let (child, parents) = self.ends(link);
         let wraps = self.is_fixed(link) || self.data.schema().tables[parents].lookup;
         for row in self.unplaced(link) {
             let (copies, ordinal) =
                 (self.data.copies(parents, self.source_parent(link, row)), self.data.ordinal(child, row));
-            let nth = if wraps { ordinal % (copies.len() as u32).max(1) } else { ordinal };
+            let count = (copies.len() as u32).max(1);
+            let nth = if wraps { ordinal % count } else if stay { ordinal.min(count - 1) } else { ordinal };
             if let Some(parent) = copies.clone().nth(nth as usize) {
                 self.put(link, row, parent, Lenience::AsInSource);
             }

@@ -12,7 +12,7 @@ pub fn scale(order: &Order, random: &mut Random) -> Result<Dataset> {
     let mut placer = Placer::new(order, choose::models(order, &ordering, false, random), random);
     for link in ordering.links(order.source) {
         if placer.is_fixed(link) {
-            placer.follow_source(link);
+            placer.follow_source(link, false);
         }
         placer.use_any(link)?;
     }

@@ -24,7 +24,8 @@ pub fn bring(
     scout: &mut Scout,
     modification: &mut Modification,
 ) -> Option<()> {
-    let way = scout.random.below(8);
+    // The last way is for schemas in which a response always has its post's user, and follows it.
+    let way = scout.random.below(if responder == author { 10 } else { 8 });
     let (link, row, parent) = (0..8).find_map(|_| {
         let (link, row, parent) = match way {
             0..4 => {
