@@ -26,6 +26,7 @@ pub fn source(rows: &[u32], links: &[(usize, usize, Vec<u32>)]) -> Arc<Source> {
         rows: rows.to_vec(),
         fields: links.iter().map(|link| link.2.clone()).collect(),
         births: vec![None; rows.len()],
+        traits: vec![Vec::new(); rows.len()],
         rules: Vec::new(),
     })
 }

@@ -60,6 +60,7 @@ pub fn analyse(
         rows: scan.iter().map(|digest| digest.rows).collect(),
         fields: catalog.links.par_iter().map(|link| links::resolve(&catalog, scan, link)).collect(),
         births: births.collect(),
+        traits: (0..scan.len()).into_par_iter().map(|table| traits(&catalog, scan, table)).collect(),
         rules: Vec::new(),
     };
     let attributes = attributes::add(&catalog, spool, config, &mut source)?;
@@ -67,6 +68,36 @@ pub fn analyse(
         Analysis { catalog, source: Arc::new(source), counters: Vec::new(), time_columns, attributes };
     rules::find(&mut analysis, scan, config)?;
     Ok(analysis)
+}
+
+/// The orders of magnitude of a parent table's first plain whole numbers, such as a reputation or a score.
+fn traits(catalog: &Catalog, scan: &Scan, id: usize) -> Vec<[u8; 4]> {
+    let (table, digest) = (&catalog.tables[id], &scan[id]);
+    let is_link =
+        |column| catalog.links.iter().any(|link| link.child == id && link.columns.contains(&column));
+    let is_amount = |&column: &ColumnId| {
+        table.columns[column].carrier.is_integer() && !table.is_keyed_on(column) && !is_link(column)
+    };
+    let columns = (0..table.columns.len()).filter(is_amount).take(4).collect_vec();
+    let level = |value: i64| {
+        if value == NO_VALUE {
+            0
+        } else {
+            (128.0 + (2.0 * (value as f64).abs().ln_1p() / 2f64.ln()).copysign(value as f64)) as u8
+        }
+    };
+    let rows = if !columns.is_empty() && catalog.links.iter().any(|link| link.parent == id) {
+        digest.rows as usize
+    } else {
+        0
+    };
+    (0..rows)
+        .map(|row| {
+            std::array::from_fn(|at| {
+                columns.get(at).map_or(0, |&column| level(digest.columns[column][row]).max(120))
+            })
+        })
+        .collect()
 }
 
 /// Which tables are lookups when `keep` lists them.

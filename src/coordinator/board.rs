@@ -6,11 +6,16 @@ use smallvec::SmallVec;
 
 use super::{Settings, broken, shield};
 use crate::guards::Guards;
-use crate::model::{Change, Dataset, Edit, Edits, Modification, Random};
+use crate::model::{Change, Dataset, Edit, Edits, Modification, NULL, Random};
 use crate::tools::{Feature, Scout, Terrain, Tool};
 
 /// Differences between errors below this are rounding.
 const EPSILON: f64 = 1e-13;
+
+/// What it costs to move all of a table's rows to parents at distance 1. It grows with the distance's square.
+const PRICE: f64 = 0.002;
+/// The distance between two parents up to which a step that lowers no error may move a row.
+const NEAR: u32 = 10;
 
 /// When a modification that helps its own tool is accepted.
 #[derive(Clone, Copy)]
@@ -112,7 +117,8 @@ impl Board {
 
     /// What a modification changes, with what rules need changed along with it.
     pub fn edits(&self, tool: usize, modification: &Modification, random: &mut Random) -> Result<Edits> {
-        let mut edits = modification.edits(&self.data).map_err(|fault| broken(&self.tools[tool].name, &fault))?;
+        let mut edits =
+            modification.edits(&self.data).map_err(|fault| broken(&self.tools[tool].name, &fault))?;
         self.guards.mend(&self.data, &mut edits, random);
         Ok(edits)
     }
@@ -151,9 +157,27 @@ impl Board {
             Policy::Total => {
                 let others = (0..self.tools.len()).filter(|&other| other != tool);
                 verdict.gain -= others.map(|other| self.ask(other, &change).0).sum::<f64>();
+                if verdict.gain >= least {
+                    let strain = self.tools.iter().map(|entry| entry.feature.strain(&change)).sum::<f64>();
+                    verdict.gain -= strain + self.price(edits, if must_gain { 0 } else { NEAR });
+                }
             }
         }
         (verdict.gain >= least).then_some(verdict)
+    }
+
+    /// What moving rows to unlike parents costs, in the unit of errors. It keeps attributes correlated across links.
+    fn price(&self, edits: &[Edit], free: u32) -> f64 {
+        let price = |edit: &Edit| {
+            let link =
+                self.data.schema().links.get(edit.field).filter(|_| edit.old != NULL && edit.new != NULL)?;
+            let [old, new] = [edit.old, edit.new].map(|parent| self.data.model(link.parent, parent));
+            Some(
+                f64::from(self.data.source.distance(link.parent, old, new).saturating_sub(free).pow(2))
+                    / f64::from(self.data.rows(link.child)),
+            )
+        };
+        PRICE * edits.iter().filter_map(price).sum::<f64>()
     }
 
     /// Tells every updater, checks that each validator predicted it, and changes the dataset.

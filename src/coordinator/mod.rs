@@ -28,7 +28,7 @@ pub const PAGE: usize = 256;
 /// Without `--iterations` and without the finish, the paper's turns are repeated at most so often.
 const MAX_ITERATIONS: u32 = 8;
 const MAX_ROUNDS: u32 = 24;
-/// Errors have stopped falling when a batch takes less than this share off their sum.
+/// Errors have stopped falling when a batch takes less than this share off their sum, or less than half of `CLOSE`.
 const STALLED: f64 = 0.04;
 /// A tool whose mean error is below this needs no more work.
 const CLOSE: f64 = 0.001;
@@ -116,7 +116,7 @@ impl Coordinator {
             self.schedule.turns.last().map(|turn| &turn.errors)
         );
         let Settings { iterations, finish, .. } = self.settings;
-        let stalled = self.board.total() > before * (1.0 - STALLED);
+        let stalled = before - self.board.total() < (before * STALLED).max(CLOSE / 2.0);
         let close = (0..self.tools.len()).all(|tool| self.board.mean(tool) < CLOSE);
         let schedule = &mut self.schedule;
         if is_round {

@@ -45,7 +45,7 @@ impl<'a> Search<'a> {
     /// Makes `effort` times the tries of a round, whose number follows the dataset's size.
     pub fn run(&mut self, board: &mut Board, effort: f64, random: &mut Random) -> Result<()> {
         let rows = board.data.total_rows() as f64;
-        let tries = effort * (rows * 30.0).min(600_000.0).max(rows / 2.0);
+        let tries = effort * (rows * 30.0).clamp(20_000.0, 600_000.0).max(rows / 2.0);
         for _ in 0..(tries as usize).div_ceil(SLICES * TRIES) {
             ensure!(!self.cancel.is_cancelled(), "cancelled");
             let slices = self.choose(board, random);
@@ -62,10 +62,11 @@ impl<'a> Search<'a> {
             for (at, passed) in found.collect::<Vec<Result<_>>>().into_iter().collect::<Result<Vec<_>>>()? {
                 let arm = &mut self.arms[at];
                 (arm.gain, arm.tries) = (arm.gain * 0.99, arm.tries * 0.99 + TRIES as f64);
-                for edits in passed {
-                    let is_current = edits.iter().all(|edit| board.data.get(edit.field, edit.row) == edit.old);
-                    if is_current && let Some(verdict) = board.judge(arm.tool, &edits, policy, true) {
-                        arm.gain += verdict.gain;
+                for (edits, must_gain) in passed {
+                    let is_current =
+                        edits.iter().all(|edit| board.data.get(edit.field, edit.row) == edit.old);
+                    if is_current && let Some(verdict) = board.judge(arm.tool, &edits, policy, must_gain) {
+                        arm.gain += verdict.gain.max(0.0);
                         board.apply(arm.tool, &edits, &verdict)?;
                     }
                 }
@@ -100,12 +101,19 @@ impl<'a> Search<'a> {
     }
 }
 
-fn propose(board: &Board, tool: usize, instance: usize, policy: Policy, random: &mut Random) -> Result<Vec<Edits>> {
+fn propose(
+    board: &Board,
+    tool: usize,
+    instance: usize,
+    policy: Policy,
+    random: &mut Random,
+) -> Result<Vec<(Edits, bool)>> {
     let mut passed = Vec::new();
     for _ in 0..TRIES {
         if let Some(modification) = board.tools[tool].feature.propose(instance, &mut board.scout(random)) {
             let edits = board.edits(tool, &modification, random)?;
-            passed.extend(board.judge(tool, &edits, policy, true).map(|_| edits));
+            let must_gain = !modification.is_step;
+            passed.extend(board.judge(tool, &edits, policy, must_gain).map(|_| (edits, must_gain)));
         }
     }
     Ok(passed)

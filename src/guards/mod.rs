@@ -23,6 +23,8 @@ pub struct Guards {
     /// The keys in use, for each unique rule.
     keys: Vec<Keys>,
     frozen: Vec<bool>,
+    /// How many more rows may break each same-row rule. Its exceptions are pairs that a feature counts.
+    leeway: Vec<i64>,
 }
 
 impl Guards {
@@ -40,7 +42,14 @@ impl Guards {
                 _ => rule.kind.paths().concat().into_iter().unique().for_each(|link| wide[link].push(at)),
             }
         }
-        Guards { local, wide, keys: rules.iter().map(|rule| Keys::of(data, rule)).collect(), frozen }
+        let leeway = rules.iter().map(|rule| match rule.kind {
+            RuleKind::SameRow { .. } if rule.broken > 0 => {
+                allowance(data, rule) - i64::from(count_broken(data, rule).0)
+            }
+            _ => 0,
+        });
+        let keys = rules.iter().map(|rule| Keys::of(data, rule)).collect();
+        Guards { local, wide, keys, frozen, leeway: leeway.collect() }
     }
 
     /// Never hands a unique key that a row holds now to another. One `UPDATE` can then apply all changes,
@@ -55,9 +64,10 @@ impl Guards {
         self.frozen[field]
     }
 
-    /// Whether a tool may make this change: no rule is broken by more rows after it.
+    /// Whether a tool may make this change: no rule is broken more often after it, or than in the source.
     pub fn allow(&self, change: &Change) -> bool {
-        !change.edits.iter().any(|edit| self.frozen[edit.field]) && self.judge(change, |_, more| more <= 0)
+        !change.edits.iter().any(|edit| self.frozen[edit.field])
+            && self.judge(change, |rule, more| more <= self.leeway[rule].max(0))
     }
 
     /// Asks `accept` about each rule whose number of broken rows would change, until it says no.
@@ -101,7 +111,11 @@ impl Guards {
     /// Takes note of a change that is about to be applied.
     pub fn update(&mut self, change: &Change) {
         for at in self.wide_rules(change) {
-            self.keys[at].update(change, &change.data.source.rules[at]);
+            let rule = &change.data.source.rules[at];
+            self.keys[at].update(change, rule);
+            if rule.broken > 0 && matches!(rule.kind, RuleKind::SameRow { .. }) {
+                self.leeway[at] -= self.more_broken(at, change);
+            }
         }
     }
 
@@ -130,6 +144,11 @@ impl Guards {
             }
         }
     }
+}
+
+/// How many of a dataset's rows may break a rule: as many as in the source, for its size.
+pub fn allowance(data: &Dataset, rule: &Rule) -> i64 {
+    i64::from(rule.broken) * i64::from(data.rows(rule.table)) / i64::from(data.source.rows[rule.table].max(1))
 }
 
 /// How many rows break an undeclared rule, and of how many it says something.

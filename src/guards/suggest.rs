@@ -19,7 +19,8 @@ impl Guards {
         random.around(&self.wide[link]).find_map(|at| {
             let RuleKind::SameRow { left, right } = &data.source.rules[at].kind else { return None };
             let (own, other) = if left.first() == Some(&link) { (left, right) } else { (right, left) };
-            (own.first() == Some(&link)).then(|| meet(&Change { data, edits: &[] }, row, own, other, random))?
+            (own.first() == Some(&link))
+                .then(|| meet(&Change { data, edits: &[] }, row, own, other, random))?
         })
     }
 
@@ -30,12 +31,22 @@ impl Guards {
             let next = self.wide_rules(&change).into_iter().find_map(|at| {
                 let rule = &data.source.rules[at];
                 let RuleKind::SameRow { left, right } = &rule.kind else { return None };
+                (self.leeway[at] <= 0 || random.chance(0.5)).then_some(())?;
                 let breaks = |view: &Change, row| breaks_on_paths(view, rule, row) == Some(true);
-                let row = subjects(&change, &rule.kind).into_iter().find(|&row| breaks(&change, row) && !breaks(&change.undone(), row))?;
+                let row = subjects(&change, &rule.kind)
+                    .into_iter()
+                    .find(|&row| breaks(&change, row) && !breaks(&change.undone(), row))?;
                 let is_as_before = |path| end(&change, path, row) == end(&change.undone(), path, row);
                 let (own, other) = if is_as_before(left) { (left, right) } else { (right, left) };
                 let field = own.first().copied().filter(|&link| change.on(link).all(|edit| edit.row != row));
-                Some(field.and_then(|field| Some(Edit { field, row, old: data.get(field, row), new: meet(&change, row, own, other, random)? })))
+                Some(field.and_then(|field| {
+                    Some(Edit {
+                        field,
+                        row,
+                        old: data.get(field, row),
+                        new: meet(&change, row, own, other, random)?,
+                    })
+                }))
             });
             match next.flatten().filter(|edit| edit.old != edit.new && edit.old != NULL) {
                 Some(edit) => edits.push(edit),

@@ -116,6 +116,16 @@ impl Target {
         self.cells.iter().map(|(cell, n)| f64::from(cell.0[0]) * n).sum::<f64>() * self.multiplier
     }
 
+    /// Fan-out only: the number of children of each parent that has any, most first.
+    pub fn by_rank(&self) -> impl Iterator<Item = f64> + '_ {
+        let mut parents = 0.0f64;
+        self.cells.iter().rev().flat_map(move |(cell, count)| {
+            let before = parents.round();
+            parents += count;
+            std::iter::repeat_n(f64::from(cell.0[0]) * self.multiplier, (parents.round() - before) as usize)
+        })
+    }
+
     /// Fan-out only: the fewest and the most parents that should have at least n children, at position n.
     pub fn fanout_bands(&self) -> Vec<(i64, i64)> {
         let rounded = |pick: fn((i64, i64)) -> i64| {

@@ -9,7 +9,11 @@ use super::{Dataset, EMPTY, FieldId, NULL, Row};
 /// A deleted entry is empty until a value is inserted into it, which the same modification must do.
 /// Rows are never added or removed, so tools leave the sizes as the scaler set them.
 #[derive(Clone, Debug, Default)]
-pub struct Modification(SmallVec<[(Operation, FieldId, Row, u32); 4]>);
+pub struct Modification {
+    operations: SmallVec<[(Operation, FieldId, Row, u32); 4]>,
+    /// Whether it is a step on a longer way, and worth making even if no error falls yet.
+    pub(crate) is_step: bool,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Operation {
@@ -37,20 +41,24 @@ pub type Edits = SmallVec<[Edit; 4]>;
 impl Modification {
     /// Empties an entry.
     pub fn delete(&mut self, field: FieldId, row: Row) -> &mut Self {
-        self.0.push((Operation::Delete, field, row, EMPTY));
+        self.operations.push((Operation::Delete, field, row, EMPTY));
         self
     }
 
     /// Fills an entry that was emptied.
     pub fn insert(&mut self, field: FieldId, row: Row, value: u32) -> &mut Self {
-        self.0.push((Operation::Insert, field, row, value));
+        self.operations.push((Operation::Insert, field, row, value));
         self
     }
 
     /// Overwrites an entry that is not empty.
     pub fn replace(&mut self, field: FieldId, row: Row, value: u32) -> &mut Self {
-        self.0.push((Operation::Replace, field, row, value));
+        self.operations.push((Operation::Replace, field, row, value));
         self
+    }
+
+    pub(crate) fn step(is_step: bool) -> Modification {
+        Modification { is_step, ..Modification::default() }
     }
 
     pub(crate) fn of(field: FieldId, row: Row, value: u32) -> Modification {
@@ -63,7 +71,7 @@ impl Modification {
     pub(crate) fn edits(&self, data: &Dataset) -> Result<Edits, String> {
         let schema = data.schema();
         let mut edits = Edits::new();
-        for &(operation, field, row, value) in &self.0 {
+        for &(operation, field, row, value) in &self.operations {
             if field >= schema.field_count() {
                 return Err(format!("it named field {field}, which does not exist"));
             }

@@ -1,6 +1,6 @@
 //! The source as the scalers see it.
 
-use super::{LinkId, NULL, Rule, Schema};
+use super::{LinkId, NULL, Rule, Schema, TableId};
 
 /// A day, in the microseconds that times are counted in.
 pub const DAY: i64 = 86_400_000_000;
@@ -18,6 +18,8 @@ pub struct Source {
     pub fields: Vec<Vec<u32>>,
     /// For each table that has a time column, when each row was made, in microseconds since 2000-01-01.
     pub births: Vec<Option<Vec<i64>>>,
+    /// For each table and row, the orders of magnitude of some of its numbers; empty where it has none.
+    pub traits: Vec<Vec<[u8; 4]>>,
     pub rules: Vec<Rule>,
 }
 
@@ -27,6 +29,13 @@ impl Source {
         let mut degrees = vec![0; self.rows[self.schema.links[link].parent] as usize];
         self.fields[link].iter().filter(|&&parent| parent != NULL).for_each(|&p| degrees[p as usize] += 1);
         degrees
+    }
+
+    /// How unlike two rows' numbers are; a factor of two in one of them counts 2.
+    #[inline]
+    pub fn distance(&self, table: TableId, a: usize, b: usize) -> u32 {
+        let traits = self.traits[table].get(a).zip(self.traits[table].get(b));
+        traits.map_or(0, |(a, b)| a.iter().zip(b).map(|(a, b)| u32::from(a.abs_diff(*b))).sum())
     }
 
     /// The number of rows that have a parent.

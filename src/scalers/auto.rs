@@ -5,7 +5,7 @@ use anyhow::Result;
 
 use super::order::Ordering;
 use super::place::Placer;
-use super::{Order, choose, rex};
+use super::{Order, choose, rex, twins};
 use crate::model::{Dataset, Random};
 
 pub fn scale(order: &Order, random: &mut Random) -> Result<Dataset> {
@@ -14,11 +14,22 @@ pub fn scale(order: &Order, random: &mut Random) -> Result<Dataset> {
     }
     let ordering = Ordering::of(order.source);
     let mut placer = Placer::new(order, choose::models(order, &ordering, true, random), random);
+    let mut twins = std::collections::BTreeMap::new();
     for link in ordering.links(order.source) {
         let has_tenant = |table: usize| ordering.tenants[table].is_some();
         let own = &order.source.schema.links[link];
-        let is_within = has_tenant(own.child) && (has_tenant(own.parent) || ordering.upward[own.child].first() == Some(&link));
+        let is_within = has_tenant(own.child)
+            && (has_tenant(own.parent) || ordering.upward[own.child].first() == Some(&link));
         placer.follow_source(link, is_within && order.is_uniform());
+        if order.is_uniform()
+            && !has_tenant(own.child)
+            && !placer.unplaced(link).is_empty()
+            && own.parent != own.child
+        {
+            let twins =
+                twins.entry(own.parent).or_insert_with(|| twins::twins(&placer.data, &ordering, own.parent));
+            placer.use_twins(link, twins);
+        }
         placer.use_stand_ins(link);
         placer.use_any(link)?;
     }

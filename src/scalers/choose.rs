@@ -22,7 +22,7 @@ pub fn models(order: &Order, ordering: &Ordering, follow: bool, random: &mut Ran
     for &table in ordering.tables.iter().filter(|&&table| !source.schema.tables[table].lookup) {
         let growth = |table: TableId| f64::from(order.rows[table]) / f64::from(source.rows[table].max(1));
         let is_uniform = order.is_uniform();
-let inherited = (0..source.rows[table] as usize).map(|row| {
+        let inherited = (0..source.rows[table] as usize).map(|row| {
             let link =
                 ordering.upward[table].iter().find(|&&link| follow && source.fields[link][row] != NULL);
             link.map_or(growth(table), |&link| {
@@ -57,7 +57,8 @@ fn choose(
     let (least, rows) = (least_copies(order, table), order.rows[table]);
     // Rows cannot leave their tenant later, so whole tenants stay as they are and a few make up the difference.
     let is_near = (expected.iter().sum::<f64>() - f64::from(rows)).abs() < 0.2 * f64::from(rows);
-    let is_whole = is_near && expected.iter().zip(&least).all(|(&e, &least)| e.fract() == 0.0 && e >= least.into());
+    let is_whole =
+        is_near && expected.iter().zip(&least).all(|(&e, &least)| e.fract() == 0.0 && e >= least.into());
     if let Some(tenants) = ordering.tenants[table].as_ref().filter(|_| order.is_uniform() && is_whole) {
         let mut copies = expected.iter().map(|&expected| expected.round() as u32).collect_vec();
         let mut by_tenant = light_first(source, table, random);
@@ -75,14 +76,26 @@ fn choose(
         let mut balance = Balance::new(source, ordering, table, tree);
         for level in by_depth.chunk_by(|&a, &b| depth(a) == depth(b)) {
             for row in balance.in_order(level, random) {
-                let with_parent = |parent: usize| f64::from(copies[parent]) / expected[parent].max(1e-12);
-                let wanted = (expected[row] * above(row).map_or(1.0, with_parent))
-                    .clamp(least[row].into(), most.into());
+                let wanted = above(row).map_or(expected[row], |parent| {
+                    let (whole, share) =
+                        (f64::from(copies[parent]), expected[row] / expected[parent].max(1e-12));
+                    if most == 1 && share > 1.0 {
+                        whole + expected[row] - expected[parent]
+                    } else {
+                        whole * share
+                    }
+                });
+                let wanted = wanted.clamp(least[row].into(), most.into());
                 copies[row] = balance.round(row, wanted, random);
             }
         }
     }
-    Limits::new(order, table, least, most, &mut copies).make_exact(&mut copies, &expected, rows, &light_first(source, table, random));
+    Limits::new(order, table, least, most, &mut copies).make_exact(
+        &mut copies,
+        &expected,
+        rows,
+        &light_first(source, table, random),
+    );
     copies
 }
 
@@ -109,11 +122,8 @@ fn rake(order: &Order, table: TableId, expected: &mut [f64], least: &[u32], most
         if source.schema.tables[parent].lookup && source.rows[parent] <= CATEGORIES {
             let degrees = source.degrees(link);
             let ranked = (0..degrees.len()).sorted_by_key(|&parent| std::cmp::Reverse(degrees[parent]));
-            let wanted = target.cells.iter().rev().flat_map(|(cell, parents)| {
-                std::iter::repeat_n(f64::from(cell.0[0]) * target.multiplier, parents.round() as usize)
-            });
             let mut totals = vec![0.0; degrees.len()];
-            ranked.zip(wanted).for_each(|(parent, wanted)| totals[parent] = wanted);
+            ranked.zip(target.by_rank()).for_each(|(parent, wanted)| totals[parent] = wanted);
             totals.push(unlinked);
             margins
                 .push((values.iter().map(|&value| value.min(degrees.len() as u32) as u8).collect(), totals));
@@ -128,16 +138,28 @@ fn rake(order: &Order, table: TableId, expected: &mut [f64], least: &[u32], most
     for _ in 0..12 {
         let mut worst = 0.0f64;
         for (classes, totals) in &margins {
-            let mut sums = vec![0.0; totals.len()];
-            classes.iter().zip(&*expected).for_each(|(&class, e)| sums[class as usize] += e);
-            // A class that is within a row of its total is left whole, so that rows stay with their parents.
-            let off = |(sum, total): (&f64, &f64)| {
-                if (sum - total).abs() < 1.0 || *sum <= 0.0 { 1.0 } else { total / sum }
-            };
-            let scales = sums.iter().zip(totals).map(off).collect_vec();
-            worst = scales.iter().fold(worst, |worst, scale| worst.max((scale - 1.0).abs()));
+            let (mut sums, mut sizes) = (vec![0.0f64; totals.len()], vec![0.0; totals.len()]);
+            for (&class, expected) in classes.iter().zip(&*expected) {
+                sums[class as usize] += expected;
+                sizes[class as usize] += 1.0;
+            }
+            // Each class's factor and summand. One that is within a row of its total is left whole, so that rows stay
+            // with their parents; in a subset, only rows that are not yet in can make a class larger.
+            let changes = itertools::izip!(sums, sizes, totals).map(|(sum, size, &total)| {
+                worst = worst.max((sum - total).abs() / total.max(1.0));
+                match sum {
+                    _ if (sum - total).abs() < 1.0 => (1.0, 0.0),
+                    _ if sum < total && (most == 1 || sum <= 0.0) => {
+                        let share = (total - sum) / (size - sum).max(1e-9);
+                        (1.0 - share.min(1.0), share)
+                    }
+                    _ => (total / sum, 0.0),
+                }
+            });
+            let changes = changes.collect_vec();
             for ((expected, &class), &least) in expected.iter_mut().zip(classes).zip(least) {
-                *expected = (*expected * scales[class as usize]).clamp(least.into(), most.into());
+                let (factor, summand) = changes[class as usize];
+                *expected = (*expected * factor + summand).clamp(least.into(), most.into());
             }
         }
         if worst < 1e-4 {
@@ -160,4 +182,3 @@ fn light_first(source: &Source, table: TableId, random: &mut Random) -> Vec<usiz
     rows.sort_by_key(|&row| children[row] > middle);
     rows
 }
-

@@ -9,6 +9,7 @@ mod rand;
 mod rex;
 mod room;
 pub mod snapshot;
+mod twins;
 
 use std::sync::Arc;
 

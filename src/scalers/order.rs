@@ -72,12 +72,18 @@ fn tenants(source: &Source, tables: &[TableId], upward: &[Vec<LinkId>]) -> Vec<O
     let is_tenant = |table: TableId| {
         let ends_there = |path: &Path| path.last().is_some_and(|&link| links[link].parent == table);
         let mut rules = source.rules.iter().filter(|rule| rule.table != table);
-        upward[table].is_empty() && rules.any(|rule| matches!(&rule.kind, RuleKind::SameRow { right, .. } if ends_there(right)))
+        upward[table].is_empty()
+            && rules.any(|rule| matches!(&rule.kind, RuleKind::SameRow { right, .. } if ends_there(right)))
     };
     let mut tenants: Vec<Option<Vec<Row>>> = vec![None; tables.len()];
     for &table in tables {
         tenants[table] = upward[table].first().and_then(|&link| match &tenants[links[link].parent] {
-            Some(above) => Some(source.fields[link].iter().map(|&row| above.get(row as usize).copied().unwrap_or(NULL)).collect()),
+            Some(above) => Some(
+                source.fields[link]
+                    .iter()
+                    .map(|&row| above.get(row as usize).copied().unwrap_or(NULL))
+                    .collect(),
+            ),
             None => is_tenant(links[link].parent).then(|| source.fields[link].clone()),
         });
     }

@@ -5,7 +5,7 @@ use itertools::Itertools;
 
 use super::Order;
 use super::room::Room;
-use crate::guards::Guards;
+use crate::guards::{self, Guards};
 use crate::model::{Change, Dataset, EMPTY, Edit, Layout, LinkId, NULL, Random, Row, TableId};
 
 /// Which broken rules a placement puts up with.
@@ -43,10 +43,7 @@ impl<'a> Placer<'a> {
         let layout =
             Layout { replicas: order.replicas, fields: fields.collect(), models, future: order.future };
         let data = Dataset::new(source.clone(), layout);
-        let scaled = |broken, table: TableId| {
-            i64::from(broken) * i64::from(data.rows(table)) / i64::from(source.rows[table].max(1))
-        };
-        let allowance = source.rules.iter().map(|rule| scaled(rule.broken, rule.table)).collect();
+        let allowance = source.rules.iter().map(|rule| guards::allowance(&data, rule)).collect();
         Placer { guards: Guards::new(&data), data, random, allowance, cursor: 0 }
     }
 
@@ -95,9 +92,28 @@ impl<'a> Placer<'a> {
             let (copies, ordinal) =
                 (self.data.copies(parents, self.source_parent(link, row)), self.data.ordinal(child, row));
             let count = (copies.len() as u32).max(1);
-            let nth = if wraps { ordinal % count } else if stay { ordinal.min(count - 1) } else { ordinal };
+            let nth = if wraps {
+                ordinal % count
+            } else if stay {
+                ordinal.min(count - 1)
+            } else {
+                ordinal
+            };
             if let Some(parent) = copies.clone().nth(nth as usize) {
                 self.put(link, row, parent, Lenience::AsInSource);
+            }
+        }
+    }
+
+    /// Points rows whose parent lacks a copy at that copy of the parent's twin.
+    pub fn use_twins(&mut self, link: LinkId, twins: &[Row]) {
+        let (child, parents) = self.ends(link);
+        for row in self.unplaced(link) {
+            let twin = Some(twins[self.source_parent(link, row)]).filter(|&twin| twin != NULL);
+            let ordinal = self.data.ordinal(child, row) as usize;
+            if let Some(parent) = twin.and_then(|twin| self.data.copies(parents, twin as usize).nth(ordinal))
+            {
+                self.put(link, row, parent, Lenience::None);
             }
         }
     }
@@ -139,7 +155,11 @@ impl<'a> Placer<'a> {
                     (0..6).filter_map(|_| self.guards.suggest(&self.data, link, row, self.random));
                 let suggested = suggested.sorted_by(|&a, &b| room.spare(b).total_cmp(&room.spare(a)));
                 let latest = if is_timed { self.data.age_order(child, row) } else { i64::MAX };
-                let mut candidates = own.chain(suggested).chain(room.stand_ins(left, age, latest).take(24));
+                let unlike = |&parent: &Row| {
+                    self.data.source.distance(parents, model, self.data.model(parents, parent)) / 3
+                };
+                let others = room.stand_ins(left, age, latest).take(24).sorted_by_cached_key(unlike);
+                let mut candidates = own.chain(suggested).chain(others);
                 current = candidates.find(|&parent| self.put(link, row, parent, Lenience::None));
                 drop(candidates);
                 current.into_iter().for_each(|parent| room.take(&self.data, parent, 1.0));

@@ -107,6 +107,8 @@ pub fn as_source(source: &Source, layout: Layout) -> Source {
             _ => {}
         }
     }
+    let mut traits = source.traits.clone();
+    traits.iter_mut().zip(models).for_each(|(traits, models)| pick(traits, models));
     let rows = models.iter().map(|models| models.len() as u32).collect();
-    Source { schema: source.schema.clone(), rows, fields: layout.fields, births, rules }
+    Source { schema: source.schema.clone(), rows, fields: layout.fields, births, traits, rules }
 }

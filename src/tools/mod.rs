@@ -68,6 +68,12 @@ pub trait Feature: Send + Sync {
     /// The updater: takes note of a change that is about to be applied.
     fn update(&mut self, change: &Change);
 
+    /// The harm of a change that the errors do not show, in their unit. It is for the built-in tools.
+    #[doc(hidden)]
+    fn strain(&self, _change: &Change) -> f64 {
+        0.0
+    }
+
     /// The tweaking algorithm: one modification that is likely to lower the error of `instance`.
     /// Several threads call it at once.
     fn propose(&self, _instance: usize, _scout: &mut Scout) -> Option<Modification> {

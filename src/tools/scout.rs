@@ -83,13 +83,15 @@ impl<'a> Scout<'a> {
     /// age of its own.
     pub(crate) fn other_parent(&mut self, link: LinkId, row: Row) -> Option<Row> {
         for _ in 0..3 {
-            let found = self.guards.suggest(self.data, link, row, self.random).or_else(|| {
-                match self.random.below(3) {
+            let found = self
+                .guards
+                .suggest(self.data, link, row, self.random)
+                .filter(|&parent| parent != self.data.get(link, row))
+                .or_else(|| match self.random.below(3) {
                     0 => self.walk(link, row),
                     1 => self.near(link, row),
                     _ => self.any_row(link).map(|other| self.data.get(link, other)),
-                }
-            });
+                });
             if found.is_some_and(|parent| parent != NULL && self.fits(link, row, parent)) {
                 return found;
             }

@@ -9,8 +9,14 @@ use crate::model::{Cell, Counts, Random, Row, Target, band, outside};
 /// One appearance of a tuple in a member that comes (1) or goes (-1).
 pub type Shift<const N: usize> = ([Row; N], u8, i8);
 pub type Shifts<const N: usize> = SmallVec<[Shift<N>; 16]>;
-/// Appearances to add (true) or take away, by member.
-pub type Steps = SmallVec<[(usize, bool); 4]>;
+
+pub struct Aim<const N: usize> {
+    /// None stands for any tuple that does not appear yet.
+    pub tuple: Option<[Row; N]>,
+    /// Appearances to add (true) or take away, by member.
+    pub steps: SmallVec<[(usize, bool); 4]>,
+    pub is_step: bool,
+}
 
 type Vector = SmallVec<[u32; 4]>;
 
@@ -31,8 +37,12 @@ pub struct Tally<const N: usize> {
     by_code: FxHashMap<u64, u32>,
     surplus: Marks,
     deficit: Marks,
+    /// The cells that could take another tuple.
+    room: Marks,
     missed: i64,
     divisor: f64,
+    /// In a mirrored tally, the responses to oneself that there are, and that there should be.
+    pub own: (i64, f64),
 }
 
 struct Bin<const N: usize> {
@@ -69,7 +79,17 @@ impl<const N: usize> Tally<N> {
             by_code: FxHashMap::default(),
             surplus: Marks::default(),
             deficit: Marks::default(),
+            room: Marks::default(),
             missed: 0,
+            own: (
+                0,
+                target
+                    .cells
+                    .iter()
+                    .filter(|(cell, _)| cell.0.len() == 1)
+                    .map(|(cell, n)| f64::from(cell.0[0]) * n)
+                    .sum(),
+            ),
             divisor: target.cells.values().sum::<f64>().max(1.0),
         };
         for (cell, &want) in &target.cells {
@@ -132,27 +152,41 @@ impl<const N: usize> Tally<N> {
         shifts.chunk_by(|a, b| a.0 == b.0).for_each(|group| self.shift(group));
     }
 
-    /// A tuple, if any is needed, and the steps that take it out of a cell with too many tuples or into one
-    /// with too few: between the nearest two such cells if they are near, else to a neighbour.
-    pub fn aim(&self, random: &mut Random) -> Option<(Option<[Row; N]>, Steps)> {
+    /// Takes a tuple out of a cell with too many, or into one with too few: between the nearest two such cells
+    /// if they are near, else to a neighbour.
+    pub fn aim(&self, random: &mut Random) -> Option<Aim<N>> {
         let fills = self.surplus.items().is_empty() || !self.deficit.items().is_empty() && random.chance(0.5);
-        let (own, opposite) =
-            if fills { (&self.deficit, &self.surplus) } else { (&self.surplus, &self.deficit) };
-        let draw =
-            |marks: &Marks, random: &mut Random| Some(&self.bins[random.pick(marks.items())? as usize]);
-        let rivals = 1 << random.below(5);
-        let chosen = (0..rivals).filter_map(|_| draw(own, random)).max_by_key(|b| outside(b.got, b.band))?;
-
-        let distance = |bin: &Bin<N>| -> u32 {
-            let other_kind = self.mirrored && (bin.vector[2] == 0) != (chosen.vector[2] == 0);
-            let steps = bin.vector.iter().zip(&chosen.vector).map(|(a, b)| a.abs_diff(*b));
-            if other_kind { u32::MAX } else { steps.sum() }
+        let (own, opposite) = match fills {
+            true => (&self.deficit, &self.surplus),
+            false => {
+                (&self.surplus, if self.deficit.items().is_empty() { &self.room } else { &self.deficit })
+            }
         };
-        let nearest = random.around(opposite.items()).take(24).map(|bin| &self.bins[bin as usize]);
-        let nearest = nearest.min_by_key(|bin| distance(bin)).filter(|bin| distance(bin) <= MAX_STEPS);
-        let other = match nearest {
-            Some(bin) if random.chance(0.6) => bin.vector.clone(),
-            _ => self.neighbour(&chosen.vector, random),
+        let rivals = 1 << random.below(5);
+        let drawn = (0..rivals).filter_map(|_| Some(&self.bins[random.pick(own.items())? as usize]));
+        let chosen = drawn.max_by_key(|bin| outside(bin.got, bin.band))?;
+
+        let distance = |bin: &Bin<N>| -> Option<u32> {
+            let is_alike = !self.mirrored || (bin.vector[2] == 0) == (chosen.vector[2] == 0);
+            is_alike.then(|| bin.vector.iter().zip(&chosen.vector).map(|(a, b)| a.abs_diff(*b)).sum())
+        };
+        // In the tail, cells lie far apart. A tuple gets there one step at a time, which lowers no error until the last.
+        let travels = !fills && random.chance(0.3);
+        let others = random.around(opposite.items()).take(if travels { 400 } else { 24 });
+        let others =
+            others.filter_map(|bin| Some((distance(&self.bins[bin as usize])?, &self.bins[bin as usize])));
+        let (other, is_step) = match others.min_by_key(|other| other.0) {
+            Some((_, goal)) if travels => {
+                let differing: Vector = (0..self.members as u32)
+                    .filter(|&m| goal.vector[m as usize] != chosen.vector[m as usize])
+                    .collect();
+                let (member, mut next) = (random.pick(&differing)? as usize, chosen.vector.clone());
+                next[member] =
+                    if goal.vector[member] > next[member] { next[member] + 1 } else { next[member] - 1 };
+                (next, true)
+            }
+            Some((..=MAX_STEPS, near)) if random.chance(0.6) => (near.vector.clone(), false),
+            _ => (self.neighbour(&chosen.vector, random), false),
         };
         let (from, to) = if fills { (&other, &chosen.vector) } else { (&chosen.vector, &other) };
         let steps = (0..self.members).flat_map(|member| {
@@ -162,7 +196,7 @@ impl<const N: usize> Tally<N> {
             )
         });
         let tuple = if code(from) == 0 { None } else { Some(self.draw(code(from), random)?) };
-        Some((tuple, steps.collect()))
+        Some(Aim { tuple, steps: steps.collect(), is_step })
     }
 
     fn neighbour(&self, vector: &Vector, random: &mut Random) -> Vector {
@@ -207,6 +241,7 @@ impl<const N: usize> Tally<N> {
             None => Vector::from_elem(0, self.members),
         };
         for &(_, member, by) in shifts {
+            self.own.0 += i64::from(by) * i64::from(member == OWN);
             vector[member as usize] = vector[member as usize].wrapping_add_signed(by.into());
         }
         let new = vector.iter().any(|&n| n > 0).then(|| self.bin(&vector));
@@ -245,5 +280,6 @@ impl<const N: usize> Tally<N> {
         bin.got += by;
         self.surplus.set(at, bin.got > bin.band.1);
         self.deficit.set(at, bin.got < bin.band.0);
+        self.room.set(at, bin.got < bin.band.1);
     }
 }

@@ -1,12 +1,18 @@
-//! Tests that drive the `aspect` command against a PostgreSQL server that they start.
+//! Runs the `aspect` binary against a real PostgreSQL that the tests start themselves.
 
-#[path = "../../src/postgres/server.rs"]
-mod server;
-mod support;
-
+mod citus;
 mod compare;
 mod connections;
-mod constraints;
+mod crashes;
+mod generated;
 mod objects;
+mod page;
+mod refusals;
+mod scale;
+#[allow(dead_code)]
+#[path = "../../src/postgres/server.rs"]
+mod server;
 mod service;
-mod sources;
+mod support;
+mod targets;
+mod values;

@@ -6,7 +6,7 @@ use anyhow::Result;
 use rayon::prelude::*;
 
 use super::marks::Readers;
-use super::tally::{Shift, Shifts, Tally};
+use super::tally::{Aim, Shift, Shifts, Tally};
 use super::{Brief, Feature, Scout, Tool};
 use crate::model::{Change, Counts, Dataset, FieldId, Group, Kind, LinkId, Modification, NULL, Row, Target};
 
@@ -116,8 +116,8 @@ impl Feature for Distributions {
 
     fn propose(&self, instance: usize, scout: &mut Scout) -> Option<Modification> {
         let (group, tally) = &self.groups[instance];
-        let (tuple, steps) = tally.aim(scout.random)?;
-        let mut modification = Modification::default();
+        let Aim { tuple, steps, is_step } = tally.aim(scout.random)?;
+        let mut modification = Modification::step(is_step);
         let tuple = match tuple {
             Some(tuple) => tuple,
             None => new_tuple(&group.members[steps[0].0], scout)?,

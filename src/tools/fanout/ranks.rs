@@ -36,15 +36,14 @@ pub(super) fn match_ranks(goal: &Goal, turn: &mut dyn Turn) -> Result<()> {
         givers.extend(std::iter::repeat_n(NULL, 2 * unfilled.max(0) as usize));
     }
 
-    let (mut alternatives, mut destinations) = (Vec::new(), Vec::new());
+    let mut moves = Vec::new();
     let mut left = givers.len() as f64;
     for giver in givers {
         let mut scout = turn.scout();
         let data = scout.data;
         let to_null = scout.random.chance(-unfilled as f64 / left);
         left -= 1.0;
-        alternatives.clear();
-        destinations.clear();
+        moves.clear();
         for attempt in 0..4 {
             let row = match giver {
                 NULL => scout.find(16, |scout| scout.any_row(link), |row| data.get(link, row) == NULL),
@@ -63,11 +62,20 @@ pub(super) fn match_ranks(goal: &Goal, turn: &mut dyn Turn) -> Result<()> {
             let suggested = suggested.filter(|&taker| lacking[taker as usize] > 0).take(1).collect_vec();
             for taker in to_null.then_some(NULL).into_iter().chain(suggested).chain(near) {
                 if scout.fits(link, row, taker) {
-                    alternatives.push(Modification::of(link, row, taker));
-                    destinations.push(taker);
+                    moves.push((row, taker));
                 }
             }
         }
+        // The most alike taker comes first.
+        let unlike = |taker: Row| match (giver, taker) {
+            (NULL, _) | (_, NULL) => 0,
+            _ => data.source.distance(parent, data.model(parent, giver), data.model(parent, taker)),
+        };
+        let (destinations, alternatives): (Vec<_>, Vec<_>) = moves
+            .iter()
+            .sorted_by_key(|(_, taker)| unlike(*taker))
+            .map(|&(row, taker)| (taker, Modification::of(link, row, taker)))
+            .unzip();
         match turn.submit(&alternatives)?.map(|chosen| destinations[chosen]) {
             None => {}
             Some(NULL) => unfilled += 1,
@@ -85,7 +93,11 @@ pub(super) fn match_ranks(goal: &Goal, turn: &mut dyn Turn) -> Result<()> {
 /// How many children each parent has too few.
 fn lacking(goal: &Goal, scout: &mut Scout) -> Vec<i32> {
     let (data, link) = (scout.data, goal.link);
-    let mut above = levels(data, link);
+    if let Some(each) = &goal.each {
+        let degrees = (0..data.values(link)).map(|parent| i64::from(data.degree(link, parent)));
+        return degrees.zip(each).map(|(got, &(low, high))| (got.clamp(low, high) - got) as i32).collect();
+    }
+    let mut above = levels::of(data, link);
     above.resize(above.len().max(goal.bands.len()) + 1, 0);
     let mut spare: i64 = above[1..].iter().sum();
     for (level, parents) in (1..).zip(&mut above[1..]) {

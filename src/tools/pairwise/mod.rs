@@ -8,7 +8,7 @@ use rayon::prelude::*;
 use smallvec::SmallVec;
 
 use super::marks::Readers;
-use super::tally::{OWN, Shift, Shifts, Tally};
+use super::tally::{Aim, OWN, Shift, Shifts, Tally};
 use super::{Brief, Feature, Scout, Tool};
 use crate::model::{
     Change, Counts, Dataset, FieldId, Kind, Modification, NULL, Queries, Row, Target, Triple,
@@ -130,6 +130,21 @@ impl Feature for Distributions {
         }
     }
 
+    /// The error counts users, so a few busy ones could lose many of their responses to themselves unnoticed.
+    fn strain(&self, change: &Change) -> f64 {
+        let strain = |instance: usize| {
+            let (triple, tally) = &self.triples[instance];
+            let more: i64 = shifts(change, triple)
+                .iter()
+                .filter(|shift| shift.1 == OWN)
+                .map(|shift| i64::from(shift.2))
+                .sum();
+            let (over, wanted) = (tally.own.0 as f64 - tally.own.1, tally.own.1);
+            (((over + more as f64).abs() - over.abs()) / wanted.max(1.0)).max(0.0)
+        };
+        self.readers.touched(change).into_iter().map(strain).sum::<f64>() / self.triples.len() as f64
+    }
+
     fn update(&mut self, change: &Change) {
         for instance in self.readers.touched(change) {
             let (triple, tally) = &mut self.triples[instance];
@@ -139,12 +154,12 @@ impl Feature for Distributions {
 
     fn propose(&self, instance: usize, scout: &mut Scout) -> Option<Modification> {
         let (triple, tally) = &self.triples[instance];
-        let (pair, steps) = tally.aim(scout.random)?;
-        let [u, v] = match pair {
+        let Aim { tuple, steps, is_step } = tally.aim(scout.random)?;
+        let [u, v] = match tuple {
             Some(pair) => pair,
             None => moves::new_pair(triple, steps[0].0 == usize::from(OWN), scout)?,
         };
-        let mut modification = Modification::default();
+        let mut modification = Modification::step(is_step);
         for (member, comes) in steps {
             let (responder, author) = if member == 1 { (v, u) } else { (u, v) };
             let step = if comes { moves::bring } else { moves::take_away };

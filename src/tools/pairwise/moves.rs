@@ -37,6 +37,7 @@ pub fn bring(
                 let post = Some(scout.data.get(triple.post, response)).filter(|&post| post != NULL)?;
                 (triple.author, post, author)
             }
+            8 | 9 => (triple.author, scout.any_row(triple.author)?, author),
             _ => {
                 (triple.post, scout.child(triple.responder, responder)?, scout.child(triple.author, author)?)
             }
