@@ -6,7 +6,7 @@ use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 use crate::config::Mask;
-use crate::model::TableId;
+use crate::model::{LinkId, TableId};
 use crate::sql::{mentions, qualified};
 
 /// A position in [`Table::columns`].
@@ -164,6 +164,18 @@ impl Catalog {
 
     pub fn column_name(&self, table: TableId, column: ColumnId) -> String {
         format!("{}.{}", self.tables[table].label, self.tables[table].columns[column].name)
+    }
+
+    /// The columns by which a link can become NULL: those that may be, and that no other link needs.
+    pub fn free_columns(&self, link: LinkId) -> Vec<ColumnId> {
+        let link = &self.links[link];
+        let is_free = |column: &ColumnId| {
+            let own = &self.tables[link.child].columns[*column];
+            let users =
+                self.links.iter().filter(|other| other.child == link.child && other.columns.contains(column));
+            !own.not_null && own.generated.is_none() && users.count() == 1
+        };
+        link.columns.iter().copied().filter(|column| link.when.is_none() && is_free(column)).collect()
     }
 
     /// Names a link and puts it in its place, unless it is there already.

@@ -1,12 +1,13 @@
 //! Finds each row's parent, and the links that no foreign key declares.
 
+use anyhow::{Result, ensure};
 use itertools::Itertools;
 use rustc_hash::FxHashMap;
 
 use super::catalog::{Carrier, Catalog, ColumnId, Link, Origin};
 use super::names::{is_table_of, snake};
 use super::scan::Scan;
-use crate::config::Config;
+use crate::config::{Config, Mask};
 use crate::model::{NO_VALUE, NULL, Row, TableId};
 use crate::values::wire;
 
@@ -56,6 +57,29 @@ pub fn orphans(catalog: &Catalog, scan: &Scan, link: &Link) -> (usize, usize) {
     let set =
         (0..parents.len()).filter(|&row| applies(row) && scan[link.child].of(&link.columns, row) != NO_VALUE);
     set.fold((0, 0), |(orphans, all), row| (orphans + usize::from(parents[row] == NULL), all + 1))
+}
+
+/// Sets the links into tables that are left `empty` to NULL, by masking them so. Fails where a row needs its parent.
+pub fn cut_off(catalog: &mut Catalog, scan: &Scan, empty: &[bool]) -> Result<()> {
+    for (id, link) in catalog.links.clone().iter().enumerate().filter(|(_, link)| empty[link.parent]) {
+        if orphans(catalog, scan, link).1 == 0 {
+            continue;
+        }
+        let (free, child) = (catalog.free_columns(id), &catalog.tables[link.child]);
+        let is_checked = child
+            .checks
+            .iter()
+            .any(|check| free.iter().any(|column| child.inputs(&check.expression).contains(column)));
+        ensure!(
+            !free.is_empty() && !is_checked,
+            "`{0}` needs rows in `{1}`; add `{0}` to --empty, or take `{1}` out",
+            child.label,
+            catalog.tables[link.parent].label
+        );
+        free.into_iter()
+            .for_each(|column| catalog.tables[link.child].columns[column].mask = Some(Mask::Null));
+    }
+    Ok(())
 }
 
 /// Adds the links that names suggest and the rows bear out.

@@ -2,7 +2,7 @@
 
 use itertools::Itertools;
 
-use super::catalog::{Catalog, ColumnId};
+use super::catalog::{Carrier, Catalog, ColumnId};
 use super::names;
 use super::scan::Scan;
 
@@ -27,10 +27,13 @@ pub fn detect(catalog: &Catalog, scan: &Scan, time_columns: &[Option<ColumnId>])
             // Such a table has no room to grow.
             let to_lookups =
                 upward.iter().filter(|link| lookups[link.parent]).flat_map(|link| link.columns.clone());
-            let is_keyed_by_lookups = table.is_key(&to_lookups.collect_vec());
+            let few_values =
+                table.columns.iter().positions(|c| matches!(c.carrier, Carrier::Bool | Carrier::Label));
+            let is_full = table.is_key(&to_lookups.chain(few_values).collect_vec());
+            let is_settings = rows == 1 && largest_child.is_none() && upward.is_empty();
             rows > 0
                 && upward.iter().all(|link| lookups[link.parent])
-                && (is_vocabulary || is_keyed_by_lookups)
+                && (is_vocabulary || is_full || is_settings)
         };
         let more = (0..lookups.len()).filter(|&id| !lookups[id] && is_lookup(id)).collect_vec();
         if more.is_empty() {

@@ -111,24 +111,12 @@ pub fn schema(catalog: &Catalog, lookups: &[bool]) -> Schema {
         .iter()
         .zip(lookups)
         .map(|(table, &lookup)| Table { name: table.label.clone(), lookup });
-    let uses = catalog
-        .links
-        .iter()
-        .flat_map(|link| link.columns.iter().map(|&column| (link.child, column)))
-        .counts();
-    let links = catalog.links.iter().map(|link| {
-        // A column that something else needs cannot become NULL on its own.
-        let is_free = |column: ColumnId| {
-            let own = &catalog.tables[link.child].columns[column];
-            !own.not_null && own.generated.is_none() && uses[&(link.child, column)] == 1
-        };
-        Link {
-            name: link.name.clone(),
-            child: link.child,
-            parent: link.parent,
-            key: catalog.tables[link.parent].names(&link.keys),
-            optional: link.when.is_none() && link.columns.iter().any(|&column| is_free(column)),
-        }
+    let links = catalog.links.iter().enumerate().map(|(id, link)| Link {
+        name: link.name.clone(),
+        child: link.child,
+        parent: link.parent,
+        key: catalog.tables[link.parent].names(&link.keys),
+        optional: !catalog.free_columns(id).is_empty(),
     });
     Schema { tables: tables.collect(), links: links.collect(), attributes: Vec::new() }
 }

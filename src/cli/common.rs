@@ -42,7 +42,7 @@ pub struct SourceArgs {
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Tweaking")]
 pub struct TweakingArgs {
-    /// The tools in the order of their turns, or `none` [default: nulls,frequencies,fanout,linear,coappear,pairwise]
+    /// The tools in the order of their turns, or `none` [default: nulls,frequencies,fanout,linear,responders,coappear,pairwise]
     #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
     tools: Option<Vec<String>>,
     /// How often each tool has its turn [default: until errors stop falling]

@@ -6,14 +6,14 @@ use smallvec::SmallVec;
 
 use super::{Settings, broken, shield};
 use crate::guards::Guards;
-use crate::model::{Change, Dataset, Edit, Edits, Modification, NULL, Random};
+use crate::model::{Change, Dataset, Edit, Edits, Modification, Random};
 use crate::tools::{Feature, Scout, Terrain, Tool};
 
 /// Differences between errors below this are rounding.
 const EPSILON: f64 = 1e-13;
 
 /// What it costs to move all of a table's rows to parents at distance 1. It grows with the distance's square.
-const PRICE: f64 = 0.002;
+const PRICE: f64 = 0.016;
 /// The distance between two parents up to which a step that lowers no error may move a row.
 const NEAR: u32 = 10;
 
@@ -23,7 +23,7 @@ pub enum Policy<'a> {
     /// Each instance of each validator stays under the threshold or gets no worse. The first `relaxed`
     /// validators give way.
     Threshold { validators: &'a [usize], relaxed: usize },
-    /// The sum of the tools' mean errors falls.
+    /// The sum of the tools' mean costs falls.
     Total,
 }
 
@@ -138,12 +138,26 @@ impl Board {
         (rise / entry.errors.len() as f64, objects)
     }
 
+    /// What a change adds to a tool's mean error, as the finish weighs it.
+    #[inline]
+    fn cost(&self, tool: usize, change: &Change) -> f64 {
+        let entry = &self.tools[tool];
+        match change.edits.iter().any(|edit| entry.reads[edit.field]) {
+            true => entry.feature.cost(change) / entry.errors.len() as f64,
+            false => 0.0,
+        }
+    }
+
     /// Whether `tool` may make `edits`. The cheapest and likeliest refusals come first.
     pub fn judge(&self, tool: usize, edits: &[Edit], policy: Policy, must_gain: bool) -> Option<Verdict> {
         let change = Change { data: &self.data, edits };
-        let mut verdict = Verdict { gain: -self.ask(tool, &change).0, yielding: SmallVec::new() };
+        let gain = match policy {
+            Policy::Threshold { .. } => -self.ask(tool, &change).0,
+            Policy::Total => -self.cost(tool, &change),
+        };
+        let mut verdict = Verdict { gain, yielding: SmallVec::new() };
         let least = if must_gain { EPSILON } else { -EPSILON };
-        if edits.is_empty() || verdict.gain.is_nan() || verdict.gain < least || !self.guards.allow(&change) {
+        if edits.is_empty() || gain.is_nan() || gain < least || !self.guards.allow(&change) {
             return None;
         }
         match policy {
@@ -155,11 +169,11 @@ impl Board {
                 }
             }
             Policy::Total => {
-                let others = (0..self.tools.len()).filter(|&other| other != tool);
-                verdict.gain -= others.map(|other| self.ask(other, &change).0).sum::<f64>();
-                if verdict.gain >= least {
-                    let strain = self.tools.iter().map(|entry| entry.feature.strain(&change)).sum::<f64>();
-                    verdict.gain -= strain + self.price(edits, if must_gain { 0 } else { NEAR });
+                // The tool's own gain counts twice: the others' new errors are often cheaper to mend.
+                verdict.gain += gain - self.price(edits, if must_gain { 0 } else { NEAR });
+                for other in (0..self.tools.len()).filter(|&other| other != tool) {
+                    // The remaining tools hardly ever make up for such a loss.
+                    (verdict.gain >= -gain).then(|| verdict.gain -= self.cost(other, &change))?;
                 }
             }
         }
@@ -169,15 +183,10 @@ impl Board {
     /// What moving rows to unlike parents costs, in the unit of errors. It keeps attributes correlated across links.
     fn price(&self, edits: &[Edit], free: u32) -> f64 {
         let price = |edit: &Edit| {
-            let link =
-                self.data.schema().links.get(edit.field).filter(|_| edit.old != NULL && edit.new != NULL)?;
-            let [old, new] = [edit.old, edit.new].map(|parent| self.data.model(link.parent, parent));
-            Some(
-                f64::from(self.data.source.distance(link.parent, old, new).saturating_sub(free).pow(2))
-                    / f64::from(self.data.rows(link.child)),
-            )
+            let distance = self.terrain.distance(&self.data, edit.field, edit.row, edit.new);
+            f64::from(distance.saturating_sub(free).pow(2)) / self.data.column(edit.field).len() as f64
         };
-        PRICE * edits.iter().filter_map(price).sum::<f64>()
+        PRICE * edits.iter().map(price).sum::<f64>()
     }
 
     /// Tells every updater, checks that each validator predicted it, and changes the dataset.

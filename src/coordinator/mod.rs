@@ -29,7 +29,7 @@ pub const PAGE: usize = 256;
 const MAX_ITERATIONS: u32 = 8;
 const MAX_ROUNDS: u32 = 24;
 /// Errors have stopped falling when a batch takes less than this share off their sum, or less than half of `CLOSE`.
-const STALLED: f64 = 0.04;
+const STALLED: f64 = 0.1;
 /// A tool whose mean error is below this needs no more work.
 const CLOSE: f64 = 0.001;
 
@@ -144,10 +144,10 @@ impl Coordinator {
             let validators = later.chain(0..tool).collect_vec();
             for relaxed in 0..=validators.len() {
                 let policy = Policy::Threshold { validators: &validators, relaxed };
-                if relaxed == 0 {
-                    self.plan(tool, policy, random)?;
-                } else if self.board.mean(tool) <= threshold {
+                if self.board.mean(tool) <= if relaxed == 0 { goal } else { threshold } {
                     break;
+                } else if relaxed == 0 {
+                    self.plan(tool, policy, random)?;
                 }
                 let mut search = Search::new(&self.board, &[tool], policy, &self.settings.cancel);
                 while self.board.mean(tool) > goal {
@@ -163,7 +163,7 @@ impl Coordinator {
         Ok(())
     }
 
-    /// Accepts from any tool whatever lowers the sum of the mean errors.
+    /// Accepts from any tool whatever lowers the sum of what the errors cost.
     fn round(&mut self, random: &mut Random) -> Result<()> {
         let tools = (0..self.tools.len()).collect_vec();
         tools.iter().try_for_each(|&tool| self.plan(tool, Policy::Total, random))?;

@@ -7,7 +7,7 @@ mod unique;
 use itertools::Itertools;
 use smallvec::SmallVec;
 
-use self::paths::{end, subjects};
+use self::paths::{end, subjects, value};
 use self::unique::Keys;
 use crate::model::{
     Change, DAY, Dataset, EMPTY, Edit, FieldId, LinkId, NO_VALUE, NULL, Presence, Relation, Row, Rule,
@@ -22,6 +22,8 @@ pub struct Guards {
     wide: Vec<Vec<usize>>,
     /// The keys in use, for each unique rule.
     keys: Vec<Keys>,
+    /// For each rule, see [`suggest::by_value`].
+    by_value: Vec<[Vec<Row>; 2]>,
     frozen: Vec<bool>,
     /// How many more rows may break each same-row rule. Its exceptions are pairs that a feature counts.
     leeway: Vec<i64>,
@@ -49,7 +51,8 @@ impl Guards {
             _ => 0,
         });
         let keys = rules.iter().map(|rule| Keys::of(data, rule)).collect();
-        Guards { local, wide, keys, frozen, leeway: leeway.collect() }
+        let by_value = rules.iter().map(|rule| suggest::by_value(data, rule)).collect();
+        Guards { local, wide, keys, by_value, frozen, leeway: leeway.collect() }
     }
 
     /// Never hands a unique key that a row holds now to another. One `UPDATE` can then apply all changes,
@@ -202,11 +205,7 @@ fn breaks_on_paths(view: &Change, rule: &Rule, row: Row) -> Option<bool> {
     match &rule.kind {
         RuleKind::SameRow { left, right } => Some(end(view, left, row)? != end(view, right, row)?),
         RuleKind::SameValue { left, right, left_values, right_values } => {
-            let value = |path: &[LinkId], values: &[i64]| match end(view, path, row)? {
-                NULL => None,
-                end => Some(values[data.model(table(path), end)]).filter(|&value| value != NO_VALUE),
-            };
-            Some(value(left, left_values)? != value(right, right_values)?)
+            Some(value(view, rule, left, left_values, row)? != value(view, rule, right, right_values, row)?)
         }
         RuleKind::Compare { left, right, relation, keys } => {
             let (a, b) = (end(view, left, row)?, end(view, right, row)?);

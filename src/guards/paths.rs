@@ -2,7 +2,7 @@
 
 use smallvec::SmallVec;
 
-use crate::model::{Change, EMPTY, LinkId, NULL, Row, RuleKind};
+use crate::model::{Change, EMPTY, LinkId, NO_VALUE, NULL, Row, Rule, RuleKind};
 
 /// Where `path` leads from `row`: a row, or `NULL` if a later link is. Nothing where its first link is
 /// NULL or any link is not yet placed.
@@ -15,6 +15,13 @@ pub fn end(view: &Change, path: &[LinkId], mut row: Row) -> Option<u32> {
         }
     }
     Some(row)
+}
+
+/// The entry of `values` for the row to which one of a rule's paths leads, unless either is NULL.
+pub fn value(view: &Change, rule: &Rule, path: &[LinkId], values: &[i64], row: Row) -> Option<i64> {
+    let table = path.last().map_or(rule.table, |&link| view.data.schema().links[link].parent);
+    let end = end(view, path, row).filter(|&end| end != NULL)?;
+    Some(values[view.data.model(table, end)]).filter(|&value| value != NO_VALUE)
 }
 
 /// The rows from which one of the rule's paths passes through a changed entry.

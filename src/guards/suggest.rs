@@ -1,8 +1,10 @@
 //! Finds parents that a narrow rule allows, where blind tries would rarely hit one.
 
-use super::paths::{end, subjects};
+use itertools::Itertools;
+
+use super::paths::{end, subjects, value};
 use super::{Guards, breaks_on_paths};
-use crate::model::{Change, Dataset, Edit, Edits, LinkId, NULL, Path, Random, Row, RuleKind};
+use crate::model::{Change, Dataset, Edit, Edits, LinkId, NULL, Path, Random, Row, Rule, RuleKind};
 
 /// The most edits that a change is mended with.
 const MAX_EDITS: usize = 16;
@@ -10,17 +12,45 @@ const MAX_EDITS: usize = 16;
 /// A parent on the first link of `own` from which that path meets `other`.
 fn meet(view: &Change, row: Row, own: &Path, other: &Path, random: &mut Random) -> Option<Row> {
     let meeting = end(view, other, row).filter(|&row| row != NULL)?;
-    own[1..].iter().rev().try_fold(meeting, |parent, &link| random.pick(view.data.children(link, parent)))
+    own[1..].iter().rev().try_fold(meeting, |parent, &link| {
+        random.around(view.data.children(link, parent)).find(|&child| view.after(link, child) == parent)
+    })
+}
+
+/// For each side of a same-value rule that is one link long, that link's parents in the order of their values.
+pub fn by_value(data: &Dataset, rule: &Rule) -> [Vec<Row>; 2] {
+    let RuleKind::SameValue { left, right, left_values, right_values } = &rule.kind else {
+        return Default::default();
+    };
+    [(left, left_values), (right, right_values)].map(|(path, values)| match path[..] {
+        [link] => {
+            let table = data.schema().links[link].parent;
+            (0..data.rows(table)).sorted_by_key(|&row| values[data.model(table, row)]).collect()
+        }
+        _ => Vec::new(),
+    })
 }
 
 impl Guards {
-    /// A parent for `row` that keeps one of the rules under which two paths lead to the same row.
+    /// A parent for `row` that keeps one of the rules under which two paths lead to the same row or value.
     pub fn suggest(&self, data: &Dataset, link: LinkId, row: Row, random: &mut Random) -> Option<Row> {
+        let view = Change { data, edits: &[] };
         random.around(&self.wide[link]).find_map(|at| {
-            let RuleKind::SameRow { left, right } = &data.source.rules[at].kind else { return None };
-            let (own, other) = if left.first() == Some(&link) { (left, right) } else { (right, left) };
-            (own.first() == Some(&link))
-                .then(|| meet(&Change { data, edits: &[] }, row, own, other, random))?
+            let rule = &data.source.rules[at];
+            let (RuleKind::SameRow { left, right } | RuleKind::SameValue { left, right, .. }) = &rule.kind
+            else {
+                return None;
+            };
+            let own = [left, right].iter().position(|path| path.first() == Some(&link))?;
+            let other = [right, left][own];
+            let RuleKind::SameValue { left_values, right_values, .. } = &rule.kind else {
+                return meet(&view, row, [left, right][own], other, random);
+            };
+            let wanted = value(&view, rule, other, [right_values, left_values][own], row)?;
+            let (parents, table) = (&self.by_value[at][own], data.schema().links[link].parent);
+            let value = |parent: &Row| [left_values, right_values][own][data.model(table, *parent)];
+            let from = parents.partition_point(|parent| value(parent) < wanted);
+            random.pick(&parents[from..parents.partition_point(|parent| value(parent) <= wanted)])
         })
     }
 
@@ -44,7 +74,8 @@ impl Guards {
                         field,
                         row,
                         old: data.get(field, row),
-                        new: meet(&change, row, own, other, random)?,
+                        new: meet(&change, row, own, other, random)
+                            .or(data.schema().is_optional(field).then_some(NULL))?,
                     })
                 }))
             });

@@ -39,7 +39,11 @@ pub fn programs() -> Result<PathBuf> {
             folders.extend(homes.map(|home| PathBuf::from(format!("{home}{version}/bin"))));
         }
     }
-    folders.into_iter().find(|folder| ["initdb", "pg_ctl"].iter().all(|name| folder.join(name).is_file())).context(
+    // A folder on the `PATH` may have links to only some of the programs.
+    let mut homes = folders
+        .iter()
+        .filter_map(|folder| Some(folder.join("initdb").canonicalize().ok()?.parent()?.to_owned()));
+    homes.find(|home| home.join("pg_ctl").is_file()).context(
         "PostgreSQL's server programs are missing; install them (`apt install postgresql`, `dnf install \
          postgresql-server` or `brew install postgresql@18`), or set ASPECT_PG_BIN to the folder that holds initdb",
     )

@@ -67,12 +67,13 @@ impl<'a> Opening<'a> {
     }
 
     pub fn analyse(self, spool: Spool, context: &Context) -> Result<(Opened, Client)> {
-        let Opening { client, mut catalog, config, keep, .. } = self;
+        let Opening { client, mut catalog, config, keep, empty } = self;
         context.progress.begin("analysing", 1);
         let opened = context.compute(|| {
             let mut digests = scan(&catalog, &spool)?;
             links::find(&mut catalog, &digests, config);
             configure::spread_masks(&mut catalog, config)?;
+            links::cut_off(&mut catalog, &digests, &empty)?;
             if mask::apply(&catalog, &digests, &spool)? {
                 digests.clear();
                 digests = scan(&catalog, &spool)?;

@@ -58,6 +58,10 @@ impl Plan {
         sizes::check(source, &whole)?;
         if request.scaler == Scaler::Rex {
             check_rex(source, &whole)?;
+            ensure!(
+                sizes::allows_replicas(source),
+                "a unique key forbids repeating some rows; use --scaler auto"
+            );
         }
 
         let is_plain = request.rows.is_empty()

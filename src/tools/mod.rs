@@ -5,6 +5,7 @@ pub mod fanout;
 pub mod linear;
 mod marks;
 pub mod pairwise;
+mod responders;
 mod scout;
 pub mod simple;
 mod tally;
@@ -26,6 +27,7 @@ pub const BUILT_IN: &[Factory] = &[
     || Box::new(simple::Shares::frequencies()),
     || Box::new(fanout::Fanout::default()),
     || Box::new(linear::Linear::default()),
+    || Box::new(responders::Responders::default()),
     || Box::new(coappear::Coappear::default()),
     || Box::new(pairwise::Pairwise::default()),
 ];
@@ -68,10 +70,14 @@ pub trait Feature: Send + Sync {
     /// The updater: takes note of a change that is about to be applied.
     fn update(&mut self, change: &Change);
 
-    /// The harm of a change that the errors do not show, in their unit. It is for the built-in tools.
+    /// What a change adds to the instances' costs, which the finish lowers. It is for the built-in tools, which may
+    /// weigh each cell on its own, and add harm that the errors do not show.
     #[doc(hidden)]
-    fn strain(&self, _change: &Change) -> f64 {
-        0.0
+    fn cost(&self, change: &Change) -> f64 {
+        let mut rise = 0.0;
+        self.validate(change, &mut |instance, error| rise += cost(error) - cost(self.error(instance)));
+        // The same error spread over a few cells would cost about this share.
+        0.3 * rise
     }
 
     /// The tweaking algorithm: one modification that is likely to lower the error of `instance`.
@@ -79,6 +85,13 @@ pub trait Feature: Send + Sync {
     fn propose(&self, _instance: usize, _scout: &mut Scout) -> Option<Modification> {
         None
     }
+}
+
+/// What an error costs in the finish. It grows faster than the error, so that a count which is far off may disturb one
+/// that is met, which is then easy to mend. On the plain sum, the counts that are met block most moves.
+#[inline]
+pub(crate) fn cost(error: f64) -> f64 {
+    150.0 * error * error.sqrt()
 }
 
 /// A tool's hold on the coordinator during [`Tool::tweak`].

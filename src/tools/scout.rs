@@ -3,10 +3,15 @@
 use crate::guards::Guards;
 use crate::model::{Dataset, FieldId, LinkId, Modification, NULL, Random, Row};
 
+/// The distance to a parent that has children, but none of a row's kind.
+const STRANGER: u32 = 8;
+
 /// The links between growing tables, as a walk sees them.
 pub(crate) struct Terrain {
     /// For each table, the links that it can be left by, and whether upwards.
     exits: Vec<Vec<(LinkId, bool)>>,
+    /// For each table, its link into the smallest lookup, which tells its kinds of row apart.
+    kinds: Vec<Option<LinkId>>,
 }
 
 impl Terrain {
@@ -17,7 +22,27 @@ impl Terrain {
             exits[link.child].push((id, true));
             exits[link.parent].push((id, false));
         }
-        Terrain { exits }
+        let kind = |table| {
+            schema.links_from(table).filter(|&link| !schema.grows(link)).min_by_key(|&link| data.values(link))
+        };
+        Terrain { exits, kinds: (0..schema.tables.len()).map(kind).collect() }
+    }
+
+    /// How much a row's move to another parent harms the correlation of their attributes: by the parents' numbers,
+    /// and by whether the new one has children of the row's kind.
+    pub fn distance(&self, data: &Dataset, link: LinkId, row: Row, new: u32) -> u32 {
+        let old = data.get(link, row);
+        let Some(ends) = data.schema().links.get(link).filter(|_| old != NULL && new != NULL) else {
+            return 0;
+        };
+        let siblings = data.children(link, new);
+        let is_stranger = self.kinds[ends.child].is_some_and(|kind| {
+            kind != link
+                && !siblings.is_empty()
+                && siblings.iter().take(2 * DRAWS).all(|&other| data.get(kind, other) != data.get(kind, row))
+        });
+        let [old, new] = [old, new].map(|parent| data.model(ends.parent, parent));
+        data.source.distance(ends.parent, old, new) + STRANGER * u32::from(is_stranger)
     }
 }
 
@@ -77,6 +102,16 @@ impl<'a> Scout<'a> {
     pub(crate) fn movable_child(&mut self, link: LinkId, parent: Row, destination: u32) -> Option<Row> {
         let children = self.data.children(link, parent);
         self.random.around(children).take(DRAWS).find(|&row| self.fits(link, row, destination))
+    }
+
+    /// A row that could move to `destination` from a parent with one child more than `parent`. If `parent` gains a
+    /// child meanwhile, the two trade ranks.
+    fn spare_child(&mut self, link: LinkId, parent: Row, destination: u32) -> Option<Row> {
+        let (data, degree) = (self.data, self.data.degree(link, parent) + 1);
+        (0..DRAWS).find_map(|_| {
+            let giver = self.random.below(data.values(link));
+            (data.degree(link, giver) == degree).then(|| self.movable_child(link, giver, destination))?
+        })
     }
 
     /// Another parent for `row`: one that a rule points to, one a short walk away, or one of about the
@@ -144,7 +179,13 @@ impl<'a> Scout<'a> {
         let trade_ranks = old != NULL && self.data.degree(link, old) == self.data.degree(link, parent) + 1;
         let alone = self.random.chance(if trade_ranks { 0.6 } else { 0.15 });
         modification.delete(link, row);
-        if let Some(other) = (!alone).then(|| self.movable_child(link, parent, old)).flatten() {
+        if let Some(other) = (!alone)
+            .then(|| {
+                self.movable_child(link, parent, old)
+                    .or_else(|| self.spare_child(link, parent, old).filter(|&other| other != row))
+            })
+            .flatten()
+        {
             modification.delete(link, other).insert(link, other, old);
         }
         modification.insert(link, row, parent);

@@ -24,6 +24,7 @@ type Vector = SmallVec<[u32; 4]>;
 pub const OWN: u8 = 2;
 /// The farthest that one modification moves a tuple.
 const MAX_STEPS: u32 = 3;
+const TIERS: usize = 8;
 
 /// A cell is known by the *code* of its vector, which is linear in it, so that a tuple's next cell costs
 /// one addition. The all-zero cell has code 0 and is not counted.
@@ -39,6 +40,8 @@ pub struct Tally<const N: usize> {
     deficit: Marks,
     /// The cells that could take another tuple.
     room: Marks,
+    /// The cells that are off by 1 to 3, by 4 to 15, and so on.
+    off: [Marks; TIERS],
     missed: i64,
     divisor: f64,
     /// In a mirrored tally, the responses to oneself that there are, and that there should be.
@@ -80,6 +83,7 @@ impl<const N: usize> Tally<N> {
             surplus: Marks::default(),
             deficit: Marks::default(),
             room: Marks::default(),
+            off: Default::default(),
             missed: 0,
             own: (
                 0,
@@ -120,8 +124,24 @@ impl<const N: usize> Tally<N> {
     }
 
     /// The error after `shifts`.
-    #[inline]
     pub fn predict(&self, shifts: &mut Shifts<N>) -> f64 {
+        let more: i64 = self.misses(shifts).map(|(old, new)| new - old).sum();
+        (self.missed + more) as f64 / self.divisor
+    }
+
+    /// What `shifts` add to the cost, with each cell weighed on its own.
+    pub fn cost(&self, shifts: &mut Shifts<N>) -> f64 {
+        let cost = |missed: i64| super::cost(missed as f64 / self.divisor);
+        self.misses(shifts).map(|(old, new)| cost(new) - cost(old)).sum()
+    }
+
+    pub fn contains(&self, tuple: &[Row; N]) -> bool {
+        self.tuples.contains_key(tuple)
+    }
+
+    /// How far each cell that `shifts` change is off, before and after.
+    #[inline]
+    fn misses(&self, shifts: &mut Shifts<N>) -> impl Iterator<Item = (i64, i64)> {
         shifts.sort_unstable();
         let mut net = Net::new();
         for group in shifts.chunk_by(|a, b| a.0 == b.0) {
@@ -138,13 +158,11 @@ impl<const N: usize> Tally<N> {
                 }
             }
         }
-        let more =
-            net.iter().filter(|&&(code, difference)| code != 0 && difference != 0).map(|&(code, by)| {
-                let bin = self.by_code.get(&code).map(|&bin| &self.bins[bin as usize]);
-                let (got, band) = bin.map_or((0, (0, 0)), |bin| (bin.got, bin.band));
-                outside(got + by, band) - outside(got, band)
-            });
-        (self.missed + more.sum::<i64>()) as f64 / self.divisor
+        net.into_iter().filter(|&(code, by)| code != 0 && by != 0).map(|(code, by)| {
+            let bin = self.by_code.get(&code).map(|&bin| &self.bins[bin as usize]);
+            let (got, band) = bin.map_or((0, (0, 0)), |bin| (bin.got, bin.band));
+            (outside(got, band), outside(got + by, band))
+        })
     }
 
     pub fn update(&mut self, shifts: &mut Shifts<N>) {
@@ -155,17 +173,13 @@ impl<const N: usize> Tally<N> {
     /// Takes a tuple out of a cell with too many, or into one with too few: between the nearest two such cells
     /// if they are near, else to a neighbour.
     pub fn aim(&self, random: &mut Random) -> Option<Aim<N>> {
-        let fills = self.surplus.items().is_empty() || !self.deficit.items().is_empty() && random.chance(0.5);
-        let (own, opposite) = match fills {
-            true => (&self.deficit, &self.surplus),
-            false => {
-                (&self.surplus, if self.deficit.items().is_empty() { &self.room } else { &self.deficit })
-            }
+        let chosen = self.missing_cell(random)?;
+        let fills = chosen.got < chosen.band.0;
+        let opposite = match fills {
+            true => &self.surplus,
+            false if self.deficit.items().is_empty() => &self.room,
+            false => &self.deficit,
         };
-        let rivals = 1 << random.below(5);
-        let drawn = (0..rivals).filter_map(|_| Some(&self.bins[random.pick(own.items())? as usize]));
-        let chosen = drawn.max_by_key(|bin| outside(bin.got, bin.band))?;
-
         let distance = |bin: &Bin<N>| -> Option<u32> {
             let is_alike = !self.mirrored || (bin.vector[2] == 0) == (chosen.vector[2] == 0);
             is_alike.then(|| bin.vector.iter().zip(&chosen.vector).map(|(a, b)| a.abs_diff(*b)).sum())
@@ -197,6 +211,15 @@ impl<const N: usize> Tally<N> {
         });
         let tuple = if code(from) == 0 { None } else { Some(self.draw(code(from), random)?) };
         Some(Aim { tuple, steps: steps.collect(), is_step })
+    }
+
+    /// A cell that is off, drawn about in proportion to how far.
+    fn missing_cell(&self, random: &mut Random) -> Option<&Bin<N>> {
+        let weight = |tier: usize| (self.off[tier].items().len() as u32) << (2 * tier);
+        let mut point = random.below((0..TIERS).map(weight).sum());
+        let tier =
+            (0..TIERS).find(|&tier| point.checked_sub(weight(tier)).map(|rest| point = rest).is_none())?;
+        Some(&self.bins[random.pick(self.off[tier].items())? as usize])
     }
 
     fn neighbour(&self, vector: &Vector, random: &mut Random) -> Vector {
@@ -276,7 +299,11 @@ impl<const N: usize> Tally<N> {
 
     fn count(&mut self, at: u32, by: i64) {
         let bin = &mut self.bins[at as usize];
-        self.missed += outside(bin.got + by, bin.band) - outside(bin.got, bin.band);
+        let (old, new) = (outside(bin.got, bin.band), outside(bin.got + by, bin.band));
+        self.missed += new - old;
+        for (missed, is_so) in [(old, false), (new, true)].into_iter().filter(|&(missed, _)| missed > 0) {
+            self.off[(missed.ilog2() as usize / 2).min(TIERS - 1)].set(at, is_so);
+        }
         bin.got += by;
         self.surplus.set(at, bin.got > bin.band.1);
         self.deficit.set(at, bin.got < bin.band.0);

@@ -24,8 +24,10 @@ impl Roles<'_> {
     fn keep(&mut self, unique: &Unique, digest: &UniqueDigest) {
         let (table, schema) = (self.table(), &self.analysis.source.schema);
         let inputs = |item: &Item| table.inputs(&item.expression);
+        let pinned = self.pin_parts_of_links(unique);
+        let is_link = |column: &ColumnId| self.is_link(*column) && !pinned.contains(column);
         let is_of_links = |item: &Item| {
-            item.operator == "=" && !inputs(item).is_empty() && inputs(item).iter().all(|&c| self.is_link(c))
+            item.operator == "=" && !inputs(item).is_empty() && inputs(item).iter().all(is_link)
         };
         let (link_items, value_items): (Vec<_>, Vec<_>) =
             unique.items.iter().enumerate().partition(|(_, item)| is_of_links(item));
@@ -33,7 +35,8 @@ impl Roles<'_> {
         let computed =
             link_items.iter().filter(|(_, item)| !item.plain).map(|(_, item)| inputs(item).len()).max();
         let (mixed, values): (Vec<_>, Vec<_>) =
-            value_items.iter().flat_map(|(_, item)| inputs(item)).partition(|&c| self.is_link(c));
+            value_items.iter().flat_map(|(_, item)| inputs(item)).partition(is_link);
+        let is_mixed = !mixed.is_empty();
         let is_exclusion = unique.items.iter().any(|item| item.operator != "=");
         let nulls_clash = computed.is_some() || !unique.nulls_distinct;
         let variants = self.paths(&link_columns);
@@ -50,7 +53,7 @@ impl Roles<'_> {
             }
             recipe => matches!(recipe, Recipe::Sql(_)),
         };
-        let mut fresh = values.iter().copied().find(separates);
+        let (mut fresh, mut is_rationed) = (values.iter().copied().find(separates), false);
         if fresh.is_none() && !schema.tables[self.id].lookup && !self.in_place {
             if let ([column], [paths], false) =
                 (&values[..], &variants[..], growing.is_empty() || nulls_clash || is_exclusion)
@@ -80,8 +83,17 @@ impl Roles<'_> {
                     self.growth[self.id] > parents * 1.001 && digest.dictionaries[column].is_none();
                 self.fitness(column).0 && (is_name && digest.rows > 20 || outgrows || nulls_clash)
             });
-            fresh = if growing.is_empty() {
-                best.or(values.first().copied().filter(|_| link_columns.is_empty()))
+            // Such as the one default among the rows: those that the key covers are not repeated.
+            let covered = digest.covered.iter().filter(|&&covered| covered).count();
+            is_rationed =
+                2 * covered < digest.covered.len() && best.is_none_or(|column| !self.fitness(column).0);
+            fresh = if is_rationed {
+                None
+            } else if growing.is_empty() {
+                best.or(values
+                    .iter()
+                    .copied()
+                    .find(|column| link_columns.is_empty() && !pinned.contains(column)))
             } else {
                 best.filter(|_| is_better_new)
             };
@@ -89,12 +101,13 @@ impl Roles<'_> {
                 self.recipes.columns[self.id][column] = Recipe::Vary(Some(unique.name.clone()))
             });
         }
-        if link_columns.is_empty() || values.iter().any(|&column| separates_alone(self, column)) {
+        if link_columns.is_empty() && !is_rationed
+            || values.iter().any(|&column| separates_alone(self, column))
+        {
             return;
         }
 
-        let is_model_class =
-            is_exclusion || value_items.iter().any(|(_, item)| inputs(item).iter().any(|&c| self.is_link(c)));
+        let is_model_class = is_exclusion || is_mixed;
         let class = |row: usize| {
             let parts =
                 value_items.iter().map(|&(at, item)| match (item.plain, table.is_masked(&item.expression)) {
@@ -129,6 +142,27 @@ impl Roles<'_> {
                 families.into_iter().chain([kind]).map(|kind| Rule::declared(&unique.name, self.id, kind)),
             );
         }
+    }
+
+    /// The key's columns that hold only part of a link and name no row on their own, as a tenant without a table does.
+    /// Rows keep their values there, so that they count as plain ones.
+    fn pin_parts_of_links(&mut self, unique: &Unique) -> Vec<ColumnId> {
+        let (catalog, columns) = (&self.analysis.catalog, unique.columns());
+        let mut pinned = Vec::new();
+        for &column in &columns {
+            let mut links =
+                providers(self.recipes, self.id, column).iter().map(|&(link, _)| &catalog.links[link]);
+            let (right, end) = origin(self.analysis, self.recipes, (self.id, column));
+            let is_whole = links.any(|link| link.columns.iter().all(|own| columns.contains(own)));
+            if !right.is_empty() && !is_whole && !catalog.tables[end.0].is_key(&[end.1]) {
+                let [left_values, right_values] =
+                    [(self.id, column), end].map(|(table, column)| self.scan[table].columns[column].clone());
+                let kind = RuleKind::SameValue { left: Path::new(), right, left_values, right_values };
+                self.rules.push(Rule::declared(&unique.name, self.id, kind));
+                pinned.push(column);
+            }
+        }
+        pinned
     }
 
     /// The paths that decide some link columns; one list for each parent of a polymorphic link.
@@ -176,13 +210,20 @@ impl Roles<'_> {
     }
 
     /// How well a column takes new values: whether it can at all, and then the better the larger.
-    fn fitness(&self, column: ColumnId) -> (bool, bool, bool, usize) {
+    fn fitness(&self, column: ColumnId) -> (bool, bool, bool, bool, usize) {
         let (table, own) = (self.table(), &self.table().columns[column]);
         let can =
             !matches!(own.carrier, Carrier::Bool | Carrier::Label | Carrier::Opaque(_) | Carrier::Printed);
         let is_free = !own.carrier.is_time() && !table.partition_columns.contains(&column);
+        // Where a child's links share the column, all their parents must keep the same values.
+        let links = &self.analysis.catalog.links;
+        let is_shared = links.iter().filter(|link| link.parent == self.id).any(|link| {
+            let mut columns = link.keys.iter().positions(|&key| key == column).map(|at| link.columns[at]);
+            columns.any(|own| providers(self.recipes, link.child, own).len() > 1)
+        });
         (
             can,
+            !is_shared,
             own.sequence_max.is_some(),
             is_free && self.scan[self.id].dictionaries[column].is_none(),
             self.scan[self.id].distinct(column).len(),

@@ -22,11 +22,15 @@ begin
             from (select count(*) filter (where member = 'comments') || ',' || count(*) filter (where member = 'likes') as cell
                   from response where responder is not null group by post, responder) pairs group by 3
             union all
+            select 'responders', member, query, sum(n)::bigint
+            from (select member, count(distinct responder) as users from response group by member, post) posts,
+                 lateral (values ('2', (users between 1 and 10)::int), ('3', users)) queries (query, n) group by 2, 3
+            union all
             select 'pairwise', coalesce(x.member, y.member),
                    case when x.responder = x.author then x.n::text else coalesce(x.n, 0) || ',' || coalesce(y.n, 0) end, count(*)
             from directed x full join directed y on (x.member, x.responder, x.author) = (y.member, y.author, y.responder) group by 2, 3
         ), kept as (
-            select tool, case tool when 'pairwise' then split_part(instance, '.', 1) else instance end, cell, current
+            select tool, case when tool in ('pairwise', 'responders') then split_part(instance, '.', 1) else instance end, cell, current
             from aspect.statistic
             where run = %1$s and current > 0 and (tool <> 'linear' or cell = '0,2') and instance <> 'users x users'
         )

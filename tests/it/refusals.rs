@@ -110,8 +110,8 @@ fn what_cannot_grow_is_refused_with_its_remedy() {
         "create schema a; create table a.t (id smallint primary key); insert into a.t select generate_series(1, 9000);
          create schema b; create table b.u (id int primary key); create table b.p (id int primary key references b.u);
          insert into b.u select generate_series(1, 100); insert into b.p select generate_series(1, 50);
-         create schema c; create table c.t (during int4range, exclude using gist (during with &&));
-         insert into c.t select int4range(n, n + 1) from generate_series(1, 50) n;",
+         create schema c; create table c.t (area box, exclude using gist (area with &&));
+         insert into c.t select box(point(n, 0), point(n + 0.5, 1)) from generate_series(1, 50) n;",
     );
     db.refuses("scale --schema a --into x --factor 4", 1, "`t.id` (smallint) is too small");
     db.refuses("scale --schema b --into x --rows p=101", 1, "one-to-one");
@@ -120,8 +120,8 @@ fn what_cannot_grow_is_refused_with_its_remedy() {
         1,
         "no usable time column in p, u; name one in the config",
     );
-    db.refuses("scale --schema c --into x --factor 2", 1, "[columns.\"t.during\"] new_value");
-    db.file("c.toml", "[columns.\"t.during\"]\nnew_value = \"int4range(lower(value) + 100 * copy, upper(value) + 100 * copy)\"");
+    db.refuses("scale --schema c --into x --factor 2", 1, "[columns.\"t.area\"] new_value");
+    db.file("c.toml", "[columns.\"t.area\"]\nnew_value = \"value + point(0, 2 * copy)\"");
     db.aspect("scale --schema c --into x --factor 2.5 --config c.toml");
     assert_eq!(db.one("select count(*) from x.t"), "125");
 }

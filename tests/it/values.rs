@@ -7,7 +7,8 @@ const PEOPLE: &str = "
                          bio text, born date, shout text generated always as (upper(first_name)) stored, salary int check (salary > 0));
     create unique index on people (lower(first_name));
     create table letters (id int primary key, sender varchar(40) not null references people);
-    insert into people select 'hidden' || n || '@real.test', 'Hidden' || n, 'hidden' || n, 'A hidden life', '1970-01-01', default, n
+    insert into people (email, first_name, phone, bio, born, salary)
+    select 'hidden' || n || '@real.test', 'Hidden' || n, 'hidden' || n, 'A hidden life', '1970-01-01', n
     from generate_series(1, 80) n;
     insert into letters select n, 'hidden' || 1 + n % 50 || '@real.test' from generate_series(1, 300) n;";
 

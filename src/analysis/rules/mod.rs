@@ -137,7 +137,9 @@ fn counters(analysis: &Analysis, scan: &Scan, plain: &[Vec<ColumnId>]) -> Vec<Co
                 continue;
             }
             let broken = Counter::count_broken(values, &degrees);
-            if f64::from(broken) <= TOLERANCE * values.len() as f64 && (broken as usize) * 4 < with_children {
+            // A counter that is called one may have drifted further; it must not drift more in the copy.
+            let holds = is_count(name) || f64::from(broken) <= TOLERANCE * values.len() as f64;
+            if holds && (broken as usize) * 4 < with_children {
                 let name = format!("{}.{name} counts {}", table.label, own.name);
                 counters.push(Counter { name, link, column, broken });
             }

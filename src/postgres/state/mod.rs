@@ -181,7 +181,6 @@ impl Run {
 
     /// Removes all that an unfinished run left.
     pub async fn discard(mut self) -> Result<()> {
-        execute(&mut self.connection, "rollback".into()).await?;
         self.clear("build|work").await?;
         let sql = match self.stage {
             Stage::Published => {

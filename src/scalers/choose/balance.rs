@@ -12,6 +12,7 @@ use crate::scalers::order::Ordering;
 
 /// The most links of one table, in either direction, that are measured.
 const MAX_LINKS: usize = 8;
+const MAX_TRAITS: usize = 2;
 const PERIODS: usize = 16;
 
 pub struct Balance {
@@ -19,10 +20,12 @@ pub struct Balance {
     classes: Vec<Classes>,
 }
 
-/// Something that rows have much or little of, as shares of the total.
+/// Something that rows have much or little of, as shares of their stratum's total.
 struct Amount {
     shares: Vec<f32>,
-    drift: f64,
+    /// Empty where all rows are of one stratum.
+    strata: Vec<u8>,
+    drifts: Vec<f64>,
 }
 
 /// A division of the rows.
@@ -87,8 +90,17 @@ impl Balance {
             };
             classes.push(source.fields[link].iter().map(class).collect());
         }
+        // The children of rows with like numbers, such as the comments of users with little reputation.
+        let traits = (0..source.traits[table].first().map_or(0, |traits| traits.len()).min(MAX_TRAITS))
+            .map(|at| source.traits[table].iter().map(|traits| traits[at] / 4).collect_vec());
+        let by_trait = traits.cartesian_product(amounts.iter().skip(1).take(into.len().min(3)));
+        let by_trait = by_trait.map(|(strata, amount)| Amount::new(amount.clone(), strata)).collect_vec();
         Balance {
-            amounts: amounts.into_iter().map(Amount::new).collect(),
+            amounts: amounts
+                .into_iter()
+                .map(|amount| Amount::new(amount, Vec::new()))
+                .chain(by_trait)
+                .collect(),
             classes: classes.into_iter().map(Classes::new).collect(),
         }
     }
@@ -114,24 +126,36 @@ impl Balance {
         let amounts = self
             .amounts
             .iter()
-            .map(|a| f64::from(a.shares[row]) * (a.drift + f64::from(a.shares[row]) * lean));
+            .map(|a| f64::from(a.shares[row]) * (a.drifts[a.stratum(row)] + f64::from(a.shares[row]) * lean));
         let classes = self.classes.iter().map(|c| {
             let class = c.of_row[row] as usize;
             c.weights[class] * (c.drifts[class] + lean)
         });
         let up = amounts.chain(classes).sum::<f64>() < 0.0;
         let error = f64::from(u8::from(up)) - fraction;
-        self.amounts.iter_mut().for_each(|amount| amount.drift += error * f64::from(amount.shares[row]));
+        for amount in &mut self.amounts {
+            let stratum = amount.stratum(row);
+            amount.drifts[stratum] += error * f64::from(amount.shares[row]);
+        }
         self.classes.iter_mut().for_each(|classes| classes.drifts[classes.of_row[row] as usize] += error);
         down as u32 + u32::from(up)
     }
 }
 
 impl Amount {
-    fn new(mut shares: Vec<f32>) -> Amount {
-        let total = shares.iter().map(|&amount| f64::from(amount)).sum::<f64>().max(1.0) as f32;
-        shares.iter_mut().for_each(|share| *share /= total);
-        Amount { shares, drift: 0.0 }
+    fn new(shares: Vec<f32>, strata: Vec<u8>) -> Amount {
+        let (mut amount, mut totals) = (Amount { shares, strata, drifts: vec![0.0; 256] }, [0.0f64; 256]);
+        (0..amount.shares.len()).for_each(|row| totals[amount.stratum(row)] += f64::from(amount.shares[row]));
+        // A stratum counts as no smaller than a twentieth of all, or its few rows would outweigh everything.
+        let least = (totals.iter().sum::<f64>() / 20.0).max(1.0);
+        for row in 0..amount.shares.len() {
+            amount.shares[row] /= totals[amount.stratum(row)].max(least) as f32;
+        }
+        amount
+    }
+
+    fn stratum(&self, row: usize) -> usize {
+        self.strata.get(row).map_or(0, |&stratum| stratum.into())
     }
 }
 

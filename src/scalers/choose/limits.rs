@@ -2,7 +2,7 @@
 
 use rustc_hash::FxHashMap;
 
-use crate::model::{NO_VALUE, RuleKind, TableId};
+use crate::model::{NO_VALUE, NULL, RuleKind, TableId};
 use crate::scalers::Order;
 
 pub struct Limits<'a> {
@@ -24,13 +24,13 @@ impl<'a> Limits<'a> {
         let mut quotas = Vec::new();
         for rule in order.source.rules.iter().filter(|rule| rule.table == table) {
             if let RuleKind::Unique(unique) = &rule.kind
-                && let ([path], false) = (&unique.paths[..], unique.per_copy)
-                && let [link] = path[..]
+                && let ([] | [_], false) = (&unique.paths.concat()[..], unique.per_copy)
             {
-                let (parents, mut room) =
-                    (order.rows[order.source.schema.links[link].parent], FxHashMap::default());
+                let link = unique.paths.concat().pop();
+                let parents = link.map_or(1, |link| order.rows[order.source.schema.links[link].parent]);
+                let mut room = FxHashMap::default();
                 let linked = |&(row, &class): &(usize, &i64)| {
-                    class != NO_VALUE && order.source.fields[link][row] != crate::model::NULL
+                    class != NO_VALUE && link.is_none_or(|link| order.source.fields[link][row] != NULL)
                 };
                 for (row, &class) in unique.classes.iter().enumerate().filter(linked) {
                     let room = room.entry(class).or_insert(parents);

@@ -107,6 +107,11 @@ impl Feature for Distributions {
         }
     }
 
+    fn cost(&self, change: &Change) -> f64 {
+        let groups = self.readers.touched(change).into_iter().map(|instance| &self.groups[instance]);
+        groups.map(|(group, tally)| tally.cost(&mut shifts(change, group))).sum()
+    }
+
     fn update(&mut self, change: &Change) {
         for instance in self.readers.touched(change) {
             let (group, tally) = &mut self.groups[instance];
@@ -120,7 +125,9 @@ impl Feature for Distributions {
         let mut modification = Modification::step(is_step);
         let tuple = match tuple {
             Some(tuple) => tuple,
-            None => new_tuple(&group.members[steps[0].0], scout)?,
+            None => (0..4).find_map(|_| {
+                new_tuple(&group.members[steps[0].0], scout).filter(|new| !tally.contains(new))
+            })?,
         };
         for (member, comes) in steps {
             let step = if comes { bring } else { take_away };

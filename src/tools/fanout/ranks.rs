@@ -67,13 +67,9 @@ pub(super) fn match_ranks(goal: &Goal, turn: &mut dyn Turn) -> Result<()> {
             }
         }
         // The most alike taker comes first.
-        let unlike = |taker: Row| match (giver, taker) {
-            (NULL, _) | (_, NULL) => 0,
-            _ => data.source.distance(parent, data.model(parent, giver), data.model(parent, taker)),
-        };
         let (destinations, alternatives): (Vec<_>, Vec<_>) = moves
             .iter()
-            .sorted_by_key(|(_, taker)| unlike(*taker))
+            .sorted_by_cached_key(|&&(row, taker)| scout.terrain.distance(data, link, row, taker))
             .map(|&(row, taker)| (taker, Modification::of(link, row, taker)))
             .unzip();
         match turn.submit(&alternatives)?.map(|chosen| destinations[chosen]) {

@@ -9,10 +9,13 @@ use smallvec::SmallVec;
 
 use super::marks::Readers;
 use super::tally::{Aim, OWN, Shift, Shifts, Tally};
-use super::{Brief, Feature, Scout, Tool};
+use super::{Brief, Feature, Scout, Tool, responders};
 use crate::model::{
     Change, Counts, Dataset, FieldId, Kind, Modification, NULL, Queries, Row, Target, Triple,
 };
+
+/// What the number of responses to oneself weighs beside a cell.
+const OWN_WEIGHT: f64 = 0.05;
 
 #[derive(Default)]
 pub struct Pairwise {
@@ -41,27 +44,16 @@ impl Tool for Pairwise {
 /// A triple's counts, and its Q1 to Q4.
 pub fn count(data: &Dataset, triple: &Triple) -> (Counts, Queries) {
     let counts = tally(data, triple, &Target::scaled(&Counts::new(), 1.0)).counts();
-    let mut answered = vec![false; data.values(triple.author) as usize];
-    let (mut few, mut responders, mut users) = (0, 0, Vec::new());
-    for post in 0..data.values(triple.post) {
-        let responses = data.children(triple.post, post);
-        if let Some(answered) = answered.get_mut(data.get(triple.author, post) as usize) {
-            *answered |= !responses.is_empty();
-        }
-        users.clear();
-        users.extend(
-            responses.iter().map(|&row| data.get(triple.responder, row)).filter(|&user| user != NULL),
-        );
-        users.sort_unstable();
-        users.dedup();
-        few += u32::from((1..=10).contains(&users.len()));
-        responders += users.len();
-    }
+    let answered = (0..data.values(triple.author)).filter(|&user| {
+        data.children(triple.author, user).iter().any(|&post| data.degree(triple.post, post) > 0)
+    });
+    let [few, responders] =
+        responders::totals(&Vec::from_iter(responders::distinct(data, triple.post, triple.responder)));
     let ordered_pairs: u64 =
         counts.iter().filter(|(cell, _)| cell.0.len() == 2).map(|(_, pairs)| pairs).sum();
     let queries = [
-        answered.iter().filter(|&&answered| answered).count() as f64,
-        f64::from(few),
+        answered.count() as f64,
+        few as f64,
         responders as f64 / f64::from(data.values(triple.post).max(1)),
         (ordered_pairs / 2) as f64,
     ];
@@ -130,19 +122,18 @@ impl Feature for Distributions {
         }
     }
 
-    /// The error counts users, so a few busy ones could lose many of their responses to themselves unnoticed.
-    fn strain(&self, change: &Change) -> f64 {
-        let strain = |instance: usize| {
+    fn cost(&self, change: &Change) -> f64 {
+        let cost = |instance: usize| {
             let (triple, tally) = &self.triples[instance];
-            let more: i64 = shifts(change, triple)
-                .iter()
-                .filter(|shift| shift.1 == OWN)
-                .map(|shift| i64::from(shift.2))
-                .sum();
+            let mut shifts = shifts(change, triple);
+            // The error counts users, so a few busy ones could lose many of their responses to themselves unnoticed.
+            let more: i64 =
+                shifts.iter().filter(|shift| shift.1 == OWN).map(|shift| i64::from(shift.2)).sum();
             let (over, wanted) = (tally.own.0 as f64 - tally.own.1, tally.own.1);
-            (((over + more as f64).abs() - over.abs()) / wanted.max(1.0)).max(0.0)
+            let strain = |over: f64| super::cost(over.abs() / wanted.max(1.0));
+            tally.cost(&mut shifts) + OWN_WEIGHT * (strain(over + more as f64) - strain(over))
         };
-        self.readers.touched(change).into_iter().map(strain).sum::<f64>() / self.triples.len() as f64
+        self.readers.touched(change).into_iter().map(cost).sum()
     }
 
     fn update(&mut self, change: &Change) {
@@ -157,7 +148,10 @@ impl Feature for Distributions {
         let Aim { tuple, steps, is_step } = tally.aim(scout.random)?;
         let [u, v] = match tuple {
             Some(pair) => pair,
-            None => moves::new_pair(triple, steps[0].0 == usize::from(OWN), scout)?,
+            None => (0..16).find_map(|_| {
+                let [u, v] = moves::new_pair(triple, steps[0].0 == usize::from(OWN), scout)?;
+                (!tally.contains(&[u.min(v), u.max(v)])).then_some([u, v])
+            })?,
         };
         let mut modification = Modification::step(is_step);
         for (member, comes) in steps {

@@ -9,6 +9,11 @@ const SEARCH: usize = 256;
 /// Two users of whom one could answer the other; or one user twice.
 pub fn new_pair(triple: &Triple, same: bool, scout: &mut Scout) -> Option<[Row; 2]> {
     let data = scout.data;
+    if same && scout.random.chance(0.5) {
+        // Users with few posts are rarely drawn by their responses.
+        let user = data.get(triple.author, scout.any_row(triple.author)?);
+        return (user != NULL).then_some([user; 2]);
+    }
     let has_post = |row| data.get(triple.post, row) != NULL;
     let response = scout.find(8, |scout| scout.any_row(triple.post), has_post)?;
     let author =
@@ -28,11 +33,11 @@ pub fn bring(
     let way = scout.random.below(if responder == author { 10 } else { 8 });
     let (link, row, parent) = (0..8).find_map(|_| {
         let (link, row, parent) = match way {
-            0..4 => {
+            0..=3 => {
                 let post = scout.child(triple.author, author)?;
                 (triple.responder, scout.child(triple.post, post)?, responder)
             }
-            4..7 => {
+            4..=6 => {
                 let response = scout.child(triple.responder, responder)?;
                 let post = Some(scout.data.get(triple.post, response)).filter(|&post| post != NULL)?;
                 (triple.author, post, author)

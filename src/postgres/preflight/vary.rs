@@ -1,0 +1,239 @@
+//! Finds a way to give each copy of a row a value of its own in one column.
+
+use std::sync::LazyLock;
+
+use anyhow::{Result, bail};
+use itertools::Itertools;
+use regex::Regex;
+
+use super::trial::{applied, one_of, sample};
+use super::{At, Preflight};
+use crate::analysis::catalog::{Carrier, Column};
+use crate::model::DAY;
+use crate::postgres::read::masked_rows;
+use crate::report::text::count;
+use crate::sql::{ident, literal};
+use crate::values::spool::Values;
+use crate::values::text::{Style, Texts};
+use crate::values::{Recipe, Recipes, wire};
+
+/// A recipe, or why there is none.
+type Found = Result<Recipe, String>;
+
+pub struct Varying<'a> {
+    pub preflight: &'a Preflight<'a>,
+    pub at: At,
+    /// The most further values that one row needs.
+    pub most: u32,
+    /// The column, and those that point at it.
+    pub takers: &'a [At],
+    pub recipes: &'a Recipes,
+    /// Whether a constraint demands new values.
+    pub is_key: bool,
+}
+
+/// The largest whole number that a column can hold.
+fn largest(column: &Column) -> i64 {
+    let of_type = match column.carrier {
+        Carrier::Int2 => i16::MAX.into(),
+        Carrier::Int4 => i32::MAX.into(),
+        _ => column.limit.and_then(|digits| 10i64.checked_pow(digits)).map_or(i64::MAX, |end| end - 1),
+    };
+    of_type.min(column.sequence_max.unwrap_or(i64::MAX))
+}
+
+impl Varying<'_> {
+    pub async fn recipe(&self) -> Result<Found> {
+        let (carrier, values) = (&self.column().carrier, self.preflight.spool.column(self.at.0, self.at.1)?);
+        let numbers = values.iter().flatten().map(|bytes| wire::number(carrier, bytes));
+        let is_whole = *carrier != Carrier::Bool && numbers.clone().all(|number| number.is_some());
+        let numbers = numbers.flatten().sorted_unstable().dedup().collect_vec();
+        match carrier {
+            _ if values.iter().flatten().next().is_none() => Ok(Ok(Recipe::Copy)),
+            Carrier::Uuid => {
+                let is_sorted = |at: &At| self.recipes.sorted.iter().any(|pair| (pair.0, pair.1) == *at);
+                Ok(Ok(Recipe::Uuid { ordered: self.takers.iter().any(is_sorted) }))
+            }
+            Carrier::Text => self.text(&values).await,
+            _ if carrier.is_time() => self.time(&numbers).await,
+            _ if is_whole => self.whole(&numbers).await,
+            _ if self.is_key => self.in_sql().await,
+            Carrier::Opaque(name) if name == "double precision" => Ok(Ok(Recipe::Stride(1))),
+            _ => Ok(Err(String::new())),
+        }
+    }
+
+    fn column(&self) -> &Column {
+        self.preflight.column(self.at)
+    }
+
+    /// Why one of the takers would refuse these values, if any would.
+    async fn try_all(&self, new: &[String]) -> Result<Result<(), String>> {
+        for &taker in self.takers {
+            if let Err(why) = self.preflight.trial(taker, &one_of(new), self.recipes).await? {
+                return Ok(Err(why));
+            }
+        }
+        Ok(Ok(()))
+    }
+
+    async fn text(&self, values: &Values) -> Result<Found> {
+        let limit = self.takers.iter().filter_map(|&taker| self.preflight.column(taker).limit).min();
+        let (old, mut why) =
+            (sample(values), "its values leave no room for so many of their length".to_owned());
+        for style in Style::candidates(values, limit, self.most, self.is_key) {
+            let texts = Texts::new(style.clone(), values);
+            let new =
+                old.iter().flat_map(|text| [texts.make(text, 1), texts.make(text, self.most)]).collect_vec();
+            match self
+                .try_all(&new)
+                .await?
+                .and(self.preflight.stays_apart(self.at, &[&old[0], &new[0]]).await?)
+            {
+                Ok(()) => return Ok(Ok(Recipe::Text(style))),
+                Err(failed) => why = failed,
+            }
+        }
+        Ok(Err(why))
+    }
+
+    /// The smallest step where that is enough, else the whole period.
+    async fn time(&self, times: &[i64]) -> Result<Found> {
+        let (column, most) = (self.column(), i64::from(self.most));
+        let is_date = column.carrier == Carrier::Date;
+        let unit = if is_date { DAY } else { 10i64.pow(6 - column.limit.unwrap_or(6).min(6)) };
+        let table = &self.preflight.analysis.catalog.tables[self.at.0];
+        // An expression such as the time's day may not tell a small step.
+        let mut items = table.uniques.iter().flat_map(|unique| &unique.items);
+        let is_rounded = items.any(|item| !item.plain && table.inputs(&item.expression).contains(&self.at.1));
+        let has_gaps =
+            !is_date && !is_rounded && times.windows(2).all(|pair| pair[1] - pair[0] > unit * most);
+        let (true, [first, .., last] | [first @ last]) = (table.is_keyed_on(self.at.1) && !has_gaps, times)
+        else {
+            return Ok(Ok(Recipe::Stride(unit)));
+        };
+        if !self.is_key {
+            return Ok(Err(String::new()));
+        }
+        let span = if is_rounded { ((last - first) / DAY + 2) * DAY } else { last - first + unit };
+        let new = format!("t.{} + {most} * interval '{span} microseconds'", ident(&column.name));
+        Ok(self.preflight.trial(self.at, &new, self.recipes).await?.map(|()| Recipe::Stride(span)))
+    }
+
+    /// Dense numbers; where a check refuses some, the source's own again in further ranges.
+    async fn whole(&self, numbers: &[i64]) -> Result<Found> {
+        let (Preflight { analysis, layout, .. }, most) = (self.preflight, i64::from(self.most));
+        let (least, greatest, distinct) = (numbers[0], numbers[numbers.len() - 1], numbers.len() as i64);
+        if !self.is_key && self.column().sequence_max.is_none() {
+            let is_sparse = greatest.saturating_sub(least) / distinct > 10 * most;
+            let fits = is_sparse && greatest < largest(self.column()) - most;
+            return Ok(if fits { Ok(Recipe::Stride(1)) } else { Err(String::new()) });
+        }
+        let rows = i64::from(layout.replicas) * i64::from(analysis.source.rows[self.at.0])
+            + layout.models[self.at.0].len() as i64;
+        let needed = rows.min(distinct * (most + 1));
+        let last = (if layout.future.is_some() { greatest } else { least }).saturating_add(needed - 1);
+        let smallest = self.takers.iter().copied().min_by_key(|&taker| largest(self.preflight.column(taker)));
+        let smallest = smallest.unwrap_or(self.at);
+        let holds = largest(self.preflight.column(smallest));
+        if holds < last {
+            bail!(
+                "`{}` ({}) is too small for this size: it would need keys up to {} and holds {}; widen it or its \
+                 sequence, ask for fewer rows, or add `{}` to --keep",
+                analysis.catalog.column_name(smallest.0, smallest.1),
+                self.preflight.column(smallest).type_name,
+                count(last as u64),
+                count(holds as u64),
+                analysis.catalog.tables[self.at.0].label,
+            );
+        }
+        let spread = (0..=20).map(|step| (i128::from(least) + i128::from(last - least) * step / 20) as i64);
+        let dense = itertools::chain!(spread, least..=last.min(least + 20), [0.clamp(least, last)]);
+        let Err(why) = self.try_all(&dense.map(|n| n.to_string()).collect_vec()).await? else {
+            return Ok(Ok(Recipe::Dense));
+        };
+        // A round step keeps the last digits, which is what most such checks look at.
+        let span = (greatest.saturating_sub(least) / 100 + 1).saturating_mul(100);
+        if span.checked_mul(most).and_then(|more| more.checked_add(greatest)).is_none_or(|last| last > holds)
+        {
+            return Ok(Err(why));
+        }
+        let old = numbers.iter().step_by(numbers.len().div_ceil(50)).chain([&greatest]);
+        let new = old.flat_map(|n| [n + span, n + span * most]).map(|n| n.to_string()).collect_vec();
+        Ok(self.try_all(&new).await?.map(|()| Recipe::Stride(span)).map_err(|_| why))
+    }
+
+    /// For types whose bytes Aspect does not read: the first expression that the constraints take.
+    async fn in_sql(&self) -> Result<Found> {
+        let column = self.column();
+        let mut why = format!("Aspect cannot make values of type {}", column.type_name);
+        for sql in self.expressions().await? {
+            match self.preflight.trial(self.at, &applied(&sql, column, self.most), self.recipes).await? {
+                Ok(()) => return Ok(Ok(Recipe::Sql(sql))),
+                Err(failed) => why = failed,
+            }
+        }
+        Ok(Err(why))
+    }
+
+    async fn expressions(&self) -> Result<Vec<String>> {
+        const HASH: &str = "substring(sha256(value || int4send(copy)) for 8)";
+        static MEMBER: LazyLock<Regex> =
+            LazyLock::new(|| Regex::new(r" ->>? ('(?:[^']|'')*')::text").expect("the pattern is valid"));
+        let (column, table) = (self.column(), &self.preflight.analysis.catalog.tables[self.at.0]);
+        let name =
+            column.base_type.split('(').next().and_then(|name| name.rsplit('.').next()).unwrap_or_default();
+        Ok(match name {
+            "bytea" => vec![format!("substring(value for greatest(length(value) - 8, 0)) || {HASH}")],
+            "macaddr" => vec!["left(md5(value::text || copy), 12)".into()],
+            "ltree" => vec!["value::text || '_' || copy".into()],
+            "numeric" | "real" | "double precision" | "inet" | "money" | "interval" => {
+                // Twice the width for floats, whose sums are rounded.
+                let span = match name {
+                    "numeric" | "inet" => "max(value) - min(value) + 1",
+                    "money" => "max(value) - min(value) + 1::money",
+                    "interval" => "max(value) - min(value) + '1 s'",
+                    _ => "2 * ceil(max(value) - min(value) + 1)",
+                };
+                Vec::from_iter(self.constant(span).await?.map(|span| format!("value + copy * {span}")))
+            }
+            "int4range" | "int8range" | "numrange" | "daterange" | "tsrange" | "tstzrange" => {
+                let bounds = "case when lower_inc(value) then '[' else '(' end || case when upper_inc(value) then ']' else ')' end";
+                let span = self.constant("2 * (max(upper(value)) - min(lower(value)))").await?;
+                let moved = |span| {
+                    format!("{name}(lower(value) + copy * {span}, upper(value) + copy * {span}, {bounds})")
+                };
+                Vec::from_iter(span.map(moved))
+            }
+            "json" | "jsonb" => {
+                let items = table.uniques.iter().flat_map(|unique| &unique.items);
+                let items = items.filter(|item| table.inputs(&item.expression).contains(&self.at.1));
+                let members =
+                    items.filter_map(|item| Some(MEMBER.captures(&item.expression.sql)?[1].to_owned()));
+                let renamed = |document: String, member: String| {
+                    let new = format!("to_jsonb((value ->> {member}) || '-' || copy + 1)");
+                    format!("jsonb_set_lax({document}, array[{member}], {new}, false, 'return_target')")
+                };
+                Vec::from_iter(
+                    Some(members.fold("value::jsonb".into(), renamed)).filter(|sql| sql != "value::jsonb"),
+                )
+            }
+            _ => Vec::new(),
+        })
+    }
+
+    /// What an aggregate over each `value` of the column gives, as a typed constant.
+    async fn constant(&self, aggregate: &str) -> Result<Option<String>> {
+        let (column, table) = (self.column(), &self.preflight.analysis.catalog.tables[self.at.0]);
+        let sql = format!(
+            "select n::text, pg_typeof(n)::text from (select {aggregate} as n from (select {}::{} as value from {} t) t) t",
+            ident(&column.name),
+            column.base_type,
+            masked_rows(table, self.preflight.config)
+        );
+        let row = self.preflight.ask(&sql).await?.ok();
+        Ok(row.and_then(|row| {
+            Some(format!("{}::{}", literal(row.get::<_, Option<&str>>(0)?), row.get::<_, &str>(1)))
+        }))
+    }
+}
