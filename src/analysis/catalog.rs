@@ -28,7 +28,7 @@ pub struct Table {
     pub oid: u32,
     pub schema: String,
     pub name: String,
-    /// `name` in the first schema, `schema.name` elsewhere.
+    /// `name` in the first schema, and outside the run's schemas where no other table has it; else `schema.name`.
     pub label: String,
     /// In a schema that was not asked for, and so a lookup.
     pub outside: bool,
@@ -153,7 +153,9 @@ pub enum Origin {
 
 impl Catalog {
     pub fn table(&self, label: &str) -> Option<TableId> {
-        self.tables.iter().position(|table| table.label == label)
+        self.tables.iter().position(|table| {
+            table.label == label || table.outside && format!("{}.{}", table.schema, table.name) == label
+        })
     }
 
     /// The column that the config calls `table.column`.

@@ -30,7 +30,8 @@ pub fn detect(catalog: &Catalog, scan: &Scan, time_columns: &[Option<ColumnId>])
             let few_values =
                 table.columns.iter().positions(|c| matches!(c.carrier, Carrier::Bool | Carrier::Label));
             let is_full = table.is_key(&to_lookups.chain(few_values).collect_vec());
-            let is_settings = rows == 1 && largest_child.is_none() && upward.is_empty();
+            let is_settings =
+                rows == 1 && table.primary_key().is_some() && largest_child.is_none() && upward.is_empty();
             rows > 0
                 && upward.iter().all(|link| lookups[link.parent])
                 && (is_vocabulary || is_full || is_settings)

@@ -94,7 +94,7 @@ fn the_papers_pairwise_example_with_a_self_response() {
 }
 
 proptest! {
-    #![proptest_config(cases(48))]
+    #![proptest_config(cases(128))]
 
     #[test]
     fn validators_predict_what_updaters_do_and_updaters_agree_with_a_recount(seed: u64) {
@@ -139,7 +139,7 @@ proptest! {
         let mut instances = targets.features.remove(&kind).unwrap();
         let longest = instances.keys().max_by_key(|name| name.len()).unwrap().clone();
         instances.retain(|name, _| *name == longest);
-        targets.features = [(kind, instances)].into();
+        (targets.features, targets.queries) = ([(kind, instances)].into(), Default::default());
         prop_assert_eq!(coordinator(&source, &targets, settings()).run_out().unwrap().board.total(), 0.0, "{:?}", kind);
     }
 }

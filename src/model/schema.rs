@@ -25,7 +25,7 @@ pub struct Schema {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Table {
-    /// `posts`, or `schema.posts` outside the first schema of a run.
+    /// As `aspect inspect` shows it: `posts`, or `schema.posts` in a run's further schemas.
     pub name: String,
     /// Whether it keeps its rows while the rest grows.
     pub lookup: bool,

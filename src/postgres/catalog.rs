@@ -70,8 +70,13 @@ pub async fn read(client: &Client, schemas: &[String]) -> Result<Catalog> {
         bail!(unknown("schema", schema, known.iter().map(String::as_str)));
     }
 
-    let label = |t: &RawTable| {
-        if t.schema == schemas[0] { t.name.clone() } else { format!("{}.{}", t.schema, t.name) }
+    // A parent from elsewhere has the name that it will have in a copy, so that one profile fits both.
+    let namesakes = raw.iter().map(|table| table.name.clone()).counts();
+    let label = |t: &RawTable| match t.schema == schemas[0]
+        || !schemas.contains(&t.schema) && namesakes[&t.name] == 1
+    {
+        true => t.name.clone(),
+        false => format!("{}.{}", t.schema, t.name),
     };
     raw.sort_by_cached_key(label);
     if let Some(table) = raw.iter().find(|table| table.is_foreign) {

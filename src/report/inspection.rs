@@ -27,6 +27,7 @@ pub struct Inspection {
 #[derive(Debug, Serialize)]
 struct Table {
     name: String,
+    schema: String,
     rows: u32,
     bytes: u64,
     lookup: bool,
@@ -66,6 +67,7 @@ impl Inspection {
         let shapes = Shapes::of(&source.schema);
         let tables = catalog.tables.iter().enumerate().map(|(id, table)| Table {
             name: table.label.clone(),
+            schema: table.schema.clone(),
             rows: source.rows[id],
             bytes: table.heap_bytes + table.index_bytes,
             lookup: source.schema.tables[id].lookup,
@@ -168,13 +170,18 @@ impl fmt::Display for Inspection {
             );
             vec![
                 table.name.clone(),
+                table.schema.clone(),
                 text::count(table.rows.into()),
                 text::bytes(table.bytes),
                 role.into(),
                 time,
             ]
         });
-        writeln!(f, "{}", text::table(&["table", "rows", "size", "role", "time column"], "lrrll", tables))?;
+        writeln!(
+            f,
+            "{}",
+            text::table(&["table", "schema", "rows", "size", "role", "time column"], "llrrll", tables)
+        )?;
         let links = self.links.iter().map(|link| match link.origin {
             Origin::Declared => format!("{} -> {}", link.name, link.parent),
             Origin::Configured => format!("{} -> {} (from the config)", link.name, link.parent),

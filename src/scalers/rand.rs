@@ -5,7 +5,7 @@ use anyhow::Result;
 use super::order::Ordering;
 use super::place::Placer;
 use super::{Order, choose};
-use crate::model::{Dataset, Random};
+use crate::model::{Dataset, Random, RuleKind};
 
 pub fn scale(order: &Order, random: &mut Random) -> Result<Dataset> {
     let ordering = Ordering::of(order.source);
@@ -13,6 +13,15 @@ pub fn scale(order: &Order, random: &mut Random) -> Result<Dataset> {
     for link in ordering.links(order.source) {
         if placer.is_fixed(link) {
             placer.follow_source(link, false);
+        }
+        // Drawn one by one, a family's rows would use up the parents that the others need.
+        if order
+            .source
+            .rules
+            .iter()
+            .any(|rule| matches!(rule.kind, RuleKind::Family { link: own } if own == link))
+        {
+            placer.use_stand_ins(link);
         }
         placer.use_any(link)?;
     }

@@ -95,7 +95,22 @@ impl<'a> Roles<'a> {
         !providers(self.recipes, self.id, column).is_empty()
     }
 
+    /// Makes rows keep their value in a link's column that names no row on its own, such as a tenant without a table
+    /// or the kind of a subtype. Returns whether it is such a column.
+    pub fn pin(&mut self, name: &str, column: ColumnId) -> bool {
+        let (right, end) = origins::origin(self.analysis, self.recipes, (self.id, column));
+        if right.is_empty() || self.analysis.catalog.tables[end.0].is_key(&[end.1]) {
+            return false;
+        }
+        let [left_values, right_values] =
+            [(self.id, column), end].map(|(table, column)| self.scan[table].columns[column].clone());
+        let kind = RuleKind::SameValue { left: Path::new(), right, left_values, right_values };
+        self.rules.push(Rule::declared(name, self.id, kind));
+        true
+    }
+
     pub fn freeze(&mut self, name: &str, column: ColumnId) {
+        self.pin(name, column);
         let links = providers(self.recipes, self.id, column).iter();
         self.rules.extend(links.map(|&(link, _)| Rule::declared(name, self.id, RuleKind::Frozen { link })));
     }

@@ -144,25 +144,17 @@ impl Roles<'_> {
         }
     }
 
-    /// The key's columns that hold only part of a link and name no row on their own, as a tenant without a table does.
-    /// Rows keep their values there, so that they count as plain ones.
+    /// The key's columns that hold only part of a link, and count as plain ones since they are pinned.
     fn pin_parts_of_links(&mut self, unique: &Unique) -> Vec<ColumnId> {
-        let (catalog, columns) = (&self.analysis.catalog, unique.columns());
-        let mut pinned = Vec::new();
-        for &column in &columns {
-            let mut links =
-                providers(self.recipes, self.id, column).iter().map(|&(link, _)| &catalog.links[link]);
-            let (right, end) = origin(self.analysis, self.recipes, (self.id, column));
-            let is_whole = links.any(|link| link.columns.iter().all(|own| columns.contains(own)));
-            if !right.is_empty() && !is_whole && !catalog.tables[end.0].is_key(&[end.1]) {
-                let [left_values, right_values] =
-                    [(self.id, column), end].map(|(table, column)| self.scan[table].columns[column].clone());
-                let kind = RuleKind::SameValue { left: Path::new(), right, left_values, right_values };
-                self.rules.push(Rule::declared(&unique.name, self.id, kind));
-                pinned.push(column);
-            }
-        }
-        pinned
+        let (links, columns) = (&self.analysis.catalog.links, unique.columns());
+        let is_part = |&column: &ColumnId| {
+            let is_whole =
+                |&(link, _): &(LinkId, _)| links[link].columns.iter().all(|own| columns.contains(own));
+            !providers(self.recipes, self.id, column).iter().any(is_whole)
+        };
+        let mut parts = columns.iter().copied().filter(is_part).collect_vec();
+        parts.retain(|&column| self.pin(&unique.name, column));
+        parts
     }
 
     /// The paths that decide some link columns; one list for each parent of a polymorphic link.

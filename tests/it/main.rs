@@ -5,6 +5,7 @@ mod compare;
 mod connections;
 mod crashes;
 mod generated;
+mod keys;
 mod objects;
 mod page;
 mod refusals;

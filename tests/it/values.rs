@@ -101,6 +101,15 @@ fn rules_hold_even_from_random_links() {
 }
 
 #[test]
+fn a_counter_that_has_drifted_drifts_no_further() {
+    let db = Db::site(200);
+    db.run("update site.posts set comment_count = comment_count + 1 where id % 10 = 0");
+    db.aspect("scale --schema site --into big --factor 2 --scaler rand");
+    let wrong = "select avg((comment_count <> (select count(*) from big.comments where post_id = p.id))::int) from big.posts p";
+    assert_eq!(db.number(wrong), 0.1);
+}
+
+#[test]
 fn the_planner_sees_what_it_would_at_that_size() {
     let db = Db::site(400);
     db.aspect("scale --schema site --into big --factor 4.5");

@@ -1,6 +1,7 @@
 //! Coappear: how many tuples of parents appear so often in each table that points at all of them.
 
 pub mod generate;
+mod moves;
 
 use anyhow::Result;
 use rayon::prelude::*;
@@ -12,9 +13,6 @@ use crate::model::{Change, Counts, Dataset, FieldId, Group, Kind, LinkId, Modifi
 
 /// A row's parents in one member; places that a group does not use hold 0.
 type Tuple = [Row; 4];
-
-/// How many of a parent's children are searched for one that belongs to a tuple.
-const SEARCH: usize = 128;
 
 #[derive(Default)]
 pub struct Coappear {
@@ -121,59 +119,16 @@ impl Feature for Distributions {
 
     fn propose(&self, instance: usize, scout: &mut Scout) -> Option<Modification> {
         let (group, tally) = &self.groups[instance];
+        if let Some(aims) = tally.plan(scout.random) {
+            return moves::carry_out(group, tally, aims, scout);
+        }
         let Aim { tuple, steps, is_step } = tally.aim(scout.random)?;
+        let tuple = tuple.or_else(|| moves::new_tuple(&group.members[steps[0].0], tally, scout))?;
         let mut modification = Modification::step(is_step);
-        let tuple = match tuple {
-            Some(tuple) => tuple,
-            None => (0..4).find_map(|_| {
-                new_tuple(&group.members[steps[0].0], scout).filter(|new| !tally.contains(new))
-            })?,
-        };
         for (member, comes) in steps {
-            let step = if comes { bring } else { take_away };
+            let step = if comes { moves::bring } else { moves::take_away };
             step(&group.members[member], &tuple, scout, &mut modification)?;
         }
         Some(modification)
     }
-}
-
-/// The parents of some row, with one of them exchanged.
-fn new_tuple(links: &[LinkId], scout: &mut Scout) -> Option<Tuple> {
-    let row = scout.any_row(links[0])?;
-    let (mut tuple, at) = ([0; 4], scout.random.below(links.len() as u32) as usize);
-    for (place, &link) in links.iter().enumerate() {
-        let own = scout.data.get(link, row);
-        tuple[place] = if place == at || own == NULL { scout.other_parent(link, row)? } else { own };
-    }
-    Some(tuple)
-}
-
-/// Gives a row the parents of `tuple`; mostly a row that has one of them already.
-fn bring(links: &[LinkId], tuple: &Tuple, scout: &mut Scout, modification: &mut Modification) -> Option<()> {
-    let data = scout.data;
-    let at = scout.random.below(links.len() as u32) as usize;
-    let differing =
-        |row| links.iter().zip(tuple).filter(move |&(&link, &parent)| data.get(link, row) != parent);
-    let anywhere = scout.random.chance(0.1);
-    let row = (0..8).find_map(|_| {
-        let row = if anywhere { scout.any_row(links[0])? } else { scout.child(links[at], tuple[at])? };
-        let can_move = differing(row).all(|(&link, &parent)| scout.fits(link, row, parent));
-        (can_move && differing(row).next().is_some()).then_some(row)
-    })?;
-    differing(row).try_for_each(|(&link, &parent)| scout.send(modification, link, row, parent))
-}
-
-/// Gives a row of `tuple` another parent.
-fn take_away(
-    links: &[LinkId],
-    tuple: &Tuple,
-    scout: &mut Scout,
-    modification: &mut Modification,
-) -> Option<()> {
-    let view = Change { data: scout.data, edits: &[] };
-    let rows = links.iter().zip(tuple).map(|(&link, &parent)| view.data.children(link, parent));
-    let rows = scout.random.around(rows.min_by_key(|rows| rows.len())?);
-    let row = rows.take(SEARCH).find(|&row| self::tuple(&view, links, row) == Some(*tuple))?;
-    let link = scout.random.pick(links)?;
-    scout.send_away(modification, link, row)
 }

@@ -155,6 +155,9 @@ impl Feature for Histograms {
             }
             (None, None) => return None,
         };
-        scout.fits(link, row, parent).then(|| Modification::of(link, row, parent))
+        // Where rules keep the giver's children from the taker, the lack can pass through other parents.
+        let mut modification = Modification::step(giver.is_none() && scout.guards.is_timed(data, link));
+        scout.fits(link, row, parent).then(|| modification.replace(link, row, parent))?;
+        Some(modification)
     }
 }

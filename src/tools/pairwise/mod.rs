@@ -145,17 +145,14 @@ impl Feature for Distributions {
 
     fn propose(&self, instance: usize, scout: &mut Scout) -> Option<Modification> {
         let (triple, tally) = &self.triples[instance];
+        if let Some(aims) = tally.plan(scout.random) {
+            return moves::carry_out(triple, tally, aims, scout);
+        }
         let Aim { tuple, steps, is_step } = tally.aim(scout.random)?;
-        let [u, v] = match tuple {
-            Some(pair) => pair,
-            None => (0..16).find_map(|_| {
-                let [u, v] = moves::new_pair(triple, steps[0].0 == usize::from(OWN), scout)?;
-                (!tally.contains(&[u.min(v), u.max(v)])).then_some([u, v])
-            })?,
-        };
+        let pair = tuple.or_else(|| moves::new_pair(triple, tally, steps[0].0, scout))?;
         let mut modification = Modification::step(is_step);
         for (member, comes) in steps {
-            let (responder, author) = if member == 1 { (v, u) } else { (u, v) };
+            let (responder, author) = moves::roles(pair, member);
             let step = if comes { moves::bring } else { moves::take_away };
             step(triple, responder, author, scout, &mut modification)?;
         }

@@ -2,14 +2,32 @@
 
 use crate::model::{Modification, NULL, Row, Triple};
 use crate::tools::Scout;
+use crate::tools::tally::{Aim, OWN, Tally};
 
 /// How many rows are searched for a response that belongs to a pair.
 const SEARCH: usize = 256;
 
-/// Two users of whom one could answer the other; or one user twice.
-pub fn new_pair(triple: &Triple, same: bool, scout: &mut Scout) -> Option<[Row; 2]> {
+/// The responder and the author in one of a pair's members.
+pub fn roles([u, v]: [Row; 2], member: usize) -> (Row, Row) {
+    if member == 1 { (v, u) } else { (u, v) }
+}
+
+/// A pair that does not appear yet, and could in `member`.
+pub fn new_pair(triple: &Triple, tally: &Tally<2>, member: usize, scout: &mut Scout) -> Option<[Row; 2]> {
+    (0..16).find_map(|_| {
+        let pair = any_pair(triple, member == usize::from(OWN), scout)?;
+        let (u, v) = roles(pair, member);
+        (!tally.contains(&[u.min(v), u.max(v)]) && (u == v) == (member == usize::from(OWN))).then_some([u, v])
+    })
+}
+
+/// Two users of whom the first could answer the second; or one user twice.
+fn any_pair(triple: &Triple, same: bool, scout: &mut Scout) -> Option<[Row; 2]> {
     let data = scout.data;
-    if same && scout.random.chance(0.5) {
+    if scout.random.chance(0.05) {
+        let [u, v] = [(); 2].map(|()| scout.random.below(data.values(triple.author)));
+        return Some([u, if same { u } else { v }]);
+    } else if same && scout.random.chance(0.5) {
         // Users with few posts are rarely drawn by their responses.
         let user = data.get(triple.author, scout.any_row(triple.author)?);
         return (user != NULL).then_some([user; 2]);
@@ -52,6 +70,78 @@ pub fn bring(
     scout.send(modification, link, row, parent)
 }
 
+/// A response of `responder` to `author` that is none of `taken`.
+fn response(triple: &Triple, responder: Row, author: Row, taken: &[Row], scout: &mut Scout) -> Option<Row> {
+    let data = scout.data;
+    let (responses, posts) =
+        (data.children(triple.responder, responder), data.children(triple.author, author));
+    if responses.len() <= 3 * posts.len() {
+        scout.random.around(responses).take(SEARCH).find(|&row| {
+            let post = data.get(triple.post, row);
+            post != NULL && data.get(triple.author, post) == author && !taken.contains(&row)
+        })
+    } else {
+        let to_posts = scout.random.around(posts).flat_map(|post| data.children(triple.post, post));
+        to_posts
+            .take(SEARCH)
+            .copied()
+            .find(|row| data.get(triple.responder, *row) == responder && !taken.contains(row))
+    }
+}
+
+/// Deletes the links of the responses that a plan takes away, and inserts those that it adds into them. An author
+/// without a post gets one.
+pub fn carry_out(
+    triple: &Triple,
+    tally: &Tally<2>,
+    aims: Vec<Aim<2>>,
+    scout: &mut Scout,
+) -> Option<Modification> {
+    let (mut freed, mut wanted) = (Vec::new(), Vec::new());
+    for Aim { tuple, steps, .. } in aims {
+        let pair = tuple.or_else(|| new_pair(triple, tally, steps[0].0, scout))?;
+        for (member, comes) in steps {
+            let (responder, author) = roles(pair, member);
+            match comes {
+                true => wanted.push((responder, author)),
+                false => freed.push(response(triple, responder, author, &freed, scout)?),
+            }
+        }
+    }
+    let (mut modification, mut given) = (Modification::default(), Vec::<(Row, Row)>::new());
+    for ((responder, author), &row) in wanted.into_iter().zip(&freed) {
+        let own = given.iter().find(|gift| gift.0 == author).map(|gift| gift.1);
+        let post = own.or_else(|| scout.child(triple.author, author)).or_else(|| {
+            let post = spare_post(triple, &freed, scout, &mut modification)?;
+            modification.replace(triple.author, post, author);
+            given.push((author, post));
+            Some(post)
+        })?;
+        modification.delete(triple.post, row).insert(triple.post, row, post);
+        modification.delete(triple.responder, row).insert(triple.responder, row, responder);
+    }
+    Some(modification)
+}
+
+/// A post whose responses, those that are `freed` aside, `modification` moves to another post of its author.
+fn spare_post(
+    triple: &Triple,
+    freed: &[Row],
+    scout: &mut Scout,
+    modification: &mut Modification,
+) -> Option<Row> {
+    let data = scout.data;
+    let has_fellows = |post| data.degree(triple.author, data.get(triple.author, post)) > 1;
+    let posts = (0..8).filter_map(|_| scout.any_row(triple.author).filter(|&post| has_fellows(post)));
+    let post = posts.min_by_key(|&post| data.degree(triple.post, post))?;
+    let fellows = data.children(triple.author, data.get(triple.author, post));
+    let fellow = scout.random.around(fellows).find(|&other| other != post)?;
+    for &row in data.children(triple.post, post).iter().filter(|row| !freed.contains(row)) {
+        modification.replace(triple.post, row, fellow);
+    }
+    Some(post)
+}
+
 /// Makes `responder` answer `author` once less.
 pub fn take_away(
     triple: &Triple,
@@ -60,18 +150,7 @@ pub fn take_away(
     scout: &mut Scout,
     modification: &mut Modification,
 ) -> Option<()> {
-    let data = scout.data;
-    let (responses, posts) =
-        (data.children(triple.responder, responder), data.children(triple.author, author));
-    let response = if responses.len() <= 3 * posts.len() {
-        scout.random.around(responses).take(SEARCH).find(|&row| {
-            let post = data.get(triple.post, row);
-            post != NULL && data.get(triple.author, post) == author
-        })?
-    } else {
-        let to_posts = scout.random.around(posts).flat_map(|post| data.children(triple.post, post));
-        *to_posts.take(SEARCH).find(|&&row| data.get(triple.responder, row) == responder)?
-    };
+    let (data, response) = (scout.data, response(triple, responder, author, &[], scout)?);
     match scout.random.below(8) {
         0..4 => scout.send_away(modification, triple.responder, response),
         4..7 => scout.send_away(modification, triple.author, data.get(triple.post, response)),
