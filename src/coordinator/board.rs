@@ -13,7 +13,7 @@ use crate::tools::{Feature, Scout, Terrain, Tool};
 const EPSILON: f64 = 1e-13;
 
 /// What it costs to move all of a table's rows to parents at distance 1. It grows with the distance's square.
-const PRICE: f64 = 0.016;
+const PRICE: f64 = 0.024;
 /// The distance between two parents up to which a step that lowers no error may move a row.
 const NEAR: u32 = 10;
 

@@ -38,6 +38,11 @@ impl Source {
         traits.map_or(0, |(a, b)| a.iter().zip(b).map(|(a, b)| u32::from(a.abs_diff(*b))).sum())
     }
 
+    /// Rows are of one class if their `nth` number is within about a factor of four.
+    pub fn class(&self, table: TableId, row: usize, nth: usize) -> u8 {
+        self.traits[table].get(row).map_or(0, |traits| traits[nth] / 4)
+    }
+
     /// The number of rows that have a parent.
     pub fn linked(&self, link: LinkId) -> usize {
         self.fields[link].iter().filter(|&&parent| parent != NULL).count()

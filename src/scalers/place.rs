@@ -8,6 +8,9 @@ use super::room::Room;
 use crate::guards::{self, Guards};
 use crate::model::{Change, Dataset, EMPTY, Edit, Layout, LinkId, NULL, Random, Row, TableId};
 
+/// So many siblings may go to a parent that has no room for them.
+const FEW: usize = 4;
+
 /// Which broken rules a placement puts up with.
 #[derive(Clone, Copy, PartialEq)]
 enum Lenience {
@@ -150,6 +153,8 @@ impl<'a> Placer<'a> {
                 }
                 let left = bundle.len() - at;
                 let own = own.clone().cycle().skip(ordinal % own.len().max(1)).take(own.len().min(8));
+                // One child too many is easier to mend than a parent that is unlike the row's own.
+                let crowded = own.clone().filter(|_| left <= FEW);
                 let own = own.filter(|&parent| room.spare(parent) >= 0.5 * left as f32);
                 let suggested =
                     (0..6).filter_map(|_| self.guards.suggest(&self.data, link, row, self.random));
@@ -158,8 +163,12 @@ impl<'a> Placer<'a> {
                 let unlike = |&parent: &Row| {
                     self.data.source.distance(parents, model, self.data.model(parents, parent)) / 3
                 };
-                let others = room.stand_ins(left, age, latest).take(24).sorted_by_cached_key(unlike);
-                let mut candidates = own.chain(suggested).chain(others);
+                let class = self.data.source.class(parents, model, 0);
+                let others = room.stand_ins(left, class, age, latest).take(24).sorted_by_cached_key(unlike);
+                let (alike, others): (Vec<_>, Vec<_>) = others.partition(|&parent| {
+                    self.data.source.class(parents, self.data.model(parents, parent), 0) == class
+                });
+                let mut candidates = itertools::chain!(own, suggested, alike, crowded, others);
                 current = candidates.find(|&parent| self.put(link, row, parent, Lenience::None));
                 drop(candidates);
                 current.into_iter().for_each(|parent| room.take(&self.data, parent, 1.0));

@@ -91,8 +91,8 @@ impl Balance {
             classes.push(source.fields[link].iter().map(class).collect());
         }
         // The children of rows with like numbers, such as the comments of users with little reputation.
-        let traits = (0..source.traits[table].first().map_or(0, |traits| traits.len()).min(MAX_TRAITS))
-            .map(|at| source.traits[table].iter().map(|traits| traits[at] / 4).collect_vec());
+        let traits = (0..if source.traits[table].is_empty() { 0 } else { MAX_TRAITS })
+            .map(|nth| (0..rows).map(|row| source.class(table, row, nth)).collect_vec());
         let by_trait = traits.cartesian_product(amounts.iter().skip(1).take(into.len().min(3)));
         let by_trait = by_trait.map(|(strata, amount)| Amount::new(amount.clone(), strata)).collect_vec();
         Balance {
