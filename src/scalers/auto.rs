@@ -4,7 +4,7 @@
 use anyhow::Result;
 
 use super::order::Ordering;
-use super::place::Placer;
+use super::place::{Overflow, Placer};
 use super::{Order, choose, rex, twins};
 use crate::model::{Dataset, Random};
 
@@ -20,7 +20,13 @@ pub fn scale(order: &Order, random: &mut Random) -> Result<Dataset> {
         let own = &order.source.schema.links[link];
         let is_within = has_tenant(own.child)
             && (has_tenant(own.parent) || ordering.upward[own.child].first() == Some(&link));
-        placer.follow_source(link, is_within && order.is_uniform());
+        let overflow = match order.fanout(link) {
+            _ if is_within && order.is_uniform() => Overflow::Last,
+            // The same parents are to be busier.
+            Some(target) if target.multiplier > 1.01 => Overflow::Wrap,
+            _ => Overflow::Leave,
+        };
+        placer.follow_source(link, overflow);
         if order.is_uniform()
             && !has_tenant(own.child)
             && !placer.unplaced(link).is_empty()

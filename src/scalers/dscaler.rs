@@ -5,7 +5,7 @@
 use anyhow::Result;
 
 use super::order::Ordering;
-use super::place::Placer;
+use super::place::{Overflow, Placer};
 use super::{Order, choose};
 use crate::model::{Dataset, Random};
 
@@ -14,7 +14,7 @@ pub fn scale(order: &Order, random: &mut Random) -> Result<Dataset> {
     let mut placer = Placer::new(order, choose::models(order, &ordering, false, random), random);
     for link in ordering.links(order.source) {
         if placer.is_fixed(link) {
-            placer.follow_source(link, false);
+            placer.follow_source(link, Overflow::Wrap);
         }
         placer.use_stand_ins(link);
         placer.use_any(link)?;

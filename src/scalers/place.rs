@@ -21,6 +21,17 @@ enum Lenience {
     Undeclared,
 }
 
+/// Where a row's copy goes if its parent has too few.
+#[derive(Clone, Copy)]
+pub enum Overflow {
+    /// It is left for a stand-in.
+    Leave,
+    /// To the parent's last copy.
+    Last,
+    /// To the parent's copies in turn.
+    Wrap,
+}
+
 pub struct Placer<'a> {
     pub data: Dataset,
     pub random: &'a mut Random,
@@ -87,20 +98,18 @@ impl<'a> Placer<'a> {
         allowed
     }
 
-    /// Points the nth copy of each row at the nth copy of its parent, where there is one; with `stay`, else at the last.
-    pub fn follow_source(&mut self, link: LinkId, stay: bool) {
+    /// Points the nth copy of each row at the nth copy of its parent.
+    pub fn follow_source(&mut self, link: LinkId, overflow: Overflow) {
         let (child, parents) = self.ends(link);
-        let wraps = self.is_fixed(link) || self.data.schema().tables[parents].lookup;
+        let must_wrap = self.is_fixed(link) || self.data.schema().tables[parents].lookup;
         for row in self.unplaced(link) {
             let (copies, ordinal) =
                 (self.data.copies(parents, self.source_parent(link, row)), self.data.ordinal(child, row));
             let count = (copies.len() as u32).max(1);
-            let nth = if wraps {
-                ordinal % count
-            } else if stay {
-                ordinal.min(count - 1)
-            } else {
-                ordinal
+            let nth = match if must_wrap { Overflow::Wrap } else { overflow } {
+                Overflow::Wrap => ordinal % count,
+                Overflow::Last => ordinal.min(count - 1),
+                Overflow::Leave => ordinal,
             };
             if let Some(parent) = copies.clone().nth(nth as usize) {
                 self.put(link, row, parent, Lenience::AsInSource);

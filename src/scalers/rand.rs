@@ -3,7 +3,7 @@
 use anyhow::Result;
 
 use super::order::Ordering;
-use super::place::Placer;
+use super::place::{Overflow, Placer};
 use super::{Order, choose};
 use crate::model::{Dataset, Random, RuleKind};
 
@@ -12,7 +12,7 @@ pub fn scale(order: &Order, random: &mut Random) -> Result<Dataset> {
     let mut placer = Placer::new(order, choose::models(order, &ordering, false, random), random);
     for link in ordering.links(order.source) {
         if placer.is_fixed(link) {
-            placer.follow_source(link, false);
+            placer.follow_source(link, Overflow::Wrap);
         }
         // Drawn one by one, a family's rows would use up the parents that the others need.
         if order

@@ -67,6 +67,7 @@ fn one_table_grows_among_the_same_parents() {
     let busiest = |schema| db.number(&format!("select max(comment_count) from {schema}.posts"));
     assert!((busiest("busy") / busiest("site") - 3.0).abs() < 0.1);
     assert!(worst(&report["after"]) < 0.03, "{}", report["after"]["features"]);
+    assert!(report["before"]["coappear"]["posts x users"].as_f64() < Some(0.05), "{}", report["before"]);
 
     // A user likes a post only once, so the target cannot be as asked.
     let report = db.json("scale --schema site --into liked --rows likes=20000");
