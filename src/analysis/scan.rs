@@ -46,7 +46,9 @@ pub fn scan(catalog: &Catalog, spool: &Spool) -> Result<Scan> {
 fn digest(table: &Table, id: TableId, spool: &Spool) -> Result<Digest> {
     let width = table.columns.len();
     let mut rows = 0;
-    spool.each_row(id, |_| Ok(rows += 1))?;
+    for chunk in spool.chunks(id) {
+        rows += wire::Rows(&chunk?).count() as u64;
+    }
     ensure!(
         rows <= MAX_PART_ROWS,
         "`{}` has more than {MAX_PART_ROWS} rows; list it in --empty",

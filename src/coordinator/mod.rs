@@ -28,8 +28,11 @@ pub const PAGE: usize = 256;
 /// Without `--iterations` and without the finish, the paper's turns are repeated at most so often.
 const MAX_ITERATIONS: u32 = 8;
 const MAX_ROUNDS: u32 = 24;
+/// A turn ends when a search takes less than this share off its tool's error.
+const STUCK: f64 = 0.1;
 /// Errors have stopped falling when a batch takes less than this share off their sum, or less than half of `CLOSE`.
-const STALLED: f64 = 0.1;
+/// Beyond a million rows the share grows, as does what a try costs once the links outgrow the processor's caches.
+const STALLED: f64 = 0.075;
 /// A tool whose mean error is below this needs no more work.
 const CLOSE: f64 = 0.001;
 
@@ -116,7 +119,8 @@ impl Coordinator {
             self.schedule.turns.last().map(|turn| &turn.errors)
         );
         let Settings { iterations, finish, .. } = self.settings;
-        let stalled = before - self.board.total() < (before * STALLED).max(CLOSE / 2.0);
+        let share = STALLED * (self.board.data.total_rows() as f64 / 1e6).max(1.0).cbrt();
+        let stalled = before - self.board.total() < (before * share).max(CLOSE / 2.0);
         let close = (0..self.tools.len()).all(|tool| self.board.mean(tool) < CLOSE);
         let schedule = &mut self.schedule;
         if is_round {
@@ -153,7 +157,7 @@ impl Coordinator {
                 while self.board.mean(tool) > goal {
                     let before = self.board.mean(tool);
                     search.run(&mut self.board, 0.25, random)?;
-                    if self.board.mean(tool) > before * (1.0 - STALLED) {
+                    if self.board.mean(tool) > before * (1.0 - STUCK) {
                         break;
                     }
                 }

@@ -65,7 +65,7 @@ pub async fn read(client: &Client, schemas: &[String]) -> Result<Catalog> {
     let rows = rows.context("cannot read the catalog")?;
     let mut raw: Vec<RawTable> =
         rows.iter().map(|row| row.try_get(0).map(|Json(table)| table)).try_collect()?;
-    for schema in schemas.iter().filter(|&schema| raw.iter().all(|table| table.schema != *schema)) {
+    if let Some(schema) = schemas.iter().find(|&schema| raw.iter().all(|table| table.schema != *schema)) {
         ensure!(!known.contains(schema), "the schema `{schema}` has no tables; name another with --schema");
         bail!(unknown("schema", schema, known.iter().map(String::as_str)));
     }

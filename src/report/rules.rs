@@ -51,7 +51,10 @@ pub async fn compare(pool: &Pool, analysis: &Analysis, names: &[String]) -> Resu
             anyhow::Ok(RuleComparison { rule, broken: [source, rows[0].get(0).unwrap_or("0").parse()?] })
         }
     };
-    stream::iter(rules.chain(counters).map(measure).collect_vec()).buffered(pool.size()).try_collect().await
+    stream::iter(rules.chain(counters).map(measure).collect_vec())
+        .buffered(pool.max_size())
+        .try_collect()
+        .await
 }
 
 fn joins(tables: Tables, link: LinkId, child: &str, parent: &str) -> String {

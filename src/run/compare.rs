@@ -279,6 +279,6 @@ impl Measured<'_> {
             };
             anyhow::Ok((0..own.columns.len()).filter_map(compare).collect_vec())
         };
-        stream::iter(tables.iter().enumerate().map(of_table)).buffered(pool.size()).try_concat().await
+        stream::iter(tables.iter().enumerate().map(of_table)).buffered(pool.max_size()).try_concat().await
     }
 }

@@ -319,7 +319,7 @@ impl Pool {
         })
     }
 
-    pub fn size(&self) -> usize {
+    pub fn max_size(&self) -> usize {
         self.0.status().max_size
     }
 }

@@ -28,7 +28,7 @@ pub async fn measure(
     let statements = statements::plan(Tables { catalog, names }, shapes);
     progress.begin("measuring", statements.iter().map(|statement| statement.cost).sum());
     let runs: Vec<_> = statements.iter().map(|statement| run(pool, statement, progress)).collect();
-    let parts = stream::iter(runs).buffer_unordered(pool.size()).try_concat().await;
+    let parts = stream::iter(runs).buffer_unordered(pool.max_size()).try_concat().await;
     Ok(assemble(parts.context("cannot measure the tables")?.into_iter().collect(), schema, shapes))
 }
 
