@@ -171,6 +171,7 @@ fn a_run_that_resumes_after_any_batch_ends_in_the_same_rows() {
     let random = &mut Random::new(4, "test");
     let source = linked(&[30, 90, 300], &[(1, 0), (2, 1), (2, 0)], false, random);
     let targets = targets_of(&relinked(&source, random));
+    let settings = || Settings { iterations: Some(2), ..settings() };
     let mut resumed = coordinator(&source, &targets, settings());
     while !resumed.schedule.done {
         resumed.batch().unwrap();

@@ -1,6 +1,6 @@
 //! The source as the scalers see it.
 
-use super::{LinkId, NULL, Rule, Schema, TableId};
+use super::{LinkId, NULL, Rule, RuleKind, Schema, TableId};
 
 /// A day, in the microseconds that times are counted in.
 pub const DAY: i64 = 86_400_000_000;
@@ -41,6 +41,11 @@ impl Source {
     /// Rows are of one class if their `nth` number is within about a factor of four.
     pub fn class(&self, table: TableId, row: usize, nth: usize) -> u8 {
         self.traits[table].get(row).map_or(0, |traits| traits[nth] / 4)
+    }
+
+    /// Whether only rows that were siblings in the source may be siblings on a link.
+    pub fn keeps_families(&self, link: LinkId) -> bool {
+        self.rules.iter().any(|rule| matches!(rule.kind, RuleKind::Family { link: own } if own == link))
     }
 
     /// The number of rows that have a parent.

@@ -12,13 +12,16 @@ use crate::model::{Kind, Shapes};
 use crate::report::text;
 
 // Bytes of memory, fitted to the peaks of runs of one to nine million rows.
-const PROCESS: f64 = 30e6;
-const SOURCE_VALUE: f64 = 9.0;
+const PROCESS: f64 = 25e6;
 const SOURCE_LINK: f64 = 16.0;
-const PART_ROW: f64 = 8.0;
-const PART_LINK: f64 = 20.0;
-const PARENT: f64 = 20.0;
-const TUPLE: f64 = 75.0;
+// While the source is analysed.
+const SCANNED_VALUE: f64 = 9.0;
+const SCANNED_LINK: f64 = 13.0;
+// While the part is tweaked.
+const PART_ROW: f64 = 7.0;
+const PART_LINK: f64 = 18.0;
+const PARENT: f64 = 18.0;
+const TUPLE: f64 = 68.0;
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Estimate {
@@ -29,16 +32,19 @@ pub struct Estimate {
     pub working_disk_bytes: u64,
     /// The peak of this process.
     pub memory_bytes: u64,
-    /// The memory that does not depend on the copy's size.
+    /// The peak while the source is analysed, which does not depend on the copy's size.
     #[serde(skip)]
     fixed_bytes: u64,
+    /// What the part takes of the peak while it is tweaked.
+    #[serde(skip)]
+    part_bytes: u64,
 }
 
 impl Estimate {
     pub fn new(opened: &Opened, shapes: &Shapes, plan: &Plan) -> Estimate {
         let (catalog, source) = (&opened.analysis.catalog, &opened.analysis.source);
         let part = plan.part_rows(source);
-        let (mut disk, mut fixed, mut growing, mut entries) = (0.0, PROCESS, 0.0, 0.0);
+        let (mut disk, mut held, mut scanned, mut growing, mut entries) = (0.0, PROCESS, 0.0, 0.0, 0.0);
         for (id, table) in catalog.tables.iter().enumerate() {
             let (rows, part, links) = (
                 f64::from(source.rows[id]),
@@ -46,7 +52,8 @@ impl Estimate {
                 source.schema.links_from(id).count() as f64,
             );
             disk += opened.disk_bytes(id, plan.targets.rows[&table.label]);
-            fixed += rows * (SOURCE_VALUE * table.columns.len() as f64 + SOURCE_LINK * links);
+            held += rows * SOURCE_LINK * links;
+            scanned += rows * (SCANNED_VALUE * table.columns.len() as f64 + SCANNED_LINK * links);
             growing +=
                 part * (PART_ROW + PART_LINK * links + PARENT * source.schema.links_into(id).count() as f64);
             entries += part * (1.0 + links);
@@ -63,8 +70,9 @@ impl Estimate {
             rows: plan.targets.rows.clone(),
             disk_bytes: disk as u64,
             working_disk_bytes: opened.spool.bytes() + 8 * entries as u64,
-            memory_bytes: (fixed + growing) as u64,
-            fixed_bytes: fixed as u64,
+            memory_bytes: (held + growing.max(scanned)) as u64,
+            fixed_bytes: (held + scanned) as u64,
+            part_bytes: growing as u64,
         }
     }
 
@@ -74,8 +82,8 @@ impl Estimate {
         else {
             return Ok(());
         };
-        let share = room.saturating_sub(self.fixed_bytes) as f64
-            / (self.memory_bytes - self.fixed_bytes).max(1) as f64;
+        let over = self.memory_bytes.saturating_sub(room) as f64;
+        let share = if room < self.fixed_bytes { 0.0 } else { 1.0 - over / self.part_bytes.max(1) as f64 };
         let rows = self.rows.values().sum::<u64>() as f64 * plan.share * share;
         let remedy = match rows as u64 {
             0 => format!(

@@ -22,9 +22,12 @@ pub fn models(order: &Order, ordering: &Ordering, follow: bool, random: &mut Ran
     for &table in ordering.tables.iter().filter(|&&table| !source.schema.tables[table].lookup) {
         let growth = |table: TableId| f64::from(order.rows[table]) / f64::from(source.rows[table].max(1));
         let is_uniform = order.is_uniform();
+        let followed = ordering.upward[table]
+            .iter()
+            .filter(|&&link| follow || source.keeps_families(link))
+            .collect_vec();
         let inherited = (0..source.rows[table] as usize).map(|row| {
-            let link =
-                ordering.upward[table].iter().find(|&&link| follow && source.fields[link][row] != NULL);
+            let link = followed.iter().copied().find(|&&link| source.fields[link][row] != NULL);
             link.map_or(growth(table), |&link| {
                 let parent = source.schema.links[link].parent;
                 let ratio = if is_uniform { 1.0 } else { growth(table) / growth(parent).max(1e-12) };
@@ -33,6 +36,9 @@ pub fn models(order: &Order, ordering: &Ordering, follow: bool, random: &mut Ran
         });
         let tree = ordering.tree[table].as_ref().filter(|_| follow);
         copies[table] = choose(order, ordering, table, inherited.collect(), tree, random);
+        if ordering.tenants[table].is_none() {
+            house_families(order, table, &mut copies[table], random);
+        }
     }
     let repeat = |copies: &Vec<u32>| {
         (0..).zip(copies).flat_map(|(row, &n)| std::iter::repeat_n(row, n as usize)).collect()
@@ -97,6 +103,31 @@ fn choose(
         &light_first(source, table, random),
     );
     copies
+}
+
+/// Where children cannot join another family, their table must reach its size with the families of the parents that
+/// are chosen. So while those are too small, one is exchanged for a larger.
+fn house_families(order: &Order, table: TableId, copies: &mut [u32], random: &mut Random) {
+    let source = &**order.source;
+    let growth = |table: TableId| f64::from(order.rows[table]) / f64::from(source.rows[table].max(1));
+    for link in source
+        .schema
+        .links_into(table)
+        .filter(|&link| source.schema.grows(link) && source.keeps_families(link))
+    {
+        let (degrees, least) = (source.degrees(link), least_copies(order, table));
+        let needed = (source.linked(link) as f64 * growth(source.schema.links[link].child)).round() as i64;
+        let mut short = needed
+            - degrees.iter().zip(&*copies).map(|(&n, &times)| i64::from(n) * i64::from(times)).sum::<i64>();
+        for _ in 0..20 * copies.len() {
+            let [giver, taker] = [(); 2].map(|()| random.below(copies.len() as u32) as usize);
+            if short > 0 && copies[giver] > copies[taker].max(least[giver]) && degrees[taker] > degrees[giver]
+            {
+                (copies[giver], copies[taker]) = (copies[giver] - 1, copies[taker] + 1);
+                short -= i64::from(degrees[taker] - degrees[giver]);
+            }
+        }
+    }
 }
 
 /// Rows that a lookup points at stay, and so does every row of a copy that goes on from the source's present.

@@ -90,11 +90,15 @@ fn tenants(source: &Source, tables: &[TableId], upward: &[Vec<LinkId>]) -> Vec<O
     tenants
 }
 
-/// Links that most rows have come first, and among them those with the fewest children to a parent.
-fn looseness(source: &Source, link: LinkId) -> (bool, u64) {
+/// Links that keep families come first, then those that most rows have, and among them those with the fewest children to a parent.
+fn looseness(source: &Source, link: LinkId) -> (bool, bool, u64) {
     let linked = source.linked(link);
     let parents = source.degrees(link).iter().filter(|&&degree| degree > 0).count().max(1);
-    (linked * 10 < source.fields[link].len() * 4, (linked as f64 / parents as f64).to_bits())
+    (
+        !source.keeps_families(link),
+        linked * 10 < source.fields[link].len() * 4,
+        (linked as f64 / parents as f64).to_bits(),
+    )
 }
 
 fn small_trees(source: &Source, link: LinkId) -> Option<(LinkId, Vec<u32>)> {

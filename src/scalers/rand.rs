@@ -5,7 +5,7 @@ use anyhow::Result;
 use super::order::Ordering;
 use super::place::{Overflow, Placer};
 use super::{Order, choose};
-use crate::model::{Dataset, Random, RuleKind};
+use crate::model::{Dataset, Random};
 
 pub fn scale(order: &Order, random: &mut Random) -> Result<Dataset> {
     let ordering = Ordering::of(order.source);
@@ -15,12 +15,7 @@ pub fn scale(order: &Order, random: &mut Random) -> Result<Dataset> {
             placer.follow_source(link, Overflow::Wrap);
         }
         // Drawn one by one, a family's rows would use up the parents that the others need.
-        if order
-            .source
-            .rules
-            .iter()
-            .any(|rule| matches!(rule.kind, RuleKind::Family { link: own } if own == link))
-        {
+        if order.source.keeps_families(link) {
             placer.use_stand_ins(link);
         }
         placer.use_any(link)?;

@@ -8,7 +8,7 @@ fn every_kind_of_key_scales_up_and_down_without_a_config() {
     for kind in include_str!("keys.sql").split("\n-- ").skip(1) {
         let (name, sql) = kind.split_once('\n').unwrap();
         db.run(&format!("create schema {name}; set search_path = {name}, public; {sql}"));
-        for (factor, scaler) in [(2.5, "auto"), (0.6, "rand")] {
+        for (factor, scaler) in [(2.5, "auto"), (0.5, "auto"), (0.6, "rand")] {
             // PostgreSQL holds each row against the constraints, or the run fails.
             let options = format!("--factor {factor} --scaler {scaler} --keep= --iterations 1 --no-finish");
             let report = db.json(&format!("scale --schema {name} --into big --replace {options}"));
@@ -38,6 +38,9 @@ fn columns_that_a_check_ties_together_are_refused_until_each_has_a_new_value() {
          insert into t select n, 'R' || n from generate_series(1, 100) n",
     );
     db.refuses("scale --into big --factor 2", 1, "new_value");
+    db.run("create sequence codes");
+    db.file("c.toml", "columns.\"t.id\".new_value = \"nextval('codes')\"");
+    db.refuses("scale --into big --factor 2 --config c.toml", 1, "read-only");
     db.file(
         "c.toml",
         r#"columns."t.id".new_value = "value + 100 * copy"

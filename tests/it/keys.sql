@@ -80,7 +80,7 @@ insert into u(email) select 'U'||n||'@x.y' from generate_series(1,300) n;
 create table room (id serial primary key);
 insert into room select generate_series(1,60);
 create table bk (id serial primary key, room int not null references room, s timestamptz, f timestamptz, exclude using gist (room with =, tstzrange(s,f) with &&));
-insert into bk(room,s,f) select id, t, t+interval '1 hour' from (select id, '2024-01-01 00:00:01.5Z'::timestamptz + k*interval '1 hour'+id*interval '1 s' t from room, generate_series(1,id%9) k) x;
+insert into bk(room,s,f) select id, t, t+interval '1 hour' from (select id, '2024-01-01 00:00:01.5Z'::timestamptz + k*interval '1 hour'+id*interval '1 s' t from room, generate_series(0,id%9) k) x;
 
 -- exclusion_without_link
 create table sh (id serial primary key, r tstzrange, exclude using gist (r with &&));

@@ -60,7 +60,8 @@ fn the_config_sets_targets_null_shares_and_frequencies() {
     db.run("alter table site.users add plan text, add note text; update site.users set plan = case when id % 10 = 0 then 'pro' else 'free' end, note = 'n' || id % 7");
     db.file(
         "c.toml",
-        r#"[targets.fanout."posts.author_id"]
+        r#"ignore = ["a row is not older than its posts.author_id"]
+           [targets.fanout."posts.author_id"]
            3 = 200
            [columns."users.plan"]
            frequencies = { pro = 0.3, "team's" = 0.2 }
@@ -76,10 +77,7 @@ fn the_config_sets_targets_null_shares_and_frequencies() {
     );
     assert_eq!(db.one("select count(*) from x.users where note is null"), "50");
     assert!((db.number("select avg((author_id is null)::int) from x.comments") - 0.5).abs() < 0.01);
-    assert!(
-        db.number("select count(*) from (select from x.posts group by author_id having count(*) = 3) three")
-            > 180.0
-    );
+    assert_eq!(db.run("select distinct count(*) from x.posts group by author_id"), ["3"]);
 }
 
 #[test]

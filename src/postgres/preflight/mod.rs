@@ -34,7 +34,11 @@ impl Preflight<'_> {
     /// Replaces each [`Recipe::Vary`].
     pub async fn settle(&self, recipes: &mut Recipes) -> Result<()> {
         let catalog = &self.analysis.catalog;
-        self.client.batch_execute(&format!("set search_path = {}", search_path(&catalog.schemas))).await?;
+        // The config's expressions are tried here, and must not write to the source.
+        let path = search_path(&catalog.schemas);
+        self.client
+            .batch_execute(&format!("set default_transaction_read_only = on; set search_path = {path}"))
+            .await?;
         self.check_config().await?;
         let all = catalog
             .tables

@@ -113,7 +113,9 @@ impl Preflight<'_> {
     pub(super) async fn ask(&self, sql: &str) -> Result<Result<tokio_postgres::Row, String>> {
         match self.client.query_one(sql, &[]).await {
             Err(error)
-                if error.code().is_some_and(|code| ["22", "23", "42", "P0"].contains(&&code.code()[..2])) =>
+                if error
+                    .code()
+                    .is_some_and(|code| ["22", "23", "25", "42", "P0"].contains(&&code.code()[..2])) =>
             {
                 Ok(Err(explain(&error.into())))
             }
