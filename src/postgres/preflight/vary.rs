@@ -116,7 +116,7 @@ impl Varying<'_> {
             return Ok(Err(String::new()));
         }
         let span = if is_rounded { ((last - first) / DAY + 2) * DAY } else { last - first + unit };
-        let new = format!("t.{} + {most} * interval '{span} microseconds'", ident(&column.name));
+        let new = format!("t.{} + {most} * make_interval(secs => {span} / 1e6)", ident(&column.name));
         Ok(self.preflight.trial(self.at, &new, self.recipes).await?.map(|()| Recipe::Stride(span)))
     }
 

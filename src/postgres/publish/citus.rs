@@ -141,7 +141,8 @@ pub(super) async fn check_instead(
     });
     let code =
         error.downcast_ref::<tokio_postgres::Error>().and_then(|error| error.code()).map(|code| code.code());
-    let Some(sql) = sql.filter(|_| matches!(code, Some("0A000" | "42704" | "42830" | "42P01" | "42P16")))
+    let Some(sql) =
+        sql.filter(|_| matches!(code, Some("0A000" | "42704" | "42809" | "42830" | "42P01" | "42P16")))
     else {
         return Err(error);
     };
