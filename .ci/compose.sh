@@ -10,6 +10,8 @@ docker compose version >/dev/null 2>&1 || compose=(docker-compose)
 place=$(mktemp -d)
 export COMPOSE_PROJECT_NAME=aspect-test ASPECT_IMAGE=aspect-test ASPECT_PORT=55433
 export RUST_IMAGE=aspect-test-rust POSTGRES_IMAGE=aspect-test-postgres
+# The stand-in builds Aspect unoptimized, where all tools would take many minutes.
+export ASPECT_OPTIONS='--tools fanout --no-finish'
 finish() {
     local status=$?
     ((status == 0)) || "${compose[@]}" logs --tail 40 || true

@@ -5,7 +5,7 @@ use crate::support::{Db, assert_has};
 const SHOP: &str = "
     create schema shop; set search_path = shop;
     create table countries (code text primary key);
-    create table tenants (id int primary key, slug text not null unique);
+    create table tenants (id serial primary key, slug text not null unique);
     create table users (tenant_id int references tenants, id int, email text not null unique, country text references countries, primary key (tenant_id, id));
     create table orders (tenant_id int, id int, user_id int not null, primary key (tenant_id, id), foreign key (tenant_id, user_id) references users);
     insert into countries values ('DE'), ('JP');

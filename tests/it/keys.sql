@@ -144,7 +144,7 @@ insert into o select n%10, n/10, n*n/7%40 from generate_series(0,1499) n;
 
 -- unique_coalesce
 create table p (id serial primary key);
-insert into p select generate_series(1,100);
+insert into p select generate_series(1,150);
 create table c (id serial primary key, p int references p, name text not null);
 create unique index on c (coalesce(p,0), name);
 insert into c(p,name) select nullif(n%101,0),'n'||n/101 from generate_series(0,500) n;

@@ -188,7 +188,14 @@ impl<'a> Site<'a> {
         {
             waiting.push((statement.phase != Phase::Table).then_some(statement).ok_or(error)?);
         }
+        let mut after = self.phase(&[Phase::After]);
         if let Some(distribution) = self.build.distribution {
+            // Citus lets nobody alter a distribution column.
+            let defaults = after.extract_if(.., |statement| {
+                statement.sql.starts_with("alter table only ") && statement.sql.contains(" set default ")
+            });
+            let left = self.settle(defaults.collect()).await?;
+            waiting.extend(left.into_iter().map(|(statement, _)| statement));
             distribution
                 .distribute(
                     &*self.pool.get().await?,
@@ -223,7 +230,7 @@ impl<'a> Site<'a> {
         self.work(validations.chain([bare(Phase::Validate)]).collect(), &mut notes).await?;
 
         progress.begin("finishing", 1);
-        waiting.extend(self.phase(&[Phase::After]));
+        waiting.extend(after);
         for (statement, error) in self.settle(waiting).await? {
             let is_optional =
                 self.build.distribution.is_some() && statement.sql.starts_with("CREATE TRIGGER");
