@@ -160,6 +160,8 @@ impl<'a> Site<'a> {
                     let code = error.downcast_ref::<tokio_postgres::Error>().and_then(|error| error.code());
                     match code.map(|code| &code.code()[..2]) {
                         Some("42" | "55" | "3F" | "0A") => failed.push((statement, error)),
+                        // Citus gives its refusal of a trigger no code of its own.
+                        Some("XX") if self.build.distribution.is_some() => failed.push((statement, error)),
                         _ => return Err(error),
                     }
                 }
@@ -190,11 +192,12 @@ impl<'a> Site<'a> {
         }
         let mut after = self.phase(&[Phase::After]);
         if let Some(distribution) = self.build.distribution {
-            // Citus lets nobody alter a distribution column.
-            let defaults = after.extract_if(.., |statement| {
-                statement.sql.starts_with("alter table only ") && statement.sql.contains(" set default ")
-            });
-            let left = self.settle(defaults.collect()).await?;
+            // Citus lets nobody alter a distribution column, or a distributed table's sequence.
+            let is_default =
+                |sql: &str| sql.starts_with("alter table only ") && sql.contains(" set default ");
+            let early =
+                after.extract_if(.., |own| is_default(&own.sql) || own.sql.starts_with("alter sequence "));
+            let left = self.settle(early.collect()).await?;
             waiting.extend(left.into_iter().map(|(statement, _)| statement));
             distribution
                 .distribute(
