@@ -16,6 +16,9 @@ from (values
     ('quote_all_identifiers', 'off'),
     ('client_min_messages', 'warning'),
     ('jit', 'off'),
+    -- On a Citus coordinator, shards are no tables of the schema, and gathered rows have no limit.
+    ('citus.show_shards_for_app_name_prefixes', ''),
+    ('citus.max_intermediate_result_size', '-1'),
     -- The statements of a killed process end with it, and free their locks for a resumed run.
     ('client_connection_check_interval', '500')
 ) wanted (name, value)

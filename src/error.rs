@@ -25,6 +25,11 @@ pub fn explain(error: &anyhow::Error) -> String {
     parts.join(": ")
 }
 
+/// The SQLSTATE of a server's error.
+pub fn code(error: &anyhow::Error) -> Option<&str> {
+    Some(error.downcast_ref::<tokio_postgres::Error>()?.code()?.code())
+}
+
 /// A message for a name that is not among `known`, with the nearest one as the remedy.
 pub fn unknown<'a>(what: &str, name: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     let known = known.into_iter().collect_vec();

@@ -20,3 +20,6 @@ with recursive member as materialized (
     select next_class, next_id from wanted join edge using (classid, objid)
 )
 select classid, objid from wanted where (classid, objid) not in (table member)
+-- A copy needs neither Citus nor the statistics of a coordinator's shards, which Citus hides from pg_class.
+except select tableoid, oid from pg_extension where extname = 'citus'
+except select tableoid, oid from pg_statistic_ext where stxrelid not in (select oid from pg_class)

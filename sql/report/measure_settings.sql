@@ -6,6 +6,3 @@ set local enable_nestloop = off;
 set local enable_sort = off;
 -- An error is better than counts of some of the rows.
 set local row_security = off;
--- A server without Citus keeps these as placeholders.
-set local citus.enable_repartition_joins = on;
-set local citus.max_intermediate_result_size = -1;

@@ -48,6 +48,23 @@ pub struct Table {
     /// The size of its rows and of its indexes on disk, over all partitions.
     pub heap_bytes: u64,
     pub index_bytes: u64,
+    #[serde(default)]
+    pub placement: Placement,
+}
+
+/// Where a table's rows are in a Citus cluster.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Placement {
+    /// On one server, as without Citus.
+    #[default]
+    Local,
+    /// In shards, by this column.
+    #[serde(untagged)]
+    Distributed(ColumnId),
+    /// On every node.
+    #[serde(untagged)]
+    Reference,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -267,6 +284,14 @@ impl Table {
 
     pub fn is_masked(&self, expression: &Expression) -> bool {
         self.inputs(expression).iter().any(|&column| self.columns[column].mask.is_some())
+    }
+}
+
+impl Link {
+    /// A link that holds for all rows. [`Catalog::add_link`] names it.
+    pub fn new(origin: Origin, child: (TableId, Vec<ColumnId>), parent: (TableId, Vec<ColumnId>)) -> Link {
+        let ((child, columns), (parent, keys)) = (child, parent);
+        Link { name: String::new(), child, columns, parent, keys, when: None, origin }
     }
 }
 

@@ -82,15 +82,7 @@ fn add_link(catalog: &mut Catalog, own: &LinkConfig) -> Result<()> {
             "the key of `{name}` has {} columns; give as many `columns`",
             keys.len()
         );
-        catalog.add_link(Link {
-            name: String::new(),
-            child,
-            columns,
-            parent,
-            keys,
-            when,
-            origin: Origin::Configured,
-        });
+        catalog.add_link(Link { when, ..Link::new(Origin::Configured, (child, columns), (parent, keys)) });
     }
     Ok(())
 }

@@ -117,15 +117,7 @@ pub fn find(catalog: &mut Catalog, scan: &Scan, config: &Config) {
             let (own, key) =
                 (&table.columns[column].carrier, &catalog.tables[parent].columns[keys[0]].carrier);
             let is_alike = own == key || own.is_integer() && key.is_integer() || *own == Carrier::Text;
-            let link = Link {
-                name: String::new(),
-                child,
-                columns: vec![column],
-                parent,
-                keys,
-                when,
-                origin: Origin::Found,
-            };
+            let link = Link { when, ..Link::new(Origin::Found, (child, vec![column]), (parent, keys)) };
             let (orphans, all) = if is_alike { orphans(catalog, scan, &link) } else { (0, 0) };
             (all > 0 && (all - orphans) as f64 >= MATCHING * all as f64).then_some(link)
         };

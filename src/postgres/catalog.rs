@@ -7,7 +7,7 @@ use tokio_postgres::Client;
 use tokio_postgres::types::Json;
 
 use crate::analysis::catalog::{
-    Carrier, Catalog, Check, Column, Expression, Item, Link, Origin, Table, Unique,
+    Carrier, Catalog, Check, Column, Expression, Item, Link, Origin, Placement, Table, Unique,
 };
 use crate::error::unknown;
 use crate::sql::{ident, mentions};
@@ -96,17 +96,34 @@ pub async fn read(client: &Client, schemas: &[String]) -> Result<Catalog> {
             names.iter().filter_map(|n| catalog.tables[table].column(n)).collect()
         };
         let (columns, keys) = (ids(child, columns), ids(parent, keys));
-        catalog.add_link(Link {
-            name: String::new(),
-            child,
-            columns,
-            parent,
-            keys,
-            when: None,
-            origin: Origin::Declared,
-        });
+        catalog.add_link(Link::new(Origin::Declared, (child, columns), (parent, keys)));
+    }
+    if is_cluster(client).await? {
+        place(client, &mut catalog.tables)
+            .await
+            .context("cannot read the tables' shards; check that the workers are up")?;
     }
     Ok(catalog)
+}
+
+pub async fn is_cluster(client: &Client) -> Result<bool> {
+    Ok(client.query_opt("select from pg_extension where extname = 'citus'", &[]).await?.is_some())
+}
+
+/// Adds what Citus knows: the coordinator's own tables are empty shells.
+async fn place(client: &Client, tables: &mut [Table]) -> Result<()> {
+    let oids = tables.iter().map(|table| table.oid).collect_vec();
+    for row in client.query(include_str!("../../sql/catalog/citus.sql"), &[&oids]).await? {
+        let table =
+            tables.iter_mut().find(|table| table.oid == row.get::<_, u32>(0)).context("it was asked for")?;
+        table.placement = match row.get::<_, Option<&str>>(1).and_then(|name| table.column(name)) {
+            Some(column) => Placement::Distributed(column),
+            None if row.get(2) => Placement::Reference,
+            None => Placement::Local,
+        };
+        [table.heap_bytes, table.index_bytes] = [3, 4].map(|at| row.get::<_, i64>(at) as u64);
+    }
+    Ok(())
 }
 
 fn table(raw: &RawTable, label: String, outside: bool) -> Table {
@@ -177,6 +194,7 @@ fn table(raw: &RawTable, label: String, outside: bool) -> Table {
             .collect(),
         heap_bytes: raw.heap_bytes,
         index_bytes: raw.index_bytes,
+        placement: Placement::Local,
     }
 }
 

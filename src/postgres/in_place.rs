@@ -1,12 +1,12 @@
 //! Applies a tweak to the tables that it was read from, within the transaction that locked and read them.
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use bytes::Bytes;
 use futures_util::SinkExt;
 use itertools::Itertools;
 use tokio_postgres::Client;
 
-use crate::analysis::catalog::{Carrier, Catalog};
+use crate::analysis::catalog::{Carrier, Catalog, Placement};
 use crate::model::TableId;
 use crate::sql::ident;
 use crate::values::maker::{Handle, Maker};
@@ -14,6 +14,14 @@ use crate::values::{Recipe, wire};
 
 /// Begins the transaction. Others may go on reading, but rows stay where they are.
 pub async fn lock(client: &Client, catalog: &Catalog) -> Result<()> {
+    if let Some(table) =
+        catalog.tables.iter().find(|table| !table.outside && table.placement != Placement::Local)
+    {
+        bail!(
+            "`{}` is spread over a Citus cluster, where rows cannot be tweaked in place; make a tweaked copy with `aspect scale`",
+            table.label
+        );
+    }
     let names =
         catalog.tables.iter().filter(|table| !table.outside).map(|table| table.qualified()).join(", ");
     let sql =

@@ -8,7 +8,7 @@ use itertools::Itertools;
 use tokio_postgres::Client;
 
 use super::connect::Database;
-use crate::analysis::catalog::{Catalog, Table};
+use crate::analysis::catalog::{Catalog, Placement, Table};
 use crate::config::Config;
 use crate::progress::Progress;
 use crate::sql::{ident, literal};
@@ -54,7 +54,7 @@ pub fn masked_rows(table: &Table, config: &Config) -> String {
             None => ident(&column.name),
         }
     });
-    let stored = stored.chain(["tableoid".into()]).join(", ");
+    let stored = stored.chain(["tableoid".into(), "ctid".into()]).join(", ");
     let generated = table.columns.iter().filter_map(|column| Some((column, column.generated.as_ref()?))).map(
         |(column, e)| {
             let sql = if table.is_masked(e) { "null" } else { &e.sql };
@@ -82,7 +82,14 @@ fn select(table: &Table, config: &Config) -> String {
             }
         }));
     }
-    format!("select {} from {} t", fields.join(", "), masked_rows(table, config))
+    // Shards answer in any order. This one is the same each time, and keeps the order within each shard.
+    let order = match table.placement {
+        Placement::Distributed(column) => {
+            format!(" order by t.ctid, t.{}, t.tableoid", ident(&table.columns[column].name))
+        }
+        _ => String::new(),
+    };
+    format!("select {} from {} t{order}", fields.join(", "), masked_rows(table, config))
 }
 
 /// Copies all rows into a spool, largest tables first, under the snapshot of `client`'s transaction.

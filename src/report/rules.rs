@@ -21,7 +21,7 @@ pub struct RuleComparison {
 
 /// `names` are the copy's tables. Whether a self link has a cycle is not measured.
 pub async fn compare(pool: &Pool, analysis: &Analysis, names: &[String]) -> Result<Vec<RuleComparison>> {
-    let (catalog, tables) = (&analysis.catalog, Tables { catalog: &analysis.catalog, names });
+    let (catalog, tables) = (&analysis.catalog, Tables::on(pool, &analysis.catalog, names).await?);
     let share = |broken: u32, of: u32| f64::from(broken) / f64::from(of.max(1));
     let rules = analysis
         .source
@@ -32,12 +32,12 @@ pub async fn compare(pool: &Pool, analysis: &Analysis, names: &[String]) -> Resu
         let link = &catalog.links[counter.link];
         let (child, parent) = (&catalog.tables[link.child], &catalog.tables[link.parent]);
         let columns = link.columns.iter().chain(link.when.iter().map(|when| &when.0)).map(|&column| ident(&child.columns[column].name)).join(", ");
+        let count = ident(&parent.columns[counter.column].name);
         let sql = format!(
-            "select avg((coalesce(p.{}, 0) <> coalesce(c.\"aspect children\", 0))::int) from {} p \
-             left join (select {columns}, count(*) as \"aspect children\" from {} group by {columns}) c on {}",
-            ident(&parent.columns[counter.column].name),
-            tables.relation(link.parent),
-            tables.relation(link.child),
+            "select avg((coalesce(p.{count}, 0) <> coalesce(c.\"aspect children\", 0))::int) from {} p \
+             left join (select {columns}, count(*) as \"aspect children\" from {} t group by {columns}) c on {}",
+            tables.joinable(link.parent, &count),
+            tables.joinable(link.child, ""),
             joins(tables, counter.link, "c", "p"),
         );
         (&counter.name, share(counter.broken, analysis.source.rows[link.parent]), sql)
@@ -77,11 +77,11 @@ fn joins(tables: Tables, link: LinkId, child: &str, parent: &str) -> String {
 }
 
 fn statement(tables: Tables, rule: &Rule) -> Option<String> {
-    let links = &tables.catalog.links;
+    let (links, own) = (&tables.catalog.links, rule.condition.as_deref().unwrap_or(""));
     let join = |kind: &str, link: LinkId, child: &str, parent: &str| {
         format!(
             " {kind} {} {parent} on {}",
-            tables.relation(links[link].parent),
+            tables.joinable(links[link].parent, own),
             joins(tables, link, child, parent)
         )
     };
@@ -119,5 +119,6 @@ fn statement(tables: Tables, rule: &Rule) -> Option<String> {
         }
         _ => return None,
     };
-    Some(format!("select avg((({condition}) is true)::int) from {} c{from}", tables.relation(rule.table)))
+    let rows = if from.is_empty() { tables.relation(rule.table) } else { tables.joinable(rule.table, own) };
+    Some(format!("select avg((({condition}) is true)::int) from {rows} c{from}"))
 }

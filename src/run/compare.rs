@@ -9,7 +9,7 @@ use tokio_postgres::Client;
 
 use super::open::{Opened, Opening};
 use super::{Context, Request};
-use crate::analysis::catalog::{Catalog, Table};
+use crate::analysis::catalog::{Catalog, Placement, Table};
 use crate::config::Config;
 use crate::model::{Dataset, Profile, Shapes, Targets};
 use crate::postgres::connect::Pool;
@@ -259,7 +259,8 @@ impl Measured<'_> {
     async fn columns(&self, pool: &Pool, tables: &[Table]) -> Result<Vec<ColumnComparison>> {
         let catalog = &self.opened.analysis.catalog;
         let of_table = async |(id, table): (usize, &Table)| {
-            let (plain, mut sketches) = (Table { uniques: Vec::new(), ..table.clone() }, Vec::new());
+            let plain = Table { uniques: Vec::new(), placement: Placement::Local, ..table.clone() };
+            let mut sketches = Vec::new();
             read::copy_out(&*pool.get().await?, &plain, &Config::default(), |rows| {
                 columns::add(&mut sketches, table, rows);
                 Ok(())

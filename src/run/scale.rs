@@ -18,10 +18,11 @@ use crate::analysis::{self, Analysis, analyse, configure};
 use crate::coordinator::Schedule;
 use crate::error::Usage;
 use crate::model::{Dataset, Layout, Shapes};
+use crate::postgres::catalog::is_cluster;
 use crate::postgres::connect::identity;
 use crate::postgres::ddl::{Blueprint, Naming, copy_names};
 use crate::postgres::preflight::Preflight;
-use crate::postgres::publish::citus::{self, Distribution};
+use crate::postgres::publish::citus::Distribution;
 use crate::postgres::publish::{Build, swap};
 use crate::postgres::state::{self, Run, Stage};
 use crate::report::{Fidelity, measure};
@@ -67,7 +68,7 @@ async fn check<'a>(context: &Context, request: &'a Request) -> Result<Checked<'a
     tweak::choose(context, &request.tweaking, &request.config)?;
     let copy = copy_names(&request.schemas, &request.into)?;
     let target = context.target.connect().await?;
-    let (target_database, is_cluster) = (identity(&target).await?, citus::is_cluster(&target).await?);
+    let (target_database, is_cluster) = (identity(&target).await?, is_cluster(&target).await?);
     drop(target);
     let client = context.source.connect().await?;
     let source_database = identity(&client).await?;
@@ -188,6 +189,8 @@ async fn prepare(context: &Context, request: &Request, checked: Checked<'_>) -> 
     let (plan, mut recipes, estimate) = plan(context, request, &mut opened)?;
     estimate.check(request.memory_limit, &plan)?;
     let Opened { analysis, spool, scan } = opened;
+    let choose = || Distribution::choose(&analysis, &scan, &recipes, &request.config);
+    let distribution = is_cluster.then(choose).transpose()?;
     drop(scan);
 
     context.progress.begin("scaling", 1);
@@ -202,15 +205,6 @@ async fn prepare(context: &Context, request: &Request, checked: Checked<'_>) -> 
         layout: &data.layout,
     };
     preflight.settle(&mut recipes).await?;
-    let distribution = match is_cluster {
-        true => Some(Distribution::choose(
-            &analysis,
-            &recipes,
-            &request.config,
-            &citus::of_source(&client).await?,
-        )),
-        false => None,
-    };
     let lookups = analysis
         .source
         .schema

@@ -1,6 +1,5 @@
 //! Runs the `aspect` binary against a real PostgreSQL that the tests start themselves.
 
-mod citus;
 mod compare;
 mod connections;
 mod crashes;

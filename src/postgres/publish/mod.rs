@@ -18,6 +18,7 @@ use self::tasks::Task;
 use super::connect::{Database, Pool};
 use super::ddl::{Blueprint, Naming, Phase, Renamer, Statement};
 use super::read::search_path;
+use crate::error::code;
 use crate::model::TableId;
 use crate::progress::Progress;
 use crate::sql::{ident, qualified};
@@ -157,13 +158,12 @@ impl<'a> Site<'a> {
             let mut failed = Vec::new();
             for &statement in &statements {
                 if let Err(error) = self.execute(&client, statement).await {
-                    let code = error.downcast_ref::<tokio_postgres::Error>().and_then(|error| error.code());
-                    match code.map(|code| &code.code()[..2]) {
-                        Some("42" | "55" | "3F" | "0A") => failed.push((statement, error)),
-                        // Citus gives its refusal of a trigger no code of its own.
-                        Some("XX") if self.build.distribution.is_some() => failed.push((statement, error)),
-                        _ => return Err(error),
+                    let may_pass_later =
+                        code(&error).is_some_and(|c| ["42", "55", "3F", "0A"].contains(&&c[..2]));
+                    if !may_pass_later && !self.is_refusal(&error) {
+                        return Err(error);
                     }
+                    failed.push((statement, error));
                 }
             }
             if failed.is_empty() || failed.len() == statements.len() {
@@ -192,20 +192,9 @@ impl<'a> Site<'a> {
         }
         let mut after = self.phase(&[Phase::After]);
         if let Some(distribution) = self.build.distribution {
-            // Citus lets nobody alter a distribution column, or a distributed table's sequence.
-            let is_default =
-                |sql: &str| sql.starts_with("alter table only ") && sql.contains(" set default ");
-            let early =
-                after.extract_if(.., |own| is_default(&own.sql) || own.sql.starts_with("alter sequence "));
-            let left = self.settle(early.collect()).await?;
+            let left = self.settle(after.extract_if(.., |own| citus::must_come_first(own)).collect()).await?;
             waiting.extend(left.into_iter().map(|(statement, _)| statement));
-            distribution
-                .distribute(
-                    &*self.pool.get().await?,
-                    &maker.analysis.catalog,
-                    &tables.iter().map(|&t| self.name(t)).collect_vec(),
-                )
-                .await?;
+            self.distribute(distribution, &mut notes).await?;
         }
         // Tables that are only there because a view or a function needs them have no rows to wait for.
         let loaded = maker.analysis.catalog.tables.iter().map(|table| table.oid).collect_vec();
@@ -235,12 +224,10 @@ impl<'a> Site<'a> {
         progress.begin("finishing", 1);
         waiting.extend(after);
         for (statement, error) in self.settle(waiting).await? {
-            let is_optional =
-                self.build.distribution.is_some() && statement.sql.starts_with("CREATE TRIGGER");
-            notes.push(format!(
-                "Citus does not allow this, and the copy lacks it: {}",
-                is_optional.then_some(&statement.sql).ok_or(error)?
-            ));
+            if !self.is_refusal(&error) {
+                return Err(error);
+            }
+            notes.push(format!("Citus does not allow this, and the copy lacks it: {}", statement.sql));
         }
         let client = self.pool.get().await?;
         for statement in
@@ -248,13 +235,7 @@ impl<'a> Site<'a> {
         {
             // What was left out, for a missing role or for Citus, has no comment or setting either.
             let done = self.execute(&client, statement).await;
-            let is_missing = |error: &anyhow::Error| {
-                error
-                    .downcast_ref::<tokio_postgres::Error>()
-                    .and_then(|e| e.code())
-                    .is_some_and(|code| code.code() == "42704")
-            };
-            done.or_else(|error| if is_missing(&error) { Ok(()) } else { Err(error) })?;
+            done.or_else(|error| if code(&error) == Some("42704") { Ok(()) } else { Err(error) })?;
         }
         for statement in self.phase(&[Phase::Function]) {
             client.batch_execute(&self.renamer.function(&statement.sql, published)).await?;

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, anyhow};
 use futures_util::future::try_join_all;
 use itertools::Itertools;
 
-use super::{Build, Site, citus};
+use super::{Build, Site};
 use crate::model::TableId;
 use crate::postgres::ddl::{Phase, Statement};
 use crate::postgres::load::Load;
@@ -108,8 +108,7 @@ impl<'a> Site<'a> {
             Task::Statements(statements) => {
                 for statement in statements {
                     if let Err(error) = self.execute(&client, statement).await {
-                        let sql = self.sql(statement).filter(|_| distribution.is_some());
-                        notes.extend(citus::check_instead(&client, sql, error, self).await?);
+                        notes.extend(self.check_instead(&client, statement, error).await?);
                     }
                     progress.advance(if [Phase::Index, Phase::Validate].contains(&statement.phase) {
                         rows(statement)

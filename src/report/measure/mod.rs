@@ -25,7 +25,7 @@ pub async fn measure(
     names: &[String],
     progress: &Progress,
 ) -> Result<Profile> {
-    let statements = statements::plan(Tables { catalog, names }, shapes);
+    let statements = statements::plan(Tables::on(pool, catalog, names).await?, shapes);
     progress.begin("measuring", statements.iter().map(|statement| statement.cost).sum());
     let runs: Vec<_> = statements.iter().map(|statement| run(pool, statement, progress)).collect();
     let parts = stream::iter(runs).buffer_unordered(pool.max_size()).try_concat().await;

@@ -1,9 +1,12 @@
 //! SQL for a table's rows with the values of their links, whatever kind of key a link has.
 
+use anyhow::Result;
 use itertools::Itertools;
 
 use crate::analysis::catalog::{Carrier, Catalog, Column, Link, Origin};
 use crate::model::{LinkId, TableId};
+use crate::postgres::catalog::is_cluster;
+use crate::postgres::connect::Pool;
 use crate::sql::{ident, literal};
 
 /// One expression for each column of a key.
@@ -14,13 +17,38 @@ pub type Key = Vec<String>;
 pub struct Tables<'a> {
     pub catalog: &'a Catalog,
     pub names: &'a [String],
+    /// Whether they are in a Citus cluster.
+    is_spread: bool,
 }
 
-impl Tables<'_> {
+impl<'a> Tables<'a> {
+    pub async fn on(pool: &Pool, catalog: &'a Catalog, names: &'a [String]) -> Result<Tables<'a>> {
+        Ok(Tables { catalog, names, is_spread: is_cluster(&*pool.get().await?).await? })
+    }
+
     /// A table with its partitions, but without the tables that inherit from it.
     pub fn relation(&self, table: TableId) -> String {
         let only = if self.catalog.tables[table].partitioned { "" } else { "only " };
         format!("{only}{}", self.names[table])
+    }
+
+    /// A table that is to be joined by its links, with the columns that `sql` may name. Citus joins only tables that are
+    /// distributed alike, and an offset makes it gather the rows first.
+    pub fn joinable(&self, table: TableId, sql: &str) -> String {
+        let is_linked = |column: usize| {
+            self.catalog.links.iter().any(|link| {
+                let is_type = link.when.as_ref().is_some_and(|when| when.0 == column);
+                link.child == table && (is_type || link.columns.contains(&column))
+                    || link.parent == table && link.keys.contains(&column)
+            })
+        };
+        if !self.is_spread {
+            return self.relation(table);
+        }
+        let names = self.catalog.tables[table].columns.iter().map(|column| ident(&column.name)).enumerate();
+        let mut needed =
+            names.filter(|(at, name)| is_linked(*at) || sql.contains(name)).map(|(_, name)| name);
+        format!("(select {} from {} offset 0)", needed.join(", "), self.relation(table))
     }
 
     fn key_columns(&self, link: LinkId) -> impl Iterator<Item = &Column> {
@@ -49,7 +77,7 @@ impl Tables<'_> {
             // and has one spelling and one type in every table that points at it.
             let as_stored = link.origin == Origin::Declared && pairs.iter().all(|(a, b)| alike(a, b));
             if !as_stored {
-                let parent = self.relation(link.parent);
+                let parent = self.joinable(link.parent, "");
                 joins += &format!(" left join {parent} p{id} on {}", self.matches(link, &pairs, id));
             }
             let value = pairs.iter().map(|(own, key)| match as_stored {
@@ -61,7 +89,9 @@ impl Tables<'_> {
         if let Some(from) = from {
             outputs.push(aliased(&self.key_columns(from).map(|key| bytewise("t", key)).collect_vec(), "k"));
         }
-        format!("(select {} from {} t{joins})", outputs.join(", "), self.relation(table))
+        let is_joined = from.is_some() || !joins.is_empty();
+        let rows = if is_joined { self.joinable(table, "") } else { self.relation(table) };
+        format!("(select {} from {rows} t{joins})", outputs.join(", "))
     }
 
     fn matches(&self, link: &Link, pairs: &[(&Column, &Column)], id: LinkId) -> String {

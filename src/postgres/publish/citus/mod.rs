@@ -1,0 +1,81 @@
+//! Spreads a copy over a Citus cluster.
+
+mod choose;
+mod unenforced;
+
+use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
+
+use super::Site;
+use crate::analysis::catalog::{ColumnId, Placement};
+use crate::error::{code, explain};
+use crate::model::{NULL, TableId};
+use crate::postgres::ddl::Statement;
+use crate::sql::literal;
+use crate::values::Recipe;
+
+/// Where each table of the copy goes.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Distribution(Vec<Placement>);
+
+/// Citus lets nobody alter a distribution column, or a distributed table's sequence.
+pub(super) fn must_come_first(statement: &Statement) -> bool {
+    let sql = &statement.sql;
+    sql.starts_with("alter sequence ")
+        || sql.starts_with("alter table only ") && sql.contains(" set default ")
+}
+
+impl Site<'_> {
+    /// Whether Citus says that it lacks a feature. It gives its refusal of a trigger no code of its own.
+    pub(super) fn is_refusal(&self, error: &anyhow::Error) -> bool {
+        self.build.distribution.is_some()
+            && (code(error) == Some("0A000")
+                || code(error) == Some("XX000") && explain(error).contains("triggers are"))
+    }
+
+    /// Distributes the empty tables. One that Citus does not take stays on the coordinator, with a note.
+    pub(super) async fn distribute(
+        &self,
+        distribution: &Distribution,
+        notes: &mut Vec<String>,
+    ) -> Result<()> {
+        let (client, tables) = (self.pool.get().await?, &self.build.maker.analysis.catalog.tables);
+        for (id, (table, placement)) in tables.iter().zip(&distribution.0).enumerate() {
+            let name = literal(&self.name(id));
+            let mut stays =
+                |why: String| notes.push(format!("`{}` stays on the coordinator: {why}", table.label));
+            let sql = match *placement {
+                Placement::Local => continue,
+                Placement::Reference => format!("select create_reference_table({name})"),
+                Placement::Distributed(column) if self.has_unlinked_rows(id, column) => {
+                    stays(format!("some of the copy's rows have no {}", table.columns[column].name));
+                    continue;
+                }
+                Placement::Distributed(column) => {
+                    format!(
+                        "select create_distributed_table({name}, {})",
+                        literal(&table.columns[column].name)
+                    )
+                }
+            };
+            match client.batch_execute(&sql).await.map_err(anyhow::Error::from) {
+                Err(error) if matches!(code(&error), Some("0A000" | "42809")) => stays(explain(&error)),
+                done => done.with_context(|| {
+                    format!(
+                        "cannot distribute `{0}`; check that the workers are up, or name another column in the config's \
+                         [tables.\"{0}\"] distribute",
+                        table.label
+                    )
+                })?,
+            }
+        }
+        Ok(())
+    }
+
+    fn has_unlinked_rows(&self, table: TableId, column: ColumnId) -> bool {
+        let (maker, catalog) = (&self.build.maker, &self.build.maker.analysis.catalog);
+        matches!(&maker.recipes.columns[table][column], Recipe::Link(providers) if providers.iter().any(|&(link, _)| {
+            catalog.free_columns(link).contains(&column) && maker.layout.fields[link].contains(&NULL)
+        }))
+    }
+}
