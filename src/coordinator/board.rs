@@ -61,6 +61,7 @@ impl Board {
         if settings.in_place {
             guards.reserve_keys(&data);
         }
+        settings.always_set.iter().for_each(|&link| guards.keep_set(link));
         Board {
             tools: Vec::new(),
             changed: data.layout.fields.iter().map(|values| vec![0; values.len().div_ceil(64)]).collect(),

@@ -19,7 +19,7 @@ use tokio_util::sync::CancellationToken;
 use self::board::{Board, Policy};
 pub use self::schedule::{Overlap, Schedule, TurnRecord};
 use self::search::{Search, ToolTurn};
-use crate::model::{Counts, Dataset, Random};
+use crate::model::{Counts, Dataset, LinkId, Random};
 use crate::tools::Tool;
 
 /// Rows in one page of a field, the unit in which changes are saved.
@@ -47,6 +47,8 @@ pub struct Settings {
     pub share: f64,
     /// Whether the changes will be applied to the source itself.
     pub in_place: bool,
+    /// The optional links that every row has, in the source and in the targets.
+    pub always_set: Vec<LinkId>,
     pub cancel: CancellationToken,
 }
 

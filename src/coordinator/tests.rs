@@ -17,6 +17,7 @@ fn settings() -> Settings {
         finish: true,
         share: 1.0,
         in_place: false,
+        always_set: Vec::new(),
         cancel: Default::default(),
     }
 }

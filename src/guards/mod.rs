@@ -25,6 +25,8 @@ pub struct Guards {
     /// For each rule, see [`suggest::by_value`].
     by_value: Vec<[Vec<Row>; 2]>,
     frozen: Vec<bool>,
+    /// The fields in which Aspect's own tools may put NULL.
+    clearable: Vec<bool>,
     /// How many more rows may break each same-row rule. Its exceptions are pairs that a feature counts.
     leeway: Vec<i64>,
 }
@@ -52,7 +54,8 @@ impl Guards {
         });
         let keys = rules.iter().map(|rule| Keys::of(data, rule)).collect();
         let by_value = rules.iter().map(|rule| suggest::by_value(data, rule)).collect();
-        Guards { local, wide, keys, by_value, frozen, leeway: leeway.collect() }
+        let clearable = (0..fields).map(|field| data.schema().is_optional(field)).collect();
+        Guards { local, wide, keys, by_value, frozen, clearable, leeway: leeway.collect() }
     }
 
     /// Never hands a unique key that a row holds now to another. One `UPDATE` can then apply all changes,
@@ -61,6 +64,16 @@ impl Guards {
         for (keys, rule) in self.keys.iter_mut().zip(&data.source.rules) {
             keys.reserve(data, rule);
         }
+    }
+
+    /// Treats an optional link as one that is NOT NULL.
+    pub fn keep_set(&mut self, link: LinkId) {
+        self.clearable[link] = false;
+    }
+
+    #[inline]
+    pub fn may_clear(&self, field: FieldId) -> bool {
+        self.clearable[field]
     }
 
     pub fn is_frozen(&self, field: FieldId) -> bool {

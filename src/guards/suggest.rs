@@ -75,7 +75,7 @@ impl Guards {
                         row,
                         old: data.get(field, row),
                         new: meet(&change, row, own, other, random)
-                            .or(data.schema().is_optional(field).then_some(NULL))?,
+                            .or(self.may_clear(field).then_some(NULL))?,
                     })
                 }))
             });

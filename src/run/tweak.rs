@@ -10,7 +10,7 @@ use super::{Context, Tweaking};
 use crate::config::Config;
 use crate::coordinator::{Coordinator, Schedule, Settings};
 use crate::error::{Usage, unknown};
-use crate::model::{Dataset, Shapes, Source};
+use crate::model::{Dataset, Kind, LinkId, NULL, Shapes, Source, Target};
 use crate::tools::{BUILT_IN, Brief, Tool};
 
 /// The tools that `--tools` names, in its order; or all of them.
@@ -74,8 +74,20 @@ impl Setup<'_> {
             finish,
             share: plan.share,
             in_place: self.in_place,
+            always_set: (0..data.schema().links.len())
+                .filter(|&link| self.is_always_set(&data, link))
+                .collect(),
             cancel: context.cancel.clone(),
         };
         Coordinator::new(data, tools, settings, schedule)
+    }
+
+    /// Applications rely on a link that is never NULL, whether or not it is declared so.
+    fn is_always_set(&self, data: &Dataset, link: LinkId) -> bool {
+        let fanouts = self.plan.part.features.get(&Kind::Fanout);
+        let target = fanouts.and_then(|targets| targets.get(&data.schema().links[link].name));
+        // A size and a target are rounded each on its own.
+        let wants_all = |target: &Target| target.children() > data.column(link).len() as f64 - 1.5;
+        !self.source.fields[link].contains(&NULL) && target.is_none_or(wants_all)
     }
 }

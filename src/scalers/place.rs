@@ -189,11 +189,13 @@ impl<'a> Placer<'a> {
     pub fn use_any(&mut self, link: LinkId) -> Result<()> {
         let source = self.data.source.clone();
         let (is_optional, child) = (source.schema.links[link].optional, source.schema.links[link].child);
+        let has_nulls = is_optional && source.fields[link].contains(&NULL);
         for row in self.unplaced(link) {
             let placed = self.draw(link, row, Lenience::None)
-                || is_optional && self.put(link, row, NULL, Lenience::None)
+                || has_nulls && self.put(link, row, NULL, Lenience::None)
                 || self.search(link, row, Lenience::None, 2000)
                 || self.start_over(link, row)
+                || is_optional && self.put(link, row, NULL, Lenience::None)
                 || self.search(link, row, Lenience::Undeclared, u32::MAX)
                 || is_optional && self.put(link, row, NULL, Lenience::Undeclared);
             if !placed {

@@ -93,7 +93,8 @@ impl<'a> Scout<'a> {
     pub(crate) fn fits(&self, field: FieldId, row: Row, value: u32) -> bool {
         let old = self.data.get(field, row);
         old != value
-            && ((old == NULL) == (value == NULL) || self.data.schema().is_optional(field))
+            && (old != NULL || self.data.schema().is_optional(field))
+            && (value != NULL || self.guards.may_clear(field))
             && !self.guards.is_frozen(field)
             && self.guards.fits(self.data, field, row, value)
     }

@@ -56,7 +56,11 @@ impl Site<'_> {
             .filter_map(|statement| self.sql(statement))
             .collect_vec();
         for some in statements.chunks(100) {
-            client.batch_execute(&some.join(";")).await?;
+            if client.batch_execute(&some.join(";")).await.is_err() {
+                for sql in some {
+                    self.unless_left_out(client.batch_execute(sql).await.map_err(Into::into))?;
+                }
+            }
         }
         Ok(())
     }

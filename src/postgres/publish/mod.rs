@@ -110,6 +110,11 @@ impl Build<'_> {
     }
 }
 
+/// As much of a statement as tells what it makes.
+fn start(statement: &Statement) -> String {
+    statement.sql.lines().next().unwrap_or_default().chars().take(160).collect()
+}
+
 impl<'a> Site<'a> {
     fn phase(&self, phases: &[Phase]) -> Vec<&'a Statement> {
         self.build.blueprint.statements.iter().filter(|statement| phases.contains(&statement.phase)).collect()
@@ -144,8 +149,19 @@ impl<'a> Site<'a> {
 
     async fn execute(&self, client: &Client, statement: &Statement) -> Result<()> {
         let Some(sql) = self.sql(statement) else { return Ok(()) };
-        let start = || statement.sql.lines().next().unwrap_or_default().chars().take(160).collect::<String>();
-        client.batch_execute(&sql).await.with_context(|| format!("cannot make the copy of `{}`", start()))
+        client
+            .batch_execute(&sql)
+            .await
+            .with_context(|| format!("cannot make the copy of `{}`", start(statement)))
+    }
+
+    /// Forgives a statement about something that was left out, for a missing role or for Citus.
+    fn unless_left_out(&self, done: Result<()>) -> Result<()> {
+        done.or_else(|error| match code(&error) {
+            Some("42704") => Ok(()),
+            Some("42P01" | "42883") if self.build.distribution.is_some() => Ok(()),
+            _ => Err(error),
+        })
     }
 
     /// Runs statements whose order is not known, again and again while any succeeds. Returns those that are left.
@@ -158,10 +174,11 @@ impl<'a> Site<'a> {
             let mut failed = Vec::new();
             for &statement in &statements {
                 if let Err(error) = self.execute(&client, statement).await {
-                    let may_pass_later =
-                        code(&error).is_some_and(|c| ["42", "55", "3F", "0A"].contains(&&c[..2]));
-                    if !may_pass_later && !self.is_refusal(&error) {
-                        return Err(error);
+                    match code(&error).map(|code| &code[..2]) {
+                        Some("42" | "55" | "3F" | "0A") => {}
+                        // Citus gives some of its refusals no code of their own.
+                        Some("XX") if self.build.distribution.is_some() => {}
+                        _ => return Err(error),
                     }
                     failed.push((statement, error));
                 }
@@ -224,21 +241,20 @@ impl<'a> Site<'a> {
         progress.begin("finishing", 1);
         waiting.extend(after);
         for (statement, error) in self.settle(waiting).await? {
-            if !self.is_refusal(&error) {
+            if self.build.distribution.is_none() || !citus::is_dispensable(statement) {
                 return Err(error);
             }
-            notes.push(format!("Citus does not allow this, and the copy lacks it: {}", statement.sql));
+            notes.push(format!("Citus does not allow this, and the copy lacks it: {}", start(statement)));
         }
         let client = self.pool.get().await?;
         for statement in
             [Phase::Last, Phase::Security, Phase::Comment].iter().flat_map(|&phase| self.phase(&[phase]))
         {
-            // What was left out, for a missing role or for Citus, has no comment or setting either.
-            let done = self.execute(&client, statement).await;
-            done.or_else(|error| if code(&error) == Some("42704") { Ok(()) } else { Err(error) })?;
+            self.unless_left_out(self.execute(&client, statement).await)?;
         }
         for statement in self.phase(&[Phase::Function]) {
-            client.batch_execute(&self.renamer.function(&statement.sql, published)).await?;
+            let done = client.batch_execute(&self.renamer.function(&statement.sql, published)).await;
+            self.unless_left_out(done.map_err(Into::into))?;
         }
         self.give_access(&client, &mut notes).await?;
         Ok(notes)

@@ -32,9 +32,12 @@ impl<'a> Tables<'a> {
         format!("{only}{}", self.names[table])
     }
 
-    /// A table that is to be joined by its links, with the columns that `sql` may name. Citus joins only tables that are
-    /// distributed alike, and an offset makes it gather the rows first.
-    pub fn joinable(&self, table: TableId, sql: &str) -> String {
+    /// A table's links and keys, with the columns that `sql` names. Citus joins only tables that are distributed alike,
+    /// and loses a cast from a domain on the way to a worker. An offset makes it gather the rows first.
+    pub fn gathered(&self, table: TableId, sql: &str) -> String {
+        if !self.is_spread {
+            return self.relation(table);
+        }
         let is_linked = |column: usize| {
             self.catalog.links.iter().any(|link| {
                 let is_type = link.when.as_ref().is_some_and(|when| when.0 == column);
@@ -42,9 +45,6 @@ impl<'a> Tables<'a> {
                     || link.parent == table && link.keys.contains(&column)
             })
         };
-        if !self.is_spread {
-            return self.relation(table);
-        }
         let names = self.catalog.tables[table].columns.iter().map(|column| ident(&column.name)).enumerate();
         let mut needed =
             names.filter(|(at, name)| is_linked(*at) || sql.contains(name)).map(|(_, name)| name);
@@ -77,7 +77,7 @@ impl<'a> Tables<'a> {
             // and has one spelling and one type in every table that points at it.
             let as_stored = link.origin == Origin::Declared && pairs.iter().all(|(a, b)| alike(a, b));
             if !as_stored {
-                let parent = self.joinable(link.parent, "");
+                let parent = self.gathered(link.parent, "");
                 joins += &format!(" left join {parent} p{id} on {}", self.matches(link, &pairs, id));
             }
             let value = pairs.iter().map(|(own, key)| match as_stored {
@@ -89,9 +89,7 @@ impl<'a> Tables<'a> {
         if let Some(from) = from {
             outputs.push(aliased(&self.key_columns(from).map(|key| bytewise("t", key)).collect_vec(), "k"));
         }
-        let is_joined = from.is_some() || !joins.is_empty();
-        let rows = if is_joined { self.joinable(table, "") } else { self.relation(table) };
-        format!("(select {} from {rows} t{joins})", outputs.join(", "))
+        format!("(select {} from {} t{joins})", outputs.join(", "), self.gathered(table, ""))
     }
 
     fn matches(&self, link: &Link, pairs: &[(&Column, &Column)], id: LinkId) -> String {

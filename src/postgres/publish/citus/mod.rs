@@ -18,21 +18,21 @@ use crate::values::Recipe;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Distribution(Vec<Placement>);
 
-/// Citus lets nobody alter a distribution column, or a distributed table's sequence.
+/// Citus lets nobody alter a distribution column, or a distributed table's sequence. A table with a policy that Citus
+/// refuses must stay on the coordinator, since it might show more rows without.
 pub(super) fn must_come_first(statement: &Statement) -> bool {
     let sql = &statement.sql;
     sql.starts_with("alter sequence ")
+        || sql.starts_with("create policy ")
         || sql.starts_with("alter table only ") && sql.contains(" set default ")
 }
 
-impl Site<'_> {
-    /// Whether Citus says that it lacks a feature. It gives its refusal of a trigger no code of its own.
-    pub(super) fn is_refusal(&self, error: &anyhow::Error) -> bool {
-        self.build.distribution.is_some()
-            && (code(error) == Some("0A000")
-                || code(error) == Some("XX000") && explain(error).contains("triggers are"))
-    }
+/// Whether a cluster's copy may go without what a statement makes. It must not without a policy that hides rows.
+pub(super) fn is_dispensable(statement: &Statement) -> bool {
+    !(statement.sql.starts_with("create policy ") && statement.sql.contains(" as restrictive for "))
+}
 
+impl Site<'_> {
     /// Distributes the empty tables. One that Citus does not take stays on the coordinator, with a note.
     pub(super) async fn distribute(
         &self,
