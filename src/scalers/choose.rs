@@ -9,7 +9,7 @@ use self::balance::Balance;
 use self::limits::Limits;
 use super::Order;
 use super::order::Ordering;
-use crate::model::{LinkId, NULL, Random, Row, Source, TableId};
+use crate::model::{LinkId, NULL, Random, Row, Rule, RuleKind, Source, TableId};
 
 /// A link into a lookup with at most this many rows is a category, whose counts the choice of rows sets.
 const CATEGORIES: u32 = 64;
@@ -20,7 +20,7 @@ pub fn models(order: &Order, ordering: &Ordering, follow: bool, random: &mut Ran
     let source = &**order.source;
     let mut copies: Vec<Vec<u32>> = source.rows.iter().map(|&rows| vec![1; rows as usize]).collect();
     for &table in ordering.tables.iter().filter(|&&table| !source.schema.tables[table].lookup) {
-        let growth = |table: TableId| f64::from(order.rows[table]) / f64::from(source.rows[table].max(1));
+        let growth = |table| growth(order, table);
         let is_uniform = order.is_uniform();
         let followed = ordering.upward[table]
             .iter()
@@ -105,29 +105,38 @@ fn choose(
     copies
 }
 
+/// Whether a link's children are tied to their kind of parent, one each, as subtypes are.
+fn is_subtype(source: &Source, link: LinkId) -> bool {
+    let is_pinned = |rule: &Rule| matches!(&rule.kind, RuleKind::SameValue { right, .. } if rule.declared && right[..] == [link]);
+    source.rules.iter().any(is_pinned) && source.degrees(link).iter().all(|&children| children <= 1)
+}
+
 /// Where children cannot join another family, their table must reach its size with the families of the parents that
 /// are chosen. So while those are too small, one is exchanged for a larger.
 fn house_families(order: &Order, table: TableId, copies: &mut [u32], random: &mut Random) {
     let source = &**order.source;
-    let growth = |table: TableId| f64::from(order.rows[table]) / f64::from(source.rows[table].max(1));
-    for link in source
-        .schema
-        .links_into(table)
-        .filter(|&link| source.schema.grows(link) && source.keeps_families(link))
-    {
+    let is_bound = |link| source.keeps_families(link) || is_subtype(source, link);
+    for link in source.schema.links_into(table).filter(|&link| source.schema.grows(link) && is_bound(link)) {
         let (degrees, least) = (source.degrees(link), least_copies(order, table));
-        let needed = (source.linked(link) as f64 * growth(source.schema.links[link].child)).round() as i64;
+        let needed =
+            (source.linked(link) as f64 * growth(order, source.schema.links[link].child)).round() as i64;
         let mut short = needed
             - degrees.iter().zip(&*copies).map(|(&n, &times)| i64::from(n) * i64::from(times)).sum::<i64>();
         for _ in 0..20 * copies.len() {
+            if short <= 0 {
+                break;
+            }
             let [giver, taker] = [(); 2].map(|()| random.below(copies.len() as u32) as usize);
-            if short > 0 && copies[giver] > copies[taker].max(least[giver]) && degrees[taker] > degrees[giver]
-            {
+            if copies[giver] > copies[taker].max(least[giver]) && degrees[taker] > degrees[giver] {
                 (copies[giver], copies[taker]) = (copies[giver] - 1, copies[taker] + 1);
                 short -= i64::from(degrees[taker] - degrees[giver]);
             }
         }
     }
+}
+
+fn growth(order: &Order, table: TableId) -> f64 {
+    f64::from(order.rows[table]) / f64::from(order.source.rows[table].max(1))
 }
 
 /// Rows that a lookup points at stay, and so does every row of a copy that goes on from the source's present.

@@ -359,15 +359,15 @@ fn vary(recipe: &Recipe, prepared: &Prepared, own: &[u8], ordinal: u32, out: &mu
         own.try_into().map(f64::from_be_bytes),
     ) {
         (_, Some(texts), ..) => texts.write(own, ordinal, out),
-        (Recipe::Uuid { ordered: true }, _, Ok(uuid), _) => {
-            out.extend(uuid.wrapping_add(u128::from(ordinal) << 32).to_be_bytes())
+        (&Recipe::Uuid { ordered: true, salt }, _, Ok(uuid), _) => {
+            out.extend(uuid.wrapping_add(u128::from(ordinal) * (1 << 32 | u128::from(salt))).to_be_bytes())
         }
-        (Recipe::Uuid { .. }, _, Ok(uuid), _) => {
+        (&Recipe::Uuid { salt, .. }, _, Ok(uuid), _) => {
+            let seed = u64::from(salt) << 32 | u64::from(ordinal);
             // The version and the variant stay, and so does the time that leads a version 7.
             let kept = 0xf000_c000 << 48 | if uuid >> 76 & 15 == 7 { u128::MAX << 80 } else { 0 };
             out.extend(
-                (uuid & kept | xxhash_rust::xxh3::xxh3_128_with_seed(own, ordinal.into()) & !kept)
-                    .to_be_bytes(),
+                (uuid & kept | xxhash_rust::xxh3::xxh3_128_with_seed(own, seed) & !kept).to_be_bytes(),
             );
         }
         (_, _, _, Ok(float)) if float.is_normal() => {

@@ -32,6 +32,9 @@ pub enum Recipe {
     /// A hash of value and ordinal, or with `ordered` their sum.
     Uuid {
         ordered: bool,
+        /// Keeps the new values apart from those that an earlier run made, if the source is a copy itself.
+        #[serde(default)]
+        salt: u32,
     },
     Text(Style),
     /// An expression over `value` and `copy`.

@@ -5,8 +5,7 @@ use crate::support::{Db, assert_has};
 #[test]
 fn every_kind_of_key_scales_up_and_down_without_a_config() {
     let db = Db::new("create extension citext; create extension btree_gist; create extension ltree");
-    for kind in include_str!("keys.sql").split("\n-- ").skip(1) {
-        let (name, sql) = kind.split_once('\n').unwrap();
+    for (name, sql) in kinds() {
         db.run(&format!("create schema {name}; set search_path = {name}, public; {sql}"));
         for (factor, scaler) in [(2.5, "auto"), (0.5, "auto"), (0.6, "rand")] {
             // PostgreSQL holds each row against the constraints, or the run fails.
@@ -18,6 +17,46 @@ fn every_kind_of_key_scales_up_and_down_without_a_config() {
             }
         }
     }
+}
+
+fn kinds() -> impl Iterator<Item = (&'static str, &'static str)> {
+    include_str!("keys.sql").split("\n-- ").skip(1).map(|kind| kind.split_once('\n').unwrap())
+}
+
+#[test]
+fn a_copy_of_a_copy_gets_keys_that_neither_has() {
+    let db = Db::new(
+        "create extension ltree;
+         create table a (id uuid primary key, hash bytea unique, mac macaddr unique, path ltree unique, doc jsonb);
+         create unique index on a ((doc ->> 'code'));
+         create table pairs (low uuid references a, high uuid references a, check (low < high));
+         create table b (id uuid primary key);
+         insert into a select md5('a' || n)::uuid, sha256(int4send(n)), left(md5('m' || n), 12)::macaddr, ('top.n' || n)::ltree,
+                              jsonb_build_object('code', 'c' || n) from generate_series(1, 60) n;
+         insert into pairs select id, next from (select id, lead(id) over (order by id) as next from a) t where next is not null;
+         insert into b select md5('b' || n)::uuid from generate_series(1, 60) n",
+    );
+    db.aspect("scale --into twice --factor 2 --keep= --no-report");
+    db.aspect("scale --schema twice --into again --factor 3 --keep= --no-report");
+    assert_eq!(db.one("select (select count(*) from again.a), count(*) from again.b"), "360|360");
+}
+
+#[test]
+fn subtypes_find_parents_of_their_kind_at_any_seed() {
+    let db = Db::new(kinds().find(|kind| kind.0 == "subtypes").unwrap().1);
+    for seed in 0..8 {
+        db.aspect(&format!(
+            "scale --into big --replace --factor 2.5 --keep= --tools none --no-report --seed {seed}"
+        ));
+        assert_eq!(db.one("select count(*) from big.person"), "500");
+    }
+}
+
+#[test]
+fn a_link_that_is_never_null_stays_so() {
+    let db = Db::new(kinds().find(|kind| kind.0 == "domain_keys").unwrap().1);
+    db.aspect("scale --into big --factor 2.5 --keep= --iterations 1 --no-finish --no-report");
+    assert_eq!(db.one("select count(a), count(s) from big.b"), "2250|2250");
 }
 
 #[test]

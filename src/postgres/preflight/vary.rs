@@ -42,6 +42,11 @@ fn largest(column: &Column) -> i64 {
     of_type.min(column.sequence_max.unwrap_or(i64::MAX))
 }
 
+/// Differs between a source and its copies, so that hashes in a copy of a copy do not repeat those of the first.
+fn salt(values: &Values) -> u32 {
+    values.iter().flatten().map(|bytes| xxhash_rust::xxh3::xxh3_64(bytes) as u32).fold(0, u32::wrapping_add)
+}
+
 impl Varying<'_> {
     pub async fn recipe(&self) -> Result<Found> {
         let (carrier, values) = (&self.column().carrier, self.preflight.spool.column(self.at.0, self.at.1)?);
@@ -52,12 +57,12 @@ impl Varying<'_> {
             _ if values.iter().flatten().next().is_none() => Ok(Ok(Recipe::Copy)),
             Carrier::Uuid => {
                 let is_sorted = |at: &At| self.recipes.sorted.iter().any(|pair| (pair.0, pair.1) == *at);
-                Ok(Ok(Recipe::Uuid { ordered: self.takers.iter().any(is_sorted) }))
+                Ok(Ok(Recipe::Uuid { ordered: self.takers.iter().any(is_sorted), salt: salt(&values) }))
             }
             Carrier::Text => self.text(&values).await,
             _ if carrier.is_time() => self.time(&numbers).await,
             _ if is_whole => self.whole(&numbers).await,
-            _ if self.is_key => self.in_sql().await,
+            _ if self.is_key => self.in_sql(salt(&values)).await,
             Carrier::Opaque(name) if name == "double precision" => Ok(Ok(Recipe::Stride(1))),
             _ => Ok(Err(String::new())),
         }
@@ -164,10 +169,10 @@ impl Varying<'_> {
     }
 
     /// For types whose bytes Aspect does not read: the first expression that the constraints take.
-    async fn in_sql(&self) -> Result<Found> {
+    async fn in_sql(&self, salt: u32) -> Result<Found> {
         let column = self.column();
         let mut why = format!("Aspect cannot make values of type {}", column.type_name);
-        for sql in self.expressions().await? {
+        for sql in self.expressions(salt).await? {
             match self.preflight.trial(self.at, &applied(&sql, column, self.most), self.recipes).await? {
                 Ok(()) => return Ok(Ok(Recipe::Sql(sql))),
                 Err(failed) => why = failed,
@@ -176,17 +181,21 @@ impl Varying<'_> {
         Ok(Err(why))
     }
 
-    async fn expressions(&self) -> Result<Vec<String>> {
-        const HASH: &str = "substring(sha256(value || int4send(copy)) for 8)";
+    async fn expressions(&self, salt: u32) -> Result<Vec<String>> {
         static MEMBER: LazyLock<Regex> =
             LazyLock::new(|| Regex::new(r" ->>? ('(?:[^']|'')*')::text").expect("the pattern is valid"));
         let (column, table) = (self.column(), &self.preflight.analysis.catalog.tables[self.at.0]);
         let name =
             column.base_type.split('(').next().and_then(|name| name.rsplit('.').next()).unwrap_or_default();
         Ok(match name {
-            "bytea" => vec![format!("substring(value for greatest(length(value) - 8, 0)) || {HASH}")],
-            "macaddr" => vec!["left(md5(value::text || copy), 12)".into()],
-            "ltree" => vec!["value::text || '_' || copy".into()],
+            "bytea" => {
+                let hash = format!("substring(sha256(value || int4send(copy) || int8send({salt})) for 8)");
+                vec![format!("substring(value for greatest(length(value) - 8, 0)) || {hash}")]
+            }
+            "macaddr" => vec![format!("left(md5(value::text || copy || ' {salt}'), 12)")],
+            "ltree" => {
+                vec![format!("value::text || '_' || copy + {}", self.last_suffix("value::text", '_').await?)]
+            }
             "numeric" | "real" | "double precision" | "inet" | "money" | "interval" => {
                 // Twice the width for floats, whose sums are rounded.
                 let span = match name {
@@ -210,16 +219,25 @@ impl Varying<'_> {
                 let items = items.filter(|item| table.inputs(&item.expression).contains(&self.at.1));
                 let members =
                     items.filter_map(|item| Some(MEMBER.captures(&item.expression.sql)?[1].to_owned()));
-                let renamed = |document: String, member: String| {
-                    let new = format!("to_jsonb((value ->> {member}) || '-' || copy + 1)");
-                    format!("jsonb_set_lax({document}, array[{member}], {new}, false, 'return_target')")
-                };
-                Vec::from_iter(
-                    Some(members.fold("value::jsonb".into(), renamed)).filter(|sql| sql != "value::jsonb"),
-                )
+                let mut document = "value::jsonb".to_owned();
+                for member in members.collect_vec() {
+                    let last = self.last_suffix(&format!("value ->> {member}"), '-').await?;
+                    let new = format!("to_jsonb((value ->> {member}) || '-' || copy + 1 + {last})");
+                    document =
+                        format!("jsonb_set_lax({document}, array[{member}], {new}, false, 'return_target')");
+                }
+                Vec::from_iter(Some(document).filter(|sql| sql != "value::jsonb"))
             }
             _ => Vec::new(),
         })
+    }
+
+    /// The largest number that follows `separator` at the end of a text. Suffixes above it give new values.
+    async fn last_suffix(&self, text: &str, separator: char) -> Result<String> {
+        let last = self
+            .constant(&format!("max(substring({text} from '{separator}([0-9]{{1,18}})$')::bigint)"))
+            .await?;
+        Ok(last.unwrap_or("0".into()))
     }
 
     /// What an aggregate over each `value` of the column gives, as a typed constant.
