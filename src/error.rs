@@ -1,6 +1,7 @@
 //! Errors that are the caller's to mend, and how any error reads.
 
 use itertools::Itertools;
+use sqlx::postgres::PgDatabaseError;
 
 /// A command that cannot mean anything as it was given. The process exits with 2.
 #[derive(Debug, thiserror::Error)]
@@ -11,11 +12,16 @@ pub struct Usage(pub String);
 pub fn explain(error: &anyhow::Error) -> String {
     let mut parts = Vec::new();
     for cause in error.chain() {
-        match cause.downcast_ref::<tokio_postgres::Error>().and_then(|error| error.as_db_error()) {
+        let of_sqlx = || {
+            cause.downcast_ref::<sqlx::Error>()?.as_database_error()?.try_downcast_ref::<PgDatabaseError>()
+        };
+        let said = match cause.downcast_ref::<tokio_postgres::Error>().and_then(|error| error.as_db_error()) {
+            Some(said) => Some([Some(said.message()), said.detail(), said.hint()]),
+            None => of_sqlx().map(|said| [Some(said.message()), said.detail(), said.hint()]),
+        };
+        match said {
             Some(said) => {
-                parts.push(
-                    [Some(said.message()), said.detail(), said.hint()].into_iter().flatten().join(". "),
-                );
+                parts.push(said.into_iter().flatten().join(". "));
                 break;
             }
             None => parts.push(cause.to_string()),

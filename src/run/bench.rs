@@ -7,6 +7,7 @@ use std::time::Instant;
 
 use anyhow::{Context as _, Result};
 use itertools::Itertools;
+use nix::sys::resource::{UsageWho, getrusage};
 use serde::Serialize;
 
 use super::open::Opening;
@@ -30,6 +31,7 @@ pub struct Bench {
     pub ratio: f64,
     /// Of Aspect's median run.
     pub steps: Vec<Step>,
+    /// Of its first run.
     pub peak_memory_bytes: u64,
 }
 
@@ -38,49 +40,60 @@ pub async fn bench(fresh: impl Fn() -> Result<Context>, mut request: Request, ru
     let (context, name) = (fresh()?, format!("aspect_bench_{}", std::process::id()));
     (request.into, request.report) = (vec![name], false);
     request.check()?;
-    let (baseline, schemas) = baseline(&context, &request).await?;
     let (source, target) = (context.source.connect().await?, context.target.connect().await?);
-    let drop_copy =
-        schemas.iter().map(|schema| format!("drop schema if exists {} cascade;", ident(schema))).join("");
+    let drop = |schemas: &[String]| {
+        schemas.iter().map(|schema| format!("drop schema if exists {} cascade;", ident(schema))).join("")
+    };
 
-    let (mut bench, mut steps) = (Bench { version: 1, ..Bench::default() }, Vec::new());
+    let (mut bench, mut steps, mut plain) = (Bench { version: 1, ..Bench::default() }, Vec::new(), None);
     for _ in 0..runs {
+        let start = Instant::now();
+        let report = scale::scale(&fresh()?, &request, None).await?;
+        bench.aspect_seconds.push(start.elapsed().as_secs_f64());
+        let made = target.query_one("select copy from aspect.run where id = $1", &[&report.run]).await?;
+        target.batch_execute(&drop(&made.get::<_, Vec<String>>(0))).await?;
+        let forget =
+            "with copies as (delete from aspect.copy where run = $1) delete from aspect.run where id = $1";
+        target.execute(forget, &[&report.run]).await?;
+        bench.rows = report.rows.values().sum();
+        steps.push(report.steps);
+
+        let (statements, schemas) = match &plain {
+            Some(plain) => plain,
+            None => {
+                // The allocator keeps some of each run's memory, so only the first has a peak of its own.
+                bench.peak_memory_bytes = peak_memory()?;
+                plain.insert(baseline(&context, &request).await?)
+            }
+        };
         context.progress.begin("baseline", 1);
         let start = Instant::now();
         let done = async {
-            for sql in &baseline {
+            for sql in statements {
                 source.batch_execute(sql).await?;
             }
             anyhow::Ok(start.elapsed().as_secs_f64())
         };
         let done = done.await;
-        source.batch_execute(&drop_copy).await?;
+        source.batch_execute(&drop(schemas)).await?;
         bench.baseline_seconds.push(done.context(
             "plain SQL cannot copy this schema, so there is no baseline; time `aspect scale` alone",
         )?);
-
-        let start = Instant::now();
-        let report = scale::scale(&fresh()?, &request, None).await?;
-        bench.aspect_seconds.push(start.elapsed().as_secs_f64());
-        let forget =
-            "with copies as (delete from aspect.copy where run = $1) delete from aspect.run where id = $1";
-        target.batch_execute(&drop_copy).await?;
-        target.execute(forget, &[&report.run]).await?;
-        bench.rows = report.rows.values().sum();
-        steps.push(report.steps);
     }
     let middle = |times: &[f64]| {
         (0..times.len()).sorted_by(|&a, &b| times[a].total_cmp(&times[b])).nth(times.len() / 2).unwrap_or(0)
     };
     let (own, plain) = (middle(&bench.aspect_seconds), middle(&bench.baseline_seconds));
-    let peak = nix::sys::resource::getrusage(nix::sys::resource::UsageWho::RUSAGE_SELF)?.max_rss() as u64;
-    let peak_memory_bytes = if cfg!(target_os = "macos") { peak } else { peak * 1024 };
     Ok(Bench {
         ratio: bench.aspect_seconds[own] / bench.baseline_seconds[plain],
         steps: steps.swap_remove(own),
-        peak_memory_bytes,
         ..bench
     })
+}
+
+fn peak_memory() -> Result<u64> {
+    let peak = getrusage(UsageWho::RUSAGE_SELF)?.max_rss() as u64;
+    Ok(if cfg!(target_os = "macos") { peak } else { peak * 1024 })
 }
 
 /// The baseline's statements, and the schemas that they make.

@@ -8,8 +8,9 @@ use serde::Serialize;
 
 use super::open::Opened;
 use super::plan::Plan;
-use crate::model::{Kind, Shapes};
+use crate::model::{Cell, Kind, Shapes};
 use crate::report::text;
+use crate::scalers::Scaler;
 
 // Bytes of memory, fitted to the peaks of runs of one to nine million rows.
 const PROCESS: f64 = 25e6;
@@ -41,7 +42,8 @@ pub struct Estimate {
 }
 
 impl Estimate {
-    pub fn new(opened: &Opened, shapes: &Shapes, plan: &Plan) -> Estimate {
+    /// `scaler` makes the rows that are tweaked, unless they exist.
+    pub fn new(opened: &Opened, shapes: &Shapes, plan: &Plan, scaler: Option<Scaler>) -> Estimate {
         let (catalog, source) = (&opened.analysis.catalog, &opened.analysis.source);
         let part = plan.part_rows(source);
         let (mut disk, mut held, mut scanned, mut growing, mut entries) = (0.0, PROCESS, 0.0, 0.0, 0.0);
@@ -60,7 +62,12 @@ impl Estimate {
         }
         for (kind, share) in [(Kind::Coappear, 1.0), (Kind::Pairwise, 0.3)] {
             let targets = plan.part.features.get(&kind).into_iter().flat_map(BTreeMap::values);
-            growing += TUPLE * share * targets.flat_map(|target| target.cells.values()).sum::<f64>();
+            // Random links give nearly every appearance a tuple of its own.
+            let tuples = |(cell, &tuples): (&Cell, &f64)| match scaler {
+                Some(Scaler::Rand) => tuples * f64::from(cell.0.iter().sum::<u32>()),
+                _ => tuples,
+            };
+            growing += TUPLE * share * targets.flat_map(|target| &target.cells).map(tuples).sum::<f64>();
         }
         let tops = shapes.chains.iter().flat_map(|chain| chain.links.iter().enumerate());
         growing += tops
@@ -90,7 +97,10 @@ impl Estimate {
                 "the source alone needs {}, so leave its largest tables out with --empty",
                 text::bytes(self.fixed_bytes)
             ),
-            rows => format!("about {} rows would fit", text::count(rows)),
+            rows => {
+                let unit = 10u64.pow(rows.ilog10().saturating_sub(1));
+                format!("about {} rows would fit", text::count(rows / unit * unit))
+            }
         };
         let (needed, room) = (text::bytes(self.memory_bytes), (text::bytes(room), room));
         ensure!(

@@ -53,7 +53,7 @@ pub async fn tweak(context: &Context, request: &Request) -> Result<Report> {
     let rows = source.rows.iter().map(|&rows| f64::from(rows)).collect_vec();
     let (targets, repairs) = targets::generate(&basis, &source, &shapes, &rows, &config)?;
     let plan = Plan { part: targets.clone(), targets, repairs, share: 1.0, growth, ..Plan::default() };
-    Estimate::new(&opened, &shapes, &plan).check(request.memory_limit, &plan)?;
+    Estimate::new(&opened, &shapes, &plan, None).check(request.memory_limit, &plan)?;
     let before =
         if request.report { context.compute(|| plan.errors(&data, &shapes)) } else { Default::default() };
 

@@ -108,7 +108,7 @@ fn plan(context: &Context, request: &Request, opened: &mut Opened) -> Result<(Pl
     context.compute(|| {
         let shapes = Shapes::of(&opened.analysis.source.schema);
         let (plan, recipes) = Plan::new(opened, &shapes, request, is_additive)?;
-        let estimate = Estimate::new(opened, &shapes, &plan);
+        let estimate = Estimate::new(opened, &shapes, &plan, Some(request.scaler));
         Ok((plan, recipes, estimate))
     })
 }

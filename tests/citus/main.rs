@@ -101,7 +101,13 @@ fn gets_the_same_rows_as_one_server(site: &Site) {
     let order = format!("insert into {copy}.orders (tenant_id, user_id)");
     assert_has(&cluster.attempt(&format!("{order} values (1, -1)")).unwrap_err(), "violates foreign key");
     let user = cluster.one(&format!("select tenant_id || ', ' || id from {copy}.users limit 1"));
-    db.aspect(&format!("compare --schema shop --with {copy} --with-db {} --max-error 0.05", cluster.url));
+    db.file("join.sql", "select count(*) from events join sessions on id = session_id");
+    let with = format!("--with {copy} --with-db {}", cluster.url);
+    let compared =
+        db.json(&format!("compare --schema shop {with} --max-error 0.05 --queries join.sql --runs 1"));
+    let outcome = &compared["queries"][0]["sides"][1];
+    assert_eq!(outcome["result"]["value"], db.number("select count(session_id) from plain.events"));
+    assert_eq!(outcome["changes"][0], "its join now moves rows between the workers");
     let new = cluster.number(&format!("{order} values ({user}) returning id"));
     assert!(new > db.number("select max(id) from plain.orders"));
 }
@@ -126,6 +132,8 @@ fn as_a_source_keeps_its_distribution(site: &Site) {
 
 fn replaces_a_copy_beside_an_extension(site: &Site) {
     let Site { db, cluster, copy } = site;
+    // Moving a function first would make Citus go one shard at a time by itself.
+    db.run("drop function shop.keep cascade");
     cluster.run(&format!("create schema {copy}; create extension seg schema {copy}"));
     db.aspect(&site.scale("--no-report"));
     db.aspect(&site.scale("--factor 2 --replace --no-report"));

@@ -5,6 +5,7 @@ use itertools::Itertools;
 use tokio_postgres::Client;
 
 use super::Site;
+use super::citus::ONE_SHARD_AT_A_TIME;
 use crate::postgres::ddl::Phase;
 use crate::sql::ident;
 
@@ -27,8 +28,7 @@ impl Site<'_> {
     /// Nobody else can use the hidden schemas yet, so nothing is visible before the swap.
     pub(super) async fn give_access(&self, client: &Client, notes: &mut Vec<String>) -> Result<()> {
         let hidden = self.renamer.naming.targets();
-        // Citus refuses a transaction that changes both kinds of its tables in parallel. Other servers ignore this.
-        client.batch_execute("set citus.multi_shard_modify_mode = sequential").await?;
+        client.batch_execute(ONE_SHARD_AT_A_TIME).await?;
         revoke_defaults(client, &hidden).await?;
         let own: String = client.query_one("select current_user::text", &[]).await?.get(0);
         for statement in self.phase(&[Phase::Owner, Phase::Definer]) {

@@ -5,6 +5,7 @@ use itertools::Itertools;
 use sqlx::{AssertSqlSafe, PgConnection};
 
 use super::access::role;
+use super::citus::ONE_SHARD_AT_A_TIME;
 use crate::postgres::ddl::{Blueprint, Naming};
 use crate::sql::{ident, literal};
 
@@ -81,6 +82,7 @@ pub async fn swap(
     replace: bool,
 ) -> Result<()> {
     let old = check(connection, &naming.targets(), replace).await?;
+    execute(connection, ONE_SHARD_AT_A_TIME.into()).await?;
     let roles: Vec<(String, bool)> =
         sqlx::query_as("select rolname::text, pg_has_role(oid, 'usage') from pg_roles")
             .fetch_all(&mut *connection)

@@ -152,8 +152,10 @@ pub async fn compare(query: &Query, sides: &[Side], limits: Limits) -> Result<Qu
             side.database.connect().await?,
             Outcome { schema: side.label.clone(), size: side.size, ..Outcome::default() },
         );
+        // A server without Citus keeps its setting as a placeholder.
         let setup = format!(
-            "reset all; set default_transaction_read_only = on; begin read only; set local search_path = {}; set local statement_timeout = {}; select",
+            "reset all; set default_transaction_read_only = on; begin read only; set local search_path = {}; set local statement_timeout = {};
+             set local citus.enable_repartition_joins = on; select",
             search_path(&side.schemas),
             limits.timeout.as_millis().max(1)
         );

@@ -12,6 +12,9 @@ pub struct Plan {
     /// Parents first.
     nodes: Vec<Node>,
     compiles: bool,
+    /// Whether Citus runs a part of it on shards, and whether it first moves rows between them.
+    is_spread: bool,
+    repartitions: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -35,7 +38,7 @@ fn article(words: &str) -> String {
 
 impl Plan {
     pub fn of(explained: &Value) -> Plan {
-        let mut plan = Plan { nodes: Vec::new(), compiles: explained.get("JIT").is_some() };
+        let mut plan = Plan { compiles: explained.get("JIT").is_some(), ..Plan::default() };
         plan.add(&explained["Plan"], 0);
         plan
     }
@@ -45,7 +48,11 @@ impl Plan {
         let (word, number) =
             (|key: &str| json[key].as_str().unwrap_or_default(), |key: &str| json[key].as_f64());
         let (at, kind) = (self.nodes.len(), word("Node Type"));
+        let job = &json["Distributed Query"]["Job"];
+        self.is_spread |= job.is_object();
+        self.repartitions |= job.get("Dependent Jobs").is_some();
         let method = match (kind, word("Strategy")) {
+            _ if job.is_object() => format!("distributed query in {} tasks", job["Task Count"]),
             ("Seq Scan", _) => "sequential scan".into(),
             ("Index Only Scan", _) => "index-only scan".into(),
             ("Bitmap Heap Scan", _) => "bitmap scan".into(),
@@ -70,14 +77,16 @@ impl Plan {
             workers: number("Workers Planned").unwrap_or(0.0) as u64,
         });
         let mut tables = BTreeMap::new();
-        json["Plans"]
-            .as_array()
-            .into_iter()
-            .flatten()
-            .for_each(|child| tables.extend(self.add(child, depth + 1)));
+        // Citus shows the plan of one of its tasks.
+        let task = job.pointer("/Tasks/0/Remote Plan/0/0/Plan");
+        for child in json["Plans"].as_array().into_iter().flatten().chain(task) {
+            tables.extend(self.add(child, depth + 1));
+        }
         let is_scan = !word("Relation Name").is_empty();
         if is_scan {
-            tables = [(word("Alias").into(), word("Relation Name").into())].into();
+            let name = word("Relation Name");
+            let shard = name.rsplit_once('_').filter(|(_, id)| self.is_spread && id.parse::<u64>().is_ok());
+            tables = [(word("Alias").into(), shard.map_or(name, |shard| shard.0).into())].into();
         }
         let family = if is_scan {
             "scan"
@@ -117,6 +126,11 @@ impl Plan {
     /// What is different in `new`, the gravest first.
     pub fn changes(&self, new: &Plan) -> Vec<String> {
         let mut changes = Vec::new();
+        if new.repartitions && !self.repartitions {
+            changes.push("its join now moves rows between the workers".into());
+        } else if new.is_spread && !self.is_spread {
+            changes.push("it now runs on shards".into());
+        }
         let spills =
             |plan: &Plan, node: &Node| plan.nodes.iter().any(|other| other.role == node.role && other.spills);
         let named = |node: &Node| format!("{} {}", node.method, node.subject).trim().to_owned();
@@ -142,7 +156,7 @@ impl Plan {
         );
         let workers = |plan: &Plan| plan.nodes.iter().map(|node| node.workers).max().unwrap_or(0);
         if workers(self) != workers(new) {
-            changes.push(format!("it uses {} parallel workers in place of {}", workers(new), workers(self)));
+            changes.push(format!("its parallel workers go from {} to {}", workers(self), workers(new)));
         }
         changes.extend((new.compiles && !self.compiles).then(|| "it is now compiled just in time".into()));
         changes.into_iter().unique().collect()
@@ -191,5 +205,23 @@ mod tests {
             "the sequential scan on posts handles 100 times the rows"
         );
         assert_eq!(old.swelling(&new, 100.0), None);
+    }
+
+    #[test]
+    fn a_distributed_plan_shows_one_task() {
+        let scan = |name: &str| json!({"Node Type": "Seq Scan", "Relation Name": name, "Alias": "p", "Plan Rows": 9});
+        let spread = |job: Value| {
+            Plan::of(&json!({"Plan": {"Node Type": "Custom Scan", "Distributed Query": {"Job": job}}}))
+        };
+        let plain = Plan::of(&json!({"Plan": scan("posts")}));
+        let sharded =
+            spread(json!({"Task Count": 32, "Tasks": [{"Remote Plan": [[{"Plan": scan("posts_102127")}]]}]}));
+        assert_eq!(
+            sharded.lines(),
+            ["distributed query in 32 tasks of posts (0 rows)", "  sequential scan on posts (9 rows)"]
+        );
+        assert_eq!(plain.changes(&sharded), ["it now runs on shards"]);
+        let moving = spread(json!({"Task Count": 12, "Dependent Jobs": []}));
+        assert_eq!(sharded.changes(&moving)[0], "its join now moves rows between the workers");
     }
 }

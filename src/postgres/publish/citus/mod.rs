@@ -14,6 +14,9 @@ use crate::postgres::ddl::Statement;
 use crate::sql::literal;
 use crate::values::Recipe;
 
+/// Citus refuses a transaction that changes both kinds of its tables in parallel. Other servers ignore this.
+pub(super) const ONE_SHARD_AT_A_TIME: &str = "set citus.multi_shard_modify_mode = sequential";
+
 /// Where each table of the copy goes.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Distribution(Vec<Placement>);
@@ -77,5 +80,17 @@ impl Site<'_> {
         matches!(&maker.recipes.columns[table][column], Recipe::Link(providers) if providers.iter().any(|&(link, _)| {
             catalog.free_columns(link).contains(&column) && maker.layout.fields[link].contains(&NULL)
         }))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stored_distribution_has_a_column_or_null_for_each_table() {
+        let stored: Distribution = serde_json::from_str(r#"[2, null, "local"]"#).unwrap();
+        assert_eq!(stored.0, [Placement::Distributed(2), Placement::Reference, Placement::Local]);
+        assert_eq!(serde_json::to_string(&stored).unwrap(), r#"[2,null,"local"]"#);
     }
 }
