@@ -36,8 +36,8 @@ pub async fn compare(pool: &Pool, analysis: &Analysis, names: &[String]) -> Resu
         let sql = format!(
             "select avg((coalesce(p.{count}, 0) <> coalesce(c.\"aspect children\", 0))::int) from {} p \
              left join (select {columns}, count(*) as \"aspect children\" from {} t group by {columns}) c on {}",
-            tables.gathered(link.parent, &count),
-            tables.gathered(link.child, ""),
+            tables.joinable(link.parent, &count),
+            tables.joinable(link.child, ""),
             joins(tables, counter.link, "c", "p"),
         );
         (&counter.name, share(counter.broken, analysis.source.rows[link.parent]), sql)
@@ -81,7 +81,7 @@ fn statement(tables: Tables, rule: &Rule) -> Option<String> {
     let join = |kind: &str, link: LinkId, child: &str, parent: &str| {
         format!(
             " {kind} {} {parent} on {}",
-            tables.gathered(links[link].parent, own),
+            tables.joinable(links[link].parent, own),
             joins(tables, link, child, parent)
         )
     };
@@ -119,6 +119,6 @@ fn statement(tables: Tables, rule: &Rule) -> Option<String> {
         }
         _ => return None,
     };
-    let rows = if from.is_empty() { tables.relation(rule.table) } else { tables.gathered(rule.table, own) };
+    let rows = if from.is_empty() { tables.relation(rule.table) } else { tables.joinable(rule.table, own) };
     Some(format!("select avg((({condition}) is true)::int) from {rows} c{from}"))
 }

@@ -7,6 +7,7 @@ use anyhow::{Context, Result, anyhow};
 use futures_util::future::try_join_all;
 use itertools::Itertools;
 
+use super::citus::Unenforced;
 use super::{Build, Site};
 use crate::model::TableId;
 use crate::postgres::ddl::{Phase, Statement};
@@ -18,6 +19,8 @@ pub enum Task<'a> {
     Load(TableId),
     Sql(TableId, String),
     Statements(Vec<&'a Statement>),
+    /// With the rows of its table.
+    Check(Unenforced, u64),
 }
 
 impl<'a> Site<'a> {
@@ -29,13 +32,11 @@ impl<'a> Site<'a> {
         let urgency = |task: &Task| match task {
             Task::Load(table) => (true, maker.rows(*table)),
             Task::Sql(table, _) => (false, maker.rows(*table) / 8),
+            Task::Check(_, rows) => (false, *rows),
             Task::Statements(statements) => (false, statements.iter().map(|statement| rows(statement)).sum()),
         };
-        let queue = Mutex::new((
-            tasks.into_iter().map(|task| (urgency(&task), task)).collect_vec(),
-            0,
-            std::mem::take(notes),
-        ));
+        let queue =
+            Mutex::new((tasks.into_iter().map(|task| (urgency(&task), task)).collect_vec(), 0, Vec::new()));
         let changed = tokio::sync::Notify::new();
         let worker = async |_| {
             loop {
@@ -63,7 +64,7 @@ impl<'a> Site<'a> {
             }
         };
         try_join_all((0..self.pool.max_size()).map(worker)).await?;
-        *notes = queue.into_inner().map_err(|_| anyhow!("a worker panicked"))?.2;
+        notes.extend(queue.into_inner().map_err(|_| anyhow!("a worker panicked"))?.2.into_iter().sorted());
         Ok(())
     }
 
@@ -105,10 +106,12 @@ impl<'a> Site<'a> {
                 ));
             }
             Task::Sql(_, sql) => client.batch_execute(&sql).await?,
+            Task::Check(constraint, _) => notes.push(constraint.check(&client).await?),
             Task::Statements(statements) => {
                 for statement in statements {
                     if let Err(error) = self.execute(&client, statement).await {
-                        notes.extend(self.check_instead(&client, statement, error).await?);
+                        let lacking = self.go_without(&client, statement, error).await?;
+                        more.extend(lacking.map(|constraint| Task::Check(constraint, rows(statement))));
                     }
                     progress.advance(if [Phase::Index, Phase::Validate].contains(&statement.phase) {
                         rows(statement)

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use itertools::Itertools;
 
-use crate::analysis::catalog::{Carrier, Catalog, Column, Link, Origin};
+use crate::analysis::catalog::{Carrier, Catalog, Column, ColumnId, Link, Origin};
 use crate::model::{LinkId, TableId};
 use crate::postgres::catalog::is_cluster;
 use crate::postgres::connect::Pool;
@@ -32,23 +32,32 @@ impl<'a> Tables<'a> {
         format!("{only}{}", self.names[table])
     }
 
-    /// A table's links and keys, with the columns that `sql` names. Citus joins only tables that are distributed alike,
-    /// and loses a cast from a domain on the way to a worker. An offset makes it gather the rows first.
-    pub fn gathered(&self, table: TableId, sql: &str) -> String {
+    /// A table that may be joined by any of its links, with the columns that `sql` names.
+    pub fn joinable(&self, table: TableId, sql: &str) -> String {
+        let links = self.catalog.links.iter();
+        let own = links.clone().filter(|link| link.child == table).flat_map(columns_of);
+        let keys = links.filter(|link| link.parent == table).flat_map(|link| link.keys.clone());
+        let named =
+            self.catalog.tables[table].columns.iter().positions(|column| sql.contains(&ident(&column.name)));
+        self.gathered(table, itertools::chain!(own, keys, named), &[])
+    }
+
+    /// A table, of which only these columns are needed, and only the rows in which any of `set` is, if that has any.
+    ///
+    /// Citus joins only tables that are distributed alike, and loses a cast from a domain on the way to a worker. An
+    /// offset makes it gather the rows first.
+    fn gathered(&self, table: TableId, columns: impl Iterator<Item = ColumnId>, set: &[ColumnId]) -> String {
         if !self.is_spread {
             return self.relation(table);
         }
-        let is_linked = |column: usize| {
-            self.catalog.links.iter().any(|link| {
-                let is_type = link.when.as_ref().is_some_and(|when| when.0 == column);
-                link.child == table && (is_type || link.columns.contains(&column))
-                    || link.parent == table && link.keys.contains(&column)
-            })
-        };
-        let names = self.catalog.tables[table].columns.iter().map(|column| ident(&column.name)).enumerate();
-        let mut needed =
-            names.filter(|(at, name)| is_linked(*at) || sql.contains(name)).map(|(_, name)| name);
-        format!("(select {} from {} offset 0)", needed.join(", "), self.relation(table))
+        let name = |column: ColumnId| ident(&self.catalog.tables[table].columns[column].name);
+        let filter = set.iter().map(|&column| format!("num_nulls({}) = 0", name(column))).join(" or ");
+        let filter = if set.is_empty() { filter } else { format!(" where {filter}") };
+        format!(
+            "(select {} from {}{filter} offset 0)",
+            columns.unique().map(name).format(", "),
+            self.relation(table)
+        )
     }
 
     fn key_columns(&self, link: LinkId) -> impl Iterator<Item = &Column> {
@@ -66,7 +75,8 @@ impl<'a> Tables<'a> {
         self.named(link, &format!("{alias}.l{link}"))
     }
 
-    /// A subquery over `table` that has the value of each of `links`, and as `k` the key that `from` points at.
+    /// A subquery over `table` that has the value of each of `links`, and as `k` the key that `from` points at. Rows
+    /// that have none of the links may be missing.
     pub fn rows(&self, table: TableId, links: &[LinkId], from: Option<LinkId>) -> String {
         let (mut outputs, mut joins) = (Vec::new(), String::new());
         for &id in links.iter().unique() {
@@ -77,7 +87,7 @@ impl<'a> Tables<'a> {
             // and has one spelling and one type in every table that points at it.
             let as_stored = link.origin == Origin::Declared && pairs.iter().all(|(a, b)| alike(a, b));
             if !as_stored {
-                let parent = self.gathered(link.parent, "");
+                let parent = self.gathered(link.parent, link.keys.iter().copied(), &[]);
                 joins += &format!(" left join {parent} p{id} on {}", self.matches(link, &pairs, id));
             }
             let value = pairs.iter().map(|(own, key)| match as_stored {
@@ -89,7 +99,11 @@ impl<'a> Tables<'a> {
         if let Some(from) = from {
             outputs.push(aliased(&self.key_columns(from).map(|key| bytewise("t", key)).collect_vec(), "k"));
         }
-        format!("(select {} from {} t{joins})", outputs.join(", "), self.gathered(table, ""))
+        let links = links.iter().map(|&link| &self.catalog.links[link]);
+        let keys = from.into_iter().flat_map(|from| self.catalog.links[from].keys.clone());
+        let set = links.clone().map(|link| link.columns[0]).collect_vec();
+        let rows = self.gathered(table, links.flat_map(columns_of).chain(keys), &set);
+        format!("(select {} from {rows} t{joins})", outputs.join(", "))
     }
 
     fn matches(&self, link: &Link, pairs: &[(&Column, &Column)], id: LinkId) -> String {
@@ -124,6 +138,11 @@ impl<'a> Tables<'a> {
         };
         format!("({}) {operator} ({})", row(left), row(right))
     }
+}
+
+/// The child's columns that say where a link points.
+fn columns_of(link: &Link) -> impl Iterator<Item = ColumnId> {
+    link.columns.iter().copied().chain(link.when.as_ref().map(|when| when.0))
 }
 
 /// Whether a column's operators may be out of an empty search path's reach. Arrays of it compare by

@@ -6,6 +6,7 @@ mod unenforced;
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
+pub(super) use self::unenforced::Unenforced;
 use super::Site;
 use crate::analysis::catalog::{ColumnId, Placement};
 use crate::error::{code, explain};

@@ -29,15 +29,41 @@ static FOREIGN: LazyLock<Regex> =
     LazyLock::new(|| pattern(r"^FOREIGN KEY \((NAMES)\) REFERENCES (TABLE)\((NAMES)\)"));
 static ATTACHED: LazyLock<Regex> = LazyLock::new(|| pattern("^(?:primary key|unique) using index "));
 
+/// A constraint that the copy lacks.
+pub struct Unenforced {
+    name: String,
+    /// A query for the rows that break it, unless the source has not validated it either.
+    faults: Option<String>,
+}
+
+impl Unenforced {
+    /// Fails if any row breaks it, and else returns a note for the report.
+    pub async fn check(&self, client: &Client) -> Result<String> {
+        let name = &self.name;
+        let Some(faults) = &self.faults else {
+            return Ok(format!(
+                "Citus cannot declare the constraint {name}, which the source has not validated"
+            ));
+        };
+        let counted = client.query_one(&format!("select count(*) from ({faults}) faults"), &[]).await;
+        let faulty: i64 = counted.with_context(|| format!("cannot check {name}"))?.get(0);
+        ensure!(
+            faulty == 0,
+            "{faulty} rows of the copy break {name}; give one of its columns a `new_value` in the config"
+        );
+        Ok(format!("Citus cannot declare the constraint {name}; a query found that it holds"))
+    }
+}
+
 impl Site<'_> {
-    /// Where Citus refused the constraint that `statement` makes, checks it and returns a note for the report. Any other
-    /// failure is returned.
-    pub(in crate::postgres::publish) async fn check_instead(
+    /// Where Citus refused the constraint that `statement` makes, says what is to be checked. Any other failure is
+    /// returned.
+    pub(in crate::postgres::publish) async fn go_without(
         &self,
         client: &Client,
         statement: &Statement,
         error: anyhow::Error,
-    ) -> Result<Option<String>> {
+    ) -> Result<Option<Unenforced>> {
         let is_refused =
             self.build.distribution.is_some() && code(&error).is_some_and(|c| REFUSALS.contains(&c));
         let Some(sql) = self.sql(statement).filter(|_| is_refused) else { return Err(error) };
@@ -52,9 +78,7 @@ impl Site<'_> {
         let faults = if ATTACHED.is_match(definition) {
             return Ok(None);
         } else if definition.ends_with(" NOT VALID") {
-            return Ok(Some(format!(
-                "Citus cannot declare the constraint {name}, which the source has not validated"
-            )));
+            return Ok(Some(Unenforced { name, faults: None }));
         } else if let Some(key) = FOREIGN.captures(definition) {
             // The offsets make Citus gather both sides, whatever they are distributed by.
             let (columns, parent, keys) = (&key[1], &key[2], &key[3]);
@@ -75,13 +99,7 @@ impl Site<'_> {
             }
             self.clashes(table, unique)
         };
-        let counted = client.query_one(&format!("select count(*) from ({faults}) faults"), &[]).await;
-        let faulty: i64 = counted.with_context(|| format!("cannot check {name}"))?.get(0);
-        ensure!(
-            faulty == 0,
-            "{faulty} rows of the copy break {name}; give one of its columns a `new_value` in the config"
-        );
-        Ok(Some(format!("Citus cannot declare the constraint {name}; a query found that it holds")))
+        Ok(Some(Unenforced { name, faults: Some(faults) }))
     }
 
     /// A query for the rows that break a unique key or an exclusion constraint.
