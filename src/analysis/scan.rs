@@ -45,10 +45,7 @@ pub fn scan(catalog: &Catalog, spool: &Spool) -> Result<Scan> {
 
 fn digest(table: &Table, id: TableId, spool: &Spool) -> Result<Digest> {
     let width = table.columns.len();
-    let mut rows = 0;
-    for chunk in spool.chunks(id) {
-        rows += wire::Rows(&chunk?).count() as u64;
-    }
+    let rows = spool.rows(id)?;
     ensure!(
         rows <= MAX_PART_ROWS,
         "`{}` has more than {MAX_PART_ROWS} rows; list it in --empty",

@@ -3,14 +3,17 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail};
+use itertools::Itertools;
 use serde::Serialize;
 
 use super::open::Opened;
 use super::plan::Plan;
+use crate::analysis::catalog::Catalog;
 use crate::model::{Cell, Kind, Shapes};
 use crate::report::text;
 use crate::scalers::Scaler;
+use crate::values::spool::Spool;
 
 // Bytes of memory, fitted to the peaks of runs of one to nine million rows.
 const PROCESS: f64 = 25e6;
@@ -23,6 +26,8 @@ const PART_ROW: f64 = 7.0;
 const PART_LINK: f64 = 18.0;
 const PARENT: f64 = 18.0;
 const TUPLE: f64 = 68.0;
+
+const SMALLER_SOURCE: &str = "leave its largest tables out with --empty";
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Estimate {
@@ -46,16 +51,12 @@ impl Estimate {
     pub fn new(opened: &Opened, shapes: &Shapes, plan: &Plan, scaler: Option<Scaler>) -> Estimate {
         let (catalog, source) = (&opened.analysis.catalog, &opened.analysis.source);
         let part = plan.part_rows(source);
-        let (mut disk, mut held, mut scanned, mut growing, mut entries) = (0.0, PROCESS, 0.0, 0.0, 0.0);
+        let (held, scanned) =
+            source_bytes(catalog, &source.rows.iter().map(|&rows| rows.into()).collect_vec());
+        let (mut disk, mut growing, mut entries) = (0.0, 0.0, 0.0);
         for (id, table) in catalog.tables.iter().enumerate() {
-            let (rows, part, links) = (
-                f64::from(source.rows[id]),
-                f64::from(part[id]),
-                source.schema.links_from(id).count() as f64,
-            );
+            let (part, links) = (f64::from(part[id]), source.schema.links_from(id).count() as f64);
             disk += opened.disk_bytes(id, plan.targets.rows[&table.label]);
-            held += rows * SOURCE_LINK * links;
-            scanned += rows * (SCANNED_VALUE * table.columns.len() as f64 + SCANNED_LINK * links);
             growing +=
                 part * (PART_ROW + PART_LINK * links + PARENT * source.schema.links_into(id).count() as f64);
             entries += part * (1.0 + links);
@@ -85,32 +86,61 @@ impl Estimate {
 
     /// Fails if the run needs more memory than `limit`, or than the machine has free.
     pub fn check(&self, limit: Option<u64>, plan: &Plan) -> Result<()> {
-        let Some(room) = limit.into_iter().chain(available().map(|free| free + self.fixed_bytes)).min()
-        else {
+        let Some(room) = room(limit, self.fixed_bytes).filter(|&room| room < self.memory_bytes) else {
             return Ok(());
         };
-        let over = self.memory_bytes.saturating_sub(room) as f64;
-        let share = if room < self.fixed_bytes { 0.0 } else { 1.0 - over / self.part_bytes.max(1) as f64 };
+        let share = 1.0 - (self.memory_bytes - room) as f64 / self.part_bytes.max(1) as f64;
         let rows = self.rows.values().sum::<u64>() as f64 * plan.share * share;
-        let remedy = match rows as u64 {
-            0 => format!(
-                "the source alone needs {}, so leave its largest tables out with --empty",
-                text::bytes(self.fixed_bytes)
+        let remedy = match rows < 1.0 || room < self.fixed_bytes {
+            true => format!("the source alone needs {}, so {SMALLER_SOURCE}", text::bytes(self.fixed_bytes)),
+            false => format!(
+                "about {} rows would fit. With --factor alone, memory follows the source's size and not the copy's",
+                rounded_down(rows)
             ),
-            rows => {
-                let unit = 10u64.pow(rows.ilog10().saturating_sub(1));
-                format!("about {} rows would fit", text::count(rows / unit * unit))
-            }
         };
-        let (needed, room) = (text::bytes(self.memory_bytes), (text::bytes(room), room));
-        ensure!(
-            self.memory_bytes <= room.1,
-            "the run needs about {needed} of memory, and may use {}; {remedy}. With --factor alone, memory follows the \
-             source's size and not the copy's",
-            room.0
-        );
-        Ok(())
+        bail!(
+            "the run needs about {} of memory, and may use {}; {remedy}",
+            text::bytes(self.memory_bytes),
+            text::bytes(room)
+        )
     }
+}
+
+/// Fails, while the source's rows are still on disk, if their analysis would not fit.
+pub fn check_source(catalog: &Catalog, spool: &Spool, limit: Option<u64>) -> Result<()> {
+    let rows: Vec<u64> = (0..spool.tables()).map(|table| spool.rows(table)).try_collect()?;
+    let (held, scanned) = source_bytes(catalog, &rows);
+    let Some(room) = room(limit, 0).filter(|&room| (room as f64) < held + scanned) else { return Ok(()) };
+    let share = (room as f64 - PROCESS) / (held + scanned - PROCESS).max(1.0);
+    let remedy = match rows.iter().sum::<u64>() as f64 * share {
+        fitting @ 1.0.. => {
+            format!("a source of about {} rows would fit, so {SMALLER_SOURCE}", rounded_down(fitting))
+        }
+        _ => format!("no source would fit, since any run needs {}", text::bytes(PROCESS as u64)),
+    };
+    bail!(
+        "the source alone needs about {} of memory, and the run may use {}; {remedy}",
+        text::bytes((held + scanned) as u64),
+        text::bytes(room)
+    )
+}
+
+/// What a process holds of a source with so many rows to its end, and what it holds only during the analysis.
+fn source_bytes(catalog: &Catalog, rows: &[u64]) -> (f64, f64) {
+    let links: f64 = catalog.links.iter().map(|link| rows[link.child] as f64).sum();
+    let values: f64 = catalog
+        .tables
+        .iter()
+        .zip(rows)
+        .map(|(table, &rows)| (table.columns.len() as u64 * rows) as f64)
+        .sum();
+    (PROCESS + SOURCE_LINK * links, SCANNED_VALUE * values + SCANNED_LINK * links)
+}
+
+/// To two digits.
+fn rounded_down(rows: f64) -> String {
+    let unit = 10u64.pow((rows as u64).ilog10().saturating_sub(1));
+    text::count(rows as u64 / unit * unit)
 }
 
 impl Opened {
@@ -126,17 +156,15 @@ impl Opened {
     }
 }
 
-/// The memory that is free for this process, where the system says.
-fn available() -> Option<u64> {
-    let number = |path: &str| std::fs::read_to_string(path).ok()?.trim().parse::<u64>().ok();
-    let info = std::fs::read_to_string("/proc/meminfo").ok()?;
-    let free = info.lines().find_map(|line| {
-        line.strip_prefix("MemAvailable:")?.trim().strip_suffix(" kB")?.parse::<u64>().ok()
-    })?;
-    let limits = ["/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"]
-        .into_iter()
-        .filter_map(number);
-    limits.chain([free * 1024]).min()
+/// The most memory that a process may have which now has `taken`: by the user's limit, its container's, or what is free.
+fn room(limit: Option<u64>, taken: u64) -> Option<u64> {
+    let read = |path: &str| std::fs::read_to_string(path).unwrap_or_default();
+    let free = read("/proc/meminfo")
+        .lines()
+        .find_map(|line| line.strip_prefix("MemAvailable:")?.trim().strip_suffix(" kB")?.parse::<u64>().ok());
+    let containers = ["/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"];
+    let containers = containers.into_iter().filter_map(|path| read(path).trim().parse().ok());
+    itertools::chain!(limit, containers, free.map(|free| free * 1024 + taken)).min()
 }
 
 impl fmt::Display for Estimate {

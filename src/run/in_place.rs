@@ -23,9 +23,10 @@ pub async fn tweak(context: &Context, request: &Request) -> Result<Report> {
         .columns
         .values_mut()
         .for_each(|column| (column.mask, column.mask_sql, column.new_value) = (None, None, None));
-    let opening =
+    let mut opening =
         Opening::new(context.source.connect().await?, &request.schemas, &config, request.lookups(), &[])
             .await?;
+    opening.memory_limit = request.memory_limit;
     opening.client.batch_execute("rollback").await?;
     in_place::lock(&opening.client, &opening.catalog).await?;
     let spool = opening.rows(context).await?;

@@ -6,6 +6,7 @@ use anyhow::Result;
 use tokio_postgres::Client;
 
 use super::Context;
+use super::estimate::check_source;
 use crate::analysis::catalog::Catalog;
 use crate::analysis::scan::{Scan, scan};
 use crate::analysis::{Analysis, analyse, configure, links};
@@ -18,6 +19,8 @@ use crate::values::spool::Spool;
 pub struct Opening<'a> {
     pub client: Client,
     pub catalog: Catalog,
+    /// A source that needs more is refused before its analysis.
+    pub memory_limit: Option<u64>,
     config: &'a Config,
     keep: Option<&'a [String]>,
     empty: Vec<bool>,
@@ -43,7 +46,7 @@ impl<'a> Opening<'a> {
         configure::listed(&catalog, "the lookups of --keep or of the profile", keep.unwrap_or_default())?;
         let empty = configure::listed(&catalog, "--empty", empty)?;
         read::check_access(&catalog, &empty)?;
-        Ok(Opening { client, catalog, config, keep, empty })
+        Ok(Opening { client, catalog, memory_limit: None, config, keep, empty })
     }
 
     /// Reads the rows and lets go of the snapshot. The connection is free again afterwards.
@@ -67,9 +70,10 @@ impl<'a> Opening<'a> {
     }
 
     pub fn analyse(self, spool: Spool, context: &Context) -> Result<(Opened, Client)> {
-        let Opening { client, mut catalog, config, keep, empty } = self;
+        let Opening { client, mut catalog, memory_limit, config, keep, empty } = self;
         context.progress.begin("analysing", 1);
         let opened = context.compute(|| {
+            check_source(&catalog, &spool, memory_limit)?;
             let mut digests = scan(&catalog, &spool)?;
             links::find(&mut catalog, &digests, config);
             configure::spread_masks(&mut catalog, config)?;

@@ -184,7 +184,8 @@ async fn from_start(
 
 /// Does all that can end in a refusal, in memory.
 async fn prepare(context: &Context, request: &Request, checked: Checked<'_>) -> Result<(Stored, Held)> {
-    let Checked { opening, blueprint, naming, is_cluster, .. } = checked;
+    let Checked { mut opening, blueprint, naming, is_cluster, .. } = checked;
+    opening.memory_limit = request.memory_limit;
     let (mut opened, client) = opening.finish(context).await?;
     let (plan, mut recipes, estimate) = plan(context, request, &mut opened)?;
     estimate.check(request.memory_limit, &plan)?;

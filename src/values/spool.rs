@@ -40,6 +40,10 @@ impl Spool {
         (0..self.tables()).map(|table| self.bytes_of(table)).sum()
     }
 
+    pub fn rows(&self, table: TableId) -> Result<u64> {
+        self.chunks(table).map(|chunk| Ok(Rows(&chunk?).count() as u64)).sum()
+    }
+
     pub fn bytes_of(&self, table: TableId) -> u64 {
         self.chunks[table].lock().expect("no holder panics").iter().map(|chunk| chunk.1 as u64).sum()
     }

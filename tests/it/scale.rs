@@ -106,6 +106,7 @@ fn a_dry_run_estimates_and_writes_nothing() {
         1,
         "rows would fit",
     );
+    db.refuses("scale --schema site --into huge --memory-limit 26MB", 1, "a source of about");
 }
 
 #[test]
