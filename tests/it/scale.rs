@@ -106,7 +106,8 @@ fn a_dry_run_estimates_and_writes_nothing() {
         1,
         "rows would fit",
     );
-    db.refuses("scale --schema site --into huge --memory-limit 26MB", 1, "a source of about");
+    // Room for the process, and for little of the source.
+    db.refuses("scale --schema site --into huge --memory-limit 24MB", 1, "a source of about");
 }
 
 #[test]
