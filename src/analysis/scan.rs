@@ -45,7 +45,7 @@ pub fn scan(catalog: &Catalog, spool: &Spool) -> Result<Scan> {
 
 fn digest(table: &Table, id: TableId, spool: &Spool) -> Result<Digest> {
     let width = table.columns.len();
-    let rows = spool.rows(id)?;
+    let rows = spool.rows(id);
     ensure!(
         rows <= MAX_PART_ROWS,
         "`{}` has more than {MAX_PART_ROWS} rows; list it in --empty",

@@ -108,7 +108,7 @@ impl Estimate {
 
 /// Fails, while the source's rows are still on disk, if their analysis would not fit.
 pub fn check_source(catalog: &Catalog, spool: &Spool, limit: Option<u64>) -> Result<()> {
-    let rows: Vec<u64> = (0..spool.tables()).map(|table| spool.rows(table)).try_collect()?;
+    let rows = (0..spool.tables()).map(|table| spool.rows(table)).collect_vec();
     let (held, scanned) = source_bytes(catalog, &rows);
     let Some(room) = room(limit, 0).filter(|&room| (room as f64) < held + scanned) else { return Ok(()) };
     let share = (room as f64 - PROCESS) / (held + scanned - PROCESS).max(1.0);

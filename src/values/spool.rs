@@ -22,8 +22,15 @@ const REMEDY: &str =
 pub struct Spool {
     file: File,
     end: AtomicU64,
-    /// The offset and length of each chunk, by table.
-    chunks: Vec<Mutex<Vec<(u64, usize)>>>,
+    /// By table.
+    chunks: Vec<Mutex<Vec<Chunk>>>,
+}
+
+#[derive(Clone, Copy)]
+struct Chunk {
+    offset: u64,
+    length: usize,
+    rows: u64,
 }
 
 impl Spool {
@@ -40,12 +47,12 @@ impl Spool {
         (0..self.tables()).map(|table| self.bytes_of(table)).sum()
     }
 
-    pub fn rows(&self, table: TableId) -> Result<u64> {
-        self.chunks(table).map(|chunk| Ok(Rows(&chunk?).count() as u64)).sum()
+    pub fn rows(&self, table: TableId) -> u64 {
+        self.chunks[table].lock().expect("no holder panics").iter().map(|chunk| chunk.rows).sum()
     }
 
     pub fn bytes_of(&self, table: TableId) -> u64 {
-        self.chunks[table].lock().expect("no holder panics").iter().map(|chunk| chunk.1 as u64).sum()
+        self.chunks[table].lock().expect("no holder panics").iter().map(|chunk| chunk.length as u64).sum()
     }
 
     /// Adds whole rows to a table.
@@ -53,7 +60,8 @@ impl Spool {
         if !rows.is_empty() {
             let offset = self.end.fetch_add(rows.len() as u64, Ordering::Relaxed);
             self.file.write_all_at(rows, offset).context(REMEDY)?;
-            self.chunks[table].lock().expect("no holder panics").push((offset, rows.len()));
+            let chunk = Chunk { offset, length: rows.len(), rows: Rows(rows).count() as u64 };
+            self.chunks[table].lock().expect("no holder panics").push(chunk);
         }
         Ok(())
     }
@@ -64,7 +72,7 @@ impl Spool {
 
     pub fn chunks(&self, table: TableId) -> impl Iterator<Item = Result<Vec<u8>>> + '_ {
         let chunks = self.chunks[table].lock().expect("no holder panics").clone();
-        chunks.into_iter().map(|(offset, length)| {
+        chunks.into_iter().map(|Chunk { offset, length, .. }| {
             let mut bytes = vec![0; length];
             self.file.read_exact_at(&mut bytes, offset).context(REMEDY)?;
             Ok(bytes)
