@@ -11,7 +11,8 @@ use std::collections::HashMap;
 
 use anyhow::{Context, Result, ensure};
 use pg_aspect::{
-    Brief, Cell, Change, Counts, Dataset, Feature, FieldId, Modification, NULL, Row, Scout, Tool,
+    Cell, Change, Counts, Dataset, Feature, FieldId, Modification, MoveSampler, NULL, Row, TargetContext,
+    Tool,
 };
 
 fn main() -> std::process::ExitCode {
@@ -42,9 +43,9 @@ impl Tool for Reciprocity {
         "reciprocity"
     }
 
-    fn generate(&mut self, brief: &Brief) -> Result<()> {
-        let Some(settings) = brief.settings::<Settings>(self.name())? else { return Ok(()) };
-        let (source, schema) = (brief.source(), brief.source().schema());
+    fn generate(&mut self, context: &TargetContext) -> Result<()> {
+        let Some(settings) = context.settings::<Settings>(self.name())? else { return Ok(()) };
+        let (source, schema) = (context.source(), context.source().schema());
         let link = |name: &str| {
             schema
                 .links
@@ -63,7 +64,7 @@ impl Tool for Reciprocity {
         let share = settings
             .share
             .unwrap_or_else(|| Pairs::of(source, Some(own)).mutual as f64 / f64::from(own.rows.max(1)));
-        let rows = brief.rows(from.child);
+        let rows = context.rows(from.child);
         self.0 = Some(Goal { links, rows, mutual: (share * f64::from(rows)).round() as i64 });
         Ok(())
     }
@@ -159,12 +160,12 @@ impl Feature for Pairs {
 
     /// Two rows swap their second parents, so that no parent's number of children changes. To add a mutual pair, a row
     /// (a, b) picks a row from b and a row to a.
-    fn propose(&self, _: usize, scout: &mut Scout) -> Option<Modification> {
-        let (Goal { links: [from, to], rows, mutual }, data) = (self.goal?, scout.data());
-        let (mut first, mut second) = (scout.random().below(rows), scout.random().below(rows));
+    fn propose(&self, _: usize, sampler: &mut MoveSampler) -> Option<Modification> {
+        let (Goal { links: [from, to], rows, mutual }, data) = (self.goal?, sampler.data());
+        let (mut first, mut second) = (sampler.random().below(rows), sampler.random().below(rows));
         if self.mutual < mutual {
-            second = scout.random().pick(data.children(to, data.get(from, first)))?;
-            first = scout.random().pick(data.children(from, data.get(to, first)))?;
+            second = sampler.random().pick(data.children(to, data.get(from, first)))?;
+            first = sampler.random().pick(data.children(from, data.get(to, first)))?;
         }
         let mut swap = Modification::default();
         swap.replace(to, first, data.get(to, second)).replace(to, second, data.get(to, first));

@@ -44,7 +44,7 @@ pub struct ColumnConfig {
     pub mask: Option<Mask>,
     /// A SQL expression over the source row that replaces the column's values.
     pub mask_sql: Option<String>,
-    /// A SQL expression over `value` and the ordinal `copy` that makes the values of further copies of a row.
+    /// A SQL expression over `value` and the copy index `copy` that makes the values of further copies of a row.
     pub new_value: Option<String>,
     /// The share of NULLs that the copy should have.
     pub null_share: Option<f64>,

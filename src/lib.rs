@@ -5,30 +5,42 @@
 //! `docs/tools.md` is the guide, and `examples/reciprocity.rs` a whole tool.
 
 mod analysis;
+mod catalog;
 mod cli;
 mod config;
+mod connect;
 mod coordinator;
 mod demo;
 mod error;
 mod files;
 mod guards;
+mod measure;
 mod model;
-mod postgres;
+mod plan;
 mod progress;
 mod report;
+mod rows;
 mod run;
 mod scalers;
 mod service;
+mod source;
+mod spool;
 mod sql;
-mod targets;
+mod target;
 #[cfg(test)]
 mod testing;
+mod text;
 mod tools;
-mod values;
+mod workload;
 
 pub use cli::{main, main_with};
 pub use model::{
     Attribute, Cell, Change, Counts, Dataset, Edit, FieldId, Link, LinkId, Modification, NULL, Random, Row,
     Schema, Table, TableId,
 };
-pub use tools::{Brief, Factory, Feature, Scout, Tool, Turn};
+pub use tools::{Factory, Feature, MoveSampler, TargetContext, Tool, Turn};
+
+/// Another name for [`TargetContext`].
+pub type Brief<'a> = TargetContext<'a>;
+/// Another name for [`MoveSampler`].
+pub type Scout<'a> = MoveSampler<'a>;

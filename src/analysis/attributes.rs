@@ -3,11 +3,11 @@
 use anyhow::{Context, Result, ensure};
 use rustc_hash::FxHashMap;
 
-use super::catalog::{Catalog, ColumnId};
+use crate::catalog::{Catalog, ColumnId};
 use crate::config::{ColumnConfig, Config};
 use crate::model::{Attribute, NULL, Source, TableId};
-use crate::values::spool::Spool;
-use crate::values::wire;
+use crate::spool::Spool;
+use crate::spool::wire;
 
 /// Adds the attributes to `source`, and returns the column and the values of each.
 pub fn add(
@@ -57,12 +57,12 @@ fn number(
     let mut number = |bytes: &[u8], text: Option<&String>| {
         *numbers.entry(wire::digest(column, Some(bytes))).or_insert_with(|| {
             values.push(bytes.to_vec());
-            texts.push(text.cloned().or_else(|| wire::text(&column.carrier, bytes)).unwrap_or_default());
+            texts.push(text.cloned().or_else(|| wire::text(&column.wire_type, bytes)).unwrap_or_default());
             values.len() as u32 - 1
         })
     };
     for text in own.frequencies.keys() {
-        let bytes = wire::parse(&column.carrier, text).with_context(|| {
+        let bytes = wire::parse(&column.wire_type, text).with_context(|| {
             format!(
                 "`{text}` is no {}; `frequencies` takes values of a text, enum, integer or boolean column",
                 column.type_name

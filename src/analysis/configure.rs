@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use itertools::Itertools;
 
-use super::catalog::{Carrier, Catalog, ColumnId, Link, Origin, Table};
+use crate::catalog::{Catalog, ColumnId, Link, Origin, Table, WireType};
 use crate::config::{ColumnConfig, Config, LinkConfig, Mask};
 use crate::error::unknown;
 use crate::model::TableId;
@@ -39,7 +39,7 @@ pub fn apply(catalog: &mut Catalog, config: &Config) -> Result<()> {
             let table = &catalog.tables[table(catalog, name)?];
             own.distribute.iter().try_for_each(|name| column(table, name).map(drop))?;
             own.time.iter().try_for_each(|name| {
-                let is_time = table.columns[column(table, name)?].carrier.is_time();
+                let is_time = table.columns[column(table, name)?].wire_type.is_time();
                 ensure!(is_time, "`{name}` is no date or timestamp; name a column that is");
                 Ok(())
             })
@@ -108,7 +108,7 @@ fn set_column(catalog: &mut Catalog, name: &str, own: &ColumnConfig) -> Result<(
         "the column is NOT NULL; use another mask, and no `null_share`"
     );
     ensure!(
-        own.mask.is_none_or(|mask| mask == Mask::Null) || column.carrier == Carrier::Text,
+        own.mask.is_none_or(|mask| mask == Mask::Null) || column.wire_type == WireType::Text,
         "that preset makes texts, and the column is of type {}; give it a `mask_sql`",
         column.type_name
     );

@@ -4,12 +4,12 @@ use anyhow::{Result, ensure};
 use itertools::Itertools;
 use rustc_hash::FxHashMap;
 
-use super::catalog::{Carrier, Catalog, ColumnId, Link, Origin};
 use super::names::{is_table_of, snake};
 use super::scan::Scan;
+use crate::catalog::{Catalog, ColumnId, Link, Origin, WireType};
 use crate::config::{Config, Mask};
 use crate::model::{NO_VALUE, NULL, Row, TableId};
-use crate::values::wire;
+use crate::spool::wire;
 
 /// The share of a column's values that must be keys of the table that its name suggests.
 const MATCHING: f64 = 0.98;
@@ -19,7 +19,7 @@ pub fn resolve(catalog: &Catalog, scan: &Scan, link: &Link) -> Vec<Row> {
     let (children, parents) = (&scan[link.child], &scan[link.parent]);
     // Django keeps a number in a text column.
     let as_text = |own: ColumnId, key: ColumnId| {
-        catalog.tables[link.child].columns[own].carrier == Carrier::Text && parents.numbers[key]
+        catalog.tables[link.child].columns[own].wire_type == WireType::Text && parents.numbers[key]
     };
     let key = |row: Row| {
         let parts = link.columns.iter().zip(&link.keys).map(|(&own, &key)| {
@@ -45,7 +45,7 @@ fn applies<'a>(catalog: &Catalog, scan: &'a Scan, link: &Link) -> impl Fn(usize)
         let column = &catalog.tables[link.child].columns[*at];
         (
             &scan[link.child].columns[*at],
-            wire::parse(&column.carrier, text).map(|bytes| wire::digest(column, Some(&bytes))),
+            wire::parse(&column.wire_type, text).map(|bytes| wire::digest(column, Some(&bytes))),
         )
     });
     move |row| wanted.is_none_or(|(types, wanted)| Some(types[row]) == wanted)
@@ -115,8 +115,8 @@ pub fn find(catalog: &mut Catalog, scan: &Scan, config: &Config) {
         let link = |parent: TableId, when: Option<(ColumnId, String)>| {
             let keys = catalog.tables[parent].primary_key().filter(|keys| keys.len() == 1)?;
             let (own, key) =
-                (&table.columns[column].carrier, &catalog.tables[parent].columns[keys[0]].carrier);
-            let is_alike = own == key || own.is_integer() && key.is_integer() || *own == Carrier::Text;
+                (&table.columns[column].wire_type, &catalog.tables[parent].columns[keys[0]].wire_type);
+            let is_alike = own == key || own.is_integer() && key.is_integer() || *own == WireType::Text;
             let link = Link { when, ..Link::new(Origin::Found, (child, vec![column]), (parent, keys)) };
             let (orphans, all) = if is_alike { orphans(catalog, scan, &link) } else { (0, 0) };
             (all > 0 && (all - orphans) as f64 >= MATCHING * all as f64).then_some(link)

@@ -2,9 +2,9 @@
 
 use itertools::Itertools;
 
-use super::catalog::{Carrier, Catalog, ColumnId};
 use super::names;
 use super::scan::Scan;
+use crate::catalog::{Catalog, ColumnId, WireType};
 
 pub fn detect(catalog: &Catalog, scan: &Scan, time_columns: &[Option<ColumnId>]) -> Vec<bool> {
     let mut lookups =
@@ -28,7 +28,7 @@ pub fn detect(catalog: &Catalog, scan: &Scan, time_columns: &[Option<ColumnId>])
             let to_lookups =
                 upward.iter().filter(|link| lookups[link.parent]).flat_map(|link| link.columns.clone());
             let few_values =
-                table.columns.iter().positions(|c| matches!(c.carrier, Carrier::Bool | Carrier::Label));
+                table.columns.iter().positions(|c| matches!(c.wire_type, WireType::Bool | WireType::Label));
             let is_full = table.is_key(&to_lookups.chain(few_values).collect_vec());
             let is_settings =
                 rows == 1 && table.primary_key().is_some() && largest_child.is_none() && upward.is_empty();

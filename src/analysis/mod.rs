@@ -1,7 +1,6 @@
 //! What the source's rows say that its catalog does not. Nothing here talks to PostgreSQL.
 
 mod attributes;
-pub mod catalog;
 pub mod configure;
 pub mod links;
 mod lookups;
@@ -15,13 +14,13 @@ use anyhow::Result;
 use itertools::Itertools;
 use rayon::prelude::*;
 
-use self::catalog::{Catalog, ColumnId};
 pub use self::names::personal;
 pub use self::rules::Counter;
 use self::scan::Scan;
+use crate::catalog::{Catalog, ColumnId};
 use crate::config::Config;
 use crate::model::{Link, NO_VALUE, Schema, Source, Table};
-use crate::values::spool::Spool;
+use crate::spool::Spool;
 
 /// Everything that is known about a source before it is scaled.
 #[derive(Clone, Debug, Default)]
@@ -35,6 +34,13 @@ pub struct Analysis {
     pub time_columns: Vec<Option<ColumnId>>,
     /// For each of the schema's attributes, its column and the bytes of each value.
     pub attributes: Vec<(ColumnId, Vec<Vec<u8>>)>,
+}
+
+/// An analysis with the rows that it was made from.
+pub struct Analysed {
+    pub analysis: Analysis,
+    pub scan: Scan,
+    pub spool: Arc<Spool>,
 }
 
 /// `keep` lists the lookups, in place of the detected ones.
@@ -76,7 +82,7 @@ fn traits(catalog: &Catalog, scan: &Scan, id: usize) -> Vec<[u8; 4]> {
     let is_link =
         |column| catalog.links.iter().any(|link| link.child == id && link.columns.contains(&column));
     let is_amount = |&column: &ColumnId| {
-        table.columns[column].carrier.is_integer() && !table.is_keyed_on(column) && !is_link(column)
+        table.columns[column].wire_type.is_integer() && !table.is_keyed_on(column) && !is_link(column)
     };
     let columns = (0..table.columns.len()).filter(is_amount).take(4).collect_vec();
     let level = |value: i64| {

@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use regex::Regex;
 
-use super::catalog::{Carrier, Column, ColumnId, Table};
+use crate::catalog::{Column, ColumnId, Table, WireType};
 use crate::config::{Config, Mask};
 
 /// Whether a name matches a pattern, which is compiled once.
@@ -80,7 +80,7 @@ pub fn time_column(table: &Table, config: &Config) -> Option<ColumnId> {
         .columns
         .iter()
         .enumerate()
-        .filter(|(_, c)| c.carrier.is_time() && c.generated.is_none() && !is_other(&c.name));
+        .filter(|(_, c)| c.wire_type.is_time() && c.generated.is_none() && !is_other(&c.name));
     usable
         .min_by_key(|(_, column)| (!matches_pattern!(&column.name, "creat|insert"), !column.not_null))
         .map(|(at, _)| at)
@@ -93,11 +93,11 @@ pub fn personal(table: &Table, column: &Column) -> Option<Mask> {
         name,
         r"(^|_)(address\d?|street|postal_code|post_?code|zip|ssn|passport|iban|password|secret|token|ip|birthday|birth_date|date_of_birth|dob)(_|$)"
     );
-    match column.carrier {
+    match column.wire_type {
         _ if column.generated.is_some() || name.ends_with("_id") => None,
-        Carrier::Text if matches_pattern!(name, "e_?mail") => Some(Mask::Email),
-        Carrier::Text if matches_pattern!(name, "phone|mobile|(^|_)(fax|tel)(_|$)") => Some(Mask::Phone),
-        Carrier::Text
+        WireType::Text if matches_pattern!(name, "e_?mail") => Some(Mask::Email),
+        WireType::Text if matches_pattern!(name, "phone|mobile|(^|_)(fax|tel)(_|$)") => Some(Mask::Phone),
+        WireType::Text
             if matches_pattern!(
                 name,
                 "(first|last|full|middle|given|family|sur|user|nick|display)_?name|^(login|handle)$"
@@ -105,8 +105,8 @@ pub fn personal(table: &Table, column: &Column) -> Option<Mask> {
         {
             Some(Mask::Name)
         }
-        Carrier::Text if snake(name) == "name" && is_party(&table.name) => Some(Mask::Name),
-        Carrier::Text if is_secret => Some(Mask::Text),
+        WireType::Text if snake(name) == "name" && is_party(&table.name) => Some(Mask::Name),
+        WireType::Text if is_secret => Some(Mask::Text),
         _ => is_secret.then_some(Mask::Null),
     }
 }

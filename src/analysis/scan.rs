@@ -5,11 +5,11 @@ use std::collections::BTreeMap;
 use anyhow::{Result, ensure};
 use rayon::prelude::*;
 
-use super::catalog::{Carrier, Catalog, ColumnId, Table};
+use crate::catalog::{Catalog, ColumnId, Table, WireType};
+use crate::model::MAX_PART_ROWS;
 use crate::model::{NO_VALUE, TableId};
-use crate::targets::sizes::MAX_PART_ROWS;
-use crate::values::spool::Spool;
-use crate::values::wire;
+use crate::spool::Spool;
+use crate::spool::wire;
 
 /// A column with at most this many values has a dictionary.
 const FEW: usize = 64;
@@ -64,18 +64,18 @@ fn digest(table: &Table, id: TableId, spool: &Spool) -> Result<Digest> {
             let number = wire::digest(column, value);
             digest.columns[at].push(number);
             let Some(bytes) = value else { continue };
-            digest.numbers[at] = digest.numbers[at] && wire::number(&column.carrier, bytes).is_some();
+            digest.numbers[at] = digest.numbers[at] && wire::number(&column.wire_type, bytes).is_some();
             if let Some(known) = digest.dictionaries[at].as_mut().filter(|known| !known.contains_key(&number))
             {
-                known.insert(number, wire::text(&column.carrier, bytes).unwrap_or_default());
+                known.insert(number, wire::text(&column.wire_type, bytes).unwrap_or_default());
                 digest.dictionaries[at].take_if(|known| known.len() > FEW || bytes.len() > 256);
             }
         }
-        let mut next = |carrier| fields.next().flatten().and_then(|bytes| wire::number(&carrier, bytes));
+        let mut next = |wire_type| fields.next().flatten().and_then(|bytes| wire::number(&wire_type, bytes));
         for (unique, digest) in table.uniques.iter().zip(&mut digest.uniques) {
-            digest.covered.extend(unique.predicate.as_ref().map(|_| next(Carrier::Bool) == Some(1)));
+            digest.covered.extend(unique.predicate.as_ref().map(|_| next(WireType::Bool) == Some(1)));
             for (_, values) in unique.items.iter().zip(&mut digest.items).filter(|(item, _)| !item.plain) {
-                values.push(next(Carrier::Int8).unwrap_or(NO_VALUE));
+                values.push(next(WireType::Int8).unwrap_or(NO_VALUE));
             }
         }
         Ok(())

@@ -8,8 +8,8 @@ use anyhow::{Context as _, Result};
 use serde::Serialize;
 
 use crate::config::Config;
+use crate::connect::Database;
 use crate::model::Profile;
-use crate::postgres::connect::Database;
 use crate::run::{Context, Request, Tweaking, parse_tools};
 use crate::tools::Factory;
 
@@ -137,7 +137,7 @@ impl OutputArgs {
 
 pub fn read_profile(path: Option<&Path>) -> Result<Option<Profile>> {
     let read = |path| {
-        crate::targets::file::parse(&crate::files::read(path)?)
+        crate::plan::targets::file::parse(&crate::files::read(path)?)
             .with_context(|| format!("in the profile {}", path.display()))
     };
     path.map(read).transpose()

@@ -7,8 +7,8 @@ use anyhow::{Context, Result};
 
 use super::common::{OutputArgs, SourceArgs};
 use crate::report::page;
-use crate::report::queries::{Limits, script};
 use crate::run::{Request, compare};
+use crate::workload::{Limits, script};
 
 /// Compare a schema with its copies: their shape, and what happens to your queries
 #[derive(Debug, clap::Args)]

@@ -3,8 +3,8 @@
 use anyhow::Result;
 
 use super::common::{DatabaseArgs, OutputArgs, SourceArgs, default_jobs, print, show};
-use crate::postgres::connect::Database;
-use crate::postgres::server::Server;
+use crate::connect::Database;
+use crate::connect::server::Server;
 use crate::report::page;
 use crate::run::{Context, Request, bench, scale};
 use crate::tools::Factory;

@@ -6,11 +6,11 @@ use anyhow::{Context as _, Result, ensure};
 
 use super::common::{DatabaseArgs, OutputArgs, SourceArgs, TweakingArgs, names, print, read_profile, show};
 use super::interrupt::advise;
-use crate::postgres::state::{Run, Stage};
 use crate::report::page;
-use crate::report::text::{parse_bytes, parse_time};
 use crate::run::{Context, Cut, Growth, Request, parse_rows, scale};
 use crate::scalers::Scaler;
+use crate::target::state::{Run, Stage};
+use crate::text::{parse_bytes, parse_time};
 use crate::tools::Factory;
 
 #[derive(Debug, clap::Args)]

@@ -5,11 +5,11 @@ use std::net::SocketAddr;
 use anyhow::{Context, Result};
 
 use super::common::{DatabaseArgs, show};
+use crate::connect::Database;
 use crate::error::Usage;
-use crate::postgres::connect::Database;
-use crate::report::text::parse_bytes;
 use crate::service::listing::Listing;
 use crate::service::{Worker, health};
+use crate::text::parse_bytes;
 use crate::tools::Factory;
 
 /// Take jobs from the queue that aspect.submit() fills

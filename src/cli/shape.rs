@@ -5,12 +5,12 @@ use std::path::PathBuf;
 use anyhow::Result;
 
 use super::common::{OutputArgs, SourceArgs, TweakingArgs, print, read_profile};
-use crate::model::{Dataset, Shapes};
+use crate::model::{Dataset, FeatureInstances};
+use crate::plan::targets;
 use crate::report::page;
-use crate::report::text::parse_bytes;
 use crate::run::{Request, backtest, in_place, open};
 use crate::scalers::Scaler;
-use crate::targets;
+use crate::text::parse_bytes;
 use crate::tools::Factory;
 
 /// Write a schema's sizes and features to a file that holds no row values
@@ -31,8 +31,8 @@ pub async fn profile(args: ProfileArgs) -> Result<()> {
     let (request, context) = (args.source.request()?, args.source.database.context(None, &[])?);
     let source =
         open::open(&context, &request.schemas, &request.config, request.lookups()).await?.analysis.source;
-    let profile =
-        context.compute(|| targets::profile(&Dataset::of_source(&source), &Shapes::of(&source.schema)));
+    let profile = context
+        .compute(|| targets::profile(&Dataset::of_source(&source), &FeatureInstances::of(&source.schema)));
     let text = serde_json::to_string_pretty(&targets::file::to_json(&profile))? + "\n";
     args.out.map_or_else(|| print(&text), |path| crate::files::write(&path, &text))
 }

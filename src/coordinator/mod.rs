@@ -4,9 +4,9 @@
 //! starts from statistics and lists built anew from the links, so a run that resumes from the links and
 //! the [`Schedule`] goes on exactly as an unbroken one.
 
-mod board;
 mod schedule;
 mod search;
+mod state;
 #[cfg(test)]
 mod tests;
 
@@ -16,9 +16,9 @@ use anyhow::{Result, anyhow};
 use itertools::Itertools;
 use tokio_util::sync::CancellationToken;
 
-use self::board::{Board, Policy};
 pub use self::schedule::{Overlap, Schedule, TurnRecord};
 use self::search::{Search, ToolTurn};
+use self::state::{Policy, SearchState};
 use crate::model::{Counts, Dataset, LinkId, Random};
 use crate::tools::Tool;
 
@@ -57,7 +57,7 @@ pub type Statistics = Vec<(String, Vec<(String, Counts)>)>;
 
 pub struct Coordinator {
     tools: Vec<Box<dyn Tool>>,
-    board: Board,
+    state: SearchState,
     settings: Settings,
     pub schedule: Schedule,
 }
@@ -70,26 +70,26 @@ impl Coordinator {
         settings: Settings,
         schedule: Option<Schedule>,
     ) -> Result<Coordinator> {
-        let mut board = Board::new(data, &settings);
-        board.calculate(&tools)?;
-        let has_work = board.tools.iter().map(|entry| !entry.errors.is_empty()).collect_vec();
+        let mut state = SearchState::new(data, &settings);
+        state.calculate(&tools)?;
+        let has_work = state.tools.iter().map(|entry| !entry.errors.is_empty()).collect_vec();
         let mut works = has_work.iter();
         tools.retain(|_| works.next() == Some(&true));
-        board.tools.retain(|entry| !entry.errors.is_empty());
-        let schedule = schedule.unwrap_or_else(|| Schedule::start(&board));
-        Ok(Coordinator { tools, board, settings, schedule })
+        state.tools.retain(|entry| !entry.errors.is_empty());
+        let schedule = schedule.unwrap_or_else(|| Schedule::start(&state));
+        Ok(Coordinator { tools, state, settings, schedule })
     }
 
     pub fn data(&self) -> &Dataset {
-        &self.board.data
+        &self.state.data
     }
 
     pub fn into_data(self) -> Dataset {
-        self.board.data
+        self.state.data
     }
 
     pub fn statistics(&self) -> Statistics {
-        self.board.tools.iter().map(|entry| (entry.name.clone(), entry.feature.statistics())).collect()
+        self.state.tools.iter().map(|entry| (entry.name.clone(), entry.feature.statistics())).collect()
     }
 
     /// Runs all batches that are left, for a caller that saves none of them.
@@ -103,14 +103,14 @@ impl Coordinator {
     /// Runs the next batch, and returns the pages that it changed in each field.
     pub fn batch(&mut self) -> Result<Vec<Vec<u32>>> {
         let mut random = Random::new(self.settings.seed, &format!("batch {}", self.schedule.batches));
-        let before = self.board.total();
+        let before = self.state.total();
         let is_round = self.schedule.finishing;
         if is_round {
             self.round(&mut random)?;
         } else {
             self.iteration(&mut random)?;
         }
-        let pages = self.schedule.close_batch(&mut self.board);
+        let pages = self.schedule.close_batch(&mut self.state);
         if pages.iter().any(|pages| !pages.is_empty()) {
             self.recount()?;
         }
@@ -121,9 +121,9 @@ impl Coordinator {
             self.schedule.turns.last().map(|turn| &turn.errors)
         );
         let Settings { iterations, finish, .. } = self.settings;
-        let share = STALLED * (self.board.data.total_rows() as f64 / 1e6).max(1.0).cbrt();
-        let stalled = before - self.board.total() < (before * share).max(CLOSE / 2.0);
-        let close = (0..self.tools.len()).all(|tool| self.board.mean(tool) < CLOSE);
+        let share = STALLED * (self.state.data.total_rows() as f64 / 1e6).max(1.0).cbrt();
+        let stalled = before - self.state.total() < (before * share).max(CLOSE / 2.0);
+        let close = (0..self.tools.len()).all(|tool| self.state.mean(tool) < CLOSE);
         let schedule = &mut self.schedule;
         if is_round {
             schedule.rounds += 1;
@@ -150,21 +150,21 @@ impl Coordinator {
             let validators = later.chain(0..tool).collect_vec();
             for relaxed in 0..=validators.len() {
                 let policy = Policy::Threshold { validators: &validators, relaxed };
-                if self.board.mean(tool) <= if relaxed == 0 { goal } else { threshold } {
+                if self.state.mean(tool) <= if relaxed == 0 { goal } else { threshold } {
                     break;
                 } else if relaxed == 0 {
                     self.plan(tool, policy, random)?;
                 }
-                let mut search = Search::new(&self.board, &[tool], policy, &self.settings.cancel);
-                while self.board.mean(tool) > goal {
-                    let before = self.board.mean(tool);
-                    search.run(&mut self.board, 0.25, random)?;
-                    if self.board.mean(tool) > before * (1.0 - STUCK) {
+                let mut search = Search::new(&self.state, &[tool], policy, &self.settings.cancel);
+                while self.state.mean(tool) > goal {
+                    let before = self.state.mean(tool);
+                    search.run(&mut self.state, 0.25, random)?;
+                    if self.state.mean(tool) > before * (1.0 - STUCK) {
                         break;
                     }
                 }
             }
-            self.schedule.record(&self.board, Some(tool));
+            self.schedule.record(&self.state, Some(tool));
         }
         Ok(())
     }
@@ -173,18 +173,18 @@ impl Coordinator {
     fn round(&mut self, random: &mut Random) -> Result<()> {
         let tools = (0..self.tools.len()).collect_vec();
         tools.iter().try_for_each(|&tool| self.plan(tool, Policy::Total, random))?;
-        Search::new(&self.board, &tools, Policy::Total, &self.settings.cancel).run(
-            &mut self.board,
+        Search::new(&self.state, &tools, Policy::Total, &self.settings.cancel).run(
+            &mut self.state,
             1.0,
             random,
         )?;
-        self.schedule.record(&self.board, None);
+        self.schedule.record(&self.state, None);
         Ok(())
     }
 
     fn plan(&mut self, tool: usize, policy: Policy, random: &mut Random) -> Result<()> {
         let mut turn =
-            ToolTurn { board: &mut self.board, tool, policy, random, cancel: &self.settings.cancel };
+            ToolTurn { state: &mut self.state, tool, policy, random, cancel: &self.settings.cancel };
         let tool = &self.tools[tool];
         shield(tool.name(), || tool.tweak(&mut turn))?
     }
@@ -192,7 +192,7 @@ impl Coordinator {
     /// Builds everything anew, and holds each updater to what its calculator finds.
     fn recount(&mut self) -> Result<()> {
         let kept = self.statistics();
-        self.board.calculate(&self.tools)?;
+        self.state.calculate(&self.tools)?;
         match kept.iter().zip(self.statistics()).find(|(kept, counted)| *kept != counted) {
             Some(((tool, _), _)) => Err(broken(tool, "its updater's counts differ from its calculator's")),
             None => Ok(()),

@@ -6,7 +6,7 @@ use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 use super::PAGE;
-use super::board::Board;
+use super::state::SearchState;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Schedule {
@@ -44,29 +44,29 @@ pub struct Overlap {
 }
 
 impl Schedule {
-    pub(super) fn start(board: &Board) -> Schedule {
-        let mut schedule = Schedule { done: board.total() <= 0.0, ..Schedule::default() };
-        schedule.record(board, None);
+    pub(super) fn start(state: &SearchState) -> Schedule {
+        let mut schedule = Schedule { done: state.total() <= 0.0, ..Schedule::default() };
+        schedule.record(state, None);
         schedule.turns[0].iteration = 0;
         schedule
     }
 
-    pub(super) fn record(&mut self, board: &Board, tool: Option<usize>) {
+    pub(super) fn record(&mut self, state: &SearchState, tool: Option<usize>) {
         self.turns.push(TurnRecord {
             iteration: self.batches + 1,
-            tool: tool.map(|tool| board.tools[tool].name.clone()),
+            tool: tool.map(|tool| state.tools[tool].name.clone()),
             errors: (0..)
-                .zip(&board.tools)
-                .map(|(tool, entry)| (entry.name.clone(), board.mean(tool)))
+                .zip(&state.tools)
+                .map(|(tool, entry)| (entry.name.clone(), state.mean(tool)))
                 .collect(),
         });
     }
 
     /// Takes over what the board noted during a batch, and returns the changed pages of each field.
-    pub(super) fn close_batch(&mut self, board: &mut Board) -> Vec<Vec<u32>> {
+    pub(super) fn close_batch(&mut self, state: &mut SearchState) -> Vec<Vec<u32>> {
         self.batches += 1;
-        let schema = board.data.schema();
-        for entry in &board.tools {
+        let schema = state.data.schema();
+        for entry in &state.tools {
             if entry.gave_way > 0 {
                 *self.gave_way.entry(entry.name.clone()).or_default() += entry.gave_way;
             }
@@ -75,7 +75,7 @@ impl Schedule {
             }
         }
         self.overlaps.clear();
-        for ((tool, touched), reader) in self.touched.iter().cartesian_product(&board.tools) {
+        for ((tool, touched), reader) in self.touched.iter().cartesian_product(&state.tools) {
             let read = reader.reads.iter().positions(|&reads| reads).map(|field| schema.field_name(field));
             let columns = read.filter(|&name| touched.contains(name)).map(String::from).collect_vec();
             if *tool != reader.name && !columns.is_empty() {
@@ -84,11 +84,11 @@ impl Schedule {
         }
         for fields in (0..schema.field_count()).into_group_map_by(|&field| schema.field_table(field)).values()
         {
-            let word = |at: usize| fields.iter().fold(0, |rows, &field| rows | board.changed[field][at]);
-            let words = 0..board.changed[fields[0]].len();
+            let word = |at: usize| fields.iter().fold(0, |rows, &field| rows | state.changed[field][at]);
+            let words = 0..state.changed[fields[0]].len();
             self.rows_modified += words.map(|at| u64::from(word(at).count_ones())).sum::<u64>();
         }
-        let pages = board.changed.iter_mut().map(|bits| {
+        let pages = state.changed.iter_mut().map(|bits| {
             let pages = bits.chunks(PAGE / 64).positions(|page| page.iter().any(|&word| word != 0));
             let pages = pages.map(|page| page as u32).collect();
             bits.fill(0);

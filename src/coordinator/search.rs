@@ -5,10 +5,10 @@ use itertools::Itertools;
 use rayon::prelude::*;
 use tokio_util::sync::CancellationToken;
 
-use super::board::{Board, Policy};
 use super::shield;
+use super::state::{Policy, SearchState};
 use crate::model::{Edits, Modification, Random};
-use crate::tools::{Scout, Turn};
+use crate::tools::{MoveSampler, Turn};
 
 /// A *wave* is judged side by side against one state of the dataset. What passes is then judged again
 /// and applied, one after the other.
@@ -30,9 +30,14 @@ struct Arm {
 }
 
 impl<'a> Search<'a> {
-    pub fn new(board: &Board, tools: &[usize], policy: Policy<'a>, cancel: &'a CancellationToken) -> Self {
+    pub fn new(
+        state: &SearchState,
+        tools: &[usize],
+        policy: Policy<'a>,
+        cancel: &'a CancellationToken,
+    ) -> Self {
         let instances =
-            |&tool: &usize| (0..board.tools[tool].errors.len()).map(move |instance| (tool, instance));
+            |&tool: &usize| (0..state.tools[tool].errors.len()).map(move |instance| (tool, instance));
         let arms = tools.iter().flat_map(instances).map(|(tool, instance)| Arm {
             tool,
             instance,
@@ -43,16 +48,16 @@ impl<'a> Search<'a> {
     }
 
     /// Makes `effort` times the tries of a round, whose number follows the dataset's size.
-    pub fn run(&mut self, board: &mut Board, effort: f64, random: &mut Random) -> Result<()> {
-        let rows = board.data.total_rows() as f64;
+    pub fn run(&mut self, state: &mut SearchState, effort: f64, random: &mut Random) -> Result<()> {
+        let rows = state.data.total_rows() as f64;
         let tries = effort * (rows * 30.0).clamp(20_000.0, 600_000.0).max(rows / 2.0);
         for _ in 0..(tries as usize).div_ceil(SLICES * TRIES) {
             ensure!(!self.cancel.is_cancelled(), "cancelled");
-            let slices = self.choose(board, random);
+            let slices = self.choose(state, random);
             if slices.is_empty() {
                 break;
             }
-            let (arms, policy, fixed) = (&self.arms, self.policy, &*board);
+            let (arms, policy, fixed) = (&self.arms, self.policy, &*state);
             let found = slices.into_par_iter().map(|(at, mut random)| {
                 let Arm { tool, instance, .. } = arms[at];
                 let passed =
@@ -64,10 +69,10 @@ impl<'a> Search<'a> {
                 (arm.gain, arm.tries) = (arm.gain * 0.99, arm.tries * 0.99 + TRIES as f64);
                 for (edits, must_gain) in passed {
                     let is_current =
-                        edits.iter().all(|edit| board.data.get(edit.field, edit.row) == edit.old);
-                    if is_current && let Some(verdict) = board.judge(arm.tool, &edits, policy, must_gain) {
+                        edits.iter().all(|edit| state.data.get(edit.field, edit.row) == edit.old);
+                    if is_current && let Some(verdict) = state.judge(arm.tool, &edits, policy, must_gain) {
                         arm.gain += verdict.gain.max(0.0);
-                        board.apply(arm.tool, &edits, &verdict)?;
+                        state.apply(arm.tool, &edits, &verdict)?;
                     }
                 }
             }
@@ -76,9 +81,9 @@ impl<'a> Search<'a> {
     }
 
     /// Spends most tries where they have lately paid, and the rest where the error is.
-    fn choose(&self, board: &Board, random: &mut Random) -> Vec<(usize, Random)> {
+    fn choose(&self, state: &SearchState, random: &mut Random) -> Vec<(usize, Random)> {
         let error = |arm: &Arm| {
-            let errors = &board.tools[arm.tool].errors;
+            let errors = &state.tools[arm.tool].errors;
             errors[arm.instance] / errors.len() as f64
         };
         let rate = |arm: &Arm| if error(arm) > 0.0 { arm.gain / arm.tries } else { 0.0 };
@@ -102,7 +107,7 @@ impl<'a> Search<'a> {
 }
 
 fn propose(
-    board: &Board,
+    state: &SearchState,
     tool: usize,
     instance: usize,
     policy: Policy,
@@ -110,17 +115,17 @@ fn propose(
 ) -> Result<Vec<(Edits, bool)>> {
     let mut passed = Vec::new();
     for _ in 0..TRIES {
-        if let Some(modification) = board.tools[tool].feature.propose(instance, &mut board.scout(random)) {
-            let edits = board.edits(tool, &modification, random)?;
+        if let Some(modification) = state.tools[tool].feature.propose(instance, &mut state.scout(random)) {
+            let edits = state.edits(tool, &modification, random)?;
             let must_gain = !modification.is_step;
-            passed.extend(board.judge(tool, &edits, policy, must_gain).map(|_| (edits, must_gain)));
+            passed.extend(state.judge(tool, &edits, policy, must_gain).map(|_| (edits, must_gain)));
         }
     }
     Ok(passed)
 }
 
 pub struct ToolTurn<'a> {
-    pub board: &'a mut Board,
+    pub state: &'a mut SearchState,
     pub tool: usize,
     pub policy: Policy<'a>,
     pub random: &'a mut Random,
@@ -128,8 +133,8 @@ pub struct ToolTurn<'a> {
 }
 
 impl Turn for ToolTurn<'_> {
-    fn scout(&mut self) -> Scout<'_> {
-        self.board.scout(self.random)
+    fn scout(&mut self) -> MoveSampler<'_> {
+        self.state.scout(self.random)
     }
 
     fn submit(&mut self, alternatives: &[Modification]) -> Result<Option<usize>> {
@@ -137,15 +142,15 @@ impl Turn for ToolTurn<'_> {
         let mut policy = self.policy;
         loop {
             for (at, modification) in alternatives.iter().enumerate() {
-                let edits = self.board.edits(self.tool, modification, self.random)?;
-                if let Some(verdict) = self.board.judge(self.tool, &edits, policy, false) {
-                    self.board.apply(self.tool, &edits, &verdict)?;
+                let edits = self.state.edits(self.tool, modification, self.random)?;
+                if let Some(verdict) = self.state.judge(self.tool, &edits, policy, false) {
+                    self.state.apply(self.tool, &edits, &verdict)?;
                     return Ok(Some(at));
                 }
             }
             match &mut policy {
                 Policy::Threshold { validators, relaxed }
-                    if *relaxed < validators.len() && self.board.is_over_threshold(self.tool) =>
+                    if *relaxed < validators.len() && self.state.is_over_threshold(self.tool) =>
                 {
                     *relaxed += 1;
                 }

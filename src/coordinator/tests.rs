@@ -4,10 +4,12 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::config::Config;
-use crate::model::{Cell, Change, FieldId, Kind, Modification, NULL, Shapes, Source, Target, Targets};
-use crate::targets::profile;
+use crate::model::{
+    Cell, Change, FeatureInstances, FieldId, Kind, Modification, NULL, Source, Target, Targets,
+};
+use crate::plan::targets::profile;
 use crate::testing::{cases, linked, random_source, source};
-use crate::tools::{BUILT_IN, Brief, Feature, Scout};
+use crate::tools::{BUILT_IN, Feature, MoveSampler, TargetContext};
 
 fn settings() -> Settings {
     Settings {
@@ -24,19 +26,19 @@ fn settings() -> Settings {
 
 /// What `other` measures.
 fn targets_of(other: &Arc<Source>) -> Targets {
-    let shapes = Shapes::of(&other.schema);
-    Targets::proportional(&profile(&Dataset::of_source(other), &shapes), &other.schema, &shapes, 1.0)
+    let instances = FeatureInstances::of(&other.schema);
+    Targets::proportional(&profile(&Dataset::of_source(other), &instances), &other.schema, &instances, 1.0)
 }
 
 fn tools(data: &Dataset, targets: &Targets) -> Vec<Box<dyn Tool>> {
-    let brief = Brief {
+    let context = TargetContext {
         source: data,
         rows: &data.source.rows,
-        shapes: &Shapes::of(data.schema()),
+        instances: &FeatureInstances::of(data.schema()),
         targets,
         config: &Config::default(),
     };
-    BUILT_IN.iter().map(|make| make()).update(|tool| tool.generate(&brief).unwrap()).collect()
+    BUILT_IN.iter().map(|make| make()).update(|tool| tool.generate(&context).unwrap()).collect()
 }
 
 fn coordinator(source: &Arc<Source>, targets: &Targets, settings: Settings) -> Coordinator {
@@ -60,7 +62,7 @@ fn counts(cells: &[(&[u32], u64)]) -> Counts {
 }
 
 fn measured(source: &Arc<Source>, kind: Kind) -> Vec<Counts> {
-    let mut profile = profile(&Dataset::of_source(source), &Shapes::of(&source.schema));
+    let mut profile = profile(&Dataset::of_source(source), &FeatureInstances::of(&source.schema));
     profile.features.remove(&kind).unwrap().into_values().collect()
 }
 
@@ -141,7 +143,7 @@ proptest! {
         let longest = instances.keys().max_by_key(|name| name.len()).unwrap().clone();
         instances.retain(|name, _| *name == longest);
         (targets.features, targets.queries) = ([(kind, instances)].into(), Default::default());
-        prop_assert_eq!(coordinator(&source, &targets, settings()).run_out().unwrap().board.total(), 0.0, "{:?}", kind);
+        prop_assert_eq!(coordinator(&source, &targets, settings()).run_out().unwrap().state.total(), 0.0, "{:?}", kind);
     }
 }
 
@@ -199,7 +201,7 @@ impl Tool for Faulty {
         "faulty"
     }
 
-    fn generate(&mut self, _: &Brief) -> Result<()> {
+    fn generate(&mut self, _: &TargetContext) -> Result<()> {
         Ok(())
     }
 
@@ -229,7 +231,7 @@ impl Feature for Faulty {
         self.elsewhere -= 1;
     }
 
-    fn propose(&self, _: usize, scout: &mut Scout) -> Option<Modification> {
+    fn propose(&self, _: usize, sampler: &mut MoveSampler) -> Option<Modification> {
         let mut modification = Modification::default();
         match self.fault {
             "left row" => modification.delete(0, 0),
@@ -238,7 +240,7 @@ impl Feature for Faulty {
             "not optional" => modification.replace(0, 0, NULL),
             "panicked" => panic!("on purpose"),
             "calculator" => {
-                modification.replace(0, 0, if scout.data().get(0, 0) == 1 { 2 } else { return None })
+                modification.replace(0, 0, if sampler.data().get(0, 0) == 1 { 2 } else { return None })
             }
             _ => modification.replace(0, 0, 0),
         };

@@ -113,7 +113,7 @@ impl Guards {
     pub fn may_be_parent(&self, data: &Dataset, link: LinkId, parent: Row) -> bool {
         self.local[link].iter().all(|&at| match &data.source.rules[at].kind {
             RuleKind::MayBeParent { allowed, .. } => {
-                allowed[data.model(data.schema().links[link].parent, parent)]
+                allowed[data.template(data.schema().links[link].parent, parent)]
             }
             _ => true,
         })
@@ -190,16 +190,16 @@ fn breaks_alone(data: &Dataset, rule: &Rule, row: Row, value: u32) -> bool {
     let parents = |link: LinkId| data.schema().links[link].parent;
     match &rule.kind {
         _ if value == EMPTY => false,
-        RuleKind::MayHaveParent { presence, .. } => match presence[data.model(rule.table, row)] {
+        RuleKind::MayHaveParent { presence, .. } => match presence[data.template(rule.table, row)] {
             Presence::Never => value != NULL,
             Presence::Always => value == NULL,
             Presence::Free => false,
         },
         _ if value == NULL => false,
-        RuleKind::MayBeParent { link, allowed } => !allowed[data.model(parents(*link), value)],
+        RuleKind::MayBeParent { link, allowed } => !allowed[data.template(parents(*link), value)],
         RuleKind::NotOlder { link, by_day } => {
             let born = |table: usize, row: Row| {
-                let time = data.source.births[table].as_ref()?[data.model(table, row)];
+                let time = data.source.births[table].as_ref()?[data.template(table, row)];
                 let rounded = if *by_day { time.div_euclid(DAY) } else { time };
                 (time != NO_VALUE).then(|| (data.is_future(table, row), rounded))
             };
@@ -223,7 +223,7 @@ fn breaks_on_paths(view: &Change, rule: &Rule, row: Row) -> Option<bool> {
         RuleKind::Compare { left, right, relation, keys } => {
             let (a, b) = (end(view, left, row)?, end(view, right, row)?);
             let table = table(left);
-            let order = |row| (data.is_future(table, row), keys[data.model(table, row)], row);
+            let order = |row| (data.is_future(table, row), keys[data.template(table, row)], row);
             (a != NULL && b != NULL).then(|| match relation {
                 Relation::Different => a == b,
                 Relation::Less => order(a) >= order(b),
@@ -236,7 +236,7 @@ fn breaks_on_paths(view: &Change, rule: &Rule, row: Row) -> Option<bool> {
 
 fn joins_strangers(change: &Change, edit: &Edit) -> bool {
     let (data, link) = (change.data, edit.field);
-    let family = |row| data.source.fields[link][data.model(data.schema().links[link].child, row)];
+    let family = |row| data.source.fields[link][data.template(data.schema().links[link].child, row)];
     let arriving = change.on(link).filter(|other| other.new == edit.new).map(|other| other.row);
     let mut siblings = data.children(link, edit.new).iter().copied().take(1).chain(arriving);
     edit.new < EMPTY && siblings.any(|sibling| family(sibling) != family(edit.row))
@@ -247,8 +247,8 @@ fn closes_cycle(change: &Change, edit: &Edit) -> bool {
     let table = data.schema().links[link].child;
     if edit.new == edit.row {
         // Some schemas mark a root by pointing it at itself.
-        let model = data.model(table, edit.row);
-        return data.source.fields[link][model] as usize != model;
+        let template = data.template(table, edit.row);
+        return data.source.fields[link][template] as usize != template;
     }
     if data.degree(link, edit.row) == 0 && change.on(link).all(|other| other.new != edit.row) {
         return false;

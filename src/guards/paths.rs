@@ -21,7 +21,7 @@ pub fn end(view: &Change, path: &[LinkId], mut row: Row) -> Option<u32> {
 pub fn value(view: &Change, rule: &Rule, path: &[LinkId], values: &[i64], row: Row) -> Option<i64> {
     let table = path.last().map_or(rule.table, |&link| view.data.schema().links[link].parent);
     let end = end(view, path, row).filter(|&end| end != NULL)?;
-    Some(values[view.data.model(table, end)]).filter(|&value| value != NO_VALUE)
+    Some(values[view.data.template(table, end)]).filter(|&value| value != NO_VALUE)
 }
 
 /// The rows from which one of the rule's paths passes through a changed entry.

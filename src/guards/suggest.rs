@@ -25,7 +25,7 @@ pub fn by_value(data: &Dataset, rule: &Rule) -> [Vec<Row>; 2] {
     [(left, left_values), (right, right_values)].map(|(path, values)| match path[..] {
         [link] => {
             let table = data.schema().links[link].parent;
-            (0..data.rows(table)).sorted_by_key(|&row| values[data.model(table, row)]).collect()
+            (0..data.rows(table)).sorted_by_key(|&row| values[data.template(table, row)]).collect()
         }
         _ => Vec::new(),
     })
@@ -48,7 +48,7 @@ impl Guards {
             };
             let wanted = value(&view, rule, other, [right_values, left_values][own], row)?;
             let (parents, table) = (&self.by_value[at][own], data.schema().links[link].parent);
-            let value = |parent: &Row| [left_values, right_values][own][data.model(table, *parent)];
+            let value = |parent: &Row| [left_values, right_values][own][data.template(table, *parent)];
             let from = parents.partition_point(|parent| value(parent) < wanted);
             random.pick(&parents[from..parents.partition_point(|parent| value(parent) <= wanted)])
         })

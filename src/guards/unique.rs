@@ -71,7 +71,7 @@ fn all_keys<'a>(data: &'a Dataset, rule: &'a Rule) -> impl Iterator<Item = (u64,
 
 fn key(view: &Change, rule: &Rule, row: Row) -> Option<u64> {
     let RuleKind::Unique(unique) = &rule.kind else { return None };
-    let class = unique.classes.get(view.data.model(rule.table, row)).copied().unwrap_or(0);
+    let class = unique.classes.get(view.data.template(rule.table, row)).copied().unwrap_or(0);
     if class == NO_VALUE {
         return None;
     }
@@ -87,7 +87,7 @@ fn key(view: &Change, rule: &Rule, row: Row) -> Option<u64> {
         ends.sort_unstable();
     }
     if unique.per_copy {
-        ends.push(view.data.ordinal(rule.table, row));
+        ends.push(view.data.copy_index(rule.table, row));
     }
     let mix = |key, end: u32| xxhash_rust::xxh3::xxh3_64_with_seed(&end.to_le_bytes(), key);
     Some(ends.into_iter().fold(class as u64, mix))

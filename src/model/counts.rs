@@ -181,7 +181,7 @@ impl Targets {
     pub fn proportional(
         profile: &Profile,
         schema: &super::Schema,
-        shapes: &super::Shapes,
+        instances: &super::FeatureInstances,
         factor: f64,
     ) -> Targets {
         let mut targets = Targets { lookups: profile.lookups.clone(), ..Targets::default() };
@@ -189,14 +189,14 @@ impl Targets {
             let factor = if profile.lookups.contains(table) { 1.0 } else { factor };
             targets.rows.insert(table.clone(), (rows as f64 * factor).round() as u64);
         }
-        for (&kind, instances) in &profile.features {
-            for (name, counts) in instances {
+        for (&kind, of_kind) in &profile.features {
+            for (name, counts) in of_kind {
                 let mut target = Target::scaled(counts, factor);
                 if kind == Kind::Fanout && schema.field(name).is_some_and(|link| !schema.grows(link)) {
                     target = Target { multiplier: factor, ..Target::scaled(counts, 1.0) };
                 }
                 if let Some(chain) =
-                    shapes.chains.iter().find(|chain| kind == Kind::Linear && &chain.name == name)
+                    instances.chains.iter().find(|chain| kind == Kind::Linear && &chain.name == name)
                 {
                     chain.stretches().for_each(|cell| _ = target.cells.entry(cell).or_default());
                 }

@@ -20,7 +20,8 @@ pub struct Dataset {
 
 impl Dataset {
     pub(crate) fn new(source: Arc<Source>, layout: Layout) -> Dataset {
-        let firsts = layout.models.iter().zip(&source.rows).map(|(models, &n)| firsts(models, n)).collect();
+        let firsts =
+            layout.templates.iter().zip(&source.rows).map(|(templates, &n)| firsts(templates, n)).collect();
         let mut data = Dataset { source, layout, firsts, children: Vec::new() };
         data.reindex();
         data
@@ -47,7 +48,7 @@ impl Dataset {
     /// The number of rows in a table.
     #[inline]
     pub fn rows(&self, table: TableId) -> u32 {
-        self.layout.models[table].len() as u32
+        self.layout.templates[table].len() as u32
     }
 
     /// What a row holds in a field.
@@ -83,41 +84,41 @@ impl Dataset {
     }
 
     pub(crate) fn total_rows(&self) -> u64 {
-        self.layout.models.iter().map(|models| models.len() as u64).sum()
+        self.layout.templates.iter().map(|templates| templates.len() as u64).sum()
     }
 
     /// The source row that a row is modelled on.
     #[inline]
-    pub(crate) fn model(&self, table: TableId, row: Row) -> usize {
-        self.layout.models[table][row as usize] as usize
+    pub(crate) fn template(&self, table: TableId, row: Row) -> usize {
+        self.layout.templates[table][row as usize] as usize
     }
 
     /// The rows that are modelled on a source row.
     #[inline]
-    pub(crate) fn copies(&self, table: TableId, model: usize) -> Range<Row> {
-        self.firsts[table][model]..self.firsts[table][model + 1]
+    pub(crate) fn copies(&self, table: TableId, template: usize) -> Range<Row> {
+        self.firsts[table][template]..self.firsts[table][template + 1]
     }
 
-    /// Which of its model's copies a row is, from 0.
+    /// Which of its template's copies a row is, from 0.
     #[inline]
-    pub(crate) fn ordinal(&self, table: TableId, row: Row) -> u32 {
-        row - self.firsts[table][self.model(table, row)]
+    pub(crate) fn copy_index(&self, table: TableId, row: Row) -> u32 {
+        row - self.firsts[table][self.template(table, row)]
     }
 
     /// Whether a row's times lie in the period after the source's.
     #[inline]
     pub(crate) fn is_future(&self, table: TableId, row: Row) -> bool {
-        self.layout.future.is_some() && self.ordinal(table, row) > 0
+        self.layout.future.is_some() && self.copy_index(table, row) > 0
     }
 
     /// When a row was made, or its place in the source where the table has no time.
     #[inline]
     pub(crate) fn age_order(&self, table: TableId, row: Row) -> i64 {
-        let model = self.model(table, row);
+        let template = self.template(table, row);
         match (&self.source.births[table], self.layout.future) {
-            (Some(births), Some(future)) if self.is_future(table, row) => future.shift(births[model]),
-            (Some(births), _) => births[model],
-            (None, _) => model as i64,
+            (Some(births), Some(future)) if self.is_future(table, row) => future.shift(births[template]),
+            (Some(births), _) => births[template],
+            (None, _) => template as i64,
         }
     }
 

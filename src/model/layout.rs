@@ -6,17 +6,17 @@ use super::{Row, Source};
 
 /// A copy is some plain replicas of the source and one *part* that was scaled and tweaked.
 ///
-/// The copies of one source row have *ordinals*: first one for each plain replica, whose links point at
-/// the parent's copy of the same ordinal (or at the lookup's one row), then those of the part, in the
-/// part's order. Rows are written, and new keys ordered, by source row and then by ordinal. With a
-/// [`Future`], all rows of ordinal 0 come before all others.
+/// The copies of one source row have *copy indexes*: first one for each plain replica, whose links point at
+/// the parent's copy of the same copy index (or at the lookup's one row), then those of the part, in the
+/// part's order. Rows are written, and new keys ordered, by source row and then by copy index. With a
+/// [`Future`], all rows of copy index 0 come before all others.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Layout {
     /// Plain replicas of each table that is no lookup.
     pub replicas: u32,
     /// For each table, the source row that each row of the part is modelled on, ascending. A lookup has
     /// each of its rows once.
-    pub models: Vec<Vec<Row>>,
+    pub templates: Vec<Vec<Row>>,
     /// For each field and each row of the part: the parent's row in the part, the value's number, or `NULL`.
     pub fields: Vec<Vec<u32>>,
     /// Set when new rows get new times. There are no plain replicas then.
@@ -26,20 +26,20 @@ pub struct Layout {
 impl Layout {
     /// The source as it is.
     pub fn identity(source: &Source) -> Layout {
-        let models = source.rows.iter().map(|&rows| (0..rows).collect()).collect();
-        Layout { replicas: 0, models, fields: source.fields.clone(), future: None }
+        let templates = source.rows.iter().map(|&rows| (0..rows).collect()).collect();
+        Layout { replicas: 0, templates, fields: source.fields.clone(), future: None }
     }
 }
 
 /// For each of a table's `source_rows`, and once more for the end, the first part row at or after it.
-pub fn firsts(models: &[Row], source_rows: u32) -> Vec<Row> {
+pub fn firsts(templates: &[Row], source_rows: u32) -> Vec<Row> {
     let mut firsts = vec![0; source_rows as usize + 1];
-    models.iter().for_each(|&model| firsts[model as usize + 1] += 1);
+    templates.iter().for_each(|&template| firsts[template as usize + 1] += 1);
     (1..firsts.len()).for_each(|at| firsts[at] += firsts[at - 1]);
     firsts
 }
 
-/// Moves the times of every row of an ordinal above 0 into the period that follows the source's.
+/// Moves the times of every row of a copy index above 0 into the period that follows the source's.
 /// All three are in microseconds since 2000-01-01.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Future {

@@ -3,29 +3,32 @@
 mod children;
 mod counts;
 mod dataset;
+mod instances;
 mod layout;
 mod modification;
 mod random;
 mod rule;
 mod schema;
-mod shapes;
 mod sizes;
 mod source;
 
 pub use counts::{Cell, Counts, Profile, Queries, Target, Targets};
 pub(crate) use counts::{at_least, band, outside};
 pub use dataset::Dataset;
+pub use instances::{Chain, FeatureInstances, Group, Kind, Triple};
 pub use layout::{Future, Layout, firsts};
 pub use modification::{Change, Edit, Edits, Modification};
 pub use random::Random;
 pub use rule::{Path, Presence, Relation, Rule, RuleKind, UniqueRule};
 pub use schema::{Attribute, FieldId, Link, LinkId, Schema, Table, TableId};
-pub use shapes::{Chain, Group, Kind, Shapes, Triple};
 pub use sizes::{Cells, Sizes, spread};
 pub use source::{DAY, NO_VALUE, Source};
 
 /// A row's number in its table, from 0.
 pub type Row = u32;
+
+/// The most rows in one table of the part, whose rows and lists are numbered with 32 bits.
+pub const MAX_PART_ROWS: u64 = 1_000_000_000;
 
 /// What a field holds where its column is NULL.
 pub const NULL: u32 = u32::MAX;

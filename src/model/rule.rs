@@ -84,7 +84,7 @@ pub struct UniqueRule {
     pub paths: Vec<Path>,
     /// `NO_VALUE` is exempt. An empty list puts all rows into one class.
     pub classes: Vec<i64>,
-    /// Rows of different ordinals get different values in some column, and never clash.
+    /// Rows of different copy indexes get different values in some column, and never clash.
     pub per_copy: bool,
     /// It does not matter which path leads to which row.
     pub unordered: bool,

@@ -7,11 +7,12 @@ use anyhow::{Result, bail};
 use itertools::Itertools;
 use serde::Serialize;
 
-use super::columns::ColumnComparison;
-use super::queries::QueryComparison;
-use super::rules::RuleComparison;
-use super::{Fidelity, text};
+use super::Fidelity;
 use crate::coordinator::TurnRecord;
+use crate::measure::columns::ColumnComparison;
+use crate::measure::rules::RuleComparison;
+use crate::text;
+use crate::workload::QueryComparison;
 
 #[derive(Debug, Serialize)]
 pub struct Comparison {
@@ -45,10 +46,10 @@ pub type Table = (&'static [&'static str], &'static str, Vec<Vec<String>>);
 
 impl Copy {
     pub fn trust(&self) -> String {
-        let basis = if self.expected == "run" { "its run's targets" } else { "the source's shape" };
+        let base_counts = if self.expected == "run" { "its run's targets" } else { "the source's shape" };
         let worst =
             self.fidelity.worst_mean().map_or("it has no features to measure".into(), |(kind, error)| {
-                format!("its largest mean error against {basis} is {error:.4} ({kind})")
+                format!("its largest mean error against {base_counts} is {error:.4} ({kind})")
             });
         let broken = self.rules.iter().filter(|rule| rule.broken[1] > rule.broken[0] + 0.001).count();
         let rules = if broken > 0 {

@@ -7,8 +7,8 @@ use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 use super::comparison::Table;
-use super::text;
 use crate::model::{Counts, Kind, Profile, Target, Targets};
+use crate::text;
 
 /// Expected and actual values, with the errors that docs/features.md defines.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

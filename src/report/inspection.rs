@@ -5,11 +5,11 @@ use std::fmt;
 use itertools::Itertools;
 use serde::Serialize;
 
-use super::text;
-use crate::analysis::catalog::Origin;
 use crate::analysis::{Analysis, personal};
+use crate::catalog::Origin;
 use crate::config::Mask;
-use crate::model::{RuleKind, Shapes};
+use crate::model::{FeatureInstances, RuleKind};
+use crate::text;
 
 #[derive(Debug, Serialize)]
 pub struct Inspection {
@@ -64,7 +64,7 @@ struct Personal {
 impl Inspection {
     pub fn of(analysis: &Analysis) -> Inspection {
         let (catalog, source) = (&analysis.catalog, &analysis.source);
-        let shapes = Shapes::of(&source.schema);
+        let instances = FeatureInstances::of(&source.schema);
         let tables = catalog.tables.iter().enumerate().map(|(id, table)| Table {
             name: table.label.clone(),
             schema: table.schema.clone(),
@@ -112,14 +112,14 @@ impl Inspection {
             version: 1,
             tables: tables.collect(),
             links: links.collect(),
-            chains: shapes.chains.into_iter().map(|chain| chain.name).collect(),
-            coappear_groups: shapes
+            chains: instances.chains.into_iter().map(|chain| chain.name).collect(),
+            coappear_groups: instances
                 .groups
                 .iter()
                 .map(|g| Group { name: g.name.clone(), members: members(&g.members) })
                 .collect(),
-            pairwise_triples: shapes.triples.into_iter().map(|triple| triple.name).collect(),
-            left_out: shapes.left_out,
+            pairwise_triples: instances.triples.into_iter().map(|triple| triple.name).collect(),
+            left_out: instances.left_out,
             rules: rules.chain(counters).collect(),
             personal_columns: personal_columns.collect(),
         }

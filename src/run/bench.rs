@@ -12,13 +12,14 @@ use serde::Serialize;
 
 use super::open::Opening;
 use super::{Context, Request, scale};
-use crate::analysis::catalog::Carrier;
-use crate::postgres::ddl::{Blueprint, Naming, Phase, Renamer};
-use crate::postgres::read::search_path;
+use crate::catalog::WireType;
+use crate::plan::constraints;
 use crate::progress::Step;
-use crate::report::text;
+use crate::rows::ColumnStrategy;
+use crate::source::ddl::{Naming, Phase, Renamer, SchemaDdl};
+use crate::source::read::search_path;
 use crate::sql::{ident, qualified};
-use crate::values::{Recipe, roles};
+use crate::text;
 
 #[derive(Debug, Default, Serialize)]
 pub struct Bench {
@@ -106,15 +107,16 @@ async fn baseline(context: &Context, request: &Request) -> Result<(Vec<String>, 
         &[],
     )
     .await?;
-    let blueprint = Blueprint::read(&opening.client, &opening.catalog, false).await?;
-    let (mut opened, _) = opening.finish(context).await?;
-    let growth = vec![1.0; opened.scan.len()];
-    let recipes = roles::decide(&mut opened.analysis, &opened.scan, &request.config, &growth, false)?;
-    let (catalog, schema) = (&opened.analysis.catalog, &opened.analysis.source.schema);
-    let naming = Naming::new(&request.schemas, &request.into, &blueprint)?;
-    let renamer = Renamer { blueprint: &blueprint, naming: &naming, extensions: &BTreeMap::new() };
+    let ddl = SchemaDdl::read(&opening.client, &opening.catalog, false).await?;
+    let (mut analysed, _) = opening.finish(context).await?;
+    let growth = vec![1.0; analysed.scan.len()];
+    let strategies =
+        constraints::decide(&mut analysed.analysis, &analysed.scan, &request.config, &growth, false)?;
+    let (catalog, schema) = (&analysed.analysis.catalog, &analysed.analysis.source.schema);
+    let naming = Naming::new(&request.schemas, &request.into, &ddl)?;
+    let renamer = Renamer { ddl: &ddl, naming: &naming, extensions: &BTreeMap::new() };
     let phases = |phases: &[Phase]| {
-        let statements = blueprint.statements.iter().filter(|statement| phases.contains(&statement.phase));
+        let statements = ddl.statements.iter().filter(|statement| phases.contains(&statement.phase));
         statements.map(|statement| renamer.printed(&statement.sql)).collect_vec()
     };
 
@@ -130,14 +132,14 @@ async fn baseline(context: &Context, request: &Request) -> Result<(Vec<String>, 
         let stored = table.columns.iter().enumerate().filter(|(_, column)| column.generated.is_none());
         let values = stored.clone().map(|(at, column)| {
             let ((from, key), own) =
-                (recipes.origins(&catalog.links, (id, at))[0], format!("t.{}", ident(&column.name)));
-            let value = match (&recipes.columns[from][key], &column.carrier) {
-                (Recipe::Vary(Some(_)), Carrier::Uuid) => format!("md5({own} || '-' || k)"),
-                (Recipe::Vary(Some(_)), Carrier::Text) => format!("{own} || '-' || k"),
-                (Recipe::Vary(Some(_)), carrier) if carrier.is_integer() => {
-                    format!("{own} + k * {}", opened.scan[from].values(key).max().unwrap_or(0) + 2)
+                (strategies.origins(&catalog.links, (id, at))[0], format!("t.{}", ident(&column.name)));
+            let value = match (&strategies.columns[from][key], &column.wire_type) {
+                (ColumnStrategy::Vary(Some(_)), WireType::Uuid) => format!("md5({own} || '-' || k)"),
+                (ColumnStrategy::Vary(Some(_)), WireType::Text) => format!("{own} || '-' || k"),
+                (ColumnStrategy::Vary(Some(_)), wire_type) if wire_type.is_integer() => {
+                    format!("{own} + k * {}", analysed.scan[from].values(key).max().unwrap_or(0) + 2)
                 }
-                (_, Carrier::Label | Carrier::Printed) => format!("{own}::text"),
+                (_, WireType::Label | WireType::Printed) => format!("{own}::text"),
                 _ => own,
             };
             format!("({value})::{}", renamer.printed(&column.base_type))

@@ -7,21 +7,24 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use itertools::Itertools;
 use tokio_postgres::Client;
 
-use super::open::{Opened, Opening};
+use super::open::Opening;
 use super::{Context, Request};
-use crate::analysis::catalog::{Catalog, Placement, Table};
+use crate::analysis::Analysed;
+use crate::catalog::{Catalog, Placement, Table};
 use crate::config::Config;
-use crate::model::{Dataset, Profile, Shapes, Targets};
-use crate::postgres::connect::Pool;
-use crate::postgres::ddl::copy_names;
-use crate::postgres::state::{self, Made};
-use crate::postgres::{catalog, read};
-use crate::report::columns::{self, ColumnComparison, Sketch};
+use crate::connect::Pool;
+use crate::measure;
+use crate::measure::columns::{self, ColumnComparison, Sketch};
+use crate::measure::{differences, rules};
+use crate::model::{Dataset, FeatureInstances, Profile, Targets};
+use crate::plan::targets::{self, BaseCounts};
+use crate::report::Fidelity;
 use crate::report::comparison::{Comparison, Copy};
-use crate::report::queries::script::Query;
-use crate::report::queries::{self, Limits, Side};
-use crate::report::{Fidelity, differences, measure, rules};
-use crate::targets::{self, Basis};
+use crate::source::ddl::copy_names;
+use crate::source::{catalog, read};
+use crate::target::state::{self, Made};
+use crate::workload::script::Query;
+use crate::workload::{Limits, Side};
 
 pub struct Options {
     /// Each copy's schema; for several source schemas, their prefix.
@@ -52,7 +55,7 @@ pub async fn compare(context: &Context, request: &Request, options: Options) -> 
     let mut workload = options.queries;
     if options.statements > 0 {
         workload.extend(
-            queries::costliest(
+            crate::workload::costliest(
                 &source,
                 &declared.tables.iter().map(|table| &*table.name).collect_vec(),
                 options.statements,
@@ -76,17 +79,18 @@ pub async fn compare(context: &Context, request: &Request, options: Options) -> 
     let of_run = found.iter().find_map(|copy| copy.made.as_ref()).map(|made| made.targets.lookups.clone());
     let keep = request.keep.clone().or(of_run).or(kept);
     let config = Config { columns: BTreeMap::new(), ..request.config.clone() };
-    let (opened, _) =
+    let (analysed, _) =
         Opening::new(source, &request.schemas, &config, keep.as_deref(), &[]).await?.finish(context).await?;
-    let schema = &opened.analysis.source.schema;
-    let shapes = Shapes::of(schema);
+    let schema = &analysed.analysis.source.schema;
+    let instances = FeatureInstances::of(schema);
     let (profile, sketches) = context.compute(|| {
         rayon::join(
-            || targets::profile(&Dataset::of_source(&opened.analysis.source), &shapes),
-            || sketch_source(&opened),
+            || targets::profile(&Dataset::of_source(&analysed.analysis.source), &instances),
+            || sketch_source(&analysed),
         )
     });
-    let source = Measured { opened: &opened, shapes: &shapes, profile, sketches: sketches?, own_rows };
+    let source =
+        Measured { analysed: &analysed, instances: &instances, profile, sketches: sketches?, own_rows };
 
     let (database, schemas) = (context.source.clone(), request.schemas.clone());
     let (mut sides, mut copies) = (
@@ -118,10 +122,10 @@ pub async fn compare(context: &Context, request: &Request, options: Options) -> 
         context.progress.begin("running the queries", workload.len() as u64);
     }
     for query in &workload {
-        compared.push(queries::compare(query, &sides, options.limits).await?);
+        compared.push(crate::workload::compare(query, &sides, options.limits).await?);
         context.progress.advance(1);
     }
-    let rank = |query: &queries::QueryComparison| {
+    let rank = |query: &crate::workload::QueryComparison| {
         query.exponent.unwrap_or(if query.gets_worse { f64::MAX } else { f64::MIN })
     };
     compared.sort_by(|a, b| b.gets_worse.cmp(&a.gets_worse).then(rank(b).total_cmp(&rank(a))));
@@ -179,22 +183,22 @@ async fn objects(client: &Client, schemas: &[String]) -> Result<Vec<(String, Str
     Ok(client.query(sql, &[&schemas]).await?.iter().map(|row| (row.get(0), row.get(1))).collect())
 }
 
-fn sketch_source(opened: &Opened) -> Result<Vec<Vec<Sketch>>> {
+fn sketch_source(analysed: &Analysed) -> Result<Vec<Vec<Sketch>>> {
     let sketch = |(id, table)| {
         let mut sketches = Vec::new();
         columns::add(&mut sketches, table, &[]);
-        opened
+        analysed
             .spool
             .chunks(id)
             .try_for_each(|rows| rows.map(|rows| columns::add(&mut sketches, table, &rows)))?;
         Ok(sketches)
     };
-    opened.analysis.catalog.tables.iter().enumerate().map(sketch).collect()
+    analysed.analysis.catalog.tables.iter().enumerate().map(sketch).collect()
 }
 
 struct Measured<'a> {
-    opened: &'a Opened,
-    shapes: &'a Shapes,
+    analysed: &'a Analysed,
+    instances: &'a FeatureInstances,
     profile: Profile,
     sketches: Vec<Vec<Sketch>>,
     own_rows: Vec<u64>,
@@ -202,11 +206,11 @@ struct Measured<'a> {
 
 impl Measured<'_> {
     async fn against(&self, context: &Context, copy: Found, factor: Option<f64>) -> Result<Copy> {
-        let (analysis, schema) = (&self.opened.analysis, &self.opened.analysis.source.schema);
+        let (analysis, schema) = (&self.analysed.analysis, &self.analysed.analysis.source.schema);
         let turns = copy.made.as_ref().map(|made| made.turns.clone()).unwrap_or_default();
         let (expected, targets) = match (factor, copy.made) {
             (Some(factor), _) => {
-                ("factor", Targets::proportional(&self.profile, schema, self.shapes, factor))
+                ("factor", Targets::proportional(&self.profile, schema, self.instances, factor))
             }
             (None, Some(made)) => ("run", made.targets),
             (None, None) => {
@@ -214,9 +218,9 @@ impl Measured<'_> {
                 (
                     "sizes",
                     targets::generate(
-                        &Basis::from(&self.profile),
+                        &BaseCounts::from(&self.profile),
                         &analysis.source,
-                        self.shapes,
+                        self.instances,
                         &rows,
                         &Config::default(),
                     )?
@@ -230,7 +234,8 @@ impl Measured<'_> {
             .pool(context.jobs, &format!("set search_path = {}", read::search_path(&copy.schemas)))
             .await?;
         let profile =
-            measure(&pool, &analysis.catalog, schema, self.shapes, &names, &context.progress).await?;
+            measure::measure(&pool, &analysis.catalog, schema, self.instances, &names, &context.progress)
+                .await?;
         context.progress.begin("measuring columns and rules", 1);
         let (columns, rules) =
             tokio::try_join!(self.columns(&pool, &copy.tables), rules::compare(&pool, analysis, &names))?;
@@ -257,7 +262,7 @@ impl Measured<'_> {
     }
 
     async fn columns(&self, pool: &Pool, tables: &[Table]) -> Result<Vec<ColumnComparison>> {
-        let catalog = &self.opened.analysis.catalog;
+        let catalog = &self.analysed.analysis.catalog;
         let of_table = async |(id, table): (usize, &Table)| {
             let plain = Table { uniques: Vec::new(), placement: Placement::Local, ..table.clone() };
             let mut sketches = Vec::new();

@@ -7,13 +7,13 @@ use anyhow::{Result, bail};
 use itertools::Itertools;
 use serde::Serialize;
 
-use super::open::Opened;
-use super::plan::Plan;
-use crate::analysis::catalog::Catalog;
-use crate::model::{Cell, Kind, Shapes};
-use crate::report::text;
+use crate::analysis::Analysed;
+use crate::catalog::Catalog;
+use crate::model::{Cell, FeatureInstances, Kind};
+use crate::plan::Plan;
 use crate::scalers::Scaler;
-use crate::values::spool::Spool;
+use crate::spool::Spool;
+use crate::text;
 
 // Bytes of memory, fitted to the peaks of runs of one to nine million rows.
 const PROCESS: f64 = 25e6;
@@ -48,15 +48,20 @@ pub struct Estimate {
 
 impl Estimate {
     /// `scaler` makes the rows that are tweaked, unless they exist.
-    pub fn new(opened: &Opened, shapes: &Shapes, plan: &Plan, scaler: Option<Scaler>) -> Estimate {
-        let (catalog, source) = (&opened.analysis.catalog, &opened.analysis.source);
+    pub fn new(
+        analysed: &Analysed,
+        instances: &FeatureInstances,
+        plan: &Plan,
+        scaler: Option<Scaler>,
+    ) -> Estimate {
+        let (catalog, source) = (&analysed.analysis.catalog, &analysed.analysis.source);
         let part = plan.part_rows(source);
         let (held, scanned) =
             source_bytes(catalog, &source.rows.iter().map(|&rows| rows.into()).collect_vec());
         let (mut disk, mut growing, mut entries) = (0.0, 0.0, 0.0);
         for (id, table) in catalog.tables.iter().enumerate() {
             let (part, links) = (f64::from(part[id]), source.schema.links_from(id).count() as f64);
-            disk += opened.disk_bytes(id, plan.targets.rows[&table.label]);
+            disk += analysed.disk_bytes(id, plan.targets.rows[&table.label]);
             growing +=
                 part * (PART_ROW + PART_LINK * links + PARENT * source.schema.links_into(id).count() as f64);
             entries += part * (1.0 + links);
@@ -70,14 +75,14 @@ impl Estimate {
             };
             growing += TUPLE * share * targets.flat_map(|target| &target.cells).map(tuples).sum::<f64>();
         }
-        let tops = shapes.chains.iter().flat_map(|chain| chain.links.iter().enumerate());
+        let tops = instances.chains.iter().flat_map(|chain| chain.links.iter().enumerate());
         growing += tops
             .map(|(below, &link)| 4.0 * below as f64 * f64::from(part[source.schema.links[link].parent]))
             .sum::<f64>();
         Estimate {
             rows: plan.targets.rows.clone(),
             disk_bytes: disk as u64,
-            working_disk_bytes: opened.spool.bytes() + 8 * entries as u64,
+            working_disk_bytes: analysed.spool.bytes() + 8 * entries as u64,
             memory_bytes: (held + growing.max(scanned)) as u64,
             fixed_bytes: (held + scanned) as u64,
             part_bytes: growing as u64,
@@ -143,7 +148,7 @@ fn rounded_down(rows: f64) -> String {
     text::count(rows as u64 / unit * unit)
 }
 
-impl Opened {
+impl Analysed {
     /// A table's size with its indexes at so many rows. The source's own may be bloated, so the size of its values caps it.
     fn disk_bytes(&self, id: usize, rows: u64) -> f64 {
         const PAGE: f64 = 8192.0;

@@ -3,16 +3,20 @@
 use anyhow::{Context as _, Result};
 use itertools::Itertools;
 
-use super::open::{Opened, Opening};
-use super::plan::Plan;
+use super::open::Opening;
 use super::tweak::{self, Setup};
-use super::{Context, Estimate, Report, Request};
-use crate::model::{Dataset, Shapes};
-use crate::postgres::in_place;
-use crate::report::{Fidelity, measure};
-use crate::targets::{self, Basis};
-use crate::values::maker::Maker;
-use crate::values::{Recipe, roles};
+use super::{Context, Estimate, Request};
+use crate::analysis::Analysed;
+use crate::measure;
+use crate::model::{Dataset, FeatureInstances};
+use crate::plan::Plan;
+use crate::plan::constraints;
+use crate::plan::targets::{self, BaseCounts};
+use crate::report::Fidelity;
+use crate::report::Report;
+use crate::rows::ColumnStrategy;
+use crate::rows::generator::RowGenerator;
+use crate::target::in_place;
 
 /// All changes are made in one transaction, so the constraints hold at its commit and a killed run changes nothing.
 pub async fn tweak(context: &Context, request: &Request) -> Result<Report> {
@@ -30,33 +34,37 @@ pub async fn tweak(context: &Context, request: &Request) -> Result<Report> {
     opening.client.batch_execute("rollback").await?;
     in_place::lock(&opening.client, &opening.catalog).await?;
     let spool = opening.rows(context).await?;
-    let (mut opened, client) = opening.analyse(spool, context)?;
+    let (mut analysed, client) = opening.analyse(spool, context)?;
 
     context.progress.begin("planning", 1);
-    let (shapes, growth) = (Shapes::of(&opened.analysis.source.schema), vec![1.0; opened.scan.len()]);
-    let mut recipes =
-        context.compute(|| roles::decide(&mut opened.analysis, &opened.scan, &config, &growth, true))?;
-    recipes
+    let (instances, growth) =
+        (FeatureInstances::of(&analysed.analysis.source.schema), vec![1.0; analysed.scan.len()]);
+    let mut strategies = context
+        .compute(|| constraints::decide(&mut analysed.analysis, &analysed.scan, &config, &growth, true))?;
+    strategies
         .columns
         .iter_mut()
         .flatten()
-        .filter(|recipe| matches!(recipe, Recipe::Vary(_)))
-        .for_each(|recipe| *recipe = Recipe::Copy);
-    opened.scan.clear();
-    let source = opened.analysis.source.clone();
+        .filter(|strategy| matches!(strategy, ColumnStrategy::Vary(_)))
+        .for_each(|strategy| *strategy = ColumnStrategy::Copy);
+    analysed.scan.clear();
+    let source = analysed.analysis.source.clone();
     let data = context.compute(|| Dataset::of_source(&source));
-    let basis = match &request.targets {
-        Some(profile) => targets::file::check(profile, &source.schema, &shapes)
+    let base_counts = match &request.targets {
+        Some(profile) => targets::file::check(profile, &source.schema, &instances)
             .context("--targets")
-            .map(|()| Basis::from(profile))?,
-        None => Basis::from(&context.compute(|| targets::profile(&data, &shapes))),
+            .map(|()| BaseCounts::from(profile))?,
+        None => BaseCounts::from(&context.compute(|| targets::profile(&data, &instances))),
     };
     let rows = source.rows.iter().map(|&rows| f64::from(rows)).collect_vec();
-    let (targets, repairs) = targets::generate(&basis, &source, &shapes, &rows, &config)?;
+    let (targets, repairs) = targets::generate(&base_counts, &source, &instances, &rows, &config)?;
     let plan = Plan { part: targets.clone(), targets, repairs, share: 1.0, growth, ..Plan::default() };
-    Estimate::new(&opened, &shapes, &plan, None).check(request.memory_limit, &plan)?;
-    let before =
-        if request.report { context.compute(|| plan.errors(&data, &shapes)) } else { Default::default() };
+    Estimate::new(&analysed, &instances, &plan, None).check(request.memory_limit, &plan)?;
+    let before = if request.report {
+        context.compute(|| tweak::errors(&plan, &data, &instances))
+    } else {
+        Default::default()
+    };
 
     context.progress.begin("tweaking", 1);
     let setup = Setup {
@@ -64,7 +72,7 @@ pub async fn tweak(context: &Context, request: &Request) -> Result<Report> {
         tweaking: &request.tweaking,
         config: &config,
         source: &source,
-        shapes: &shapes,
+        instances: &instances,
         plan: &plan,
         in_place: true,
     };
@@ -72,11 +80,11 @@ pub async fn tweak(context: &Context, request: &Request) -> Result<Report> {
     let report = Report::of(coordinator.schedule.clone());
 
     context.progress.begin("updating", 1);
-    let Opened { analysis, spool, .. } = opened;
-    let maker = Maker::new(analysis, recipes, coordinator.into_data().layout, spool)?;
-    in_place::apply(&client, &maker).await?;
+    let Analysed { analysis, spool, .. } = analysed;
+    let generator = RowGenerator::new(analysis, strategies, coordinator.into_data().layout, spool)?;
+    in_place::apply(&client, &generator).await?;
     drop(client);
-    let (catalog, mut after) = (&maker.analysis.catalog, None);
+    let (catalog, mut after) = (&generator.analysis.catalog, None);
     if request.report {
         let (names, pool) = (
             catalog.tables.iter().map(|table| table.qualified()).collect_vec(),
@@ -84,7 +92,7 @@ pub async fn tweak(context: &Context, request: &Request) -> Result<Report> {
         );
         after = Some(Fidelity::of(
             &plan.targets,
-            &measure(&pool, catalog, &source.schema, &shapes, &names, &context.progress).await?,
+            &measure::measure(&pool, catalog, &source.schema, &instances, &names, &context.progress).await?,
         ));
     }
     let Plan { targets, repairs, .. } = plan;

@@ -6,9 +6,6 @@ pub mod compare;
 mod estimate;
 pub mod in_place;
 pub mod open;
-mod plan;
-mod report;
-mod request;
 pub mod scale;
 mod tweak;
 
@@ -19,9 +16,8 @@ use anyhow::Result;
 use tokio_util::sync::CancellationToken;
 
 pub use self::estimate::Estimate;
-pub use self::report::Report;
-pub use self::request::{Cut, Growth, Request, Tweaking, parse_rows, parse_tools};
-use crate::postgres::connect::Database;
+use crate::connect::Database;
+pub use crate::plan::request::{Cut, Growth, Request, Tweaking, parse_rows, parse_tools};
 use crate::progress::{Clock, Progress, Step};
 use crate::tools::Factory;
 

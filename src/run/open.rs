@@ -7,13 +7,13 @@ use tokio_postgres::Client;
 
 use super::Context;
 use super::estimate::check_source;
-use crate::analysis::catalog::Catalog;
-use crate::analysis::scan::{Scan, scan};
-use crate::analysis::{Analysis, analyse, configure, links};
+use crate::analysis::scan::scan;
+use crate::analysis::{Analysed, analyse, configure, links};
+use crate::catalog::Catalog;
 use crate::config::Config;
-use crate::postgres::{catalog, read};
-use crate::values::mask;
-use crate::values::spool::Spool;
+use crate::rows::mask;
+use crate::source::{catalog, read};
+use crate::spool::Spool;
 
 /// A catalog that the options fit, and the transaction that read it.
 pub struct Opening<'a> {
@@ -24,12 +24,6 @@ pub struct Opening<'a> {
     config: &'a Config,
     keep: Option<&'a [String]>,
     empty: Vec<bool>,
-}
-
-pub struct Opened {
-    pub analysis: Analysis,
-    pub scan: Scan,
-    pub spool: Arc<Spool>,
 }
 
 impl<'a> Opening<'a> {
@@ -50,7 +44,7 @@ impl<'a> Opening<'a> {
     }
 
     /// Reads the rows and lets go of the snapshot. The connection is free again afterwards.
-    pub async fn finish(self, context: &Context) -> Result<(Opened, Client)> {
+    pub async fn finish(self, context: &Context) -> Result<(Analysed, Client)> {
         let spool = self.rows(context).await?;
         self.client.batch_execute("rollback").await?;
         self.analyse(spool, context)
@@ -69,10 +63,10 @@ impl<'a> Opening<'a> {
         .await
     }
 
-    pub fn analyse(self, spool: Spool, context: &Context) -> Result<(Opened, Client)> {
+    pub fn analyse(self, spool: Spool, context: &Context) -> Result<(Analysed, Client)> {
         let Opening { client, mut catalog, memory_limit, config, keep, empty } = self;
         context.progress.begin("analysing", 1);
-        let opened = context.compute(|| {
+        let analysed = context.compute(|| {
             check_source(&catalog, &spool, memory_limit)?;
             let mut digests = scan(&catalog, &spool)?;
             links::find(&mut catalog, &digests, config);
@@ -83,13 +77,13 @@ impl<'a> Opening<'a> {
                 digests = scan(&catalog, &spool)?;
             }
             mask::check(&catalog, &digests, config)?;
-            anyhow::Ok(Opened {
+            anyhow::Ok(Analysed {
                 analysis: analyse(catalog, &digests, &spool, config, keep)?,
                 scan: digests,
                 spool: Arc::new(spool),
             })
         });
-        Ok((opened?, client))
+        Ok((analysed?, client))
     }
 }
 
@@ -99,7 +93,7 @@ pub async fn open(
     schemas: &[String],
     config: &Config,
     keep: Option<&[String]>,
-) -> Result<Opened> {
+) -> Result<Analysed> {
     let opening = Opening::new(context.source.connect().await?, schemas, config, keep, &[]).await?;
     Ok(opening.finish(context).await?.0)
 }

@@ -1,17 +1,21 @@
 //! Chooses the tools, and sets a coordinator up with them.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use anyhow::{Context as _, Result, bail};
 use itertools::Itertools;
 
-use super::plan::Plan;
 use super::{Context, Tweaking};
 use crate::config::Config;
 use crate::coordinator::{Coordinator, Schedule, Settings};
 use crate::error::{Usage, unknown};
-use crate::model::{Dataset, Kind, LinkId, NULL, Shapes, Source, Target};
-use crate::tools::{BUILT_IN, Brief, Tool};
+use crate::model::{Dataset, FeatureInstances, Kind, LinkId, NULL, Source, Target};
+use crate::plan::Plan;
+use crate::plan::targets;
+use crate::report::Fidelity;
+use crate::report::run::Errors;
+use crate::tools::{BUILT_IN, TargetContext, Tool};
 
 /// The tools that `--tools` names, in its order; or all of them.
 pub fn choose(context: &Context, tweaking: &Tweaking, config: &Config) -> Result<Vec<Box<dyn Tool>>> {
@@ -43,7 +47,7 @@ pub struct Setup<'a> {
     pub tweaking: &'a Tweaking,
     pub config: &'a Config,
     pub source: &'a Arc<Source>,
-    pub shapes: &'a Shapes,
+    pub instances: &'a FeatureInstances,
     pub plan: &'a Plan,
     pub in_place: bool,
 }
@@ -51,18 +55,18 @@ pub struct Setup<'a> {
 impl Setup<'_> {
     /// Runs the generators. `schedule` is where an earlier process stopped.
     pub fn coordinator(&self, data: Dataset, schedule: Option<Schedule>) -> Result<Coordinator> {
-        let Setup { context, tweaking, config, shapes, plan, .. } = self;
+        let Setup { context, tweaking, config, instances, plan, .. } = self;
         let mut tools = if plan.cut.is_some() { Vec::new() } else { choose(context, tweaking, config)? };
         let own = (!self.in_place || schedule.is_some()).then(|| Dataset::of_source(self.source));
-        let brief = Brief {
+        let target_context = TargetContext {
             source: own.as_ref().unwrap_or(&data),
             rows: &plan.part_rows(self.source),
-            shapes,
+            instances,
             targets: &plan.part,
             config,
         };
         for tool in &mut tools {
-            tool.generate(&brief)
+            tool.generate(&target_context)
                 .with_context(|| format!("the tool `{}` cannot make its target", tool.name()))?;
         }
         drop(own);
@@ -90,4 +94,13 @@ impl Setup<'_> {
         let wants_all = |target: &Target| target.children() > data.column(link).len() as f64 - 1.5;
         !self.source.fields[link].contains(&NULL) && target.is_none_or(wants_all)
     }
+}
+
+/// The errors that a copy with this part has, by kind and instance.
+pub fn errors(plan: &Plan, data: &Dataset, instances: &FeatureInstances) -> Errors {
+    let kinds = Fidelity::of(&plan.part, &targets::profile(data, instances)).kinds().into_iter();
+    let diluted = |errors: BTreeMap<String, f64>| {
+        errors.into_iter().map(|(name, error)| (name, error * plan.share)).collect()
+    };
+    kinds.map(|(kind, errors)| (kind.into(), diluted(errors.instances))).collect()
 }

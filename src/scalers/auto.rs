@@ -5,15 +5,15 @@ use anyhow::Result;
 
 use super::order::Ordering;
 use super::place::{Overflow, Placer};
-use super::{Order, choose, rex, twins};
+use super::{ScaleRequest, choose, rex, twins};
 use crate::model::{Dataset, Random};
 
-pub fn scale(order: &Order, random: &mut Random) -> Result<Dataset> {
+pub fn scale(order: &ScaleRequest, random: &mut Random) -> Result<Dataset> {
     if order.rows == order.source.rows {
         return Ok(rex::scale(order));
     }
     let ordering = Ordering::of(order.source);
-    let mut placer = Placer::new(order, choose::models(order, &ordering, true, random), random);
+    let mut placer = Placer::new(order, choose::templates(order, &ordering, true, random), random);
     let mut twins = std::collections::BTreeMap::new();
     for link in ordering.links(order.source) {
         let has_tenant = |table: usize| ordering.tenants[table].is_some();

@@ -7,7 +7,7 @@ use itertools::Itertools;
 
 use self::balance::Balance;
 use self::limits::Limits;
-use super::Order;
+use super::ScaleRequest;
 use super::order::Ordering;
 use crate::model::{LinkId, NULL, Random, Row, Rule, RuleKind, Source, TableId};
 
@@ -16,7 +16,12 @@ const CATEGORIES: u32 = 64;
 
 /// The source row of each row of each table, ascending. With `follow`, a row has as many copies as its
 /// tightest parent, as far as the sizes allow.
-pub fn models(order: &Order, ordering: &Ordering, follow: bool, random: &mut Random) -> Vec<Vec<Row>> {
+pub fn templates(
+    order: &ScaleRequest,
+    ordering: &Ordering,
+    follow: bool,
+    random: &mut Random,
+) -> Vec<Vec<Row>> {
     let source = &**order.source;
     let mut copies: Vec<Vec<u32>> = source.rows.iter().map(|&rows| vec![1; rows as usize]).collect();
     for &table in ordering.tables.iter().filter(|&&table| !source.schema.tables[table].lookup) {
@@ -47,7 +52,7 @@ pub fn models(order: &Order, ordering: &Ordering, follow: bool, random: &mut Ran
 }
 
 fn choose(
-    order: &Order,
+    order: &ScaleRequest,
     ordering: &Ordering,
     table: TableId,
     mut expected: Vec<f64>,
@@ -113,7 +118,7 @@ fn is_subtype(source: &Source, link: LinkId) -> bool {
 
 /// Where children cannot join another family, their table must reach its size with the families of the parents that
 /// are chosen. So while those are too small, one is exchanged for a larger.
-fn house_families(order: &Order, table: TableId, copies: &mut [u32], random: &mut Random) {
+fn house_families(order: &ScaleRequest, table: TableId, copies: &mut [u32], random: &mut Random) {
     let source = &**order.source;
     let is_bound = |link| source.keeps_families(link) || is_subtype(source, link);
     for link in source.schema.links_into(table).filter(|&link| source.schema.grows(link) && is_bound(link)) {
@@ -135,12 +140,12 @@ fn house_families(order: &Order, table: TableId, copies: &mut [u32], random: &mu
     }
 }
 
-fn growth(order: &Order, table: TableId) -> f64 {
+fn growth(order: &ScaleRequest, table: TableId) -> f64 {
     f64::from(order.rows[table]) / f64::from(order.source.rows[table].max(1))
 }
 
 /// Rows that a lookup points at stay, and so does every row of a copy that goes on from the source's present.
-fn least_copies(order: &Order, table: TableId) -> Vec<u32> {
+fn least_copies(order: &ScaleRequest, table: TableId) -> Vec<u32> {
     let (source, schema) = (order.source, &order.source.schema);
     let grows = order.rows[table] >= source.rows[table];
     let mut least = vec![u32::from(grows && order.future.is_some()); source.rows[table] as usize];
@@ -152,7 +157,7 @@ fn least_copies(order: &Order, table: TableId) -> Vec<u32> {
 
 /// Scales the expected copies, class by class, until the table's size, the rows with a parent on each link and
 /// the rows of each category are what the targets say. Rules tie these to the row, so tools cannot set them.
-fn rake(order: &Order, table: TableId, expected: &mut [f64], least: &[u32], most: u32) {
+fn rake(order: &ScaleRequest, table: TableId, expected: &mut [f64], least: &[u32], most: u32) {
     let (source, rows) = (&**order.source, f64::from(order.rows[table]));
     let mut margins: Vec<(Vec<u8>, Vec<f64>)> = Vec::new();
     for link in source.schema.links_from(table) {

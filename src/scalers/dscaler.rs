@@ -1,17 +1,17 @@
 //! After Zhang and Tay's Dscaler. Each table is sampled on its own, so every new row has the joint fan-out
 //! vector of a source row, scaled to the link's total. A row is then linked to a parent with the vector of its
-//! model's parent while one has room, and else to one of the nearest fan-out.
+//! template's parent while one has room, and else to one of the nearest fan-out.
 
 use anyhow::Result;
 
 use super::order::Ordering;
 use super::place::{Overflow, Placer};
-use super::{Order, choose};
+use super::{ScaleRequest, choose};
 use crate::model::{Dataset, Random};
 
-pub fn scale(order: &Order, random: &mut Random) -> Result<Dataset> {
+pub fn scale(order: &ScaleRequest, random: &mut Random) -> Result<Dataset> {
     let ordering = Ordering::of(order.source);
-    let mut placer = Placer::new(order, choose::models(order, &ordering, false, random), random);
+    let mut placer = Placer::new(order, choose::templates(order, &ordering, false, random), random);
     for link in ordering.links(order.source) {
         if placer.is_fixed(link) {
             placer.follow_source(link, Overflow::Wrap);

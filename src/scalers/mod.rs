@@ -34,7 +34,7 @@ pub enum Scaler {
 }
 
 /// The part to be made.
-pub struct Order<'a> {
+pub struct ScaleRequest<'a> {
     pub source: &'a Arc<Source>,
     /// The size of each table.
     pub rows: &'a [u32],
@@ -44,7 +44,7 @@ pub struct Order<'a> {
     pub future: Option<Future>,
 }
 
-impl Order<'_> {
+impl ScaleRequest<'_> {
     /// Whether all tables grow by one factor, as far as whole rows can.
     fn is_uniform(&self) -> bool {
         let tables = (0..self.rows.len()).filter(|&table| !self.source.schema.tables[table].lookup);
@@ -68,7 +68,7 @@ impl Scaler {
         }
     }
 
-    pub fn scale(self, order: &Order, seed: u64) -> Result<Dataset> {
+    pub fn scale(self, order: &ScaleRequest, seed: u64) -> Result<Dataset> {
         let random = &mut Random::new(seed, "scale");
         let mut data = match self {
             Scaler::Auto => auto::scale(order, random)?,

@@ -3,7 +3,7 @@
 use anyhow::{Result, bail};
 use itertools::Itertools;
 
-use super::Order;
+use super::ScaleRequest;
 use super::room::Room;
 use crate::guards::{self, Guards};
 use crate::model::{Change, Dataset, EMPTY, Edit, Layout, LinkId, NULL, Random, Row, TableId};
@@ -43,19 +43,22 @@ pub struct Placer<'a> {
 }
 
 impl<'a> Placer<'a> {
-    /// Rows have their model's NULLs and attributes, and are otherwise empty.
-    pub fn new(order: &Order, models: Vec<Vec<Row>>, random: &'a mut Random) -> Placer<'a> {
+    /// Rows have their template's NULLs and attributes, and are otherwise empty.
+    pub fn new(order: &ScaleRequest, templates: Vec<Vec<Row>>, random: &'a mut Random) -> Placer<'a> {
         let (source, schema) = (order.source, &order.source.schema);
         let fields = source.fields.iter().enumerate().map(|(field, values)| {
             let start = |value| match schema.links.get(field) {
-                Some(link) if value == NULL || models[link.parent].is_empty() => NULL,
+                Some(link) if value == NULL || templates[link.parent].is_empty() => NULL,
                 Some(_) => EMPTY,
                 None => value,
             };
-            models[schema.field_table(field)].iter().map(|&model| start(values[model as usize])).collect()
+            templates[schema.field_table(field)]
+                .iter()
+                .map(|&template| start(values[template as usize]))
+                .collect()
         });
         let layout =
-            Layout { replicas: order.replicas, fields: fields.collect(), models, future: order.future };
+            Layout { replicas: order.replicas, fields: fields.collect(), templates, future: order.future };
         let data = Dataset::new(source.clone(), layout);
         let allowance = source.rules.iter().map(|rule| guards::allowance(&data, rule)).collect();
         Placer { guards: Guards::new(&data), data, random, allowance, cursor: 0 }
@@ -72,7 +75,7 @@ impl<'a> Placer<'a> {
 
     /// The source's parent of a row's model.
     fn source_parent(&self, link: LinkId, row: Row) -> usize {
-        self.data.source.fields[link][self.data.model(self.ends(link).0, row)] as usize
+        self.data.source.fields[link][self.data.template(self.ends(link).0, row)] as usize
     }
 
     /// Whether a link can only be as the source has it.
@@ -103,13 +106,13 @@ impl<'a> Placer<'a> {
         let (child, parents) = self.ends(link);
         let must_wrap = self.is_fixed(link) || self.data.schema().tables[parents].lookup;
         for row in self.unplaced(link) {
-            let (copies, ordinal) =
-                (self.data.copies(parents, self.source_parent(link, row)), self.data.ordinal(child, row));
+            let (copies, copy_index) =
+                (self.data.copies(parents, self.source_parent(link, row)), self.data.copy_index(child, row));
             let count = (copies.len() as u32).max(1);
             let nth = match if must_wrap { Overflow::Wrap } else { overflow } {
-                Overflow::Wrap => ordinal % count,
-                Overflow::Last => ordinal.min(count - 1),
-                Overflow::Leave => ordinal,
+                Overflow::Wrap => copy_index % count,
+                Overflow::Last => copy_index.min(count - 1),
+                Overflow::Leave => copy_index,
             };
             if let Some(parent) = copies.clone().nth(nth as usize) {
                 self.put(link, row, parent, Lenience::AsInSource);
@@ -122,20 +125,22 @@ impl<'a> Placer<'a> {
         let (child, parents) = self.ends(link);
         for row in self.unplaced(link) {
             let twin = Some(twins[self.source_parent(link, row)]).filter(|&twin| twin != NULL);
-            let ordinal = self.data.ordinal(child, row) as usize;
-            if let Some(parent) = twin.and_then(|twin| self.data.copies(parents, twin as usize).nth(ordinal))
+            let copy_index = self.data.copy_index(child, row) as usize;
+            if let Some(parent) =
+                twin.and_then(|twin| self.data.copies(parents, twin as usize).nth(copy_index))
             {
                 self.put(link, row, parent, Lenience::None);
             }
         }
     }
 
-    /// Finds parents with room for the rows that have none yet. Rows of one ordinal that were siblings stay
+    /// Finds parents with room for the rows that have none yet. Rows of one copy index that were siblings stay
     /// together, with a copy of their own parent if one has room, or else with a parent like it.
     pub fn use_stand_ins(&mut self, link: LinkId) {
         let (child, parents) = self.ends(link);
         let rows = self.unplaced(link).into_iter();
-        let rows = rows.map(|row| (self.source_parent(link, row) as Row, self.data.ordinal(child, row), row));
+        let rows =
+            rows.map(|row| (self.source_parent(link, row) as Row, self.data.copy_index(child, row), row));
         let rows = rows.sorted_unstable().collect_vec();
         if rows.is_empty() {
             return;
@@ -149,9 +154,10 @@ impl<'a> Placer<'a> {
         };
         bundles.sort_by_cached_key(|bundle| (!has_own(bundle), std::cmp::Reverse(bundle.len().ilog2())));
         for bundle in bundles {
-            let (model, ordinal) = (bundle[0].0 as usize, bundle[0].1 as usize);
-            let own = self.data.copies(parents, model);
-            let age = self.data.source.births[parents].as_ref().map_or(model as i64, |births| births[model]);
+            let (template, copy_index) = (bundle[0].0 as usize, bundle[0].1 as usize);
+            let own = self.data.copies(parents, template);
+            let age =
+                self.data.source.births[parents].as_ref().map_or(template as i64, |births| births[template]);
             let mut current = None;
             for (at, &(_, _, row)) in bundle.iter().enumerate() {
                 if let Some(parent) = current.filter(|&parent| room.spare(parent) > -1.0 - 0.1 * at as f32)
@@ -161,7 +167,7 @@ impl<'a> Placer<'a> {
                     continue;
                 }
                 let left = bundle.len() - at;
-                let own = own.clone().cycle().skip(ordinal % own.len().max(1)).take(own.len().min(8));
+                let own = own.clone().cycle().skip(copy_index % own.len().max(1)).take(own.len().min(8));
                 // One child too many is easier to mend than a parent that is unlike the row's own.
                 let crowded = own.clone().filter(|_| left <= FEW);
                 let own = own.filter(|&parent| room.spare(parent) >= 0.5 * left as f32);
@@ -170,12 +176,12 @@ impl<'a> Placer<'a> {
                 let suggested = suggested.sorted_by(|&a, &b| room.spare(b).total_cmp(&room.spare(a)));
                 let latest = if is_timed { self.data.age_order(child, row) } else { i64::MAX };
                 let unlike = |&parent: &Row| {
-                    self.data.source.distance(parents, model, self.data.model(parents, parent)) / 3
+                    self.data.source.distance(parents, template, self.data.template(parents, parent)) / 3
                 };
-                let class = self.data.source.class(parents, model, 0);
+                let class = self.data.source.class(parents, template, 0);
                 let others = room.stand_ins(left, class, age, latest).take(24).sorted_by_cached_key(unlike);
                 let (alike, others): (Vec<_>, Vec<_>) = others.partition(|&parent| {
-                    self.data.source.class(parents, self.data.model(parents, parent), 0) == class
+                    self.data.source.class(parents, self.data.template(parents, parent), 0) == class
                 });
                 let mut candidates = itertools::chain!(own, suggested, alike, crowded, others);
                 current = candidates.find(|&parent| self.put(link, row, parent, Lenience::None));
@@ -231,8 +237,8 @@ impl<'a> Placer<'a> {
     fn search(&mut self, link: LinkId, row: Row, lenience: Lenience, limit: u32) -> bool {
         let (parents, start) = (self.data.values(link), self.cursor);
         let own = match self.source_parent(link, row) {
-            model if model == NULL as usize => 0..0,
-            model => self.data.copies(self.ends(link).1, model),
+            template if template == NULL as usize => 0..0,
+            template => self.data.copies(self.ends(link).1, template),
         };
         let others = (0..parents.min(limit)).map(|step| (start % parents + step) % parents);
         let found = own.chain(others).find(|&parent| self.put(link, row, parent, lenience));

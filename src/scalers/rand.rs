@@ -4,12 +4,12 @@ use anyhow::Result;
 
 use super::order::Ordering;
 use super::place::{Overflow, Placer};
-use super::{Order, choose};
+use super::{ScaleRequest, choose};
 use crate::model::{Dataset, Random};
 
-pub fn scale(order: &Order, random: &mut Random) -> Result<Dataset> {
+pub fn scale(order: &ScaleRequest, random: &mut Random) -> Result<Dataset> {
     let ordering = Ordering::of(order.source);
-    let mut placer = Placer::new(order, choose::models(order, &ordering, false, random), random);
+    let mut placer = Placer::new(order, choose::templates(order, &ordering, false, random), random);
     for link in ordering.links(order.source) {
         if placer.is_fixed(link) {
             placer.follow_source(link, Overflow::Wrap);

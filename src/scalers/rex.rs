@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 use itertools::Itertools;
 
-use super::Order;
+use super::ScaleRequest;
 use crate::error::Usage;
 use crate::model::{Dataset, Layout, NULL, Source, TableId};
 
@@ -19,10 +19,10 @@ pub fn check(source: &Source, rows: &[u64]) -> Result<()> {
     Ok(())
 }
 
-pub fn scale(order: &Order) -> Dataset {
+pub fn scale(order: &ScaleRequest) -> Dataset {
     let (source, schema) = (order.source, &order.source.schema);
     let times = |table: TableId| order.rows[table] / source.rows[table].max(1);
-    let models = (0..source.rows.len()).map(|table| {
+    let templates = (0..source.rows.len()).map(|table| {
         (0..source.rows[table]).flat_map(|row| std::iter::repeat_n(row, times(table) as usize)).collect()
     });
     let fields = source.fields.iter().enumerate().map(|(field, values)| {
@@ -35,7 +35,7 @@ pub fn scale(order: &Order) -> Dataset {
     });
     let layout = Layout {
         replicas: order.replicas,
-        models: models.collect(),
+        templates: templates.collect(),
         fields: fields.collect(),
         future: order.future,
     };

@@ -16,13 +16,13 @@ fn shelf(room: f32) -> Option<usize> {
 }
 
 impl Room {
-    /// Each parent should have its model's children, multiplied so that all rows with a parent find one.
+    /// Each parent should have its template's children, multiplied so that all rows with a parent find one.
     pub fn new(data: &Dataset, link: LinkId) -> Room {
         let (child, table) = (data.schema().links[link].child, data.schema().links[link].parent);
         let degrees = data.source.degrees(link);
-        let modelled = |parent: Row| f64::from(degrees[data.model(table, parent)]);
+        let modelled = |parent: Row| f64::from(degrees[data.template(table, parent)]);
         let children =
-            (0..data.rows(child)).filter(|&row| data.source.fields[link][data.model(child, row)] != NULL);
+            (0..data.rows(child)).filter(|&row| data.source.fields[link][data.template(child, row)] != NULL);
         let multiplier = children.count() as f64 / (0..data.rows(table)).map(modelled).sum::<f64>().max(1.0);
         let spare = (0..data.rows(table))
             .map(|p| (modelled(p) * multiplier - f64::from(data.degree(link, p))) as f32);
@@ -42,7 +42,7 @@ impl Room {
         if old == new && children > 0.0 {
             return;
         }
-        let class = data.source.class(self.table, data.model(self.table, parent), 0);
+        let class = data.source.class(self.table, data.template(self.table, parent), 0);
         if let Some(shelf) = old.map(|old| &mut self.shelves[old])
             && shelf.get_mut(&class).is_some_and(|parents| parents.remove(&key) && parents.is_empty())
         {

@@ -40,11 +40,12 @@ pub fn at(source: &Source, cut: i64) -> Layout {
         !kept[parent.0][parent.1] && std::mem::replace(&mut kept[child.0][child.1], false)
     });
 
-    let models = kept
+    let templates = kept
         .iter()
         .map(|kept| kept.iter().positions(|&kept| kept).map(|row| row as Row).collect_vec())
         .collect_vec();
-    let numbers = models.iter().zip(&source.rows).map(|(models, &rows)| firsts(models, rows)).collect_vec();
+    let numbers =
+        templates.iter().zip(&source.rows).map(|(templates, &rows)| firsts(templates, rows)).collect_vec();
     let fields = source.fields.iter().enumerate().map(|(field, values)| {
         let renumber = |value: u32| match schema.links.get(field) {
             Some(link) if value != NULL && kept[link.parent][value as usize] => {
@@ -53,9 +54,9 @@ pub fn at(source: &Source, cut: i64) -> Layout {
             Some(_) => NULL,
             None => value,
         };
-        models[schema.field_table(field)].iter().map(|&row| renumber(values[row as usize])).collect()
+        templates[schema.field_table(field)].iter().map(|&row| renumber(values[row as usize])).collect()
     });
-    Layout { replicas: 0, fields: fields.collect(), models, future: None }
+    Layout { replicas: 0, fields: fields.collect(), templates, future: None }
 }
 
 /// For each link and row, whether a constraint keeps it from becoming NULL.
@@ -79,22 +80,22 @@ fn required(source: &Source) -> Vec<Vec<bool>> {
     required
 }
 
-/// A layout without replicas as a source of its own. Its rows keep what the rules say of their models.
+/// A layout without replicas as a source of its own. Its rows keep what the rules say of their templates.
 pub fn as_source(source: &Source, layout: Layout) -> Source {
-    fn pick<T: Copy>(values: &mut Vec<T>, models: &[Row]) {
-        *values = models.iter().filter_map(|&model| values.get(model as usize).copied()).collect();
+    fn pick<T: Copy>(values: &mut Vec<T>, templates: &[Row]) {
+        *values = templates.iter().filter_map(|&template| values.get(template as usize).copied()).collect();
     }
-    let (models, links) = (&layout.models, &source.schema.links);
+    let (templates, links) = (&layout.templates, &source.schema.links);
     let (mut births, mut rules) = (source.births.clone(), source.rules.clone());
     births
         .iter_mut()
-        .zip(models)
-        .for_each(|(births, models)| births.iter_mut().for_each(|births| pick(births, models)));
+        .zip(templates)
+        .for_each(|(births, templates)| births.iter_mut().for_each(|births| pick(births, templates)));
     for rule in &mut rules {
         let own = rule.table;
-        let end = |path: &[usize]| &models[path.last().map_or(own, |&link| links[link].parent)];
-        rule.broken =
-            (u64::from(rule.broken) * models[own].len() as u64 / u64::from(source.rows[own].max(1))) as u32;
+        let end = |path: &[usize]| &templates[path.last().map_or(own, |&link| links[link].parent)];
+        rule.broken = (u64::from(rule.broken) * templates[own].len() as u64
+            / u64::from(source.rows[own].max(1))) as u32;
         match &mut rule.kind {
             RuleKind::SameValue { left, right, left_values, right_values } => {
                 pick(left_values, end(left));
@@ -108,7 +109,7 @@ pub fn as_source(source: &Source, layout: Layout) -> Source {
         }
     }
     let mut traits = source.traits.clone();
-    traits.iter_mut().zip(models).for_each(|(traits, models)| pick(traits, models));
-    let rows = models.iter().map(|models| models.len() as u32).collect();
+    traits.iter_mut().zip(templates).for_each(|(traits, templates)| pick(traits, templates));
+    let rows = templates.iter().map(|templates| templates.len() as u32).collect();
     Source { schema: source.schema.clone(), rows, fields: layout.fields, births, traits, rules }
 }

@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 use sqlx::PgConnection;
 use sqlx::types::Json;
 
-use crate::postgres::state;
-use crate::report::text;
+use crate::target::state;
+use crate::text;
 
 #[derive(Default, Serialize, Deserialize)]
 pub struct Listing {

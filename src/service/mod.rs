@@ -16,11 +16,12 @@ use tokio_util::sync::CancellationToken;
 
 use self::health::Health;
 use self::options::Options;
+use crate::connect::Database;
 use crate::error::{explain, unknown};
-use crate::postgres::connect::Database;
-use crate::postgres::state::{self, Run, Stage};
 use crate::progress::Watcher;
-use crate::run::{Context, Report, Request, scale};
+use crate::report::Report;
+use crate::run::{Context, Request, scale};
+use crate::target::state::{self, Run, Stage};
 use crate::tools::Factory;
 
 const LOCKS: i32 = state::LOCKS + 1;

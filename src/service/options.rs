@@ -4,9 +4,9 @@ use anyhow::{Context, Result, anyhow};
 use serde::Deserialize;
 
 use crate::config::Config;
-use crate::report::text::parse_time;
 use crate::run::{Growth, Request, Tweaking, parse_rows, parse_tools};
 use crate::scalers::Scaler;
+use crate::text::parse_time;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -58,7 +58,7 @@ impl Options {
             targets: self
                 .targets
                 .as_deref()
-                .map(crate::targets::file::parse)
+                .map(crate::plan::targets::file::parse)
                 .transpose()
                 .context("in `targets`")?,
             until: self

@@ -6,16 +6,18 @@ pub mod linear;
 mod marks;
 pub mod pairwise;
 mod responders;
-mod scout;
+mod sampler;
 pub mod simple;
 mod tally;
 
 use anyhow::Result;
 
-pub use self::scout::Scout;
-pub(crate) use self::scout::Terrain;
+pub(crate) use self::sampler::LinkGraph;
+pub use self::sampler::MoveSampler;
 use crate::config::Config;
-use crate::model::{Change, Counts, Dataset, FieldId, Kind, Modification, Shapes, TableId, Target, Targets};
+use crate::model::{
+    Change, Counts, Dataset, FeatureInstances, FieldId, Kind, Modification, TableId, Target, Targets,
+};
 
 /// Makes a tool for one run.
 pub type Factory = fn() -> Box<dyn Tool>;
@@ -34,14 +36,14 @@ pub const BUILT_IN: &[Factory] = &[
 
 /// Tweaks one feature of a dataset towards a target. A tool knows nothing of the others.
 ///
-/// Given the same seed, a tool must do the same: take random numbers only from the [`Scout`], and
+/// Given the same seed, a tool must do the same: take random numbers only from the [`MoveSampler`], and
 /// keep state only in the [`Feature`].
 pub trait Tool: Send + Sync {
     /// The name by which `--tools`, the config and the report know it.
     fn name(&self) -> &str;
 
     /// The generator: works out the target, once for each run.
-    fn generate(&mut self, brief: &Brief) -> Result<()>;
+    fn generate(&mut self, context: &TargetContext) -> Result<()>;
 
     /// The calculator: counts the feature from nothing, at the start of each batch.
     fn calculate(&self, data: &Dataset) -> Box<dyn Feature>;
@@ -82,7 +84,7 @@ pub trait Feature: Send + Sync {
 
     /// The tweaking algorithm: one modification that is likely to lower the error of `instance`.
     /// Several threads call it at once.
-    fn propose(&self, _instance: usize, _scout: &mut Scout) -> Option<Modification> {
+    fn propose(&self, _instance: usize, _scout: &mut MoveSampler) -> Option<Modification> {
         None
     }
 }
@@ -97,22 +99,22 @@ pub(crate) fn cost(error: f64) -> f64 {
 /// A tool's hold on the coordinator during [`Tool::tweak`].
 pub trait Turn {
     /// The dataset as it is now, with random numbers.
-    fn scout(&mut self) -> Scout<'_>;
+    fn scout(&mut self) -> MoveSampler<'_>;
 
     /// Applies the first of `alternatives` that the validators accept, and says which that was.
     fn submit(&mut self, alternatives: &[Modification]) -> Result<Option<usize>>;
 }
 
 /// What a generator works from.
-pub struct Brief<'a> {
+pub struct TargetContext<'a> {
     pub(crate) source: &'a Dataset,
     pub(crate) rows: &'a [u32],
-    pub(crate) shapes: &'a Shapes,
+    pub(crate) instances: &'a FeatureInstances,
     pub(crate) targets: &'a Targets,
     pub(crate) config: &'a Config,
 }
 
-impl Brief<'_> {
+impl TargetContext<'_> {
     /// The source's rows.
     pub fn source(&self) -> &Dataset {
         self.source

@@ -6,7 +6,7 @@ use itertools::Itertools;
 use smallvec::SmallVec;
 
 use super::marks::{Net, Readers, add};
-use super::{Brief, Feature, Scout, Tool};
+use super::{Feature, MoveSampler, TargetContext, Tool};
 use crate::model::{Cell, Change, Counts, Dataset, FieldId, LinkId, Modification, NULL, Row, band, outside};
 
 /// Q2 counts the posts with at most so many responders.
@@ -31,18 +31,18 @@ impl Tool for Responders {
         "responders"
     }
 
-    fn generate(&mut self, brief: &Brief) -> Result<()> {
-        let links = &brief.source.schema().links;
-        let goals = brief.shapes.triples.iter().filter_map(|triple| {
+    fn generate(&mut self, context: &TargetContext) -> Result<()> {
+        let links = &context.source.schema().links;
+        let goals = context.instances.triples.iter().filter_map(|triple| {
             let [_, few, mean, _] =
-                *brief.targets.queries.get(&triple.name).filter(|queries| queries[2] > 0.0)?;
+                *context.targets.queries.get(&triple.name).filter(|queries| queries[2] > 0.0)?;
             let (post, responder) = (triple.post, triple.responder);
             let name = format!("{}, {}", links[post].name, links[responder].name);
             Some(Goal {
                 name,
                 post,
                 responder,
-                wants: [few, mean * f64::from(brief.rows(links[post].parent))],
+                wants: [few, mean * f64::from(context.rows(links[post].parent))],
             })
         });
         self.goals = goals.unique_by(|goal| (goal.post, goal.responder)).collect();
@@ -168,21 +168,21 @@ impl Feature for Distributions {
     }
 
     /// Gathers responders on posts that have some, or spreads them to posts that have none.
-    fn propose(&self, instance: usize, scout: &mut Scout) -> Option<Modification> {
-        let (Posts { goal, of_post, totals }, data) = (&self.instances[instance], scout.data);
+    fn propose(&self, instance: usize, sampler: &mut MoveSampler) -> Option<Modification> {
+        let (Posts { goal, of_post, totals }, data) = (&self.instances[instance], sampler.data);
         let (mut modification, gathers) = (Modification::default(), totals[0] as f64 > goal.wants[0]);
         let responders = |row: Row| of_post.get(data.get(goal.post, row) as usize).copied().unwrap_or(0);
         let has_user = |row: Row| data.get(goal.responder, row) != NULL;
-        let any_row = |scout: &mut Scout| scout.any_row(goal.post);
-        if scout.random.chance(0.3) {
-            let row = scout.find(32, any_row, has_user)?;
-            scout.send_away(&mut modification, goal.responder, row)?;
+        let any_row = |sampler: &mut MoveSampler| sampler.any_row(goal.post);
+        if sampler.random.chance(0.3) {
+            let row = sampler.find(32, any_row, has_user)?;
+            sampler.send_away(&mut modification, goal.responder, row)?;
         } else {
-            let row = scout
+            let row = sampler
                 .find(64, any_row, |row| has_user(row) && responders(row).min(2) == 2 - u32::from(gathers))?;
-            let other = |scout: &mut Scout| scout.other_parent(goal.post, row);
-            let post = scout.find(8, other, |post| (of_post[post as usize] > 0) == gathers)?;
-            scout.send(&mut modification, goal.post, row, post)?;
+            let other = |sampler: &mut MoveSampler| sampler.other_parent(goal.post, row);
+            let post = sampler.find(8, other, |post| (of_post[post as usize] > 0) == gathers)?;
+            sampler.send(&mut modification, goal.post, row, post)?;
         }
         Some(modification)
     }

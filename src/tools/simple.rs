@@ -5,7 +5,7 @@ use std::sync::Arc;
 use anyhow::Result;
 
 use super::marks::{Net, Readers, add};
-use super::{Brief, Feature, Scout, Tool};
+use super::{Feature, MoveSampler, TargetContext, Tool};
 use crate::model::{Cell, Change, Counts, Dataset, FieldId, Modification, NULL, band, outside};
 
 /// Both tools sort a column's rows into classes, each with a share that the config sets.
@@ -47,15 +47,15 @@ impl Tool for Shares {
         if self.of_nulls { "nulls" } else { "frequencies" }
     }
 
-    fn generate(&mut self, brief: &Brief) -> Result<()> {
-        let schema = brief.source.schema();
+    fn generate(&mut self, context: &TargetContext) -> Result<()> {
+        let schema = context.source.schema();
         let mut goals = Vec::new();
         for (field, attribute) in (schema.links.len()..).zip(&schema.attributes) {
-            let Some(config) = brief.config.columns.get(&attribute.name) else { continue };
-            let mut rows = f64::from(brief.rows(attribute.table));
+            let Some(config) = context.config.columns.get(&attribute.name) else { continue };
+            let mut rows = f64::from(context.rows(attribute.table));
             let mut shares = Vec::from_iter(config.null_share.map(|share| (NULL, share)));
             if !self.of_nulls {
-                let column = brief.source.column(field);
+                let column = context.source.column(field);
                 let nulls = column.iter().filter(|&&value| value == NULL).count() as f64;
                 rows *= 1.0 - config.null_share.unwrap_or(nulls / column.len().max(1) as f64);
                 let number = |text| attribute.values.iter().position(|value| value == text);
@@ -151,19 +151,19 @@ impl Feature for Classes {
     }
 
     /// Moves a row of a class with rows to spare into one with room.
-    fn propose(&self, instance: usize, scout: &mut Scout) -> Option<Modification> {
-        let (goal, counts, data) = (&self.goals[instance], &self.counts[instance], scout.data);
-        let draw = |scout: &mut Scout| scout.any_row(goal.field);
+    fn propose(&self, instance: usize, sampler: &mut MoveSampler) -> Option<Modification> {
+        let (goal, counts, data) = (&self.goals[instance], &self.counts[instance], sampler.data);
+        let draw = |sampler: &mut MoveSampler| sampler.any_row(goal.field);
         let class_of = |row| goal.class(data.get(goal.field, row));
-        let row = scout.find(32, draw, |row| class_of(row).is_some_and(|c| counts[c] > goal.bands[c].0))?;
-        let start = scout.random.below(counts.len() as u32) as usize;
+        let row = sampler.find(32, draw, |row| class_of(row).is_some_and(|c| counts[c] > goal.bands[c].0))?;
+        let start = sampler.random.below(counts.len() as u32) as usize;
         let class =
             (start..counts.len()).chain(0..start).find(|&class| counts[class] < goal.bands[class].1)?;
         let value = match goal.values.get(class) {
             Some(&value) => value,
             // Another row's value, so that the unlisted values keep their proportions.
-            None => data.get(goal.field, scout.find(32, draw, |other| class_of(other) == Some(class))?),
+            None => data.get(goal.field, sampler.find(32, draw, |other| class_of(other) == Some(class))?),
         };
-        scout.fits(goal.field, row, value).then(|| Modification::of(goal.field, row, value))
+        sampler.fits(goal.field, row, value).then(|| Modification::of(goal.field, row, value))
     }
 }

@@ -1,7 +1,7 @@
 //! Runs where `ASPECT_CITUS_URL` names a coordinator with workers, and is reported as ignored elsewhere.
 
 #[allow(dead_code)]
-#[path = "../../src/postgres/server.rs"]
+#[path = "../../src/connect/server.rs"]
 mod server;
 #[allow(dead_code)]
 #[path = "../it/support.rs"]

@@ -10,7 +10,7 @@ mod page;
 mod refusals;
 mod scale;
 #[allow(dead_code)]
-#[path = "../../src/postgres/server.rs"]
+#[path = "../../src/connect/server.rs"]
 mod server;
 mod service;
 mod support;

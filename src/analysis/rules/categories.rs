@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use itertools::Itertools;
 
 use super::{Finder, TOLERANCE};
-use crate::analysis::catalog::Carrier;
+use crate::catalog::WireType;
 use crate::model::{LinkId, NO_VALUE, NULL, Presence, Rule, RuleKind, TableId};
 use crate::sql::{ident, literal};
 
@@ -70,9 +70,9 @@ impl Finder<'_> {
     fn divisions(&self, table: TableId) -> Vec<Division> {
         let (own, digest) = (&self.analysis.catalog.tables[table], &self.scan[table]);
         let divide = |column: usize, link: Option<LinkId>| {
-            let (values, carrier) = (&digest.columns[column], &own.columns[column].carrier);
-            let is_named = carrier.is_integer()
-                || matches!(carrier, Carrier::Text | Carrier::Label | Carrier::Bool | Carrier::Uuid);
+            let (values, wire_type) = (&digest.columns[column], &own.columns[column].wire_type);
+            let is_named = wire_type.is_integer()
+                || matches!(wire_type, WireType::Text | WireType::Label | WireType::Bool | WireType::Uuid);
             let mut tests = vec![" is null".to_owned()];
             let of_row = match digest.dictionaries[column]
                 .as_ref()

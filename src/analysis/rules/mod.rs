@@ -10,9 +10,9 @@ use itertools::Itertools;
 use rayon::prelude::*;
 
 use super::Analysis;
-use super::catalog::{Carrier, ColumnId};
 use super::names::is_count;
 use super::scan::Scan;
+use crate::catalog::{ColumnId, WireType};
 use crate::config::Config;
 use crate::error::unknown;
 use crate::guards::count_broken;
@@ -128,7 +128,7 @@ fn counters(analysis: &Analysis, scan: &Scan, plain: &[Vec<ColumnId>]) -> Vec<Co
                 !table.reads_value(e, column) || e.sql.ends_with(" >= 0)") && e.columns == [column]
             };
             let is_integer =
-                table.columns[column].carrier.is_integer() && table.columns[column].generated.is_none();
+                table.columns[column].wire_type.is_integer() && table.columns[column].generated.is_none();
             if !is_integer
                 || table.is_keyed_on(column)
                 || !table.conditions().all(may_change)
@@ -174,7 +174,7 @@ impl Finder<'_> {
         births[own.parent].as_ref()?.iter().max().filter(|&last_parent| last_parent > first_child)?;
         let is_date = |table: TableId| {
             self.analysis.time_columns[table]
-                .is_some_and(|c| self.analysis.catalog.tables[table].columns[c].carrier == Carrier::Date)
+                .is_some_and(|c| self.analysis.catalog.tables[table].columns[c].wire_type == WireType::Date)
         };
         let by_day = is_date(own.child) || is_date(own.parent);
         let time = |table: TableId| {

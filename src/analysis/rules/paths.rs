@@ -76,7 +76,7 @@ impl Finder<'_> {
                 .sample(table, &path)
                 .map(|row| (left[row as usize], right[self.data.get(link, row) as usize]));
             let values = values.filter(|&(a, b)| a != NO_VALUE && b != NO_VALUE).collect_vec();
-            (!own.columns[column].carrier.is_time() && agree(&values)).then_some(())?;
+            (!own.columns[column].wire_type.is_time() && agree(&values)).then_some(())?;
             let name =
                 format!("{}.{} is that of its {}", own.label, own.columns[column].name, self.name(link));
             let kind = RuleKind::SameValue {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use itertools::Itertools;
 
-use crate::report::text;
+use crate::text;
 
 /// The plot's edges within a chart of 320 by 200.
 const LEFT: f64 = 46.0;

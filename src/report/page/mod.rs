@@ -9,12 +9,13 @@ use askama::Template;
 use itertools::Itertools;
 
 use self::drawing::{Chart, Diagram};
+use super::Fidelity;
+use super::backtest::Backtest;
 use super::comparison::{Comparison, Table};
-use super::queries::QueryComparison;
-use super::{Fidelity, text};
 use crate::coordinator::TurnRecord;
-use crate::run::Report;
-use crate::run::backtest::Backtest;
+use crate::report::Report;
+use crate::text;
+use crate::workload::QueryComparison;
 
 /// The most fan-out charts of one copy, those with the largest errors.
 const MAX_CHARTS: usize = 12;

@@ -3,7 +3,7 @@
 use rustc_hash::FxHashMap;
 
 use crate::model::{NO_VALUE, NULL, RuleKind, TableId};
-use crate::scalers::Order;
+use crate::scalers::ScaleRequest;
 
 pub struct Limits<'a> {
     least: Vec<u32>,
@@ -15,7 +15,7 @@ pub struct Limits<'a> {
 impl<'a> Limits<'a> {
     /// Also drops the copies that are over a quota.
     pub fn new(
-        order: &'a Order,
+        order: &'a ScaleRequest,
         table: TableId,
         least: Vec<u32>,
         most: u32,

@@ -8,7 +8,7 @@ use rayon::prelude::*;
 
 use super::marks::Readers;
 use super::tally::{Aim, Shift, Shifts, Tally};
-use super::{Brief, Feature, Scout, Tool};
+use super::{Feature, MoveSampler, TargetContext, Tool};
 use crate::model::{Change, Counts, Dataset, FieldId, Group, Kind, LinkId, Modification, NULL, Row, Target};
 
 /// A row's parents in one member; places that a group does not use hold 0.
@@ -24,9 +24,9 @@ impl Tool for Coappear {
         Kind::Coappear.name()
     }
 
-    fn generate(&mut self, brief: &Brief) -> Result<()> {
-        let goal = |group: &Group| Some((group.clone(), brief.target(Kind::Coappear, &group.name)?));
-        self.goals = brief.shapes.groups.iter().filter_map(goal).collect();
+    fn generate(&mut self, context: &TargetContext) -> Result<()> {
+        let goal = |group: &Group| Some((group.clone(), context.target(Kind::Coappear, &group.name)?));
+        self.goals = context.instances.groups.iter().filter_map(goal).collect();
         Ok(())
     }
 
@@ -117,17 +117,17 @@ impl Feature for Distributions {
         }
     }
 
-    fn propose(&self, instance: usize, scout: &mut Scout) -> Option<Modification> {
+    fn propose(&self, instance: usize, sampler: &mut MoveSampler) -> Option<Modification> {
         let (group, tally) = &self.groups[instance];
-        if let Some(aims) = tally.plan(scout.random) {
-            return moves::carry_out(group, tally, aims, scout);
+        if let Some(aims) = tally.plan(sampler.random) {
+            return moves::carry_out(group, tally, aims, sampler);
         }
-        let Aim { tuple, steps, is_step } = tally.aim(scout.random)?;
-        let tuple = tuple.or_else(|| moves::new_tuple(&group.members[steps[0].0], tally, scout))?;
+        let Aim { tuple, steps, is_step } = tally.aim(sampler.random)?;
+        let tuple = tuple.or_else(|| moves::new_tuple(&group.members[steps[0].0], tally, sampler))?;
         let mut modification = Modification::step(is_step);
         for (member, comes) in steps {
             let step = if comes { moves::bring } else { moves::take_away };
-            step(&group.members[member], &tuple, scout, &mut modification)?;
+            step(&group.members[member], &tuple, sampler, &mut modification)?;
         }
         Some(modification)
     }

@@ -2,20 +2,20 @@
 
 use super::{Tuple, tuple};
 use crate::model::{Change, Group, LinkId, Modification, NULL, Row};
-use crate::tools::Scout;
+use crate::tools::MoveSampler;
 use crate::tools::tally::{Aim, Tally};
 
 /// How many of a parent's children are searched for one that belongs to a tuple.
 const SEARCH: usize = 128;
 
 /// A tuple that does not appear yet: the parents of some row, with one of them exchanged.
-pub fn new_tuple(links: &[LinkId], tally: &Tally<4>, scout: &mut Scout) -> Option<Tuple> {
+pub fn new_tuple(links: &[LinkId], tally: &Tally<4>, sampler: &mut MoveSampler) -> Option<Tuple> {
     (0..4).find_map(|_| {
-        let row = scout.any_row(links[0])?;
-        let (mut tuple, at) = ([0; 4], scout.random.below(links.len() as u32) as usize);
+        let row = sampler.any_row(links[0])?;
+        let (mut tuple, at) = ([0; 4], sampler.random.below(links.len() as u32) as usize);
         for (place, &link) in links.iter().enumerate() {
-            let own = scout.data.get(link, row);
-            tuple[place] = if place == at || own == NULL { scout.other_parent(link, row)? } else { own };
+            let own = sampler.data.get(link, row);
+            tuple[place] = if place == at || own == NULL { sampler.other_parent(link, row)? } else { own };
         }
         (!tally.contains(&tuple)).then_some(tuple)
     })
@@ -25,11 +25,11 @@ pub fn new_tuple(links: &[LinkId], tally: &Tally<4>, scout: &mut Scout) -> Optio
 fn rows_of<'a, 'data: 'a>(
     links: &'a [LinkId],
     parents: &'a Tuple,
-    scout: &mut Scout<'data>,
+    sampler: &mut MoveSampler<'data>,
 ) -> impl Iterator<Item = Row> + use<'a, 'data> {
-    let view = Change { data: scout.data, edits: &[] };
+    let view = Change { data: sampler.data, edits: &[] };
     let rows = links.iter().zip(parents).map(|(&link, &parent)| view.data.children(link, parent));
-    let rows = scout.random.around(rows.min_by_key(|rows| rows.len()).unwrap_or_default());
+    let rows = sampler.random.around(rows.min_by_key(|rows| rows.len()).unwrap_or_default());
     rows.take(SEARCH).filter(move |&row| tuple(&view, links, row) == Some(*parents))
 }
 
@@ -38,16 +38,16 @@ pub fn carry_out(
     group: &Group,
     tally: &Tally<4>,
     aims: Vec<Aim<4>>,
-    scout: &mut Scout,
+    sampler: &mut MoveSampler,
 ) -> Option<Modification> {
     let (mut freed, mut wanted) = (vec![Vec::new(); group.members.len()], Vec::new());
     for Aim { tuple, steps, .. } in aims {
-        let tuple = tuple.or_else(|| new_tuple(&group.members[steps[0].0], tally, scout))?;
+        let tuple = tuple.or_else(|| new_tuple(&group.members[steps[0].0], tally, sampler))?;
         for (member, comes) in steps {
             if comes {
                 wanted.push((member, tuple));
             } else {
-                let row = rows_of(&group.members[member], &tuple, scout)
+                let row = rows_of(&group.members[member], &tuple, sampler)
                     .find(|row| !freed[member].contains(row))?;
                 freed[member].push(row);
             }
@@ -67,30 +67,30 @@ pub fn carry_out(
 pub fn bring(
     links: &[LinkId],
     tuple: &Tuple,
-    scout: &mut Scout,
+    sampler: &mut MoveSampler,
     modification: &mut Modification,
 ) -> Option<()> {
-    let data = scout.data;
-    let at = scout.random.below(links.len() as u32) as usize;
+    let data = sampler.data;
+    let at = sampler.random.below(links.len() as u32) as usize;
     let differing =
         |row| links.iter().zip(tuple).filter(move |&(&link, &parent)| data.get(link, row) != parent);
-    let anywhere = scout.random.chance(0.1);
+    let anywhere = sampler.random.chance(0.1);
     let row = (0..8).find_map(|_| {
-        let row = if anywhere { scout.any_row(links[0])? } else { scout.child(links[at], tuple[at])? };
-        let can_move = differing(row).all(|(&link, &parent)| scout.fits(link, row, parent));
+        let row = if anywhere { sampler.any_row(links[0])? } else { sampler.child(links[at], tuple[at])? };
+        let can_move = differing(row).all(|(&link, &parent)| sampler.fits(link, row, parent));
         (can_move && differing(row).next().is_some()).then_some(row)
     })?;
-    differing(row).try_for_each(|(&link, &parent)| scout.send(modification, link, row, parent))
+    differing(row).try_for_each(|(&link, &parent)| sampler.send(modification, link, row, parent))
 }
 
 /// Gives a row of `tuple` another parent.
 pub fn take_away(
     links: &[LinkId],
     tuple: &Tuple,
-    scout: &mut Scout,
+    sampler: &mut MoveSampler,
     modification: &mut Modification,
 ) -> Option<()> {
-    let row = rows_of(links, tuple, scout).next()?;
-    let link = scout.random.pick(links)?;
-    scout.send_away(modification, link, row)
+    let row = rows_of(links, tuple, sampler).next()?;
+    let link = sampler.random.pick(links)?;
+    sampler.send_away(modification, link, row)
 }

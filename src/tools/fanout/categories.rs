@@ -7,7 +7,7 @@ use itertools::Itertools;
 
 use super::{Counter, Goal};
 use crate::model::{Cell, Change, Counts, Dataset, LinkId, Row, Target, band, outside};
-use crate::tools::Scout;
+use crate::tools::MoveSampler;
 use crate::tools::marks::{Marks, degree_changes};
 
 /// The fewest and the most children of each parent.
@@ -71,8 +71,8 @@ impl Counter for Categories {
         degree_changes(change, self.link).into_iter().for_each(|(parent, by)| self.count(parent, by));
     }
 
-    fn parent(&self, gives: bool, scout: &mut Scout) -> Option<Row> {
+    fn parent(&self, gives: bool, sampler: &mut MoveSampler) -> Option<Row> {
         let (must, may) = if gives { (0, 1) } else { (2, 3) };
-        scout.random.pick(self.marks[must].items()).or_else(|| scout.random.pick(self.marks[may].items()))
+        sampler.random.pick(self.marks[must].items()).or_else(|| sampler.random.pick(self.marks[may].items()))
     }
 }

@@ -6,7 +6,7 @@ use rustc_hash::FxHashMap;
 
 use super::{Counter, Goal};
 use crate::model::{Cell, Change, Counts, Dataset, LinkId, Row, outside};
-use crate::tools::Scout;
+use crate::tools::MoveSampler;
 use crate::tools::marks::{Marks, Net, add, degree_changes};
 
 /// How many parents have at least n children, at position n.
@@ -97,12 +97,12 @@ impl Counter for Levels {
         }
     }
 
-    fn parent(&self, gives: bool, scout: &mut Scout) -> Option<Row> {
-        let (link, data, guards) = (self.goal.link, scout.data, scout.guards);
+    fn parent(&self, gives: bool, sampler: &mut MoveSampler) -> Option<Row> {
+        let (link, data, guards) = (self.goal.link, sampler.data, sampler.guards);
         let levels = if gives { &self.surplus } else { &self.deficit };
-        scout.random.around(levels.items()).take(16).find_map(|level| {
+        sampler.random.around(levels.items()).take(16).find_map(|level| {
             let degree = level - u32::from(!gives);
-            let parents = scout.random.around(self.reached.get(&degree)?);
+            let parents = sampler.random.around(self.reached.get(&degree)?);
             parents
                 .take(8)
                 .find(|&p| data.degree(link, p) == degree && (gives || guards.may_be_parent(data, link, p)))

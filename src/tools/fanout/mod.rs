@@ -12,7 +12,7 @@ use anyhow::Result;
 use self::categories::Categories;
 use self::levels::Levels;
 use super::marks::Readers;
-use super::{Brief, Feature, Scout, Tool, Turn};
+use super::{Feature, MoveSampler, TargetContext, Tool, Turn};
 use crate::model::{Change, Counts, Dataset, FieldId, Kind, LinkId, Modification, NULL, Row};
 
 #[derive(Default)]
@@ -42,12 +42,12 @@ impl Tool for Fanout {
         Kind::Fanout.name()
     }
 
-    fn generate(&mut self, brief: &Brief) -> Result<()> {
+    fn generate(&mut self, context: &TargetContext) -> Result<()> {
         let goal = |&link: &LinkId| {
-            let name = brief.source.schema().links[link].name.clone();
-            let target = brief.target(Kind::Fanout, &name)?;
-            let each =
-                (!brief.source.schema().grows(link)).then(|| categories::bands(brief.source, link, &target));
+            let name = context.source.schema().links[link].name.clone();
+            let target = context.target(Kind::Fanout, &name)?;
+            let each = (!context.source.schema().grows(link))
+                .then(|| categories::bands(context.source, link, &target));
             Some(Arc::new(Goal {
                 name,
                 link,
@@ -56,7 +56,7 @@ impl Tool for Fanout {
                 each,
             }))
         };
-        self.goals = brief.shapes.fanouts.iter().filter_map(goal).collect();
+        self.goals = context.instances.fanouts.iter().filter_map(goal).collect();
         Ok(())
     }
 
@@ -94,7 +94,7 @@ trait Counter: Send + Sync {
     fn more_missed(&self, change: &Change) -> i64;
     fn update(&mut self, change: &Change);
     /// A parent that should give a child away (`gives`), or take one.
-    fn parent(&self, gives: bool, scout: &mut Scout) -> Option<Row>;
+    fn parent(&self, gives: bool, sampler: &mut MoveSampler) -> Option<Row>;
 }
 
 struct Histograms {
@@ -131,33 +131,33 @@ impl Feature for Histograms {
     }
 
     /// Moves one child away from a parent with too many, or to one with too few, or both.
-    fn propose(&self, instance: usize, scout: &mut Scout) -> Option<Modification> {
-        let (counter, data) = (&self.links[instance], scout.data);
+    fn propose(&self, instance: usize, sampler: &mut MoveSampler) -> Option<Modification> {
+        let (counter, data) = (&self.links[instance], sampler.data);
         let link = self.goals[instance].link;
-        let (giver, taker) = match (counter.parent(true, scout), counter.parent(false, scout)) {
-            (giver @ Some(_), Some(_)) if scout.random.chance(0.1) => (giver, None),
-            (Some(_), taker @ Some(_)) if scout.random.chance(0.1) => (None, taker),
+        let (giver, taker) = match (counter.parent(true, sampler), counter.parent(false, sampler)) {
+            (giver @ Some(_), Some(_)) if sampler.random.chance(0.1) => (giver, None),
+            (Some(_), taker @ Some(_)) if sampler.random.chance(0.1) => (None, taker),
             both => both,
         };
-        let to_null = data.schema().is_optional(link) && scout.random.chance(0.5);
+        let to_null = data.schema().is_optional(link) && sampler.random.chance(0.5);
         let (row, parent) = match (giver, taker) {
-            (Some(giver), Some(taker)) => (scout.movable_child(link, giver, taker)?, taker),
-            (Some(giver), None) if to_null => (scout.movable_child(link, giver, NULL)?, NULL),
+            (Some(giver), Some(taker)) => (sampler.movable_child(link, giver, taker)?, taker),
+            (Some(giver), None) if to_null => (sampler.movable_child(link, giver, NULL)?, NULL),
             (Some(giver), None) => {
-                let row = scout.child(link, giver)?;
-                (row, scout.other_parent(link, row)?)
+                let row = sampler.child(link, giver)?;
+                (row, sampler.other_parent(link, row)?)
             }
             (None, Some(taker)) => {
                 let wanted = |row| (data.get(link, row) == NULL) == to_null;
-                let row = scout.find(8, |scout| scout.any_row(link), wanted)?;
-                let suggested = scout.guards.suggest(data, link, row, scout.random);
-                (row, suggested.filter(|_| scout.random.chance(0.5)).unwrap_or(taker))
+                let row = sampler.find(8, |sampler| sampler.any_row(link), wanted)?;
+                let suggested = sampler.guards.suggest(data, link, row, sampler.random);
+                (row, suggested.filter(|_| sampler.random.chance(0.5)).unwrap_or(taker))
             }
             (None, None) => return None,
         };
         // Where rules keep the giver's children from the taker, the lack can pass through other parents.
-        let mut modification = Modification::step(giver.is_none() && scout.guards.is_timed(data, link));
-        scout.fits(link, row, parent).then(|| modification.replace(link, row, parent))?;
+        let mut modification = Modification::step(giver.is_none() && sampler.guards.is_timed(data, link));
+        sampler.fits(link, row, parent).then(|| modification.replace(link, row, parent))?;
         Some(modification)
     }
 }

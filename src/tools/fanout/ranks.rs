@@ -8,25 +8,25 @@ use itertools::Itertools;
 
 use super::{Goal, levels};
 use crate::model::{Modification, NULL, Row};
-use crate::tools::{Scout, Turn};
+use crate::tools::{MoveSampler, Turn};
 
 /// A link that is this near its target is left to single moves, which choose more carefully.
 const NEAR: f64 = 0.01;
 
 pub(super) fn match_ranks(goal: &Goal, turn: &mut dyn Turn) -> Result<()> {
     let link = goal.link;
-    let mut scout = turn.scout();
-    let mut lacking = lacking(goal, &mut scout);
-    let data = scout.data;
+    let mut sampler = turn.scout();
+    let mut lacking = lacking(goal, &mut sampler);
+    let data = sampler.data;
     let (child, parent) = (data.schema().links[link].child, data.schema().links[link].parent);
     let misplaced: i64 = lacking.iter().map(|&lack| i64::from(lack.abs())).sum();
-    if scout.guards.is_frozen(link) || misplaced as f64 <= NEAR * goal.children {
+    if sampler.guards.is_frozen(link) || misplaced as f64 <= NEAR * goal.children {
         return Ok(());
     }
     let by_age = |row: Row| (data.age_order(parent, row), row);
     let mut takers: BTreeSet<_> =
         (0..data.values(link)).filter(|&p| lacking[p as usize] > 0).map(by_age).collect();
-    let is_timed = scout.guards.is_timed(data, link);
+    let is_timed = sampler.guards.is_timed(data, link);
 
     // Each child that has to leave, oldest parents first: theirs have the fewest takers to choose from.
     let givers = (0..data.values(link)).filter(|&p| lacking[p as usize] < 0).sorted_by_key(|&p| by_age(p));
@@ -39,29 +39,29 @@ pub(super) fn match_ranks(goal: &Goal, turn: &mut dyn Turn) -> Result<()> {
     let mut moves = Vec::new();
     let mut left = givers.len() as f64;
     for giver in givers {
-        let mut scout = turn.scout();
-        let data = scout.data;
-        let to_null = scout.random.chance(-unfilled as f64 / left);
+        let mut sampler = turn.scout();
+        let data = sampler.data;
+        let to_null = sampler.random.chance(-unfilled as f64 / left);
         left -= 1.0;
         moves.clear();
         for attempt in 0..4 {
             let row = match giver {
-                NULL => scout.find(16, |scout| scout.any_row(link), |row| data.get(link, row) == NULL),
-                _ => scout.child(link, giver),
+                NULL => sampler.find(16, |sampler| sampler.any_row(link), |row| data.get(link, row) == NULL),
+                _ => sampler.child(link, giver),
             };
             let Some(row) = row else { continue };
             // A taker of about the giver's age keeps the time between parent and child.
             let age = match giver {
                 _ if is_timed && (attempt > 1 || giver == NULL) => data.age_order(child, row),
-                NULL => data.age_order(parent, scout.random.below(data.values(link))),
+                NULL => data.age_order(parent, sampler.random.below(data.values(link))),
                 _ => data.age_order(parent, giver),
             };
             let (older, newer) = (takers.range(..=(age, NULL)).rev(), takers.range((age, NULL)..));
             let near = older.skip(attempt % 2 * 2).take(2).chain(newer.take(1)).map(|&(_, taker)| taker);
-            let suggested = (0..4).filter_map(|_| scout.guards.suggest(data, link, row, scout.random));
+            let suggested = (0..4).filter_map(|_| sampler.guards.suggest(data, link, row, sampler.random));
             let suggested = suggested.filter(|&taker| lacking[taker as usize] > 0).take(1).collect_vec();
             for taker in to_null.then_some(NULL).into_iter().chain(suggested).chain(near) {
-                if scout.fits(link, row, taker) {
+                if sampler.fits(link, row, taker) {
                     moves.push((row, taker));
                 }
             }
@@ -69,7 +69,7 @@ pub(super) fn match_ranks(goal: &Goal, turn: &mut dyn Turn) -> Result<()> {
         // The most alike taker comes first.
         let (destinations, alternatives): (Vec<_>, Vec<_>) = moves
             .iter()
-            .sorted_by_cached_key(|&&(row, taker)| scout.terrain.distance(data, link, row, taker))
+            .sorted_by_cached_key(|&&(row, taker)| sampler.graph.distance(data, link, row, taker))
             .map(|&(row, taker)| (taker, Modification::of(link, row, taker)))
             .unzip();
         match turn.submit(&alternatives)?.map(|chosen| destinations[chosen]) {
@@ -87,8 +87,8 @@ pub(super) fn match_ranks(goal: &Goal, turn: &mut dyn Turn) -> Result<()> {
 }
 
 /// How many children each parent has too few.
-fn lacking(goal: &Goal, scout: &mut Scout) -> Vec<i32> {
-    let (data, link) = (scout.data, goal.link);
+fn lacking(goal: &Goal, sampler: &mut MoveSampler) -> Vec<i32> {
+    let (data, link) = (sampler.data, goal.link);
     if let Some(each) = &goal.each {
         let degrees = (0..data.values(link)).map(|parent| i64::from(data.degree(link, parent)));
         return degrees.zip(each).map(|(got, &(low, high))| (got.clamp(low, high) - got) as i32).collect();
@@ -114,8 +114,12 @@ fn lacking(goal: &Goal, scout: &mut Scout) -> Vec<i32> {
     let others = data.schema().links_into(data.schema().links[link].parent).collect_vec();
     let mut rank = |parent: Row| {
         let busy: u32 = others.iter().map(|&other| data.degree(other, parent)).sum();
-        let eligible = scout.guards.may_be_parent(data, link, parent);
-        Reverse((data.degree(link, parent), eligible, (f64::from(busy + 1) * scout.random.unit()).to_bits()))
+        let eligible = sampler.guards.may_be_parent(data, link, parent);
+        Reverse((
+            data.degree(link, parent),
+            eligible,
+            (f64::from(busy + 1) * sampler.random.unit()).to_bits(),
+        ))
     };
     let mut ranked = (0..data.values(link)).collect_vec();
     ranked.sort_by_cached_key(|&parent| rank(parent));

@@ -11,9 +11,9 @@ use itertools::Itertools;
 use smallvec::SmallVec;
 
 use self::stretches::Stretches;
-use super::{Brief, Feature, Scout, Tool};
+use super::{Feature, MoveSampler, TargetContext, Tool};
 use crate::model::{
-    Cell, Change, Counts, Dataset, FieldId, Kind, LinkId, Modification, Shapes, band, outside,
+    Cell, Change, Counts, Dataset, FeatureInstances, FieldId, Kind, LinkId, Modification, band, outside,
 };
 
 #[derive(Default)]
@@ -37,9 +37,9 @@ impl Tool for Linear {
         Kind::Linear.name()
     }
 
-    fn generate(&mut self, brief: &Brief) -> Result<()> {
-        let goals = brief.shapes.chains.iter().filter_map(|chain| {
-            let target = brief.target(Kind::Linear, &chain.name)?;
+    fn generate(&mut self, context: &TargetContext) -> Result<()> {
+        let goals = context.instances.chains.iter().filter_map(|chain| {
+            let target = context.target(Kind::Linear, &chain.name)?;
             let cells = chain.stretches().sorted_by_key(|cell| (cell.0[1], std::cmp::Reverse(cell.0[0])));
             let wants = cells.map(|cell| (cell.clone(), target.get(&cell))).collect();
             Some(Goal { name: chain.name.clone(), links: chain.links.clone(), wants })
@@ -65,9 +65,9 @@ impl Tool for Linear {
 }
 
 /// The counts of every chain.
-pub fn count(data: &Dataset, shapes: &Shapes) -> Vec<Counts> {
-    let stretches = Stretches::new(data, shapes.chains.iter().map(|chain| &chain.links[..]));
-    let counts = shapes.chains.iter().map(|chain| {
+pub fn count(data: &Dataset, instances: &FeatureInstances) -> Vec<Counts> {
+    let stretches = Stretches::new(data, instances.chains.iter().map(|chain| &chain.links[..]));
+    let counts = instances.chains.iter().map(|chain| {
         let cells = chain
             .stretches()
             .map(|cell| (stretches.total(stretches.find(stretch(&chain.links, &cell))), cell));
@@ -131,10 +131,10 @@ impl Feature for Matrices {
     }
 
     /// Takes the matrix row by row, as the paper does, but now and then skips an element that may be stuck.
-    fn propose(&self, instance: usize, scout: &mut Scout) -> Option<Modification> {
+    fn propose(&self, instance: usize, sampler: &mut MoveSampler) -> Option<Modification> {
         let off = self.entries[instance].iter().filter(|e| outside(self.stretches.total(e.node), e.band) > 0);
-        let entry = off.find_or_last(|_| scout.random.chance(0.5))?;
+        let entry = off.find_or_last(|_| sampler.random.chance(0.5))?;
         let raise = self.stretches.total(entry.node) < entry.band.0;
-        adjust::adjust(&self.stretches, entry.node, raise, scout)
+        adjust::adjust(&self.stretches, entry.node, raise, sampler)
     }
 }

@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 
 use super::marks::Readers;
 use super::tally::{Aim, OWN, Shift, Shifts, Tally};
-use super::{Brief, Feature, Scout, Tool, responders};
+use super::{Feature, MoveSampler, TargetContext, Tool, responders};
 use crate::model::{
     Change, Counts, Dataset, FieldId, Kind, Modification, NULL, Queries, Row, Target, Triple,
 };
@@ -27,9 +27,9 @@ impl Tool for Pairwise {
         Kind::Pairwise.name()
     }
 
-    fn generate(&mut self, brief: &Brief) -> Result<()> {
-        let goal = |triple: &Triple| Some((triple.clone(), brief.target(Kind::Pairwise, &triple.name)?));
-        self.goals = brief.shapes.triples.iter().filter_map(goal).collect();
+    fn generate(&mut self, context: &TargetContext) -> Result<()> {
+        let goal = |triple: &Triple| Some((triple.clone(), context.target(Kind::Pairwise, &triple.name)?));
+        self.goals = context.instances.triples.iter().filter_map(goal).collect();
         Ok(())
     }
 
@@ -143,18 +143,18 @@ impl Feature for Distributions {
         }
     }
 
-    fn propose(&self, instance: usize, scout: &mut Scout) -> Option<Modification> {
+    fn propose(&self, instance: usize, sampler: &mut MoveSampler) -> Option<Modification> {
         let (triple, tally) = &self.triples[instance];
-        if let Some(aims) = tally.plan(scout.random) {
-            return moves::carry_out(triple, tally, aims, scout);
+        if let Some(aims) = tally.plan(sampler.random) {
+            return moves::carry_out(triple, tally, aims, sampler);
         }
-        let Aim { tuple, steps, is_step } = tally.aim(scout.random)?;
-        let pair = tuple.or_else(|| moves::new_pair(triple, tally, steps[0].0, scout))?;
+        let Aim { tuple, steps, is_step } = tally.aim(sampler.random)?;
+        let pair = tuple.or_else(|| moves::new_pair(triple, tally, steps[0].0, sampler))?;
         let mut modification = Modification::step(is_step);
         for (member, comes) in steps {
             let (responder, author) = moves::roles(pair, member);
             let step = if comes { moves::bring } else { moves::take_away };
-            step(triple, responder, author, scout, &mut modification)?;
+            step(triple, responder, author, sampler, &mut modification)?;
         }
         Some(modification)
     }

@@ -1,7 +1,7 @@
 //! Adds a response to a pair of users, or takes one away. No post is ever added.
 
 use crate::model::{Modification, NULL, Row, Triple};
-use crate::tools::Scout;
+use crate::tools::MoveSampler;
 use crate::tools::tally::{Aim, OWN, Tally};
 
 /// How many rows are searched for a response that belongs to a pair.
@@ -13,30 +13,35 @@ pub fn roles([u, v]: [Row; 2], member: usize) -> (Row, Row) {
 }
 
 /// A pair that does not appear yet, and could in `member`.
-pub fn new_pair(triple: &Triple, tally: &Tally<2>, member: usize, scout: &mut Scout) -> Option<[Row; 2]> {
+pub fn new_pair(
+    triple: &Triple,
+    tally: &Tally<2>,
+    member: usize,
+    sampler: &mut MoveSampler,
+) -> Option<[Row; 2]> {
     (0..16).find_map(|_| {
-        let pair = any_pair(triple, member == usize::from(OWN), scout)?;
+        let pair = any_pair(triple, member == usize::from(OWN), sampler)?;
         let (u, v) = roles(pair, member);
         (!tally.contains(&[u.min(v), u.max(v)]) && (u == v) == (member == usize::from(OWN))).then_some([u, v])
     })
 }
 
 /// Two users of whom the first could answer the second; or one user twice.
-fn any_pair(triple: &Triple, same: bool, scout: &mut Scout) -> Option<[Row; 2]> {
-    let data = scout.data;
-    if scout.random.chance(0.05) {
-        let [u, v] = [(); 2].map(|()| scout.random.below(data.values(triple.author)));
+fn any_pair(triple: &Triple, same: bool, sampler: &mut MoveSampler) -> Option<[Row; 2]> {
+    let data = sampler.data;
+    if sampler.random.chance(0.05) {
+        let [u, v] = [(); 2].map(|()| sampler.random.below(data.values(triple.author)));
         return Some([u, if same { u } else { v }]);
-    } else if same && scout.random.chance(0.5) {
+    } else if same && sampler.random.chance(0.5) {
         // Users with few posts are rarely drawn by their responses.
-        let user = data.get(triple.author, scout.any_row(triple.author)?);
+        let user = data.get(triple.author, sampler.any_row(triple.author)?);
         return (user != NULL).then_some([user; 2]);
     }
     let has_post = |row| data.get(triple.post, row) != NULL;
-    let response = scout.find(8, |scout| scout.any_row(triple.post), has_post)?;
+    let response = sampler.find(8, |sampler| sampler.any_row(triple.post), has_post)?;
     let author =
         Some(data.get(triple.author, data.get(triple.post, response))).filter(|&user| user != NULL)?;
-    Some([if same { author } else { scout.other_parent(triple.responder, response)? }, author])
+    Some([if same { author } else { sampler.other_parent(triple.responder, response)? }, author])
 }
 
 /// Makes `responder` answer `author` once more, by any of the triple's three links.
@@ -44,44 +49,52 @@ pub fn bring(
     triple: &Triple,
     responder: Row,
     author: Row,
-    scout: &mut Scout,
+    sampler: &mut MoveSampler,
     modification: &mut Modification,
 ) -> Option<()> {
     // The last way is for schemas in which a response always has its post's user, and follows it.
-    let way = scout.random.below(if responder == author { 10 } else { 8 });
+    let way = sampler.random.below(if responder == author { 10 } else { 8 });
     let (link, row, parent) = (0..8).find_map(|_| {
         let (link, row, parent) = match way {
             0..=3 => {
-                let post = scout.child(triple.author, author)?;
-                (triple.responder, scout.child(triple.post, post)?, responder)
+                let post = sampler.child(triple.author, author)?;
+                (triple.responder, sampler.child(triple.post, post)?, responder)
             }
             4..=6 => {
-                let response = scout.child(triple.responder, responder)?;
-                let post = Some(scout.data.get(triple.post, response)).filter(|&post| post != NULL)?;
+                let response = sampler.child(triple.responder, responder)?;
+                let post = Some(sampler.data.get(triple.post, response)).filter(|&post| post != NULL)?;
                 (triple.author, post, author)
             }
-            8 | 9 => (triple.author, scout.any_row(triple.author)?, author),
-            _ => {
-                (triple.post, scout.child(triple.responder, responder)?, scout.child(triple.author, author)?)
-            }
+            8 | 9 => (triple.author, sampler.any_row(triple.author)?, author),
+            _ => (
+                triple.post,
+                sampler.child(triple.responder, responder)?,
+                sampler.child(triple.author, author)?,
+            ),
         };
-        scout.fits(link, row, parent).then_some((link, row, parent))
+        sampler.fits(link, row, parent).then_some((link, row, parent))
     })?;
-    scout.send(modification, link, row, parent)
+    sampler.send(modification, link, row, parent)
 }
 
 /// A response of `responder` to `author` that is none of `taken`.
-fn response(triple: &Triple, responder: Row, author: Row, taken: &[Row], scout: &mut Scout) -> Option<Row> {
-    let data = scout.data;
+fn response(
+    triple: &Triple,
+    responder: Row,
+    author: Row,
+    taken: &[Row],
+    sampler: &mut MoveSampler,
+) -> Option<Row> {
+    let data = sampler.data;
     let (responses, posts) =
         (data.children(triple.responder, responder), data.children(triple.author, author));
     if responses.len() <= 3 * posts.len() {
-        scout.random.around(responses).take(SEARCH).find(|&row| {
+        sampler.random.around(responses).take(SEARCH).find(|&row| {
             let post = data.get(triple.post, row);
             post != NULL && data.get(triple.author, post) == author && !taken.contains(&row)
         })
     } else {
-        let to_posts = scout.random.around(posts).flat_map(|post| data.children(triple.post, post));
+        let to_posts = sampler.random.around(posts).flat_map(|post| data.children(triple.post, post));
         to_posts
             .take(SEARCH)
             .copied()
@@ -95,24 +108,24 @@ pub fn carry_out(
     triple: &Triple,
     tally: &Tally<2>,
     aims: Vec<Aim<2>>,
-    scout: &mut Scout,
+    sampler: &mut MoveSampler,
 ) -> Option<Modification> {
     let (mut freed, mut wanted) = (Vec::new(), Vec::new());
     for Aim { tuple, steps, .. } in aims {
-        let pair = tuple.or_else(|| new_pair(triple, tally, steps[0].0, scout))?;
+        let pair = tuple.or_else(|| new_pair(triple, tally, steps[0].0, sampler))?;
         for (member, comes) in steps {
             let (responder, author) = roles(pair, member);
             match comes {
                 true => wanted.push((responder, author)),
-                false => freed.push(response(triple, responder, author, &freed, scout)?),
+                false => freed.push(response(triple, responder, author, &freed, sampler)?),
             }
         }
     }
     let (mut modification, mut given) = (Modification::default(), Vec::<(Row, Row)>::new());
     for ((responder, author), &row) in wanted.into_iter().zip(&freed) {
         let own = given.iter().find(|gift| gift.0 == author).map(|gift| gift.1);
-        let post = own.or_else(|| scout.child(triple.author, author)).or_else(|| {
-            let post = spare_post(triple, &freed, scout, &mut modification)?;
+        let post = own.or_else(|| sampler.child(triple.author, author)).or_else(|| {
+            let post = spare_post(triple, &freed, sampler, &mut modification)?;
             modification.replace(triple.author, post, author);
             given.push((author, post));
             Some(post)
@@ -127,15 +140,15 @@ pub fn carry_out(
 fn spare_post(
     triple: &Triple,
     freed: &[Row],
-    scout: &mut Scout,
+    sampler: &mut MoveSampler,
     modification: &mut Modification,
 ) -> Option<Row> {
-    let data = scout.data;
+    let data = sampler.data;
     let has_fellows = |post| data.degree(triple.author, data.get(triple.author, post)) > 1;
-    let posts = (0..8).filter_map(|_| scout.any_row(triple.author).filter(|&post| has_fellows(post)));
+    let posts = (0..8).filter_map(|_| sampler.any_row(triple.author).filter(|&post| has_fellows(post)));
     let post = posts.min_by_key(|&post| data.degree(triple.post, post))?;
     let fellows = data.children(triple.author, data.get(triple.author, post));
-    let fellow = scout.random.around(fellows).find(|&other| other != post)?;
+    let fellow = sampler.random.around(fellows).find(|&other| other != post)?;
     for &row in data.children(triple.post, post).iter().filter(|row| !freed.contains(row)) {
         modification.replace(triple.post, row, fellow);
     }
@@ -147,13 +160,13 @@ pub fn take_away(
     triple: &Triple,
     responder: Row,
     author: Row,
-    scout: &mut Scout,
+    sampler: &mut MoveSampler,
     modification: &mut Modification,
 ) -> Option<()> {
-    let (data, response) = (scout.data, response(triple, responder, author, &[], scout)?);
-    match scout.random.below(8) {
-        0..4 => scout.send_away(modification, triple.responder, response),
-        4..7 => scout.send_away(modification, triple.author, data.get(triple.post, response)),
-        _ => scout.send_away(modification, triple.post, response),
+    let (data, response) = (sampler.data, response(triple, responder, author, &[], sampler)?);
+    match sampler.random.below(8) {
+        0..4 => sampler.send_away(modification, triple.responder, response),
+        4..7 => sampler.send_away(modification, triple.author, data.get(triple.post, response)),
+        _ => sampler.send_away(modification, triple.post, response),
     }
 }

@@ -1,0 +1,217 @@
+//! Sizes and targets, and how a copy is divided into plain replicas and the part that is tweaked.
+
+pub mod constraints;
+pub mod request;
+pub mod targets;
+
+use std::sync::Arc;
+
+use anyhow::{Context as _, Result, ensure};
+use itertools::Itertools;
+use serde::{Deserialize, Serialize};
+
+use crate::analysis::Analysed;
+use crate::error::Usage;
+use crate::model::MAX_PART_ROWS;
+use crate::model::{Dataset, FeatureInstances, Future, Layout, Source, Targets};
+use crate::plan::targets::history::{History, check_times, times_of};
+use crate::plan::targets::sizes::{self};
+use crate::plan::targets::{BaseCounts, Repair};
+use crate::rows::Strategies;
+use crate::run::{Cut, Request};
+use crate::scalers::{ScaleRequest, Scaler, check_rex, snapshot};
+use crate::text::{count, time};
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Plan {
+    /// Of the whole copy.
+    pub targets: Targets,
+    pub repairs: Vec<Repair>,
+    pub replicas: u32,
+    pub part: Targets,
+    /// The part's share of the copy.
+    pub share: f64,
+    /// The factor of each table.
+    pub growth: Vec<f64>,
+    pub future: Option<Future>,
+    /// The time of a snapshot.
+    pub cut: Option<i64>,
+}
+
+impl Plan {
+    /// Also adds the constraints' rules to the source. `is_additive` says that all tools' features add up over replicas.
+    pub fn new(
+        analysed: &mut Analysed,
+        instances: &FeatureInstances,
+        request: &Request,
+        is_additive: bool,
+    ) -> Result<(Plan, Strategies)> {
+        if let Some(cut) = request.cut {
+            return Plan::snapshot(analysed, request, cut);
+        }
+        let (rows, base_counts, future) = sizes_and_counts(&analysed.analysis.source, instances, request)?;
+        let growth = rows
+            .iter()
+            .zip(&analysed.analysis.source.rows)
+            .map(|(new, &old)| new / f64::from(old.max(1)))
+            .collect_vec();
+        let strategies =
+            constraints::decide(&mut analysed.analysis, &analysed.scan, &request.config, &growth, false)?;
+        let source = &analysed.analysis.source;
+        let whole = rows.iter().map(|&rows| sizes::whole(rows)).collect_vec();
+        sizes::check(source, &whole)?;
+        if request.scaler == Scaler::Rex {
+            check_rex(source, &whole)?;
+            ensure!(
+                sizes::allows_replicas(source),
+                "a unique key forbids repeating some rows; use --scaler auto"
+            );
+        }
+
+        let is_plain = request.rows.is_empty()
+            && request.targets.is_none()
+            && future.is_none()
+            && request.config.targets.is_empty();
+        let is_plain = is_plain
+            && request
+                .config
+                .columns
+                .values()
+                .all(|own| own.null_share.is_none() && own.frequencies.is_empty());
+        let repeats = is_plain
+            && is_additive
+            && [Scaler::Auto, Scaler::Rex].contains(&request.scaler)
+            && sizes::allows_replicas(source);
+        let factor = request.factor.filter(|_| repeats).unwrap_or(1.0);
+        let replicas = (factor as u32).saturating_sub(1);
+        let plain = |table: usize| {
+            if source.schema.tables[table].lookup {
+                0.0
+            } else {
+                f64::from(replicas) * f64::from(source.rows[table])
+            }
+        };
+        let part_rows = rows.iter().enumerate().map(|(table, rows)| rows - plain(table)).collect_vec();
+        if let Some(table) = part_rows.iter().position(|&rows| rows > MAX_PART_ROWS as f64) {
+            let (name, most) = (&source.schema.tables[table].name, count(MAX_PART_ROWS));
+            return Err(Usage(format!(
+                "`{name}` would have more than {most} rows to tweak; ask for fewer, or use --factor alone"
+            ))
+            .into());
+        }
+        let (targets, repairs) = targets::generate(&base_counts, source, instances, &rows, &request.config)?;
+        let part = if replicas == 0 {
+            targets.clone()
+        } else {
+            targets::generate(&base_counts, source, instances, &part_rows, &request.config)?.0
+        };
+        Ok((
+            Plan {
+                targets,
+                repairs,
+                replicas,
+                part,
+                share: 1.0 - f64::from(replicas) / factor,
+                growth,
+                future,
+                cut: None,
+            },
+            strategies,
+        ))
+    }
+
+    fn snapshot(analysed: &mut Analysed, request: &Request, cut: Cut) -> Result<(Plan, Strategies)> {
+        let source = &analysed.analysis.source;
+        check_times(source)?;
+        let cut = match cut {
+            Cut::At(time) => time,
+            Cut::Share(share) => times_of(source, &[share])?[0],
+        };
+        let growth = vec![1.0; source.rows.len()];
+        let strategies =
+            constraints::decide(&mut analysed.analysis, &analysed.scan, &request.config, &growth, false)?;
+        let source = &analysed.analysis.source;
+        let rows = source
+            .schema
+            .tables
+            .iter()
+            .zip(snapshot::at(source, cut).templates)
+            .map(|(t, rows)| (t.name.clone(), rows.len() as u64));
+        let targets = Targets { rows: rows.collect(), ..Targets::default() };
+        Ok((
+            Plan { part: targets.clone(), targets, share: 1.0, growth, cut: Some(cut), ..Plan::default() },
+            strategies,
+        ))
+    }
+
+    pub fn part_rows(&self, source: &Source) -> Vec<u32> {
+        source.schema.tables.iter().map(|table| self.part.rows[&table.name] as u32).collect()
+    }
+
+    pub fn scale(&self, source: &Arc<Source>, scaler: Scaler, seed: u64) -> Result<Dataset> {
+        if let Some(cut) = self.cut {
+            return Ok(Dataset::new(source.clone(), snapshot::at(source, cut)));
+        }
+        let order = ScaleRequest {
+            source,
+            rows: &self.part_rows(source),
+            targets: &self.part,
+            replicas: self.replicas,
+            future: self.future,
+        };
+        scaler.scale(&order, seed)
+    }
+
+    /// A layout without its lists.
+    pub fn frame(&self) -> Layout {
+        Layout { replicas: self.replicas, future: self.future, ..Layout::default() }
+    }
+}
+
+fn sizes_and_counts(
+    source: &Arc<Source>,
+    instances: &FeatureInstances,
+    request: &Request,
+) -> Result<(Vec<f64>, BaseCounts, Option<Future>)> {
+    let own_rows = source.rows.iter().map(|&rows| f64::from(rows)).collect_vec();
+    let own_counts = || BaseCounts::from(&targets::profile(&Dataset::of_source(source), instances));
+    if let Some(profile) = &request.targets {
+        targets::file::check(profile, &source.schema, instances).context("--targets")?;
+        let base = source.schema.tables.iter().map(|table| profile.rows[&table.name] as f64).collect_vec();
+        for (id, table) in source.schema.tables.iter().enumerate() {
+            ensure!(
+                base[id] == 0.0 || source.rows[id] > 0 || table.lookup || request.empty.contains(&table.name),
+                "the profile has rows in `{}`, and the source none to model them on; put some there, or add it to --empty",
+                table.name
+            );
+        }
+        return Ok((
+            sizes::plan(source, &base, request.factor, &request.rows)?,
+            BaseCounts::from(profile),
+            None,
+        ));
+    }
+    if !request.is_by_history() && request.until.is_none() {
+        return Ok((sizes::plan(source, &own_rows, request.factor, &request.rows)?, own_counts(), None));
+    }
+
+    let history = History::of(source, instances)?;
+    let base = match request.until {
+        Some(until) if until <= history.last() => {
+            let last = time(history.last());
+            return Err(Usage(format!(
+                "--until must be after the source's last row, of {last}; `aspect snapshot` gives the past"
+            ))
+            .into());
+        }
+        Some(until) => history.rows_at(until),
+        None => own_rows.clone(),
+    };
+    let rows = sizes::plan(source, &base, request.factor, &request.rows)?;
+    let more = rows.iter().sum::<f64>() - own_rows.iter().sum::<f64>();
+    let until = request.until.unwrap_or_else(|| history.time_of(more));
+    let future =
+        (until > history.last()).then_some(Future { first: history.first, last: history.last(), until });
+    let base_counts = if request.is_by_history() { history.forecast(&rows) } else { own_counts() };
+    Ok((rows, base_counts, future))
+}

@@ -1,0 +1,134 @@
+//! What a run tells when it is done.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
+
+use itertools::Itertools;
+use serde::{Deserialize, Serialize};
+
+use crate::coordinator::{Overlap, Schedule, TurnRecord};
+use crate::plan::targets::Repair;
+use crate::progress::Step;
+use crate::report::Fidelity;
+use crate::text;
+
+/// Errors by kind and instance.
+pub type Errors = BTreeMap<String, BTreeMap<String, f64>>;
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Report {
+    pub version: u32,
+    /// None for a tweak in place.
+    pub run: Option<i64>,
+    pub source: Vec<String>,
+    pub copy: Vec<String>,
+    pub rows: BTreeMap<String, u64>,
+    pub lookups: Vec<String>,
+    /// The child and parent table of each link.
+    pub links: BTreeMap<String, [String; 2]>,
+    pub replicas: u32,
+    /// The errors before tweaking; empty with `--no-report`.
+    pub before: Errors,
+    /// The copy as SQL measures it; none with `--no-report`.
+    pub after: Option<Fidelity>,
+    pub rows_modified: u64,
+    pub turns: Vec<TurnRecord>,
+    pub touched: BTreeMap<String, BTreeSet<String>>,
+    pub overlaps: Vec<Overlap>,
+    pub gave_way: BTreeMap<String, u64>,
+    pub repairs: Vec<Repair>,
+    pub notes: Vec<String>,
+    pub steps: Vec<Step>,
+}
+
+impl Report {
+    pub fn of(schedule: Schedule) -> Report {
+        let Schedule { rows_modified, turns, touched, overlaps, gave_way, .. } = schedule;
+        Report { version: 1, rows_modified, turns, touched, overlaps, gave_way, ..Report::default() }
+    }
+
+    pub fn headline(&self) -> String {
+        let (rows, modified) = (text::count(self.rows.values().sum()), text::count(self.rows_modified));
+        format!(
+            "{} has {rows} rows in {} tables; tweaking modified {modified}.",
+            self.copy.join(", "),
+            self.rows.len()
+        )
+    }
+
+    pub fn means_before(&self) -> BTreeMap<String, f64> {
+        self.before
+            .iter()
+            .map(|(kind, errors)| (kind.clone(), errors.values().sum::<f64>() / errors.len() as f64))
+            .collect()
+    }
+
+    /// One sentence for each thing that the tables do not show.
+    pub fn remarks(&self) -> Vec<String> {
+        let mut remarks = Vec::new();
+        remarks.extend(
+            (!self.lookups.is_empty())
+                .then(|| format!("Lookups, which keep their rows: {}.", self.lookups.join(", "))),
+        );
+        let measured = |tool: &&String| {
+            self.after.iter().all(|after| after.features.keys().all(|kind| kind.name() != **tool))
+        };
+        if let (Some(first), Some(last)) = (self.turns.first(), self.turns.last()) {
+            let own = first
+                .errors
+                .keys()
+                .filter(measured)
+                .map(|tool| format!("{tool} {:.4} to {:.4}", first.errors[tool], last.errors[tool]))
+                .join(", ");
+            remarks.extend((!own.is_empty()).then(|| format!("Errors as the tools count them: {own}.")));
+        }
+        let overlaps = self.overlaps.iter().chunk_by(|overlap| &overlap.tool);
+        let overlaps = overlaps
+            .into_iter()
+            .map(|(tool, readers)| format!("{tool} with {}", readers.map(|o| &o.read_by).join(", ")))
+            .join("; ");
+        remarks.extend(
+            (!overlaps.is_empty())
+                .then(|| format!("Tools that changed columns which others read: {overlaps}.")),
+        );
+        let gave_way = self
+            .gave_way
+            .iter()
+            .map(|(tool, &times)| format!("{tool} {} times", text::count(times)))
+            .join(", ");
+        remarks.extend((!gave_way.is_empty()).then(|| format!("Gave way: {gave_way}.")));
+        let largest = self.repairs.iter().sorted_by(|a, b| b.moved.total_cmp(&a.moved));
+        remarks.extend(largest.take(8).map(|repair| {
+            let (kind, broke) = (repair.feature.name(), repair.conditions.join(", "));
+            format!(
+                "Repaired the {kind} target of {} by {:.1}% ({broke}).",
+                repair.instance,
+                100.0 * repair.moved
+            )
+        }));
+        remarks.extend(
+            (self.repairs.len() > 8)
+                .then(|| format!("{} more repairs are in the JSON.", self.repairs.len() - 8)),
+        );
+        remarks.extend(self.notes.iter().map(|note| format!("Note: {note}.")));
+        remarks
+    }
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        writeln!(f, "{}\n", text::printable(&self.headline()))?;
+        if let Some(after) = &self.after {
+            writeln!(f, "{}\n", after.summary(&self.means_before()))?;
+        }
+        self.remarks().iter().try_for_each(|remark| writeln!(f, "{}", text::printable(remark)))?;
+        let steps = self.steps.iter().map(|step| format!("{} {:.1}", step.step, step.seconds));
+        write!(
+            f,
+            "Took {:.1} s: {}.",
+            self.steps.iter().map(|step| step.seconds).sum::<f64>(),
+            steps.format(", ")
+        )
+    }
+}

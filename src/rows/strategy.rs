@@ -1,0 +1,62 @@
+//! How each column of a copy gets its values.
+
+use serde::{Deserialize, Serialize};
+
+use crate::catalog::ColumnId;
+use crate::model::{FieldId, LinkId, TableId};
+use crate::rows::text::Style;
+
+/// How a column's value follows from the source row that a row is modelled on, and from its copy index.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub enum ColumnStrategy {
+    #[default]
+    Copy,
+    /// The key column of the parent on the first of these links that the row has.
+    Link(Vec<(LinkId, ColumnId)>),
+    /// Each copy of a row needs a value of its own; preflight replaces this by a strategy that gives one.
+    /// Without the name of a constraint that demands it, it is only wished for.
+    Vary(Option<String>),
+    /// Whole numbers from the source's least on, in the order of the source's values.
+    Dense,
+    /// The value plus the copy index times this.
+    Stride(i64),
+    /// A hash of value and copy index, or with `ordered` their sum.
+    Uuid {
+        ordered: bool,
+        /// Keeps the new values apart from those that an earlier run made, if the source is a copy itself.
+        #[serde(default)]
+        salt: u32,
+    },
+    Text(Style),
+    /// An expression over `value` and `copy`.
+    Sql(String),
+    /// The row's position among those with the same parents.
+    Renumber(Vec<LinkId>),
+    Counter(LinkId),
+    Attribute(FieldId),
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Strategies {
+    /// By table and column.
+    pub columns: Vec<Vec<ColumnStrategy>>,
+    /// Pairs of key columns that a check orders, and whose new values may come in either order.
+    pub sorted: Vec<(TableId, ColumnId, ColumnId)>,
+}
+
+impl Strategies {
+    /// The columns whose values a column takes: itself, or the keys at the end of its links.
+    pub fn origins(
+        &self,
+        links: &[crate::catalog::Link],
+        at: (TableId, ColumnId),
+    ) -> Vec<(TableId, ColumnId)> {
+        match &self.columns[at.0][at.1] {
+            ColumnStrategy::Link(providers) => providers
+                .iter()
+                .flat_map(|&(link, key)| self.origins(links, (links[link].parent, key)))
+                .collect(),
+            _ => vec![at],
+        }
+    }
+}

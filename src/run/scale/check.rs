@@ -1,0 +1,47 @@
+//! Holds a request against the source's catalog and the target, before any row is read.
+
+use anyhow::{Result, bail};
+
+use crate::analysis::configure;
+use crate::connect::identity;
+use crate::error::Usage;
+use crate::run::open::Opening;
+use crate::run::tweak::{self};
+use crate::run::{Context, Request};
+use crate::source::catalog::is_cluster;
+use crate::source::ddl::{Naming, SchemaDdl, copy_names};
+
+/// A source whose catalog fits the request, and a target that can take the copy.
+pub struct Checked<'a> {
+    pub opening: Opening<'a>,
+    pub ddl: SchemaDdl,
+    pub naming: Naming,
+    pub source_database: String,
+    pub is_cluster: bool,
+}
+
+pub async fn check<'a>(context: &Context, request: &'a Request) -> Result<Checked<'a>> {
+    request.check()?;
+    tweak::choose(context, &request.tweaking, &request.config)?;
+    let copy = copy_names(&request.schemas, &request.into)?;
+    let target = context.target.connect().await?;
+    let (target_database, is_cluster) = (identity(&target).await?, is_cluster(&target).await?);
+    drop(target);
+    let client = context.source.connect().await?;
+    let source_database = identity(&client).await?;
+    let elsewhere = source_database != target_database;
+    if let Some(name) = copy.iter().find(|&name| !elsewhere && request.schemas.contains(name)) {
+        bail!(Usage(format!(
+            "the copy would be `{name}`, which is the source and is never written to; choose another name with --into"
+        )));
+    }
+    let opening =
+        Opening::new(client, &request.schemas, &request.config, request.lookups(), &request.empty).await?;
+    configure::listed(&opening.catalog, "--rows", request.rows.keys())?;
+    let ddl = SchemaDdl::read(&opening.client, &opening.catalog, elsewhere).await?;
+    let naming = Naming::new(&request.schemas, &request.into, &ddl)?;
+    if let Some(name) = naming.targets().iter().find(|&name| !elsewhere && naming.0.contains_key(name)) {
+        bail!(Usage(format!("the source depends on the schema `{name}`; choose another name with --into")));
+    }
+    Ok(Checked { opening, ddl, naming, source_database, is_cluster })
+}

@@ -1,0 +1,106 @@
+//! A scaling from its start, or from its last commit, to its report.
+
+mod batches;
+mod check;
+mod checkpoint;
+mod finish;
+mod prepare;
+
+use self::check::{Checked, check};
+use self::checkpoint::{Checkpoint, recover};
+use self::finish::finish;
+use self::prepare::{plan, prepare};
+
+use std::time::Duration;
+
+use anyhow::{Context as _, Result, ensure};
+
+use super::{Context, Estimate, Request};
+use crate::connect::identity;
+use crate::report::Report;
+use crate::target::publish::swap;
+use crate::target::state::{self, Run, Stage};
+
+/// How long a killed process's connection may take to let go of its locks.
+pub const PATIENCE: Duration = Duration::from_secs(5);
+
+/// Reads the source and plans, but writes nothing.
+pub async fn dry_run(context: &Context, request: &Request) -> Result<Estimate> {
+    let checked = check(context, request).await?;
+    swap::check(&mut context.target.sqlx().await?, &checked.naming.targets(), request.replace).await?;
+    let (mut analysed, _) = checked.opening.finish(context).await?;
+    let (plan, _, estimate) = plan(context, request, &mut analysed)?;
+    if let Err(error) = estimate.check(request.memory_limit, &plan) {
+        tracing::warn!("{error}");
+    }
+    Ok(estimate)
+}
+
+/// `tag` lets the caller find the run again.
+pub async fn scale(context: &Context, request: &Request, tag: Option<&str>) -> Result<Report> {
+    let checked = check(context, request).await?;
+    let (mut connection, targets) = (context.target.sqlx().await?, checked.naming.targets());
+    state::lock(&mut connection, &targets, Duration::from_millis(700)).await?;
+    swap::check(&mut connection, &targets, request.replace).await?;
+    let run =
+        Run::start(connection, (&request.schemas, &checked.source_database), &targets, request, tag).await?;
+    from_start(context, request, checked, run).await
+}
+
+pub async fn resume(context: &Context, mut run: Run) -> Result<Report> {
+    if run.stage == Stage::Finished {
+        return run.get::<Option<Report>>("report").await?.context("the run was dropped; start another");
+    }
+    let request: Request = run.get("request").await?;
+    if run.stage == Stage::Started {
+        let source = identity(&context.source.connect().await?).await?;
+        ensure!(
+            source == run.get::<String>("source_database").await?,
+            "run {} had not staged its rows, and this is not its source; give the source with --db and the target with --to-db",
+            run.id
+        );
+        return from_start(context, &request, check(context, &request).await?, run).await;
+    }
+    context.set_run(run.id);
+    let checkpoint: Checkpoint = run.get("plan").await?;
+    let memory = if run.stage < Stage::Published {
+        Some(recover(context, &request, &checkpoint, &mut run).await?)
+    } else {
+        None
+    };
+    finish(context, &request, checkpoint, memory, run).await
+}
+
+async fn from_start(
+    context: &Context,
+    request: &Request,
+    checked: Checked<'_>,
+    mut run: Run,
+) -> Result<Report> {
+    context.set_run(run.id);
+    let (checkpoint, memory) = match prepare(context, request, checked).await {
+        Ok(prepared) => prepared,
+        Err(error) => {
+            // A refusal leaves nothing behind. Where the connection was lost, the run stays and can be resumed.
+            let is_lost = error
+                .chain()
+                .filter_map(|cause| cause.downcast_ref::<tokio_postgres::Error>())
+                .any(|error| error.code().is_none_or(|code| ["08", "53", "57"].contains(&&code.code()[..2])));
+            if !is_lost
+                && !context.cancel.is_cancelled()
+                && !error.is::<std::io::Error>()
+                && run.discard().await.is_ok()
+            {
+                context.set_run(0);
+            }
+            return Err(error);
+        }
+    };
+    context.progress.begin("staging", memory.spool.bytes());
+    run.begin().await?;
+    run.stage(&memory.spool, |bytes| context.progress.advance(bytes)).await?;
+    run.set("plan", &checkpoint).await?;
+    run.set("targets", &checkpoint.plan.cut.is_none().then_some(&checkpoint.plan.targets)).await?;
+    run.commit(Stage::Staged).await?;
+    finish(context, request, checkpoint, Some(memory), run).await
+}

@@ -1,0 +1,6 @@
+//! Reads the source: its catalog, its definitions and its rows. Nothing here writes to it.
+
+pub mod catalog;
+pub mod ddl;
+pub mod preflight;
+pub mod read;

@@ -1,0 +1,157 @@
+//! Settles how new values are made, and tries them against the source's constraints before anything is loaded.
+
+mod trial;
+mod vary;
+
+use anyhow::{Result, anyhow, bail, ensure};
+use itertools::Itertools;
+use tokio_postgres::Client;
+
+use self::trial::{applied, one_of, sample};
+use self::vary::Varying;
+use super::read::search_path;
+use crate::analysis::Analysis;
+use crate::catalog::{Column, ColumnId, WireType};
+use crate::config::{Config, Mask};
+use crate::model::{Layout, TableId};
+use crate::rows::{ColumnStrategy, Strategies};
+use crate::spool::Spool;
+use crate::sql::ident;
+use crate::text::time;
+
+type At = (TableId, ColumnId);
+
+pub struct Preflight<'a> {
+    /// To the source.
+    pub client: &'a Client,
+    pub analysis: &'a Analysis,
+    pub config: &'a Config,
+    pub spool: &'a Spool,
+    pub layout: &'a Layout,
+}
+
+impl Preflight<'_> {
+    /// Replaces each [`ColumnStrategy::Vary`].
+    pub async fn settle(&self, strategies: &mut Strategies) -> Result<()> {
+        let catalog = &self.analysis.catalog;
+        // The config's expressions are tried here, and must not write to the source.
+        let path = search_path(&catalog.schemas);
+        self.client
+            .batch_execute(&format!("set default_transaction_read_only = on; set search_path = {path}"))
+            .await?;
+        self.check_config().await?;
+        let all = catalog
+            .tables
+            .iter()
+            .enumerate()
+            .flat_map(|(id, table)| (0..table.columns.len()).map(move |at| (id, at)));
+        let takers = all
+            .clone()
+            .flat_map(|at| strategies.origins(&catalog.links, at).into_iter().map(move |from| (from, at)));
+        let takers = takers.unique().into_group_map();
+        let most = (0..catalog.tables.len()).map(|table| self.last_copy_index(table)).collect_vec();
+        for at in all {
+            let (name, most) = (catalog.column_name(at.0, at.1), most[at.0]);
+            strategies.columns[at.0][at.1] = match strategies.columns[at.0][at.1].clone() {
+                ColumnStrategy::Vary(_) | ColumnStrategy::Sql(_) if most == 0 => ColumnStrategy::Copy,
+                ColumnStrategy::Vary(constraint) => {
+                    let is_key = constraint.is_some();
+                    let varying =
+                        Varying { preflight: self, at, most, takers: &takers[&at], strategies, is_key };
+                    match (varying.strategy().await?, constraint) {
+                        (Err(why), Some(constraint)) => bail!(
+                            "`{name}` needs new values to keep {constraint}, but {why}. Say how in the config, with \
+                             [columns.\"{name}\"] new_value = \"SQL over value and copy\", or add its table to --keep"
+                        ),
+                        (strategy, _) => strategy.unwrap_or_default(),
+                    }
+                }
+                ColumnStrategy::Sql(sql) => {
+                    let tried = self.trial(at, &applied(&sql, self.column(at), most), strategies).await?;
+                    tried.map_err(|why| {
+                        anyhow!("the `new_value` of `{name}` fails: {why}; change it in the config")
+                    })?;
+                    ColumnStrategy::Sql(sql)
+                }
+                other => other,
+            };
+        }
+        self.check_future(strategies).await
+    }
+
+    fn column(&self, (table, column): At) -> &Column {
+        &self.analysis.catalog.tables[table].columns[column]
+    }
+
+    fn last_copy_index(&self, table: TableId) -> u32 {
+        let replicas =
+            if self.analysis.source.schema.tables[table].lookup { 0 } else { self.layout.replicas };
+        let copies =
+            self.layout.templates[table].chunk_by(|a, b| a == b).map(|copies| copies.len() as u32).max();
+        copies.map_or(0, |copies| replicas + copies - 1)
+    }
+
+    /// Masks and listed values must meet the column's constraints.
+    async fn check_config(&self) -> Result<()> {
+        let catalog = &self.analysis.catalog;
+        let plain = Strategies {
+            columns: catalog.tables.iter().map(|t| vec![ColumnStrategy::Copy; t.columns.len()]).collect(),
+            sorted: Vec::new(),
+        };
+        for (name, own) in &self.config.columns {
+            let Some(at) = catalog.column(name) else { continue };
+            let column = self.column(at);
+            let too_long = own.frequencies.keys().find(|text| {
+                column.wire_type == WireType::Text
+                    && column.limit.is_some_and(|l| text.chars().count() > l as usize)
+            });
+            ensure!(
+                too_long.is_none(),
+                "a value in the `frequencies` of `{name}` is too long for {}; shorten it",
+                column.type_name
+            );
+            let masked = || Ok::<_, anyhow::Error>(sample(&self.spool.column(at.0, at.1)?));
+            let new = [
+                (own.mask == Some(Mask::Null) || own.null_share.is_some_and(|share| share > 0.0))
+                    .then(|| "null".into()),
+                own.mask
+                    .filter(|&mask| mask != Mask::Null)
+                    .map(|_| masked())
+                    .transpose()?
+                    .map(|texts| one_of(&texts)),
+                own.mask_sql.as_ref().map(|_| ident(&column.name)),
+                (!own.frequencies.is_empty()).then(|| one_of(&own.frequencies.keys().cloned().collect_vec())),
+            ];
+            for new in new.into_iter().flatten() {
+                if let Err(why) = self.trial(at, &new, &plain).await? {
+                    bail!(
+                        "the config's values for `{name}` do not fit: {why}; change them, or use a `mask_sql` that does"
+                    );
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn check_future(&self, strategies: &Strategies) -> Result<()> {
+        let Some(future) = self.layout.future else { return Ok(()) };
+        let times =
+            (1..=40).map(|step| time(future.last + (future.until - future.last) / 40 * step)).collect_vec();
+        for (id, table) in
+            self.analysis.catalog.tables.iter().enumerate().filter(|&(id, _)| self.last_copy_index(id) > 0)
+        {
+            let Some(column) =
+                self.analysis.time_columns[id].filter(|column| table.partition_columns.contains(column))
+            else {
+                continue;
+            };
+            if let Err(why) = self.trial((id, column), &one_of(&times), strategies).await? {
+                bail!(
+                    "new rows get times up to {}, but {why}; add partitions, or a default one",
+                    time(future.until)
+                );
+            }
+        }
+        Ok(())
+    }
+}

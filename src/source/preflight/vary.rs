@@ -1,0 +1,262 @@
+//! Finds a way to give each copy of a row a value of its own in one column.
+
+use std::sync::LazyLock;
+
+use anyhow::{Result, bail};
+use itertools::Itertools;
+use regex::Regex;
+
+use super::trial::{applied, one_of, sample};
+use super::{At, Preflight};
+use crate::catalog::{Column, WireType};
+use crate::model::DAY;
+use crate::rows::text::{Style, Texts};
+use crate::rows::{ColumnStrategy, Strategies};
+use crate::source::read::masked_rows;
+use crate::spool::Values;
+use crate::spool::wire;
+use crate::sql::{ident, literal};
+use crate::text::count;
+
+/// A strategy, or why there is none.
+type Found = Result<ColumnStrategy, String>;
+
+pub struct Varying<'a> {
+    pub preflight: &'a Preflight<'a>,
+    pub at: At,
+    /// The most further values that one row needs.
+    pub most: u32,
+    /// The column, and those that point at it.
+    pub takers: &'a [At],
+    pub strategies: &'a Strategies,
+    /// Whether a constraint demands new values.
+    pub is_key: bool,
+}
+
+/// The largest whole number that a column can hold.
+fn largest(column: &Column) -> i64 {
+    let of_type = match column.wire_type {
+        WireType::Int2 => i16::MAX.into(),
+        WireType::Int4 => i32::MAX.into(),
+        _ => column.limit.and_then(|digits| 10i64.checked_pow(digits)).map_or(i64::MAX, |end| end - 1),
+    };
+    of_type.min(column.sequence_max.unwrap_or(i64::MAX))
+}
+
+/// Differs between a source and its copies, so that hashes in a copy of a copy do not repeat those of the first.
+fn salt(values: &Values) -> u32 {
+    values.iter().flatten().map(|bytes| xxhash_rust::xxh3::xxh3_64(bytes) as u32).fold(0, u32::wrapping_add)
+}
+
+impl Varying<'_> {
+    pub async fn strategy(&self) -> Result<Found> {
+        let (wire_type, values) =
+            (&self.column().wire_type, self.preflight.spool.column(self.at.0, self.at.1)?);
+        let numbers = values.iter().flatten().map(|bytes| wire::number(wire_type, bytes));
+        let is_whole = *wire_type != WireType::Bool && numbers.clone().all(|number| number.is_some());
+        let numbers = numbers.flatten().sorted_unstable().dedup().collect_vec();
+        match wire_type {
+            _ if values.iter().flatten().next().is_none() => Ok(Ok(ColumnStrategy::Copy)),
+            WireType::Uuid => {
+                let is_sorted = |at: &At| self.strategies.sorted.iter().any(|pair| (pair.0, pair.1) == *at);
+                Ok(Ok(ColumnStrategy::Uuid {
+                    ordered: self.takers.iter().any(is_sorted),
+                    salt: salt(&values),
+                }))
+            }
+            WireType::Text => self.text(&values).await,
+            _ if wire_type.is_time() => self.time(&numbers).await,
+            _ if is_whole => self.whole(&numbers).await,
+            _ if self.is_key => self.in_sql(salt(&values)).await,
+            WireType::Opaque(name) if name == "double precision" => Ok(Ok(ColumnStrategy::Stride(1))),
+            _ => Ok(Err(String::new())),
+        }
+    }
+
+    fn column(&self) -> &Column {
+        self.preflight.column(self.at)
+    }
+
+    /// Why one of the takers would refuse these values, if any would.
+    async fn try_all(&self, new: &[String]) -> Result<Result<(), String>> {
+        for &taker in self.takers {
+            if let Err(why) = self.preflight.trial(taker, &one_of(new), self.strategies).await? {
+                return Ok(Err(why));
+            }
+        }
+        Ok(Ok(()))
+    }
+
+    async fn text(&self, values: &Values) -> Result<Found> {
+        let limit = self.takers.iter().filter_map(|&taker| self.preflight.column(taker).limit).min();
+        let (old, mut why) =
+            (sample(values), "its values leave no room for so many of their length".to_owned());
+        for style in Style::candidates(values, limit, self.most, self.is_key) {
+            let texts = Texts::new(style.clone(), values);
+            let new =
+                old.iter().flat_map(|text| [texts.make(text, 1), texts.make(text, self.most)]).collect_vec();
+            match self
+                .try_all(&new)
+                .await?
+                .and(self.preflight.stays_apart(self.at, &[&old[0], &new[0]]).await?)
+            {
+                Ok(()) => return Ok(Ok(ColumnStrategy::Text(style))),
+                Err(failed) => why = failed,
+            }
+        }
+        Ok(Err(why))
+    }
+
+    /// The smallest step where that is enough, else the whole period.
+    async fn time(&self, times: &[i64]) -> Result<Found> {
+        let (column, most) = (self.column(), i64::from(self.most));
+        let is_date = column.wire_type == WireType::Date;
+        let unit = if is_date { DAY } else { 10i64.pow(6 - column.limit.unwrap_or(6).min(6)) };
+        let table = &self.preflight.analysis.catalog.tables[self.at.0];
+        // An expression such as the time's day may not tell a small step.
+        let mut items = table.uniques.iter().flat_map(|unique| &unique.items);
+        let is_rounded = items.any(|item| !item.plain && table.inputs(&item.expression).contains(&self.at.1));
+        let has_gaps =
+            !is_date && !is_rounded && times.windows(2).all(|pair| pair[1] - pair[0] > unit * most);
+        let (true, [first, .., last] | [first @ last]) = (table.is_keyed_on(self.at.1) && !has_gaps, times)
+        else {
+            return Ok(Ok(ColumnStrategy::Stride(unit)));
+        };
+        if !self.is_key {
+            return Ok(Err(String::new()));
+        }
+        let span = if is_rounded { ((last - first) / DAY + 2) * DAY } else { last - first + unit };
+        let new = format!("t.{} + {most} * make_interval(secs => {span} / 1e6)", ident(&column.name));
+        Ok(self.preflight.trial(self.at, &new, self.strategies).await?.map(|()| ColumnStrategy::Stride(span)))
+    }
+
+    /// Dense numbers; where a check refuses some, the source's own again in further ranges.
+    async fn whole(&self, numbers: &[i64]) -> Result<Found> {
+        let (Preflight { analysis, layout, .. }, most) = (self.preflight, i64::from(self.most));
+        let (least, greatest, distinct) = (numbers[0], numbers[numbers.len() - 1], numbers.len() as i64);
+        if !self.is_key && self.column().sequence_max.is_none() {
+            let is_sparse = greatest.saturating_sub(least) / distinct > 10 * most;
+            let fits = is_sparse && greatest < largest(self.column()) - most;
+            return Ok(if fits { Ok(ColumnStrategy::Stride(1)) } else { Err(String::new()) });
+        }
+        let rows = i64::from(layout.replicas) * i64::from(analysis.source.rows[self.at.0])
+            + layout.templates[self.at.0].len() as i64;
+        let needed = rows.min(distinct * (most + 1));
+        let last = (if layout.future.is_some() { greatest } else { least }).saturating_add(needed - 1);
+        let smallest = self.takers.iter().copied().min_by_key(|&taker| largest(self.preflight.column(taker)));
+        let smallest = smallest.unwrap_or(self.at);
+        let holds = largest(self.preflight.column(smallest));
+        if holds < last {
+            bail!(
+                "`{}` ({}) is too small for this size: it would need keys up to {} and holds {}; widen it or its \
+                 sequence, ask for fewer rows, or add `{}` to --keep",
+                analysis.catalog.column_name(smallest.0, smallest.1),
+                self.preflight.column(smallest).type_name,
+                count(last as u64),
+                count(holds as u64),
+                analysis.catalog.tables[self.at.0].label,
+            );
+        }
+        let spread = (0..=20).map(|step| (i128::from(least) + i128::from(last - least) * step / 20) as i64);
+        let dense = itertools::chain!(spread, least..=last.min(least + 20), [0.clamp(least, last)]);
+        let Err(why) = self.try_all(&dense.map(|n| n.to_string()).collect_vec()).await? else {
+            return Ok(Ok(ColumnStrategy::Dense));
+        };
+        // A round step keeps the last digits, which is what most such checks look at.
+        let span = (greatest.saturating_sub(least) / 100 + 1).saturating_mul(100);
+        if span.checked_mul(most).and_then(|more| more.checked_add(greatest)).is_none_or(|last| last > holds)
+        {
+            return Ok(Err(why));
+        }
+        let old = numbers.iter().step_by(numbers.len().div_ceil(50)).chain([&greatest]);
+        let new = old.flat_map(|n| [n + span, n + span * most]).map(|n| n.to_string()).collect_vec();
+        Ok(self.try_all(&new).await?.map(|()| ColumnStrategy::Stride(span)).map_err(|_| why))
+    }
+
+    /// For types whose bytes Aspect does not read: the first expression that the constraints take.
+    async fn in_sql(&self, salt: u32) -> Result<Found> {
+        let column = self.column();
+        let mut why = format!("Aspect cannot make values of type {}", column.type_name);
+        for sql in self.expressions(salt).await? {
+            match self.preflight.trial(self.at, &applied(&sql, column, self.most), self.strategies).await? {
+                Ok(()) => return Ok(Ok(ColumnStrategy::Sql(sql))),
+                Err(failed) => why = failed,
+            }
+        }
+        Ok(Err(why))
+    }
+
+    async fn expressions(&self, salt: u32) -> Result<Vec<String>> {
+        static MEMBER: LazyLock<Regex> =
+            LazyLock::new(|| Regex::new(r" ->>? ('(?:[^']|'')*')::text").expect("the pattern is valid"));
+        let (column, table) = (self.column(), &self.preflight.analysis.catalog.tables[self.at.0]);
+        let name =
+            column.base_type.split('(').next().and_then(|name| name.rsplit('.').next()).unwrap_or_default();
+        Ok(match name {
+            "bytea" => {
+                let hash = format!("substring(sha256(value || int4send(copy) || int8send({salt})) for 8)");
+                vec![format!("substring(value for greatest(length(value) - 8, 0)) || {hash}")]
+            }
+            "macaddr" => vec![format!("left(md5(value::text || copy || ' {salt}'), 12)")],
+            "ltree" => {
+                vec![format!("value::text || '_' || copy + {}", self.last_suffix("value::text", '_').await?)]
+            }
+            "numeric" | "real" | "double precision" | "inet" | "money" | "interval" => {
+                // Twice the width for floats, whose sums are rounded.
+                let span = match name {
+                    "numeric" | "inet" => "max(value) - min(value) + 1",
+                    "money" => "max(value) - min(value) + 1::money",
+                    "interval" => "max(value) - min(value) + '1 s'",
+                    _ => "2 * ceil(max(value) - min(value) + 1)",
+                };
+                Vec::from_iter(self.constant(span).await?.map(|span| format!("value + copy * {span}")))
+            }
+            "int4range" | "int8range" | "numrange" | "daterange" | "tsrange" | "tstzrange" => {
+                let bounds = "case when lower_inc(value) then '[' else '(' end || case when upper_inc(value) then ']' else ')' end";
+                let span = self.constant("2 * (max(upper(value)) - min(lower(value)))").await?;
+                let moved = |span| {
+                    format!("{name}(lower(value) + copy * {span}, upper(value) + copy * {span}, {bounds})")
+                };
+                Vec::from_iter(span.map(moved))
+            }
+            "json" | "jsonb" => {
+                let items = table.uniques.iter().flat_map(|unique| &unique.items);
+                let items = items.filter(|item| table.inputs(&item.expression).contains(&self.at.1));
+                let members =
+                    items.filter_map(|item| Some(MEMBER.captures(&item.expression.sql)?[1].to_owned()));
+                let mut document = "value::jsonb".to_owned();
+                for member in members.collect_vec() {
+                    let last = self.last_suffix(&format!("value ->> {member}"), '-').await?;
+                    let new = format!("to_jsonb((value ->> {member}) || '-' || copy + 1 + {last})");
+                    document =
+                        format!("jsonb_set_lax({document}, array[{member}], {new}, false, 'return_target')");
+                }
+                Vec::from_iter(Some(document).filter(|sql| sql != "value::jsonb"))
+            }
+            _ => Vec::new(),
+        })
+    }
+
+    /// The largest number that follows `separator` at the end of a text. Suffixes above it give new values.
+    async fn last_suffix(&self, text: &str, separator: char) -> Result<String> {
+        let last = self
+            .constant(&format!("max(substring({text} from '{separator}([0-9]{{1,18}})$')::bigint)"))
+            .await?;
+        Ok(last.unwrap_or("0".into()))
+    }
+
+    /// What an aggregate over each `value` of the column gives, as a typed constant.
+    async fn constant(&self, aggregate: &str) -> Result<Option<String>> {
+        let (column, table) = (self.column(), &self.preflight.analysis.catalog.tables[self.at.0]);
+        let sql = format!(
+            "select n::text, pg_typeof(n)::text from (select {aggregate} as n from (select {}::{} as value from {} t) t) t",
+            ident(&column.name),
+            column.base_type,
+            masked_rows(table, self.preflight.config)
+        );
+        let row = self.preflight.ask(&sql).await?.ok();
+        Ok(row.and_then(|row| {
+            Some(format!("{}::{}", literal(row.get::<_, Option<&str>>(0)?), row.get::<_, &str>(1)))
+        }))
+    }
+}

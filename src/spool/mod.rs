@@ -1,0 +1,123 @@
+//! The source's rows in a local file, so that its snapshot is held only for one pass, and memory for none.
+
+pub mod wire;
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use anyhow::{Context, Result};
+
+use crate::catalog::ColumnId;
+use crate::model::TableId;
+use crate::spool::wire::{Fields, Rows};
+
+/// Rows are kept in chunks of about this many bytes.
+pub const CHUNK: usize = 1 << 20;
+
+const REMEDY: &str =
+    "cannot keep the source's rows in a temporary file; set TMPDIR to a folder with room for them";
+
+/// Binary COPY tuples in physical order. A row's fields are the table's columns in their carrier types,
+/// then what a scan needs of its unique indexes. The file has no name, and vanishes with the process.
+pub struct Spool {
+    file: File,
+    end: AtomicU64,
+    /// By table.
+    chunks: Vec<Mutex<Vec<Chunk>>>,
+}
+
+#[derive(Clone, Copy)]
+struct Chunk {
+    offset: u64,
+    length: usize,
+    rows: u64,
+}
+
+impl Spool {
+    pub fn new(tables: usize) -> Result<Spool> {
+        let chunks = (0..tables).map(|_| Mutex::default()).collect();
+        Ok(Spool { file: tempfile::tempfile().context(REMEDY)?, end: AtomicU64::new(0), chunks })
+    }
+
+    pub fn tables(&self) -> usize {
+        self.chunks.len()
+    }
+
+    pub fn bytes(&self) -> u64 {
+        (0..self.tables()).map(|table| self.bytes_of(table)).sum()
+    }
+
+    pub fn rows(&self, table: TableId) -> u64 {
+        self.chunks[table].lock().expect("no holder panics").iter().map(|chunk| chunk.rows).sum()
+    }
+
+    pub fn bytes_of(&self, table: TableId) -> u64 {
+        self.chunks[table].lock().expect("no holder panics").iter().map(|chunk| chunk.length as u64).sum()
+    }
+
+    /// Adds whole rows to a table.
+    pub fn push(&self, table: TableId, rows: &[u8]) -> Result<()> {
+        if !rows.is_empty() {
+            let offset = self.end.fetch_add(rows.len() as u64, Ordering::Relaxed);
+            self.file.write_all_at(rows, offset).context(REMEDY)?;
+            let chunk = Chunk { offset, length: rows.len(), rows: Rows(rows).count() as u64 };
+            self.chunks[table].lock().expect("no holder panics").push(chunk);
+        }
+        Ok(())
+    }
+
+    pub fn clear(&self, table: TableId) {
+        self.chunks[table].lock().expect("no holder panics").clear();
+    }
+
+    pub fn chunks(&self, table: TableId) -> impl Iterator<Item = Result<Vec<u8>>> + '_ {
+        let chunks = self.chunks[table].lock().expect("no holder panics").clone();
+        chunks.into_iter().map(|Chunk { offset, length, .. }| {
+            let mut bytes = vec![0; length];
+            self.file.read_exact_at(&mut bytes, offset).context(REMEDY)?;
+            Ok(bytes)
+        })
+    }
+
+    pub fn each_row(&self, table: TableId, mut visit: impl FnMut(Fields) -> Result<()>) -> Result<()> {
+        self.chunks(table).try_for_each(|chunk| Rows(&chunk?).try_for_each(&mut visit))
+    }
+
+    pub fn column(&self, table: TableId, column: ColumnId) -> Result<Values> {
+        let mut values = Values::default();
+        self.each_row(table, |mut fields| {
+            let value = fields.nth(column).flatten();
+            values.bytes.extend_from_slice(value.unwrap_or_default());
+            values.ends.push(values.bytes.len() << 1 | usize::from(value.is_none()));
+            Ok(())
+        })?;
+        Ok(values)
+    }
+}
+
+/// One column of every source row.
+#[derive(Default)]
+pub struct Values {
+    bytes: Vec<u8>,
+    /// Twice where each value ends, plus one if it is NULL.
+    ends: Vec<usize>,
+}
+
+impl Values {
+    #[inline]
+    pub fn get(&self, row: usize) -> Option<&[u8]> {
+        let (start, end) =
+            (row.checked_sub(1).map_or(0, |before| self.ends[before] >> 1), *self.ends.get(row)?);
+        (end & 1 == 0).then(|| &self.bytes[start..end >> 1])
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = Option<&[u8]>> + Clone {
+        (0..self.ends.len()).map(|row| self.get(row))
+    }
+
+    pub fn texts(&self) -> impl Iterator<Item = &str> + Clone {
+        self.iter().flatten().filter_map(|bytes| std::str::from_utf8(bytes).ok())
+    }
+}

@@ -1,0 +1,6 @@
+//! Writes to the target database: a run's state, the load and the publishing of a copy.
+
+pub mod in_place;
+mod load;
+pub mod publish;
+pub mod state;

@@ -1,0 +1,97 @@
+//! Spreads a copy over a Citus cluster.
+
+mod choose;
+mod unenforced;
+
+use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
+
+pub(super) use self::unenforced::Unenforced;
+use super::Builder;
+use crate::catalog::{ColumnId, Placement};
+use crate::error::{code, explain};
+use crate::model::{NULL, TableId};
+use crate::rows::ColumnStrategy;
+use crate::source::ddl::Statement;
+use crate::sql::literal;
+
+/// Citus refuses a transaction that changes both kinds of its tables in parallel. Other servers ignore this.
+pub(super) const ONE_SHARD_AT_A_TIME: &str = "set citus.multi_shard_modify_mode = sequential";
+
+/// Where each table of the copy goes.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Distribution(Vec<Placement>);
+
+/// Citus lets nobody alter a distribution column, or a distributed table's sequence. A table with a policy that Citus
+/// refuses must stay on the coordinator, since it might show more rows without.
+pub(super) fn must_come_first(statement: &Statement) -> bool {
+    let sql = &statement.sql;
+    sql.starts_with("alter sequence ")
+        || sql.starts_with("create policy ")
+        || sql.starts_with("alter table only ") && sql.contains(" set default ")
+}
+
+/// Whether a cluster's copy may go without what a statement makes. It must not without a policy that hides rows.
+pub(super) fn is_dispensable(statement: &Statement) -> bool {
+    !(statement.sql.starts_with("create policy ") && statement.sql.contains(" as restrictive for "))
+}
+
+impl Builder<'_> {
+    /// Distributes the empty tables. One that Citus does not take stays on the coordinator, with a note.
+    pub(super) async fn distribute(
+        &self,
+        distribution: &Distribution,
+        notes: &mut Vec<String>,
+    ) -> Result<()> {
+        let (client, tables) = (self.pool.get().await?, &self.build.generator.analysis.catalog.tables);
+        for (id, (table, placement)) in tables.iter().zip(&distribution.0).enumerate() {
+            let name = literal(&self.name(id));
+            let mut stays =
+                |why: String| notes.push(format!("`{}` stays on the coordinator: {why}", table.label));
+            let sql = match *placement {
+                Placement::Local => continue,
+                Placement::Reference => format!("select create_reference_table({name})"),
+                Placement::Distributed(column) if self.has_unlinked_rows(id, column) => {
+                    stays(format!("some of the copy's rows have no {}", table.columns[column].name));
+                    continue;
+                }
+                Placement::Distributed(column) => {
+                    format!(
+                        "select create_distributed_table({name}, {})",
+                        literal(&table.columns[column].name)
+                    )
+                }
+            };
+            match client.batch_execute(&sql).await.map_err(anyhow::Error::from) {
+                Err(error) if matches!(code(&error), Some("0A000" | "42809")) => stays(explain(&error)),
+                done => done.with_context(|| {
+                    format!(
+                        "cannot distribute `{0}`; check that the workers are up, or name another column in the config's \
+                         [tables.\"{0}\"] distribute",
+                        table.label
+                    )
+                })?,
+            }
+        }
+        Ok(())
+    }
+
+    fn has_unlinked_rows(&self, table: TableId, column: ColumnId) -> bool {
+        let (generator, catalog) = (&self.build.generator, &self.build.generator.analysis.catalog);
+        matches!(&generator.strategies.columns[table][column], ColumnStrategy::Link(providers) if providers.iter().any(|&(link, _)| {
+            catalog.free_columns(link).contains(&column) && generator.layout.fields[link].contains(&NULL)
+        }))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stored_distribution_has_a_column_or_null_for_each_table() {
+        let stored: Distribution = serde_json::from_str(r#"[2, null, "local"]"#).unwrap();
+        assert_eq!(stored.0, [Placement::Distributed(2), Placement::Reference, Placement::Local]);
+        assert_eq!(serde_json::to_string(&stored).unwrap(), r#"[2,null,"local"]"#);
+    }
+}
