@@ -15,7 +15,7 @@ use itertools::Itertools;
 use rayon::prelude::*;
 
 pub use self::names::personal;
-pub use self::rules::Counter;
+pub use self::rules::{Counter, Repeat};
 use self::scan::Scan;
 use crate::catalog::{Catalog, ColumnId};
 use crate::config::Config;
@@ -27,9 +27,10 @@ use crate::spool::Spool;
 pub struct Analysis {
     /// With the links that were found.
     pub catalog: Catalog,
-    /// Its rules are the undeclared ones, until `values::roles` adds those of the constraints.
+    /// Its rules are the undeclared ones, until it adopts a `ConstraintPlan`.
     pub source: Arc<Source>,
     pub counters: Vec<Counter>,
+    pub repeats: Vec<Repeat>,
     /// For each table, the column that says when a row was made.
     pub time_columns: Vec<Option<ColumnId>>,
     /// For each of the schema's attributes, its column and the bytes of each value.
@@ -71,7 +72,7 @@ pub fn analyse(
     };
     let attributes = attributes::add(&catalog, spool, config, &mut source)?;
     let mut analysis =
-        Analysis { catalog, source: Arc::new(source), counters: Vec::new(), time_columns, attributes };
+        Analysis { catalog, source: Arc::new(source), time_columns, attributes, ..Analysis::default() };
     rules::find(&mut analysis, scan, config)?;
     Ok(analysis)
 }

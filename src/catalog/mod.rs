@@ -2,12 +2,16 @@
 //!
 //! SQL text in here is as PostgreSQL prints it with an empty search path.
 
+mod expression;
+mod parse;
+
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
+pub use self::expression::{Comparison, Expression, Term};
 use crate::config::Mask;
 use crate::model::{LinkId, TableId};
-use crate::sql::{mentions, qualified};
+use crate::sql::qualified;
 
 /// A position in [`Table::columns`].
 pub type ColumnId = usize;
@@ -140,13 +144,6 @@ pub struct Check {
     pub expression: Expression,
 }
 
-/// SQL over the unqualified columns of one table.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Expression {
-    pub sql: String,
-    pub columns: Vec<ColumnId>,
-}
-
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Link {
     /// `table.column+column`; a polymorphic link ends in `[value]`.
@@ -248,23 +245,36 @@ impl Table {
 
     /// The stored columns that an expression depends on, also through generated ones.
     pub fn inputs(&self, expression: &Expression) -> Vec<ColumnId> {
-        let stored = |&column: &ColumnId| {
-            self.columns[column].generated.as_ref().map_or(vec![column], |e| e.columns.clone())
-        };
-        expression.columns.iter().flat_map(stored).unique().collect()
+        self.stored(&expression.columns)
     }
 
-    /// Whether an expression depends on more of a column than whether it is NULL.
-    pub fn reads_value(&self, expression: &Expression, column: ColumnId) -> bool {
-        let tests_null = |rest: &str| rest.starts_with(" IS NULL") || rest.starts_with(" IS NOT NULL");
-        let counts_nulls = expression.sql.starts_with("(num_n") && expression.sql.matches('(').count() == 2;
-        mentions(&expression.sql).any(|(name, rest)| match self.column(&name) {
-            Some(named) if named == column => !tests_null(rest) && !counts_nulls,
-            Some(named) => {
-                self.columns[named].generated.as_ref().is_some_and(|e| e.columns.contains(&column))
-            }
-            None => false,
-        })
+    /// The stored columns of which a term reads more than whether they are NULL.
+    pub fn value_inputs(&self, term: &Term) -> Vec<ColumnId> {
+        let generated = term.columns().into_iter().filter(|&column| self.columns[column].generated.is_some());
+        self.stored(&term.value_columns().into_iter().chain(generated).collect_vec())
+    }
+
+    fn stored(&self, columns: &[ColumnId]) -> Vec<ColumnId> {
+        let inputs = |&column: &ColumnId| match &self.columns[column].generated {
+            Some(expression) => expression.columns.clone(),
+            None => vec![column],
+        };
+        columns.iter().flat_map(inputs).unique().collect()
+    }
+
+    /// The least number that the conditions let a column hold, if they ask nothing else of its value.
+    pub fn least_allowed(&self, column: ColumnId) -> Option<i64> {
+        let parts = self.conditions().flat_map(|(_, condition)| condition.term.conjuncts());
+        let mut reading = parts.filter(|part| self.value_inputs(part).contains(&column));
+        reading.try_fold(i64::MIN, |least, part| Some(least.max(part.lower_bound(column)?)))
+    }
+
+    /// The paths of the members of a JSON column that unique keys read, also through generated columns.
+    pub fn unique_members(&self, column: ColumnId) -> Vec<&[String]> {
+        let items = self.uniques.iter().flat_map(|unique| &unique.items).map(|item| &item.expression);
+        let named = items.clone().flat_map(|item| &item.columns);
+        let generated = named.filter_map(|&named| self.columns[named].generated.as_ref());
+        items.chain(generated).flat_map(|expression| expression.term.members(column)).unique().collect()
     }
 
     /// The checks, and the predicates of unique indexes, with their names.

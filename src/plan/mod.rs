@@ -55,8 +55,14 @@ impl Plan {
             .zip(&analysed.analysis.source.rows)
             .map(|(new, &old)| new / f64::from(old.max(1)))
             .collect_vec();
-        let strategies =
-            constraints::decide(&mut analysed.analysis, &analysed.scan, &request.config, &growth, false)?;
+        let strategies = constraints::decide(
+            &analysed.analysis,
+            &analysed.scan,
+            &request.config,
+            &growth,
+            constraints::Mode::Copy,
+        )?
+        .adopt(&mut analysed.analysis);
         let source = &analysed.analysis.source;
         let whole = rows.iter().map(|&rows| sizes::whole(rows)).collect_vec();
         sizes::check(source, &whole)?;
@@ -128,8 +134,14 @@ impl Plan {
             Cut::Share(share) => times_of(source, &[share])?[0],
         };
         let growth = vec![1.0; source.rows.len()];
-        let strategies =
-            constraints::decide(&mut analysed.analysis, &analysed.scan, &request.config, &growth, false)?;
+        let strategies = constraints::decide(
+            &analysed.analysis,
+            &analysed.scan,
+            &request.config,
+            &growth,
+            constraints::Mode::Copy,
+        )?
+        .adopt(&mut analysed.analysis);
         let source = &analysed.analysis.source;
         let rows = source
             .schema

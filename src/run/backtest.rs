@@ -43,7 +43,14 @@ pub async fn backtest(context: &Context, request: &Request, options: &Options) -
     context.compute(|| {
         check_times(&analysed.analysis.source)?;
         let growth = vec![1.0 / options.from; analysed.scan.len()];
-        constraints::decide(&mut analysed.analysis, &analysed.scan, &request.config, &growth, false)?;
+        constraints::decide(
+            &analysed.analysis,
+            &analysed.scan,
+            &request.config,
+            &growth,
+            constraints::Mode::Copy,
+        )?
+        .adopt(&mut analysed.analysis);
         let source = &analysed.analysis.source;
         let cuts = times_of(source, &[&[options.from], &options.to[..]].concat())?;
         let past = Arc::new(snapshot::as_source(source, snapshot::at(source, cuts[0])));

@@ -110,8 +110,14 @@ async fn baseline(context: &Context, request: &Request) -> Result<(Vec<String>, 
     let ddl = SchemaDdl::read(&opening.client, &opening.catalog, false).await?;
     let (mut analysed, _) = opening.finish(context).await?;
     let growth = vec![1.0; analysed.scan.len()];
-    let strategies =
-        constraints::decide(&mut analysed.analysis, &analysed.scan, &request.config, &growth, false)?;
+    let strategies = constraints::decide(
+        &analysed.analysis,
+        &analysed.scan,
+        &request.config,
+        &growth,
+        constraints::Mode::Copy,
+    )?
+    .adopt(&mut analysed.analysis);
     let (catalog, schema) = (&analysed.analysis.catalog, &analysed.analysis.source.schema);
     let naming = Naming::new(&request.schemas, &request.into, &ddl)?;
     let renamer = Renamer { ddl: &ddl, naming: &naming, extensions: &BTreeMap::new() };

@@ -40,7 +40,16 @@ pub async fn tweak(context: &Context, request: &Request) -> Result<Report> {
     let (instances, growth) =
         (FeatureInstances::of(&analysed.analysis.source.schema), vec![1.0; analysed.scan.len()]);
     let mut strategies = context
-        .compute(|| constraints::decide(&mut analysed.analysis, &analysed.scan, &config, &growth, true))?;
+        .compute(|| {
+            constraints::decide(
+                &analysed.analysis,
+                &analysed.scan,
+                &config,
+                &growth,
+                constraints::Mode::InPlace,
+            )
+        })?
+        .adopt(&mut analysed.analysis);
     strategies
         .columns
         .iter_mut()

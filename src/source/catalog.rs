@@ -7,10 +7,9 @@ use tokio_postgres::Client;
 use tokio_postgres::types::Json;
 
 use crate::catalog::{
-    Catalog, Check, Column, Expression, Item, Link, Origin, Placement, Table, Unique, WireType,
+    Catalog, Check, Column, Expression, Item, Link, Origin, Placement, Table, Term, Unique, WireType,
 };
 use crate::error::unknown;
-use crate::sql::{ident, mentions};
 
 #[derive(Deserialize)]
 struct RawTable {
@@ -127,11 +126,8 @@ async fn place(client: &Client, tables: &mut [Table]) -> Result<()> {
 }
 
 fn table(raw: &RawTable, label: String, outside: bool) -> Table {
-    let expression = |sql: &str| {
-        let columns =
-            mentions(sql).filter_map(|(name, _)| raw.columns.iter().position(|column| column.name == name));
-        Expression { sql: sql.into(), columns: columns.unique().collect() }
-    };
+    let names = raw.columns.iter().map(|column| column.name.as_str()).collect_vec();
+    let expression = |sql: &str| Expression::parse(sql, &names);
     let column = |raw: &RawColumn| {
         let wire_type = wire_type(raw);
         let modifier = u32::try_from(raw.typmod).ok();
@@ -158,8 +154,7 @@ fn table(raw: &RawTable, label: String, outside: bool) -> Table {
         let keys = unique.items.iter().map(String::as_str).chain(unique.of_partition.then_some("tableoid"));
         let items = keys.enumerate().map(|(at, sql)| {
             let expression = expression(sql);
-            let name = |&column: &usize| &raw.columns[column].name;
-            let plain = expression.columns.iter().map(name).any(|name| name == sql || ident(name) == sql);
+            let plain = matches!(expression.term, Term::Column(_));
             Item { expression, plain, operator: unique.operators.get(at).map_or("=", String::as_str).into() }
         });
         Unique {
@@ -183,8 +178,9 @@ fn table(raw: &RawTable, label: String, outside: bool) -> Table {
         readable: raw.readable,
         hides_rows: raw.hides_rows,
         partitioned: raw.partition_keys.is_some(),
-        partition_columns: expression(raw.partition_keys.as_deref().unwrap_or("")).columns,
-        bounds: raw.bounds.as_deref().map(expression),
+        partition_columns: Expression::opaque(raw.partition_keys.as_deref().unwrap_or(""), &names).columns,
+        // Only the server evaluates them, and they grow with the number of partitions.
+        bounds: raw.bounds.as_deref().map(|sql| Expression::opaque(sql, &names)),
         columns: raw.columns.iter().map(column).collect(),
         uniques: distinct.map(unique).collect(),
         checks: raw

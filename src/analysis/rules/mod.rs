@@ -43,6 +43,14 @@ impl Counter {
     }
 }
 
+/// A column that holds what a column of the row's parent does.
+#[derive(Clone, Debug)]
+pub struct Repeat {
+    pub link: LinkId,
+    pub column: ColumnId,
+    pub parent_column: ColumnId,
+}
+
 struct Finder<'a> {
     analysis: &'a Analysis,
     scan: &'a Scan,
@@ -88,6 +96,11 @@ pub fn find(analysis: &mut Analysis, scan: &Scan, config: &Config) -> Result<()>
         .into_par_iter()
         .filter(|&table| !analysis.source.schema.tables[table].lookup);
     let mut rules: Vec<Rule> = growing.flat_map_iter(of_table).collect();
+    let growing_links =
+        (0..catalog.links.len()).into_par_iter().filter(|&link| analysis.source.schema.grows(link));
+    let mut repeats: Vec<(Repeat, Rule)> =
+        growing_links.flat_map_iter(|link| finder.same_values(link)).collect();
+    rules.extend(repeats.iter().map(|(_, rule)| rule.clone()));
     drop(finder);
 
     let names = rules
@@ -109,6 +122,8 @@ pub fn find(analysis: &mut Analysis, scan: &Scan, config: &Config) -> Result<()>
     }
     rules.retain(|rule| !config.ignore.contains(&rule.name));
     counters.retain(|counter| !config.ignore.contains(&counter.name));
+    repeats.retain(|(_, rule)| !config.ignore.contains(&rule.name));
+    analysis.repeats = repeats.into_iter().map(|(repeat, _)| repeat).collect();
     analysis.counters = counters;
     Arc::make_mut(&mut analysis.source).rules = rules;
     Ok(())
@@ -124,16 +139,10 @@ fn counters(analysis: &Analysis, scan: &Scan, plain: &[Vec<ColumnId>]) -> Vec<Co
             (degrees.iter().filter(|&&n| n > 0).count(), degrees.iter().unique().take(3).count());
         for &column in &plain[own.parent] {
             let (values, name) = (&scan[own.parent].columns[column], &table.columns[column].name);
-            let may_change = |(_, e): (&str, _)| {
-                !table.reads_value(e, column) || e.sql.ends_with(" >= 0)") && e.columns == [column]
-            };
+            let may_be_any_count = table.least_allowed(column).is_some_and(|least| least <= 0);
             let is_integer =
                 table.columns[column].wire_type.is_integer() && table.columns[column].generated.is_none();
-            if !is_integer
-                || table.is_keyed_on(column)
-                || !table.conditions().all(may_change)
-                || kinds < 3 && !is_count(name)
-            {
+            if !is_integer || table.is_keyed_on(column) || !may_be_any_count || kinds < 3 && !is_count(name) {
                 continue;
             }
             let broken = Counter::count_broken(values, &degrees);

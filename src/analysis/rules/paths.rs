@@ -2,7 +2,7 @@
 
 use itertools::Itertools;
 
-use super::{Finder, TOLERANCE};
+use super::{Finder, Repeat, TOLERANCE};
 use crate::model::{LinkId, NO_VALUE, NULL, Path, Relation, Row, Rule, RuleKind, TableId};
 
 /// Fewer rows than this prove nothing.
@@ -59,12 +59,12 @@ impl Finder<'_> {
             let name = format!("{} and {} are different rows", self.name(a), self.name(b));
             rules.extend(self.test(name, table, kind, LEAST).filter(|rule| rule.broken == 0));
         }
-        rules.extend(first.iter().flat_map(|&link| self.same_values(table, link)));
         rules
     }
 
     /// A column that repeats its namesake in the parent, as a tenant without a table does.
-    fn same_values(&self, table: TableId, link: LinkId) -> Vec<Rule> {
+    pub(super) fn same_values(&self, link: LinkId) -> Vec<(Repeat, Rule)> {
+        let table = self.data.schema().links[link].child;
         let parent = self.data.schema().links[link].parent;
         let (own, other) = (&self.analysis.catalog.tables[table], &self.analysis.catalog.tables[parent]);
         let rule = |&column: &usize| {
@@ -86,7 +86,8 @@ impl Finder<'_> {
                 right_values: right.clone(),
             };
             let condition = Some(format!("c.{0}::text <> p.{0}::text", self.column(table, column)));
-            Some(Rule { condition, ..self.test(name, table, kind, LEAST)? })
+            let rule = Rule { condition, ..self.test(name, table, kind, LEAST)? };
+            Some((Repeat { link, column, parent_column: namesake }, rule))
         };
         self.plain[table].iter().filter_map(rule).collect()
     }

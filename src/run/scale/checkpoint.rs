@@ -57,7 +57,9 @@ pub async fn recover(
             &request.config,
             Some(&checkpoint.lookups),
         )?;
-        constraints::decide(&mut analysis, &digests, &request.config, &checkpoint.plan.growth, false)?;
+        let growth = &checkpoint.plan.growth;
+        constraints::decide(&analysis, &digests, &request.config, growth, constraints::Mode::Copy)?
+            .adopt(&mut analysis);
         anyhow::Ok(analysis)
     })?;
     let data = if run.stage == Stage::Staged {

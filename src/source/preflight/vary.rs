@@ -1,10 +1,7 @@
 //! Finds a way to give each copy of a row a value of its own in one column.
 
-use std::sync::LazyLock;
-
 use anyhow::{Result, bail};
 use itertools::Itertools;
-use regex::Regex;
 
 use super::trial::{applied, one_of, sample};
 use super::{At, Preflight};
@@ -187,8 +184,6 @@ impl Varying<'_> {
     }
 
     async fn expressions(&self, salt: u32) -> Result<Vec<String>> {
-        static MEMBER: LazyLock<Regex> =
-            LazyLock::new(|| Regex::new(r" ->>? ('(?:[^']|'')*')::text").expect("the pattern is valid"));
         let (column, table) = (self.column(), &self.preflight.analysis.catalog.tables[self.at.0]);
         let name =
             column.base_type.split('(').next().and_then(|name| name.rsplit('.').next()).unwrap_or_default();
@@ -220,16 +215,12 @@ impl Varying<'_> {
                 Vec::from_iter(span.map(moved))
             }
             "json" | "jsonb" => {
-                let items = table.uniques.iter().flat_map(|unique| &unique.items);
-                let items = items.filter(|item| table.inputs(&item.expression).contains(&self.at.1));
-                let members =
-                    items.filter_map(|item| Some(MEMBER.captures(&item.expression.sql)?[1].to_owned()));
                 let mut document = "value::jsonb".to_owned();
-                for member in members.collect_vec() {
-                    let last = self.last_suffix(&format!("value ->> {member}"), '-').await?;
-                    let new = format!("to_jsonb((value ->> {member}) || '-' || copy + 1 + {last})");
-                    document =
-                        format!("jsonb_set_lax({document}, array[{member}], {new}, false, 'return_target')");
+                for path in table.unique_members(self.at.1) {
+                    let path = format!("array[{}]", path.iter().map(|name| literal(name)).join(", "));
+                    let last = self.last_suffix(&format!("value #>> {path}"), '-').await?;
+                    let new = format!("to_jsonb((value #>> {path}) || '-' || copy + 1 + {last})");
+                    document = format!("jsonb_set_lax({document}, {path}, {new}, false, 'return_target')");
                 }
                 Vec::from_iter(Some(document).filter(|sql| sql != "value::jsonb"))
             }
