@@ -82,9 +82,10 @@ proptest! {
         tables in prop::collection::vec((0..KEYS.len(), 20..70u32, prop::collection::vec((0..12u8, 0..8usize), 1..4)), 2..5),
         factor in prop::sample::select(vec![0.4, 0.7, 1.3, 2.0, 3.6]),
         scaler in prop::sample::select(vec!["auto", "auto", "dscaler", "rand"]),
+        tweaking in prop::sample::select(vec!["", "", "--iterations 1 --no-finish"]),
     ) {
         let db = Db::new(&schema(&tables));
-        let report = db.json(&format!("scale --schema s --into c --factor {factor} --scaler {scaler} --keep= --iterations 1 --no-finish"));
+        let report = db.json(&format!("scale --schema s --into c --factor {factor} --scaler {scaler} --keep= {tweaking}"));
         // The constraints are the source's, so PostgreSQL has checked every row against them.
         prop_assert_eq!(db.dump(&["c"]).replace(" c.", " s.").replace("SCHEMA c", "SCHEMA s"), db.dump(&["s"]));
         for (table, size) in report["after"]["sizes"].as_object().unwrap() {

@@ -7,9 +7,10 @@ fn every_kind_of_key_scales_up_and_down_without_a_config() {
     let db = Db::new("create extension citext; create extension btree_gist; create extension ltree");
     for (name, sql) in kinds() {
         db.run(&format!("create schema {name}; set search_path = {name}, public; {sql}"));
-        for (factor, scaler) in [(2.5, "auto"), (0.5, "auto"), (0.6, "rand")] {
+        let briefly = "--iterations 1 --no-finish";
+        for (factor, scaler, tweaking) in [(2.5, "auto", ""), (0.5, "auto", ""), (0.6, "rand", briefly)] {
             // PostgreSQL holds each row against the constraints, or the run fails.
-            let options = format!("--factor {factor} --scaler {scaler} --keep= --iterations 1 --no-finish");
+            let options = format!("--factor {factor} --scaler {scaler} --keep= {tweaking}");
             let report = db.json(&format!("scale --schema {name} --into big --replace {options}"));
             for (table, size) in report["after"]["sizes"].as_object().unwrap() {
                 let rows = db.number(&format!("select count(*) from {name}.{table}"));

@@ -144,10 +144,20 @@ insert into o select n%10, n/10, n*n/7%40 from generate_series(0,1499) n;
 
 -- unique_coalesce
 create table p (id serial primary key);
-insert into p select generate_series(1,150);
+insert into p select generate_series(1,100);
 create table c (id serial primary key, p int references p, name text not null);
 create unique index on c (coalesce(p,0), name);
 insert into c(p,name) select nullif(n%101,0),'n'||n/101 from generate_series(0,500) n;
+
+-- few_lines
+create table o (id serial primary key);
+insert into o select generate_series(1,100);
+create table l (o int references o, line int check (3 >= line), primary key (o, line));
+insert into l select id, k from o, generate_series(1, 1 + id % 3) k;
+
+-- generated_member
+create table hooks (id serial primary key, body jsonb not null, ref text generated always as (body -> 'to' ->> 'ref') stored unique);
+insert into hooks (body) select jsonb_build_object('to', jsonb_build_object('ref', 'e' || n)) from generate_series(1,100) n;
 
 -- once_a_day
 create table u (id serial primary key);

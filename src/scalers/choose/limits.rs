@@ -24,7 +24,9 @@ impl<'a> Limits<'a> {
         let mut quotas = Vec::new();
         for rule in order.source.rules.iter().filter(|rule| rule.table == table) {
             if let RuleKind::Unique(unique) = &rule.kind
-                && let ([] | [_], false) = (&unique.paths.concat()[..], unique.per_copy)
+                && unique.paths.concat().len() <= 1
+                // New values make room only for further copies of a row, and a table that does not grow has none.
+                && (!unique.per_copy || most == 1)
             {
                 let link = unique.paths.concat().pop();
                 let parents = link.map_or(1, |link| order.rows[order.source.schema.links[link].parent]);
