@@ -80,6 +80,13 @@ pub struct LinkConfig {
     pub parents: BTreeMap<String, String>,
 }
 
+impl ColumnConfig {
+    /// Whether a tool is to set the shares of its values.
+    pub fn has_target(&self) -> bool {
+        self.null_share.is_some() || !self.frequencies.is_empty()
+    }
+}
+
 impl Config {
     pub fn read(path: &Path) -> Result<Config> {
         Config::parse(&crate::files::read(path)?).with_context(|| format!("in the config {}", path.display()))

@@ -42,6 +42,9 @@ with recursive foreign_key as (
         'typmod', t.typmod,
         'not_null', a.attnotnull or t.not_null,
         'generated', case when a.attgenerated <> '' then pg_get_expr(d.adbin, d.adrelid) end,
+        'sequence', (
+            select min(s.seqrelid::bigint) from pg_depend join pg_sequence s on s.seqrelid = refobjid
+            where classid = 'pg_attrdef'::regclass and objid = d.oid),
         'sequence_max', (
             select min(s.seqmax) from pg_sequence s
             where s.seqincrement > 0 and s.seqrelid in (

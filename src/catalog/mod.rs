@@ -87,6 +87,8 @@ pub struct Column {
     pub generated: Option<Expression>,
     /// The largest value of the sequence that fills it.
     pub sequence_max: Option<i64>,
+    /// That sequence's oid. Other tables may draw from it too.
+    pub sequence: Option<u32>,
     /// The config's preset for it, or for the key that it points at.
     pub mask: Option<Mask>,
     /// The checks of its domains, over `VALUE`.

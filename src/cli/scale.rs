@@ -7,7 +7,7 @@ use anyhow::{Context as _, Result, ensure};
 use super::common::{DatabaseArgs, OutputArgs, SourceArgs, TweakingArgs, names, print, read_profile, show};
 use super::interrupt::advise;
 use crate::report::page;
-use crate::run::{Context, Cut, Growth, Request, parse_rows, scale};
+use crate::run::{Context, Cut, Growth, Request, Until, parse_rows, scale};
 use crate::scalers::Scaler;
 use crate::target::state::{Run, Stage};
 use crate::text::{parse_bytes, parse_time};
@@ -45,10 +45,10 @@ impl TargetArgs {
 /// Make a larger or smaller copy of a schema
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:
+  aspect scale --schema app --into later --until +2y --factor 5
   aspect scale --db postgres://localhost/shop --schema app --into app_10x --factor 10
   aspect scale --db $PRODUCTION --to-db $STAGING --factor 0.1 --config masks.toml
-  aspect scale --schema app --into busy --rows comments=5000000
-  aspect scale --schema app --into later --until 2030-01-01")]
+  aspect scale --schema app --into busy --rows comments=5000000")]
 pub struct Args {
     #[command(flatten)]
     source: SourceArgs,
@@ -61,15 +61,18 @@ pub struct Args {
     /// A profile whose sizes, lookups and features the copy takes
     #[arg(long, value_name = "FILE", help_heading = "Size and shape")]
     targets: Option<PathBuf>,
-    /// Grow as the source's history suggests, up to this date
-    #[arg(long, value_name = "DATE", value_parser = parse_time, help_heading = "Size and shape")]
-    until: Option<i64>,
+    /// Carry the source on in time up to this date, or for so long, such as +2y
+    #[arg(long, value_name = "DATE", value_parser = Until::parse, help_heading = "Size and shape")]
+    until: Option<Until>,
     /// How features grow [default: history with --until, else proportional]
     #[arg(long, help_heading = "Size and shape")]
     growth: Option<Growth>,
-    /// How rows are made before they are tweaked
-    #[arg(long, default_value = "auto", help_heading = "Size and shape")]
-    scaler: Scaler,
+    /// How rows are made before they are tweaked [default: continue when growing by history, else auto]
+    #[arg(long, help_heading = "Size and shape")]
+    scaler: Option<Scaler>,
+    /// Number all whole-number keys anew and without gaps, those of the source's rows too
+    #[arg(long, help_heading = "Size and shape")]
+    renumber: bool,
     #[command(flatten)]
     target: TargetArgs,
     #[command(flatten)]
@@ -95,6 +98,7 @@ pub async fn run(args: Args, tools: &[Factory]) -> Result<()> {
         until: args.until,
         growth: args.growth,
         scaler: args.scaler,
+        renumber: args.renumber,
         tweaking: args.tweaking.tweaking(),
         report: !args.no_report,
         memory_limit: args.memory_limit,

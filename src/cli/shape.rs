@@ -89,7 +89,7 @@ pub struct BacktestArgs {
     /// The shares of the later snapshots [default: halfway to all rows, and all]
     #[arg(long, value_name = "X,...", value_delimiter = ',')]
     to: Vec<f64>,
-    /// How rows are made before they are tweaked
+    /// How rows are made before they are tweaked; `continue` tests only the growing in time
     #[arg(long, default_value = "auto")]
     scaler: Scaler,
     /// Also try every scaler and order of tools, with 1 to 4 iterations
@@ -103,7 +103,7 @@ pub struct BacktestArgs {
 
 pub async fn backtest(args: BacktestArgs, tools: &[Factory]) -> Result<()> {
     let request =
-        Request { scaler: args.scaler, tweaking: args.tweaking.tweaking(), ..args.source.request()? };
+        Request { scaler: Some(args.scaler), tweaking: args.tweaking.tweaking(), ..args.source.request()? };
     let to = if args.to.is_empty() { vec![(1.0 + args.share) / 2.0, 1.0] } else { args.to };
     args.output.check()?;
     let (context, options) = (

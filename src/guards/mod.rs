@@ -41,6 +41,7 @@ impl Guards {
             match rule.kind {
                 RuleKind::Frozen { link } => frozen[link] = true,
                 RuleKind::NotOlder { link, .. }
+                | RuleKind::Settled { field: link, .. }
                 | RuleKind::MayBeParent { link, .. }
                 | RuleKind::MayHaveParent { link, .. } => local[link].push(at),
                 _ => rule.kind.paths().concat().into_iter().unique().for_each(|link| wide[link].push(at)),
@@ -190,6 +191,9 @@ fn breaks_alone(data: &Dataset, rule: &Rule, row: Row, value: u32) -> bool {
     let parents = |link: LinkId| data.schema().links[link].parent;
     match &rule.kind {
         _ if value == EMPTY => false,
+        RuleKind::Settled { field, open } => {
+            !open.contains(&row) && value != data.source.fields[*field][row as usize]
+        }
         RuleKind::MayHaveParent { presence, .. } => match presence[data.template(rule.table, row)] {
             Presence::Never => value != NULL,
             Presence::Always => value == NULL,
@@ -220,10 +224,13 @@ fn breaks_on_paths(view: &Change, rule: &Rule, row: Row) -> Option<bool> {
         RuleKind::SameValue { left, right, left_values, right_values } => {
             Some(value(view, rule, left, left_values, row)? != value(view, rule, right, right_values, row)?)
         }
-        RuleKind::Compare { left, right, relation, keys } => {
+        RuleKind::Compare { left, right, relation, keys, new_keys_follow } => {
             let (a, b) = (end(view, left, row)?, end(view, right, row)?);
             let table = table(left);
-            let order = |row| (data.is_future(table, row), keys[data.template(table, row)], row);
+            // Beside plain replicas, no row of the block has its source key.
+            let has_old_keys = *new_keys_follow && data.layout.replicas == 0;
+            let order =
+                |row| (has_old_keys && data.copy_index(table, row) > 0, keys[data.template(table, row)], row);
             (a != NULL && b != NULL).then(|| match relation {
                 Relation::Different => a == b,
                 Relation::Less => order(a) >= order(b),

@@ -23,6 +23,13 @@ pub struct Layout {
     pub future: Option<Future>,
 }
 
+/// A row of a copy. Copy index 0 is the source's own row.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct CopyRow {
+    pub template: Row,
+    pub copy_index: u32,
+}
+
 impl Layout {
     /// The source as it is.
     pub fn identity(source: &Source) -> Layout {

@@ -1,10 +1,12 @@
 //! What a database is to the scalers and tools: a graph of tables, arrays of row numbers, and counts.
 
+pub mod calendar;
 mod children;
 mod counts;
 mod dataset;
 mod instances;
 mod layout;
+mod line;
 mod modification;
 mod random;
 mod rule;
@@ -16,10 +18,11 @@ pub use counts::{Cell, Counts, Profile, Queries, Target, Targets};
 pub(crate) use counts::{at_least, band, outside};
 pub use dataset::Dataset;
 pub use instances::{Chain, FeatureInstances, Group, Kind, Triple};
-pub use layout::{Future, Layout, firsts};
+pub use layout::{CopyRow, Future, Layout, firsts};
+pub use line::line;
 pub use modification::{Change, Edit, Edits, Modification};
 pub use random::Random;
-pub use rule::{Path, Presence, Relation, Rule, RuleKind, UniqueRule};
+pub use rule::{Path, Presence, Relation, Rule, RuleKind, TimeSpans, UniqueRule};
 pub use schema::{Attribute, FieldId, Link, LinkId, Schema, Table, TableId};
 pub use sizes::{Cells, Sizes, spread};
 pub use source::{DAY, NO_VALUE, Source};

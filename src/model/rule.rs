@@ -3,7 +3,10 @@
 //! Every list of values here has one entry for each row of the *source*. A row of the copy takes the
 //! entry of the source row that it is modelled on.
 
-use super::{LinkId, TableId};
+use std::ops::Range;
+
+use super::calendar::MonthDay;
+use super::{FieldId, LinkId, Row, TableId};
 
 /// Links to follow from a row, one after the other. The empty path leads to the row itself. A rule says
 /// nothing of a row whose first link is NULL.
@@ -52,6 +55,8 @@ pub enum RuleKind {
         right: Path,
         relation: Relation,
         keys: Vec<i64>,
+        /// Whether the source's rows keep their keys, and all new ones are higher.
+        new_keys_follow: bool,
     },
     /// Only some rows of the parent table may be pointed at.
     MayBeParent {
@@ -72,6 +77,11 @@ pub enum RuleKind {
     Frozen {
         link: LinkId,
     },
+    /// Tools change a field only in these rows.
+    Settled {
+        field: FieldId,
+        open: Range<Row>,
+    },
     /// Following a self link never leads back to the row.
     Acyclic {
         link: LinkId,
@@ -90,6 +100,20 @@ pub struct UniqueRule {
     pub unordered: bool,
     /// A NULL clashes with another.
     pub nulls_clash: bool,
+    /// Set where rows are made later, and clash only if their times meet.
+    pub times: Option<TimeSpans>,
+}
+
+/// When the rows hold a key that has a time in it.
+#[derive(Clone, Debug, Default)]
+pub struct TimeSpans {
+    /// From and up to when; none for a row that is exempt.
+    pub spans: Vec<Option<[i64; 2]>>,
+    /// How far each span must stay from the next.
+    pub margin: i64,
+    /// How the times move: by whole months, or with a microsecond for each repetition.
+    pub month_day: Option<MonthDay>,
+    pub ticks: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -106,6 +130,12 @@ pub enum Presence {
     Always,
 }
 
+impl Relation {
+    pub fn is_order(self) -> bool {
+        self != Relation::Different
+    }
+}
+
 impl RuleKind {
     /// The paths along which the rule looks from a row.
     pub fn paths(&self) -> Vec<&[LinkId]> {
@@ -120,6 +150,7 @@ impl RuleKind {
             | MayHaveParent { link, .. }
             | Family { link }
             | Frozen { link }
+            | Settled { field: link, .. }
             | Acyclic { link } => vec![std::slice::from_ref(link)],
         }
     }

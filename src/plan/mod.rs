@@ -1,8 +1,12 @@
 //! Sizes and targets, and how a copy is divided into plain replicas and the part that is tweaked.
 
 pub mod constraints;
+pub mod continued;
+pub mod future;
 pub mod request;
 pub mod targets;
+pub mod trust;
+pub mod until;
 
 use std::sync::Arc;
 
@@ -10,6 +14,8 @@ use anyhow::{Context as _, Result, ensure};
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
+use self::constraints::Mode;
+use self::future::SizeRange;
 use crate::analysis::Analysed;
 use crate::error::Usage;
 use crate::model::MAX_PART_ROWS;
@@ -19,8 +25,9 @@ use crate::plan::targets::sizes::{self};
 use crate::plan::targets::{BaseCounts, Repair};
 use crate::rows::Strategies;
 use crate::run::{Cut, Request};
+use crate::scalers::continuation::Outlook;
 use crate::scalers::{ScaleRequest, Scaler, check_rex, snapshot};
-use crate::text::{count, time};
+use crate::text::count;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Plan {
@@ -36,6 +43,16 @@ pub struct Plan {
     pub future: Option<Future>,
     /// The time of a snapshot.
     pub cut: Option<i64>,
+    pub scaler: Scaler,
+    /// Set where the scaler is `continue`.
+    pub outlook: Option<Outlook>,
+    pub range: Option<SizeRange>,
+    /// The tools that run where the request names none, unless all do.
+    pub default_tools: Option<Vec<String>>,
+    /// How many new rows of a copy that is carried on are tweaked at once.
+    pub block_rows: u64,
+    /// For the report.
+    pub notes: Vec<String>,
 }
 
 impl Plan {
@@ -49,24 +66,23 @@ impl Plan {
         if let Some(cut) = request.cut {
             return Plan::snapshot(analysed, request, cut);
         }
+        if request.continues()
+            && let Some(planned) = Plan::continued(analysed, instances, request)?
+        {
+            return Ok(planned);
+        }
+        let scaler = request.scaler.unwrap_or_default();
         let (rows, base_counts, future) = sizes_and_counts(&analysed.analysis.source, instances, request)?;
         let growth = rows
             .iter()
             .zip(&analysed.analysis.source.rows)
             .map(|(new, &old)| new / f64::from(old.max(1)))
             .collect_vec();
-        let strategies = constraints::decide(
-            &analysed.analysis,
-            &analysed.scan,
-            &request.config,
-            &growth,
-            constraints::Mode::Copy,
-        )?
-        .adopt(&mut analysed.analysis);
+        let strategies = decide(analysed, request, &growth, future)?;
         let source = &analysed.analysis.source;
         let whole = rows.iter().map(|&rows| sizes::whole(rows)).collect_vec();
         sizes::check(source, &whole)?;
-        if request.scaler == Scaler::Rex {
+        if scaler == Scaler::Rex {
             check_rex(source, &whole)?;
             ensure!(
                 sizes::allows_replicas(source),
@@ -78,15 +94,10 @@ impl Plan {
             && request.targets.is_none()
             && future.is_none()
             && request.config.targets.is_empty();
-        let is_plain = is_plain
-            && request
-                .config
-                .columns
-                .values()
-                .all(|own| own.null_share.is_none() && own.frequencies.is_empty());
+        let is_plain = is_plain && !request.config.columns.values().any(|column| column.has_target());
         let repeats = is_plain
             && is_additive
-            && [Scaler::Auto, Scaler::Rex].contains(&request.scaler)
+            && [Scaler::Auto, Scaler::Rex].contains(&scaler)
             && sizes::allows_replicas(source);
         let factor = request.factor.filter(|_| repeats).unwrap_or(1.0);
         let replicas = (factor as u32).saturating_sub(1);
@@ -120,7 +131,8 @@ impl Plan {
                 share: 1.0 - f64::from(replicas) / factor,
                 growth,
                 future,
-                cut: None,
+                scaler,
+                ..Plan::default()
             },
             strategies,
         ))
@@ -134,14 +146,7 @@ impl Plan {
             Cut::Share(share) => times_of(source, &[share])?[0],
         };
         let growth = vec![1.0; source.rows.len()];
-        let strategies = constraints::decide(
-            &analysed.analysis,
-            &analysed.scan,
-            &request.config,
-            &growth,
-            constraints::Mode::Copy,
-        )?
-        .adopt(&mut analysed.analysis);
+        let strategies = decide(analysed, request, &growth, None)?;
         let source = &analysed.analysis.source;
         let rows = source
             .schema
@@ -151,7 +156,15 @@ impl Plan {
             .map(|(t, rows)| (t.name.clone(), rows.len() as u64));
         let targets = Targets { rows: rows.collect(), ..Targets::default() };
         Ok((
-            Plan { part: targets.clone(), targets, share: 1.0, growth, cut: Some(cut), ..Plan::default() },
+            Plan {
+                part: targets.clone(),
+                targets,
+                share: 1.0,
+                growth,
+                cut: Some(cut),
+                default_tools: Some(Vec::new()),
+                ..Plan::default()
+            },
             strategies,
         ))
     }
@@ -160,7 +173,7 @@ impl Plan {
         source.schema.tables.iter().map(|table| self.part.rows[&table.name] as u32).collect()
     }
 
-    pub fn scale(&self, source: &Arc<Source>, scaler: Scaler, seed: u64) -> Result<Dataset> {
+    pub fn scale(&self, source: &Arc<Source>, seed: u64) -> Result<Dataset> {
         if let Some(cut) = self.cut {
             return Ok(Dataset::new(source.clone(), snapshot::at(source, cut)));
         }
@@ -171,7 +184,23 @@ impl Plan {
             replicas: self.replicas,
             future: self.future,
         };
-        scaler.scale(&order, seed)
+        self.scaler.scale(&order, seed)
+    }
+
+    /// Adds the constraints' rules to a source that was analysed again, as making the plan did.
+    pub fn restore_rules(&self, analysed: &mut Analysed, request: &Request) -> Result<()> {
+        match &self.outlook {
+            Some(outlook) => {
+                continued::decide_later(analysed, &request.config, &self.growth, &outlook.periods)?
+            }
+            None => decide(analysed, request, &self.growth, self.future)?,
+        };
+        Ok(())
+    }
+
+    /// The time of the copy's last new row, if new rows get new times.
+    pub fn until(&self) -> Option<i64> {
+        self.outlook.as_ref().map(|outlook| outlook.periods.until).or(self.future.map(|future| future.until))
     }
 
     /// A layout without its lists.
@@ -180,50 +209,67 @@ impl Plan {
     }
 }
 
+/// Decides how a scaled copy keeps its constraints, and adds their rules to the source.
+fn decide(
+    analysed: &mut Analysed,
+    request: &Request,
+    growth: &[f64],
+    future: Option<Future>,
+) -> Result<Strategies> {
+    let mode = if request.renumber && future.is_none() { Mode::Renumbered } else { Mode::Copy };
+    let plan = constraints::decide(&analysed.analysis, &analysed.scan, &request.config, growth, mode)?;
+    let mut strategies = plan.adopt(&mut analysed.analysis);
+    if let Some(future) = future {
+        let columns = future::columns::time_columns(analysed, future.first, future.last)?;
+        strategies.times =
+            columns.into_iter().map(|((table, at), column)| (table, at, column.habits)).collect();
+    }
+    Ok(strategies)
+}
+
+/// The size of each table in the profile of `--targets`, if the request has one and it fits the source.
+fn profile_rows(
+    source: &Source,
+    instances: &FeatureInstances,
+    request: &Request,
+) -> Result<Option<Vec<f64>>> {
+    let Some(profile) = &request.targets else { return Ok(None) };
+    targets::file::check(profile, &source.schema, instances).context("--targets")?;
+    let rows = source.schema.tables.iter().map(|table| profile.rows[&table.name] as f64).collect_vec();
+    for (id, table) in source.schema.tables.iter().enumerate() {
+        ensure!(
+            rows[id] == 0.0 || source.rows[id] > 0 || table.lookup || request.empty.contains(&table.name),
+            "the profile has rows in `{}`, and the source none to model them on; put some there, or add it to --empty",
+            table.name
+        );
+    }
+    Ok(Some(rows))
+}
+
 fn sizes_and_counts(
     source: &Arc<Source>,
     instances: &FeatureInstances,
     request: &Request,
 ) -> Result<(Vec<f64>, BaseCounts, Option<Future>)> {
-    let own_rows = source.rows.iter().map(|&rows| f64::from(rows)).collect_vec();
-    let own_counts = || BaseCounts::from(&targets::profile(&Dataset::of_source(source), instances));
-    if let Some(profile) = &request.targets {
-        targets::file::check(profile, &source.schema, instances).context("--targets")?;
-        let base = source.schema.tables.iter().map(|table| profile.rows[&table.name] as f64).collect_vec();
-        for (id, table) in source.schema.tables.iter().enumerate() {
-            ensure!(
-                base[id] == 0.0 || source.rows[id] > 0 || table.lookup || request.empty.contains(&table.name),
-                "the profile has rows in `{}`, and the source none to model them on; put some there, or add it to --empty",
-                table.name
-            );
-        }
-        return Ok((
-            sizes::plan(source, &base, request.factor, &request.rows)?,
-            BaseCounts::from(profile),
-            None,
-        ));
-    }
-    if !request.is_by_history() && request.until.is_none() {
-        return Ok((sizes::plan(source, &own_rows, request.factor, &request.rows)?, own_counts(), None));
-    }
-
-    let history = History::of(source, instances)?;
-    let base = match request.until {
-        Some(until) if until <= history.last() => {
-            let last = time(history.last());
-            return Err(Usage(format!(
-                "--until must be after the source's last row, of {last}; `aspect snapshot` gives the past"
-            ))
-            .into());
-        }
-        Some(until) => history.rows_at(until),
-        None => own_rows.clone(),
+    let source_rows = source.rows.iter().map(|&rows| f64::from(rows)).collect_vec();
+    let has_times = request.is_by_history() || request.until.is_some();
+    let history = has_times.then(|| History::of(source, instances)).transpose()?;
+    let until = history.as_ref().map(|history| request.end(history.last())).transpose()?.flatten();
+    let base = match (profile_rows(source, instances, request)?, &history, until) {
+        (Some(rows), ..) => rows,
+        (None, Some(history), Some(until)) if request.factor.is_none() => history.rows_at(until),
+        _ => source_rows.clone(),
     };
     let rows = sizes::plan(source, &base, request.factor, &request.rows)?;
-    let more = rows.iter().sum::<f64>() - own_rows.iter().sum::<f64>();
-    let until = request.until.unwrap_or_else(|| history.time_of(more));
-    let future =
-        (until > history.last()).then_some(Future { first: history.first, last: history.last(), until });
-    let base_counts = if request.is_by_history() { history.forecast(&rows) } else { own_counts() };
+    let future = history.as_ref().and_then(|history| {
+        let more = rows.iter().sum::<f64>() - source_rows.iter().sum::<f64>();
+        let until = until.unwrap_or_else(|| history.time_of(more));
+        (until > history.last()).then_some(Future { first: history.first, last: history.last(), until })
+    });
+    let base_counts = match (&request.targets, &history) {
+        (Some(profile), _) => BaseCounts::from(profile),
+        (None, Some(history)) if request.is_by_history() => history.forecast(&rows),
+        _ => BaseCounts::from(&targets::profile(&Dataset::of_source(source), instances)),
+    };
     Ok((rows, base_counts, future))
 }

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 
+use super::until::Until;
 use crate::config::Config;
 use crate::error::Usage;
 use crate::model::Profile;
@@ -22,13 +23,15 @@ pub struct Request {
     pub rows: BTreeMap<String, u64>,
     pub targets: Option<Profile>,
     pub growth: Option<Growth>,
-    /// In microseconds since 2000-01-01.
-    pub until: Option<i64>,
+    pub until: Option<Until>,
     /// Set for a snapshot, which is neither scaled nor tweaked.
     pub cut: Option<Cut>,
     pub keep: Option<Vec<String>>,
     pub empty: Vec<String>,
-    pub scaler: Scaler,
+    /// None leaves the choice to Aspect.
+    pub scaler: Option<Scaler>,
+    /// Whether whole-number keys are numbered anew, the source's rows too.
+    pub renumber: bool,
     pub tweaking: Tweaking,
     pub config: Config,
     pub replace: bool,
@@ -83,7 +86,8 @@ impl Default for Request {
             cut: None,
             keep: None,
             empty: Vec::new(),
-            scaler: Scaler::Auto,
+            scaler: None,
+            renumber: false,
             tweaking: Tweaking::default(),
             config: Config::default(),
             replace: false,
@@ -126,7 +130,30 @@ impl Tweaking {
 
 impl Request {
     pub fn is_by_history(&self) -> bool {
-        self.growth == Some(Growth::History) || self.growth.is_none() && self.until.is_some()
+        self.growth == Some(Growth::History)
+            || self.growth.is_none() && (self.until.is_some() || self.scaler == Some(Scaler::Continue))
+    }
+
+    pub fn is_by_factor_alone(&self) -> bool {
+        self.rows.is_empty() && self.targets.is_none() && self.until.is_none() && !self.is_by_history()
+    }
+
+    /// Whether the source is carried on in time, as long as no table is to shrink.
+    pub fn continues(&self) -> bool {
+        self.is_by_history() && self.scaler.is_none_or(|scaler| scaler == Scaler::Continue)
+    }
+
+    /// The time that `until` names, for a source whose last row was made at `last`.
+    pub fn end(&self, last: i64) -> Result<Option<i64>> {
+        let end = self.until.map(|until| until.time(last));
+        ensure!(
+            end.is_none_or(|end| end > last),
+            Usage(format!(
+                "--until must be after the source's last row, of {}; `aspect snapshot` gives the past",
+                crate::text::time(last)
+            ))
+        );
+        Ok(end)
     }
 
     /// Refuses what cannot mean anything, whatever the database holds.
@@ -137,17 +164,23 @@ impl Request {
             self.factor.is_none_or(|factor| factor > 0.0 && factor <= MAX_FACTOR),
             usage("--factor must be a number above 0 and at most 1e9, such as 2.5 or 0.1")
         );
+        let has_size =
+            self.until.is_some() || self.factor.is_some() || !self.rows.is_empty() || self.targets.is_some();
         ensure!(
-            self.targets.is_none() || self.until.is_none() && self.growth != Some(Growth::History),
-            usage("--targets and history both set the targets; give one of them")
+            !self.is_by_history() || has_size,
+            usage(
+                "--growth history and --scaler continue need a size; add --until, --factor, --rows or --targets"
+            )
         );
         ensure!(
-            self.until.is_none() || self.factor.is_none(),
-            usage("--until and --factor both set the size; give one of them")
+            self.scaler != Some(Scaler::Continue) || self.growth != Some(Growth::Proportional),
+            usage(
+                "--scaler continue grows by history; leave out --growth proportional, or name another scaler"
+            )
         );
         ensure!(
-            !self.is_by_history() || self.until.is_some() || self.factor.is_some() || !self.rows.is_empty(),
-            usage("--growth history needs a size; add --until, --factor or --rows")
+            !(self.renumber && self.continues()),
+            usage("a copy of the future keeps the source's keys; leave out --renumber")
         );
         ensure!(
             !matches!(self.cut, Some(Cut::Share(share)) if !(share > 0.0 && share <= 1.0)),

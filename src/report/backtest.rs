@@ -8,6 +8,7 @@ use serde::Serialize;
 
 use crate::coordinator::TurnRecord;
 use crate::model::Kind;
+use crate::plan::trust::Trust;
 use crate::scalers::Scaler;
 use crate::text;
 
@@ -20,6 +21,9 @@ pub struct Backtest {
     pub source: Vec<String>,
     pub from: f64,
     pub from_time: String,
+    /// The scaler `continue` against each later snapshot, by the answers to questions.
+    pub future: Vec<Trust>,
+    /// The paper's experiment, by the errors of features.
     pub trials: Vec<Trial>,
 }
 
@@ -63,7 +67,8 @@ impl Backtest {
             )
             .collect_vec()
         };
-        let (own, mut tables) = (self.trials[0].scaler, Vec::new());
+        let own = self.trials.first().map(|trial| trial.scaler).unwrap_or_default();
+        let mut tables = Vec::new();
         let plain = self.trials.iter().filter(|trial| trial.order.is_none() && trial.scaler == own);
         for (to, trials) in &plain.chunk_by(|trial| trial.to) {
             let rows = trials.flat_map(|trial| {
@@ -109,6 +114,21 @@ impl Backtest {
         tables
     }
 
+    pub const FUTURE_HEADER: [&str; 3] = ["questions", "grown in time", "plain replicas"];
+
+    /// How far the answers missed, as tables with a sentence each, under [`Backtest::FUTURE_HEADER`].
+    pub fn future_tables(&self) -> Vec<(String, Vec<Vec<String>>)> {
+        let table = |trust: &Trust| {
+            let families = trust.families.iter().map(|(family, &misses)| (family.as_str(), misses));
+            let rows = families.chain([("overall", [trust.miss, trust.miss_of_replicas])]);
+            let row = |(name, [grown, plain]): (&str, [f64; 2])| {
+                vec![name.into(), format!("{grown:.2}"), format!("{plain:.2}")]
+            };
+            (trust.sentence(), rows.map(row).collect())
+        };
+        self.future.iter().map(table).collect()
+    }
+
     pub fn headline(&self) -> String {
         format!(
             "{} as it stood at {}, grown and measured against what came later.",
@@ -121,6 +141,9 @@ impl Backtest {
 impl fmt::Display for Backtest {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         writeln!(f, "{}", text::printable(&self.headline()))?;
+        for (sentence, rows) in self.future_tables() {
+            writeln!(f, "\n{sentence}\n{}", text::table(&Backtest::FUTURE_HEADER, "lrr", rows))?;
+        }
         self.tables().into_iter().try_for_each(|(title, rows)| {
             writeln!(f, "\n{title}:\n{}", text::table(&Backtest::HEADER, "llrrrrrrr", rows))
         })

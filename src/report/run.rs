@@ -7,7 +7,9 @@ use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 use crate::coordinator::{Overlap, Schedule, TurnRecord};
+use crate::plan::future::SizeRange;
 use crate::plan::targets::Repair;
+use crate::plan::trust::Trust;
 use crate::progress::Step;
 use crate::report::Fidelity;
 use crate::text;
@@ -28,6 +30,14 @@ pub struct Report {
     /// The child and parent table of each link.
     pub links: BTreeMap<String, [String; 2]>,
     pub replicas: u32,
+    /// The factor of a copy that was made larger by `--factor` alone.
+    pub sites: Option<f64>,
+    /// The time up to which new rows are made, if they get new times.
+    pub until: Option<String>,
+    /// The rows in all that the history allows for, where `--until` came without a size.
+    pub forecast: Option<SizeRange>,
+    /// How well such a copy of the source's past foresaw its present.
+    pub trust: Option<Trust>,
     /// The errors before tweaking; empty with `--no-report`.
     pub before: Errors,
     /// The copy as SQL measures it; none with `--no-report`.
@@ -57,6 +67,28 @@ impl Report {
         )
     }
 
+    /// What kind of copy it is, and how far to trust it.
+    fn outlook(&self) -> Vec<String> {
+        let mut sentences = Vec::new();
+        if let Some(until) = &self.until {
+            sentences.push(format!("New rows have times up to {until}."));
+        }
+        if let Some(SizeRange { low, high, .. }) = self.forecast {
+            let (low, high) = (text::count(low), text::count(high));
+            sentences.push(format!(
+                "By then expect {low} to {high} rows, as such forecasts fared on your own history."
+            ));
+        }
+        sentences.extend(self.trust.as_ref().map(Trust::sentence));
+        if let Some(sites) = self.sites {
+            sentences.push(format!(
+                "This is {} sites side by side, where the busiest row gets no busier; add --until DATE for the same site later.",
+                text::number(sites)
+            ));
+        }
+        sentences
+    }
+
     pub fn means_before(&self) -> BTreeMap<String, f64> {
         self.before
             .iter()
@@ -66,7 +98,7 @@ impl Report {
 
     /// One sentence for each thing that the tables do not show.
     pub fn remarks(&self) -> Vec<String> {
-        let mut remarks = Vec::new();
+        let mut remarks = self.outlook();
         remarks.extend(
             (!self.lookups.is_empty())
                 .then(|| format!("Lookups, which keep their rows: {}.", self.lookups.join(", "))),

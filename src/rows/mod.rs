@@ -1,8 +1,15 @@
 //! What every column of a copy's row holds. Nothing here talks to PostgreSQL.
 
+mod column;
+mod counts;
 pub mod generator;
+mod keys;
+pub mod layout;
 pub mod mask;
+mod novelty;
 mod strategy;
 pub mod text;
+pub mod times;
 
+pub use self::keys::FreeNumbers;
 pub use self::strategy::{ColumnStrategy, Strategies};

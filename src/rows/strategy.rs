@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::FreeNumbers;
+use super::times::TimeHabits;
 use crate::catalog::ColumnId;
 use crate::model::{FieldId, LinkId, TableId};
 use crate::rows::text::Style;
@@ -18,6 +20,15 @@ pub enum ColumnStrategy {
     Vary(Option<String>),
     /// Whole numbers from the source's least on, in the order of the source's values.
     Dense,
+    /// The source's rows keep their whole numbers, and further copies take these in turn.
+    Append(FreeNumbers),
+    /// The source's rows keep their whole numbers. A further copy gets a free one just above its template's, plus this
+    /// for each microsecond that it is made later.
+    Nearby {
+        per_microsecond: f64,
+    },
+    /// In a row that is made later, a rare number gives way to one near it.
+    NewNumbers,
     /// The value plus the copy index times this.
     Stride(i64),
     /// A hash of value and copy index, or with `ordered` their sum.
@@ -42,9 +53,15 @@ pub struct Strategies {
     pub columns: Vec<Vec<ColumnStrategy>>,
     /// Pairs of key columns that a check orders, and whose new values may come in either order.
     pub sorted: Vec<(TableId, ColumnId, ColumnId)>,
+    /// The columns whose times move in a row that is made later.
+    pub times: Vec<(TableId, ColumnId, TimeHabits)>,
 }
 
 impl Strategies {
+    pub fn time_habits(&self, table: TableId, column: ColumnId) -> Option<&TimeHabits> {
+        self.times.iter().find(|moving| (moving.0, moving.1) == (table, column)).map(|moving| &moving.2)
+    }
+
     /// The columns whose values a column takes: itself, or the keys at the end of its links.
     pub fn origins(
         &self,

@@ -9,14 +9,18 @@ use itertools::Itertools;
 
 use super::tweak::{self, Setup};
 use super::{Context, Request, Tweaking, open};
+use crate::analysis::Analysed;
 use crate::error::Usage;
 use crate::model::{Counts, Dataset, FeatureInstances, Kind, Profile, Source, Target, Targets};
 use crate::plan::Plan;
 use crate::plan::constraints;
+use crate::plan::continued;
 use crate::plan::targets::history::{History, check_times, times_of};
 use crate::plan::targets::{self, BaseCounts};
+use crate::plan::trust::{self, Trust};
 use crate::report::Fidelity;
 use crate::report::backtest::{Backtest, Trial};
+use crate::scalers::continuation::{Periods, Timeline};
 use crate::scalers::{Scaler, snapshot};
 use crate::text;
 
@@ -40,7 +44,9 @@ pub async fn backtest(context: &Context, request: &Request, options: &Options) -
     let is_valid = options.from > 0.0 && options.to.iter().all(|&to| to > options.from && to <= 1.0);
     ensure!(is_valid, Usage("--share must be above 0, and each of --to above it and at most 1".into()));
     let mut analysed = open::open(context, &request.schemas, &request.config, request.lookups()).await?;
+    let own_scaler = request.scaler.unwrap_or_default();
     context.compute(|| {
+        let future = foresight(context, request, &mut analysed, options)?;
         check_times(&analysed.analysis.source)?;
         let growth = vec![1.0 / options.from; analysed.scan.len()];
         constraints::decide(
@@ -61,17 +67,19 @@ pub async fn backtest(context: &Context, request: &Request, options: &Options) -
         );
 
         let mut trials = Vec::new();
-        for (&to, &cut) in options.to.iter().zip(&cuts[1..]) {
+        for (&to, &cut) in
+            options.to.iter().zip(&cuts[1..]).filter(|_| request.scaler != Some(Scaler::Continue))
+        {
             let truth =
                 targets::profile(&Dataset::new(source.clone(), snapshot::at(source, cut)), &bench.instances);
-            let rows = bench.rows(&truth, request.scaler);
+            let rows = bench.rows(&truth, own_scaler);
             let bases = [
                 ("true", BaseCounts::from(&truth)),
                 ("forecast", history.forecast(&rows)),
                 ("proportional", BaseCounts::from(&own)),
             ];
             for (name, base_counts) in &bases {
-                trials.extend(bench.trial((to, name), &truth, base_counts, request.scaler, None)?);
+                trials.extend(bench.trial((to, name), &truth, base_counts, own_scaler, None)?);
             }
             if options.sweep && Some(&to) == options.to.last() {
                 let orders = Kind::ALL[1..].iter().permutations(3).map(|rest| {
@@ -82,7 +90,7 @@ pub async fn backtest(context: &Context, request: &Request, options: &Options) -
                     .into_iter()
                     .cartesian_product(orders)
                 {
-                    if scaler != request.scaler || order.is_some() {
+                    if scaler != own_scaler || order.is_some() {
                         trials.extend(bench.trial((to, "true"), &truth, &bases[0].1, scaler, order)?);
                     }
                 }
@@ -94,8 +102,39 @@ pub async fn backtest(context: &Context, request: &Request, options: &Options) -
             from: options.from,
             from_time: text::time(cuts[0]),
             trials,
+            future,
         })
     })
+}
+
+/// Carries the early snapshot on to each later one. The source's rules are afterwards as they were.
+fn foresight(
+    context: &Context,
+    request: &Request,
+    analysed: &mut Analysed,
+    options: &Options,
+) -> Result<Vec<Trust>> {
+    context.progress.begin("carrying the past on in time", 1);
+    let source = analysed.analysis.source.clone();
+    let timeline = Timeline::of(&source)?;
+    let habits = continued::table_habits(analysed)?;
+    let growth = vec![1.0 / options.from; source.rows.len()];
+    continued::decide_later(
+        analysed,
+        &request.config,
+        &growth,
+        &Periods::new(&timeline, habits.monthly.clone()),
+    )?;
+    let mut results = Vec::new();
+    for &to in &options.to {
+        let times = [options.from, to].map(|share| trust::time_of_share(&timeline, share));
+        match trust::backtest(analysed, habits.clone(), times, request.tweaking.seed) {
+            Ok(result) => results.extend(result),
+            Err(error) => tracing::warn!("the snapshot cannot be carried on in time: {error}"),
+        }
+    }
+    analysed.analysis.source = source;
+    Ok(results)
 }
 
 impl Bench<'_> {
@@ -134,8 +173,8 @@ impl Bench<'_> {
         };
         let (targets, _) = targets::generate(base_counts, past, instances, &rows, &request.config)?;
         let target_errors = Fidelity::of(&truth, &as_profile(&targets)).means();
-        let plan = Plan { part: targets, share: 1.0, ..Plan::default() };
-        let data = plan.scale(past, scaler, request.tweaking.seed)?;
+        let plan = Plan { part: targets, share: 1.0, scaler, ..Plan::default() };
+        let data = plan.scale(past, request.tweaking.seed)?;
         let means = |data: &Dataset| Fidelity::of(&truth, &targets::profile(data, instances)).means();
         let before = means(&data);
 

@@ -16,6 +16,7 @@ use crate::report::Fidelity;
 use crate::report::Report;
 use crate::rows::ColumnStrategy;
 use crate::rows::generator::RowGenerator;
+use crate::rows::layout::CopyRows;
 use crate::target::in_place;
 
 /// All changes are made in one transaction, so the constraints hold at its commit and a killed run changes nothing.
@@ -90,7 +91,12 @@ pub async fn tweak(context: &Context, request: &Request) -> Result<Report> {
 
     context.progress.begin("updating", 1);
     let Analysed { analysis, spool, .. } = analysed;
-    let generator = RowGenerator::new(analysis, strategies, coordinator.into_data().layout, spool)?;
+    let generator = RowGenerator::new(
+        analysis,
+        strategies,
+        CopyRows::scaled(&source, coordinator.into_data().layout),
+        spool,
+    )?;
     in_place::apply(&client, &generator).await?;
     drop(client);
     let (catalog, mut after) = (&generator.analysis.catalog, None);

@@ -18,6 +18,7 @@ use tokio_util::sync::CancellationToken;
 pub use self::estimate::Estimate;
 use crate::connect::Database;
 pub use crate::plan::request::{Cut, Growth, Request, Tweaking, parse_rows, parse_tools};
+pub use crate::plan::until::Until;
 use crate::progress::{Clock, Progress, Step};
 use crate::tools::Factory;
 

@@ -56,7 +56,8 @@ impl Setup<'_> {
     /// Runs the generators. `schedule` is where an earlier process stopped.
     pub fn coordinator(&self, data: Dataset, schedule: Option<Schedule>) -> Result<Coordinator> {
         let Setup { context, tweaking, config, instances, plan, .. } = self;
-        let mut tools = if plan.cut.is_some() { Vec::new() } else { choose(context, tweaking, config)? };
+        let named = tweaking.tools.clone().or_else(|| plan.default_tools.clone());
+        let mut tools = choose(context, &Tweaking { tools: named, ..(*tweaking).clone() }, config)?;
         let own = (!self.in_place || schedule.is_some()).then(|| Dataset::of_source(self.source));
         let target_context = TargetContext {
             source: own.as_ref().unwrap_or(&data),

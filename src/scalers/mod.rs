@@ -2,6 +2,7 @@
 
 mod auto;
 mod choose;
+pub mod continuation;
 mod dscaler;
 mod order;
 mod place;
@@ -16,7 +17,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-pub use self::rex::check as check_rex;
+pub use self::rex::{check as check_rex, replicas};
 use crate::model::{Dataset, Future, Kind, LinkId, Random, Source, Target, Targets};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
@@ -31,6 +32,8 @@ pub enum Scaler {
     Rex,
     /// Draws valid links at random
     Rand,
+    /// Keeps the source as it is, and adds rows that come later in time
+    Continue,
 }
 
 /// The part to be made.
@@ -65,6 +68,7 @@ impl Scaler {
             Scaler::Dscaler => "dscaler",
             Scaler::Rex => "rex",
             Scaler::Rand => "rand",
+            Scaler::Continue => "continue",
         }
     }
 
@@ -75,6 +79,9 @@ impl Scaler {
             Scaler::Dscaler => dscaler::scale(order, random)?,
             Scaler::Rex => rex::scale(order),
             Scaler::Rand => rand::scale(order, random)?,
+            Scaler::Continue => {
+                anyhow::bail!("the scaler `continue` makes no block of its own; name another")
+            }
         };
         data.reindex();
         Ok(data)

@@ -20,8 +20,18 @@ pub fn check(source: &Source, rows: &[u64]) -> Result<()> {
 }
 
 pub fn scale(order: &ScaleRequest) -> Dataset {
-    let (source, schema) = (order.source, &order.source.schema);
-    let times = |table: TableId| order.rows[table] / source.rows[table].max(1);
+    let source = order.source;
+    let repeated = repeat(source, |table| order.rows[table] / source.rows[table].max(1));
+    Dataset::new(source.clone(), Layout { replicas: order.replicas, future: order.future, ..repeated })
+}
+
+/// So many replicas of the growing tables, all in the layout's own lists.
+pub fn replicas(source: &Source, times: u32) -> Layout {
+    repeat(source, |table| if source.schema.tables[table].lookup { 1 } else { times })
+}
+
+fn repeat(source: &Source, times: impl Fn(TableId) -> u32) -> Layout {
+    let schema = &source.schema;
     let templates = (0..source.rows.len()).map(|table| {
         (0..source.rows[table]).flat_map(|row| std::iter::repeat_n(row, times(table) as usize)).collect()
     });
@@ -33,11 +43,5 @@ pub fn scale(order: &ScaleRequest) -> Dataset {
         };
         values.iter().copied().flat_map(copy).collect()
     });
-    let layout = Layout {
-        replicas: order.replicas,
-        templates: templates.collect(),
-        fields: fields.collect(),
-        future: order.future,
-    };
-    Dataset::new(source.clone(), layout)
+    Layout { templates: templates.collect(), fields: fields.collect(), ..Layout::default() }
 }

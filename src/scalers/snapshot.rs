@@ -104,7 +104,12 @@ pub fn as_source(source: &Source, layout: Layout) -> Source {
             RuleKind::Compare { left, keys, .. } => pick(keys, end(left)),
             RuleKind::MayBeParent { link, allowed } => pick(allowed, end(&[*link])),
             RuleKind::MayHaveParent { presence, .. } => pick(presence, end(&[])),
-            RuleKind::Unique(unique) => pick(&mut unique.classes, end(&[])),
+            RuleKind::Unique(unique) => {
+                pick(&mut unique.classes, end(&[]));
+                if let Some(times) = &mut unique.times {
+                    pick(&mut times.spans, end(&[]));
+                }
+            }
             _ => {}
         }
     }

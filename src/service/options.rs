@@ -4,9 +4,8 @@ use anyhow::{Context, Result, anyhow};
 use serde::Deserialize;
 
 use crate::config::Config;
-use crate::run::{Growth, Request, Tweaking, parse_rows, parse_tools};
+use crate::run::{Growth, Request, Tweaking, Until, parse_rows, parse_tools};
 use crate::scalers::Scaler;
-use crate::text::parse_time;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -64,13 +63,13 @@ impl Options {
             until: self
                 .until
                 .as_deref()
-                .map(parse_time)
+                .map(Until::parse)
                 .transpose()
                 .map_err(|why| anyhow!("in `until`: {why}"))?,
             growth: self.growth,
             keep: optional(&self.keep),
             empty: optional(&self.empty).unwrap_or_default(),
-            scaler: self.scaler.unwrap_or_default(),
+            scaler: self.scaler,
             tweaking: Tweaking {
                 tools: optional(&self.tools).map(parse_tools),
                 iterations: self.iterations,

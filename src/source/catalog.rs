@@ -39,6 +39,7 @@ struct RawColumn {
     not_null: bool,
     generated: Option<String>,
     sequence_max: Option<i64>,
+    sequence: Option<u32>,
     domain_checks: Vec<String>,
     loose: bool,
 }
@@ -143,6 +144,7 @@ fn table(raw: &RawTable, label: String, outside: bool) -> Table {
             not_null: raw.not_null,
             generated: raw.generated.as_deref().map(expression),
             sequence_max: raw.sequence_max,
+            sequence: raw.sequence,
             domain_checks: raw.domain_checks.clone(),
             loose_equality: raw.loose || raw.base == "citext",
             mask: None,

@@ -1,5 +1,7 @@
 //! The source's rows in a local file, so that its snapshot is held only for one pass, and memory for none.
 
+pub mod decimal;
+pub mod paged;
 pub mod wire;
 
 use std::fs::File;

@@ -56,6 +56,25 @@ pub fn put(out: &mut Vec<u8>, value: Option<&[u8]>) {
     out.extend_from_slice(value.unwrap_or_default());
 }
 
+/// Writes a field whose bytes `write` appends.
+#[inline]
+pub fn put_with(out: &mut Vec<u8>, write: impl FnOnce(&mut Vec<u8>)) {
+    let start = out.len();
+    out.extend_from_slice(&[0; 4]);
+    write(out);
+    let length = (out.len() - start - 4) as u32;
+    out[start..start + 4].copy_from_slice(&length.to_be_bytes());
+}
+
+/// The largest whole number that [`put_number`] can write.
+pub fn largest(wire_type: &WireType) -> i64 {
+    match wire_type {
+        WireType::Int2 => i16::MAX.into(),
+        WireType::Int4 => i32::MAX.into(),
+        _ => i64::MAX,
+    }
+}
+
 /// Writes a whole number, or a time in microseconds.
 #[inline]
 pub fn put_number(out: &mut Vec<u8>, wire_type: &WireType, number: i64) {

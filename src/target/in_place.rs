@@ -7,9 +7,10 @@ use itertools::Itertools;
 use tokio_postgres::Client;
 
 use crate::catalog::{Catalog, Placement, WireType};
+use crate::model::CopyRow;
 use crate::model::TableId;
 use crate::rows::ColumnStrategy;
-use crate::rows::generator::{CopyRow, RowGenerator};
+use crate::rows::generator::RowGenerator;
 use crate::spool::wire;
 use crate::sql::ident;
 
@@ -77,9 +78,9 @@ pub async fn apply(client: &Client, generator: &RowGenerator) -> Result<()> {
 async fn update(client: &Client, generator: &RowGenerator, id: TableId) -> Result<bool> {
     let table = &generator.analysis.catalog.tables[id];
     let is_tweaked = |&column: &usize| match &generator.strategies.columns[id][column] {
-        ColumnStrategy::Link(providers) => providers
-            .iter()
-            .any(|&(link, _)| generator.layout.fields[link] != generator.analysis.source.fields[link]),
+        ColumnStrategy::Link(providers) => {
+            providers.iter().any(|&(link, _)| generator.copy.has_moved(&generator.analysis.source, link))
+        }
         strategy => matches!(strategy, ColumnStrategy::Counter(_) | ColumnStrategy::Attribute(_)),
     };
     let columns = (0..table.columns.len()).filter(is_tweaked).collect_vec();

@@ -54,8 +54,13 @@ impl Finder<'_> {
             .filter(|[a, b]| schema.links[**a].parent == schema.links[**b].parent)
         {
             let keys = vec![0; self.data.values(a) as usize];
-            let kind =
-                RuleKind::Compare { left: vec![a], right: vec![b], relation: Relation::Different, keys };
+            let kind = RuleKind::Compare {
+                left: vec![a],
+                right: vec![b],
+                relation: Relation::Different,
+                keys,
+                new_keys_follow: true,
+            };
             let name = format!("{} and {} are different rows", self.name(a), self.name(b));
             rules.extend(self.test(name, table, kind, LEAST).filter(|rule| rule.broken == 0));
         }

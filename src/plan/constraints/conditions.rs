@@ -1,7 +1,7 @@
 //! Keeps checks and the predicates of indexes. One keeps its truth for a row if the links that it reads keep what
 //! it reads of them.
 
-use super::ConstraintPlanner;
+use super::{ConstraintPlanner, Mode};
 use crate::catalog::{ColumnId, Comparison, Expression, Term};
 use crate::model::{NO_VALUE, NULL, Path, Presence, Relation, RuleKind, TableId};
 use crate::rows::ColumnStrategy;
@@ -104,7 +104,8 @@ impl ConstraintPlanner<'_> {
         }
         let [left, right] = comparison.paths;
         let keys = self.scan[comparison.key.0].columns[comparison.key.1].clone();
-        self.add_rule(name, RuleKind::Compare { left, right, relation, keys });
+        let new_keys_follow = !matches!(self.mode, Mode::Renumbered);
+        self.add_rule(name, RuleKind::Compare { left, right, relation, keys, new_keys_follow });
     }
 
     /// Lets PostgreSQL put each pair in order as the row is loaded. A unique key must then not tell the two orders apart.

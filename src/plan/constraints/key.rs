@@ -18,7 +18,7 @@ pub(super) struct Key<'a> {
     /// The paths that decide those columns; one list for each parent of a polymorphic link.
     pub variants: Vec<Vec<Path>>,
     /// The positions of the other items.
-    value_items: Vec<usize>,
+    pub value_items: Vec<usize>,
     /// The plain columns of the other items.
     pub values: Vec<ColumnId>,
     /// The columns of those of them that are compared with `=`, where a new value is enough to end a clash.
@@ -29,7 +29,7 @@ pub(super) struct Key<'a> {
     /// Whether two rows without a parent clash, as under `coalesce`.
     pub nulls_clash: bool,
     /// Whether an item may hide which link is which, as `least(a, b)` does.
-    unordered: bool,
+    pub unordered: bool,
 }
 
 impl<'a> ConstraintPlanner<'a> {
@@ -108,6 +108,7 @@ impl<'a> ConstraintPlanner<'a> {
                 per_copy,
                 unordered: key.unordered,
                 nulls_clash: key.nulls_clash,
+                times: None,
             };
             self.add_rule(&key.unique.name, RuleKind::Unique(rule));
         }
@@ -115,11 +116,17 @@ impl<'a> ConstraintPlanner<'a> {
 
     /// One number for a source row's values in the key. Only rows of one class can clash.
     fn class(&self, key: &Key, row: usize) -> i64 {
+        let is_covered = key.digest.covered.get(row) != Some(&false);
+        if is_covered && (key.is_exclusion || !key.mixed.is_empty()) {
+            return row as i64;
+        }
+        self.class_by(key, &key.value_items, row)
+    }
+
+    /// One number for a source row's values in some of the key's items.
+    pub(super) fn class_by(&self, key: &Key, items: &[usize], row: usize) -> i64 {
         if key.digest.covered.get(row) == Some(&false) {
             return NO_VALUE;
-        }
-        if key.is_exclusion || !key.mixed.is_empty() {
-            return row as i64;
         }
         let value = |&at: &usize| {
             let item = &key.unique.items[at];
@@ -130,6 +137,6 @@ impl<'a> ConstraintPlanner<'a> {
             };
             if value == NO_VALUE && !key.unique.nulls_distinct { 0 } else { value }
         };
-        key.value_items.iter().map(value).fold(0, wire::combine)
+        items.iter().map(value).fold(0, wire::combine)
     }
 }

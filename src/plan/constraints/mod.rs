@@ -2,6 +2,7 @@
 
 mod conditions;
 mod key;
+mod later;
 mod origins;
 mod uniques;
 mod variety;
@@ -10,6 +11,7 @@ use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 
+pub use self::later::Later;
 use self::origins::providers;
 use crate::analysis::Analysis;
 use crate::analysis::scan::{Digest, Scan};
@@ -19,10 +21,14 @@ use crate::model::{LinkId, Path, Rule, RuleKind, TableId};
 use crate::rows::{ColumnStrategy, Strategies};
 
 /// What kind of run the constraints must hold in.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Mode {
+#[derive(Clone, Copy)]
+pub enum Mode<'a> {
     /// New rows may get new values.
     Copy,
+    /// As `Copy`, and the source's rows get new whole-number keys too.
+    Renumbered,
+    /// The source's rows stay as they are, and new ones are made later.
+    Later(&'a Later),
     /// The rows are there, and only their links change.
     InPlace,
 }
@@ -67,6 +73,11 @@ pub fn decide(
         planner.keep_references();
     }
     variety::assign(analysis, scan, &mut plan);
+    if let Mode::Later(later) = mode {
+        for id in 0..tables.len() {
+            ConstraintPlanner { analysis, scan, growth, mode, id, plan: &mut plan }.gain_values(later);
+        }
+    }
     Ok(plan)
 }
 
@@ -107,7 +118,7 @@ struct ConstraintPlanner<'a> {
     analysis: &'a Analysis,
     scan: &'a Scan,
     growth: &'a [f64],
-    mode: Mode,
+    mode: Mode<'a>,
     id: TableId,
     plan: &'a mut ConstraintPlan,
 }
@@ -176,7 +187,7 @@ impl<'a> ConstraintPlanner<'a> {
             {
                 self.freeze(&link.name, type_column);
             }
-            if self.mode == Mode::InPlace && link.parent == self.id {
+            if matches!(self.mode, Mode::InPlace) && link.parent == self.id {
                 for &key in &link.keys {
                     if let Some(&first) = self.links_of(key).first() {
                         self.add_rule(&link.name, RuleKind::Frozen { link: first });

@@ -20,6 +20,8 @@ enum Keeping {
     NewValues(ColumnId),
     /// This column is the row's position among those with the same parents on these links.
     Renumber(ColumnId, Vec<LinkId>),
+    /// They get different parents, or times in these columns that do not meet.
+    LaterTimes(Vec<ColumnId>),
     /// They get different parents.
     OtherParents,
     /// There are no such copies: a row that the key covers, such as the one default, is not repeated.
@@ -55,11 +57,14 @@ impl ConstraintPlanner<'_> {
         if key.values.iter().any(|&column| self.separates(key, column)) {
             return Keeping::AlreadyApart;
         }
-        if self.mode == Mode::InPlace || self.analysis.source.schema.tables[self.id].lookup {
+        if matches!(self.mode, Mode::InPlace) || self.analysis.source.schema.tables[self.id].lookup {
             return Keeping::OtherParents;
         }
         if let Some((column, links)) = self.position_column(key) {
             return Keeping::Renumber(column, links);
+        }
+        if let Some(keeping) = self.choose_for_later(key) {
+            return keeping;
         }
         let best = self.fittest_column(key);
         let covered = key.digest.covered.iter().filter(|&&covered| covered).count();
@@ -76,6 +81,26 @@ impl ConstraintPlanner<'_> {
         column.map_or(Keeping::OtherParents, Keeping::NewValues)
     }
 
+    /// Rows that are made later have room of their own under a key with a time. Their parents are often the
+    /// source's, so a name within a parent gets new values as it did in the past.
+    fn choose_for_later(&self, key: &Key) -> Option<Keeping> {
+        let Mode::Later(later) = self.mode else { return None };
+        let moving = self.moving_columns(later, key);
+        let others = key.equal_values.iter().copied().filter(|column| !moving.contains(column));
+        let can_vary = |&column: &ColumnId| {
+            *self.strategy(column) == ColumnStrategy::Copy && self.fitness(column).can_vary
+        };
+        let best = others.filter(can_vary).max_by_key(|&column| self.fitness(column));
+        if moving.is_empty() {
+            return best.filter(|&column| self.gains_values(later, column)).map(Keeping::NewValues);
+        }
+        // Such as the id beside the time in the key of a partitioned table.
+        let identifies = |&column: &ColumnId| {
+            self.fitness(column).has_sequence || self.digest().distinct_share(column) > 0.9
+        };
+        Some(best.filter(identifies).map_or(Keeping::LaterTimes(moving), Keeping::NewValues))
+    }
+
     fn apply(&mut self, key: &Key, keeping: Keeping) {
         let name = &key.unique.name;
         for &column in &key.pinned {
@@ -89,6 +114,12 @@ impl ConstraintPlanner<'_> {
                 return self.set_strategy(column, ColumnStrategy::Renumber(links));
             }
             Keeping::NewValues(column) => self.set_strategy(column, ColumnStrategy::Vary(Some(name.clone()))),
+            Keeping::LaterTimes(moving) => {
+                if let Mode::Later(later) = self.mode {
+                    self.guard_times(later, key, &moving);
+                }
+                return;
+            }
             Keeping::AlreadyApart | Keeping::OtherParents | Keeping::Rationed => {}
         }
         let links_matter = !key.link_columns.is_empty() || keeping == Keeping::Rationed;

@@ -6,22 +6,27 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use crate::analysis::scan::scan;
-use crate::analysis::{Analysis, analyse};
+use crate::analysis::{Analysed, Analysis, analyse};
 use crate::catalog::Catalog;
-use crate::model::Dataset;
+use crate::model::{Dataset, Source};
 use crate::plan::Plan;
-use crate::plan::constraints;
+use crate::plan::trust::Trust;
 use crate::report::run::Errors;
 use crate::rows::Strategies;
 use crate::run::{Context, Request};
+use crate::scalers::continuation::Continuation;
 use crate::source::ddl::{Naming, SchemaDdl};
 use crate::spool::Spool;
 use crate::target::publish::citus::Distribution;
 use crate::target::state::{Run, Stage};
 
+/// Changes whenever a release stores something else, or makes other rows from the same checkpoint.
+pub const FORMAT: u32 = 2;
+
 /// Everything that later steps need of the source, apart from its rows.
 #[derive(Serialize, Deserialize)]
 pub struct Checkpoint {
+    pub format: u32,
     pub catalog: Catalog,
     pub ddl: SchemaDdl,
     pub naming: Naming,
@@ -30,13 +35,20 @@ pub struct Checkpoint {
     pub plan: Plan,
     pub before: Errors,
     pub lookups: Vec<String>,
+    pub trust: Option<Trust>,
 }
 
 /// What a process holds of a run between its steps.
 pub struct RunMemory {
     pub analysis: Analysis,
     pub spool: Arc<Spool>,
-    pub data: Dataset,
+    pub data: Scaled,
+}
+
+/// What the scaler made.
+pub enum Scaled {
+    Block(Dataset),
+    Continued(Box<Continuation>),
 }
 
 /// Gets from the working tables what the first process had from the source.
@@ -47,27 +59,37 @@ pub async fn recover(
     run: &mut Run,
 ) -> Result<RunMemory> {
     context.progress.begin("recovering", 1);
-    let spool = run.staged(checkpoint.catalog.tables.len()).await?;
+    let spool = Arc::new(run.staged(checkpoint.catalog.tables.len()).await?);
+    let plan = &checkpoint.plan;
     let analysis = context.compute(|| {
-        let digests = scan(&checkpoint.catalog, &spool)?;
-        let mut analysis = analyse(
-            checkpoint.catalog.clone(),
-            &digests,
-            &spool,
-            &request.config,
-            Some(&checkpoint.lookups),
-        )?;
-        let growth = &checkpoint.plan.growth;
-        constraints::decide(&analysis, &digests, &request.config, growth, constraints::Mode::Copy)?
-            .adopt(&mut analysis);
-        anyhow::Ok(analysis)
+        let scan = scan(&checkpoint.catalog, &spool)?;
+        let lookups = Some(&checkpoint.lookups[..]);
+        let analysis = analyse(checkpoint.catalog.clone(), &scan, &spool, &request.config, lookups)?;
+        let mut analysed = Analysed { analysis, scan, spool: spool.clone() };
+        plan.restore_rules(&mut analysed, request)?;
+        anyhow::Ok(analysed.analysis)
     })?;
-    let data = if run.stage == Stage::Staged {
-        context.compute(|| checkpoint.plan.scale(&analysis.source, request.scaler, request.tweaking.seed))?
+    let data = if run.stage == Stage::Staged || plan.outlook.is_some() {
+        Scaled::new(context, request, plan, &analysis.source)?
     } else {
-        let mut layout = checkpoint.plan.frame();
+        let mut layout = plan.frame();
         run.read_layout(&analysis.source.schema, &mut layout).await?;
-        context.compute(|| Dataset::new(analysis.source.clone(), layout))
+        Scaled::Block(context.compute(|| Dataset::new(analysis.source.clone(), layout)))
     };
-    Ok(RunMemory { analysis, spool: Arc::new(spool), data })
+    Ok(RunMemory { analysis, spool, data })
+}
+
+impl Scaled {
+    /// Runs the plan's scaler. It makes the same rows each time.
+    pub fn new(context: &Context, request: &Request, plan: &Plan, source: &Arc<Source>) -> Result<Scaled> {
+        let seed = request.tweaking.seed;
+        let Some(outlook) = &plan.outlook else {
+            context.progress.begin("scaling", 1);
+            return context.compute(|| plan.scale(source, seed)).map(Scaled::Block);
+        };
+        context.progress.begin("scaling", outlook.new_rows.iter().sum());
+        let advance = |rows| context.progress.advance(rows);
+        let grown = context.compute(|| Continuation::grow(source, outlook, seed, &advance))?;
+        Ok(Scaled::Continued(Box::new(grown)))
+    }
 }

@@ -5,14 +5,15 @@ use std::sync::Arc;
 use anyhow::Result;
 use itertools::Itertools;
 
-use super::batches;
-use super::checkpoint::{Checkpoint, RunMemory};
+use super::checkpoint::{Checkpoint, RunMemory, Scaled};
+use super::{batches, blocks};
 use crate::analysis;
 use crate::measure;
 use crate::model::FeatureInstances;
 use crate::report::Fidelity;
 use crate::report::Report;
 use crate::rows::generator::RowGenerator;
+use crate::rows::layout::CopyRows;
 use crate::run::{Context, Request};
 use crate::source::ddl::copy_names;
 use crate::sql::qualified;
@@ -27,18 +28,27 @@ pub async fn finish(
     mut run: Run,
 ) -> Result<Report> {
     if let Some(RunMemory { analysis, spool, data }) = memory {
-        let layout = if run.stage < Stage::Tweaked {
-            batches::tweak(context, request, &checkpoint.plan, data, &mut run).await?
-        } else {
-            data.layout
+        let rows = match data {
+            Scaled::Block(data) if run.stage < Stage::Tweaked => CopyRows::scaled(
+                &analysis.source,
+                batches::tweak(context, request, &checkpoint.plan, data, &mut run).await?,
+            ),
+            Scaled::Block(data) => CopyRows::scaled(&analysis.source, data.layout),
+            Scaled::Continued(mut data) => {
+                blocks::tweak(context, request, &checkpoint.plan, &mut data, &mut run).await?;
+                CopyRows::Continued(data)
+            }
         };
         let generator =
-            context.compute(|| RowGenerator::new(analysis, checkpoint.strategies.clone(), layout, spool))?;
+            context.compute(|| RowGenerator::new(analysis, checkpoint.strategies.clone(), rows, spool))?;
         publish(context, request, &checkpoint, generator, &mut run).await?;
     }
-    let Checkpoint { catalog, naming, plan, before, lookups, .. } = checkpoint;
+    let Checkpoint { catalog, naming, plan, before, lookups, trust, .. } = checkpoint;
     let schema = analysis::schema(&catalog, &analysis::listed(&catalog, &lookups));
-    let (instances, mut after) = (FeatureInstances::of(&schema), None);
+    // A copy that no tool aimed at any feature has only its sizes to be measured against.
+    let has_features = plan.outlook.is_none() || !plan.targets.features.is_empty();
+    let instances = if has_features { FeatureInstances::of(&schema) } else { FeatureInstances::default() };
+    let mut after = None;
     if request.report {
         let names =
             catalog.tables.iter().map(|table| qualified(&naming.0[&table.schema], &table.name)).collect_vec();
@@ -55,10 +65,12 @@ pub async fn finish(
     notes.extend(
         plan.cut.map(|cut| format!("the snapshot holds the rows made by {}", crate::text::time(cut))),
     );
-    notes.extend(
-        plan.future.map(|future| format!("new rows have times up to {}", crate::text::time(future.until))),
-    );
+    notes.extend(plan.notes.iter().cloned());
     let report = Report {
+        until: plan.until().map(crate::text::time),
+        forecast: plan.range,
+        sites: request.factor.filter(|&factor| factor > 1.0 && request.is_by_factor_alone()),
+        trust,
         run: Some(run.id),
         source: request.schemas.clone(),
         copy: copy_names(&request.schemas, &request.into)?,
@@ -71,8 +83,13 @@ pub async fn finish(
         before,
         after,
         notes,
-        ..Report::of(run.get("schedule").await?)
+        ..Report::of(run.get::<Option<_>>("schedule").await?.unwrap_or_default())
     };
+    close(context, report, run).await
+}
+
+/// Drops the working tables, and stores the report.
+pub async fn close(context: &Context, report: Report, mut run: Run) -> Result<Report> {
     run.begin().await?;
     run.clear("work").await?;
     run.set("plan", &()).await?;

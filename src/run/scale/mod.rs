@@ -1,14 +1,16 @@
 //! A scaling from its start, or from its last commit, to its report.
 
 mod batches;
+mod blocks;
 mod check;
 mod checkpoint;
 mod finish;
 mod prepare;
+mod restart;
 
 use self::check::{Checked, check};
 use self::checkpoint::{Checkpoint, recover};
-use self::finish::finish;
+use self::finish::{close, finish};
 use self::prepare::{plan, prepare};
 
 use std::time::Duration;
@@ -52,13 +54,20 @@ pub async fn resume(context: &Context, mut run: Run) -> Result<Report> {
         return run.get::<Option<Report>>("report").await?.context("the run was dropped; start another");
     }
     let request: Request = run.get("request").await?;
-    if run.stage == Stage::Started {
+    let is_outdated = restart::is_outdated(&mut run).await?;
+    if is_outdated && run.stage == Stage::Published {
+        return close(context, restart::report_of_published(&request, &mut run).await?, run).await;
+    }
+    if run.stage == Stage::Started || is_outdated {
         let source = identity(&context.source.connect().await?).await?;
         ensure!(
             source == run.get::<String>("source_database").await?,
-            "run {} had not staged its rows, and this is not its source; give the source with --db and the target with --to-db",
+            "run {} has to read its source again, and this is not its source; give the source with --db and the target with --to-db",
             run.id
         );
+        if is_outdated {
+            restart::rewind(&mut run).await?;
+        }
         return from_start(context, &request, check(context, &request).await?, run).await;
     }
     context.set_run(run.id);

@@ -3,12 +3,15 @@
 use anyhow::Result;
 
 use super::check::Checked;
-use super::checkpoint::{Checkpoint, RunMemory};
+use super::checkpoint::{Checkpoint, FORMAT, RunMemory, Scaled};
 use crate::analysis::Analysed;
+use crate::model::Dataset;
 use crate::model::FeatureInstances;
 use crate::plan::Plan;
+use crate::plan::trust::{self, Trust};
 use crate::report::run::Errors;
 use crate::rows::Strategies;
+use crate::rows::layout::Extent;
 use crate::run::tweak::{self};
 use crate::run::{Context, Estimate, Request};
 use crate::source::preflight::Preflight;
@@ -25,7 +28,7 @@ pub fn plan(
     context.compute(|| {
         let instances = FeatureInstances::of(&analysed.analysis.source.schema);
         let (plan, strategies) = Plan::new(analysed, &instances, request, is_additive)?;
-        let estimate = Estimate::new(analysed, &instances, &plan, Some(request.scaler));
+        let estimate = Estimate::new(analysed, &instances, &plan, Some(plan.scaler));
         Ok((plan, strategies, estimate))
     })
 }
@@ -39,27 +42,31 @@ pub async fn prepare(
     let Checked { mut opening, ddl, naming, is_cluster, .. } = checked;
     opening.memory_limit = request.memory_limit;
     let (mut analysed, client) = opening.finish(context).await?;
-    let (plan, mut strategies, estimate) = plan(context, request, &mut analysed)?;
+    let (mut plan, mut strategies, estimate) = plan(context, request, &mut analysed)?;
     estimate.check(request.memory_limit, &plan)?;
+    let trust = trust(context, request, &analysed, &mut plan)?;
     let Analysed { analysis, spool, scan } = analysed;
     let choose = || Distribution::choose(&analysis, &scan, &strategies, &request.config);
     let distribution = is_cluster.then(choose).transpose()?;
     drop(scan);
 
-    context.progress.begin("scaling", 1);
-    let data = context.compute(|| plan.scale(&analysis.source, request.scaler, request.tweaking.seed))?;
+    let data = Scaled::new(context, request, &plan, &analysis.source)?;
     let instances = FeatureInstances::of(&analysis.source.schema);
-    let before = if request.report {
-        context.compute(|| tweak::errors(&plan, &data, &instances))
-    } else {
-        Errors::new()
+    let extent = match &data {
+        Scaled::Block(data) => Extent::of_layout(&analysis.source, &data.layout),
+        Scaled::Continued(data) => {
+            context.compute(|| plan.reached(data, &instances, request))?;
+            Extent::of_continuation(data)
+        }
     };
+    let before = context.compute(|| errors_before(request, &plan, &data, &instances));
     let preflight = Preflight {
         client: &client,
         analysis: &analysis,
         config: &request.config,
         spool: &spool,
-        layout: &data.layout,
+        extent: &extent,
+        renumber: request.renumber,
     };
     preflight.settle(&mut strategies).await?;
     let lookups = analysis
@@ -71,6 +78,8 @@ pub async fn prepare(
         .map(|table| table.name.clone())
         .collect();
     let checkpoint = Checkpoint {
+        format: FORMAT,
+        trust,
         catalog: analysis.catalog.clone(),
         ddl,
         naming,
@@ -81,4 +90,33 @@ pub async fn prepare(
         lookups,
     };
     Ok((checkpoint, RunMemory { analysis, spool, data }))
+}
+
+/// Backtests a copy of the future for its report. A source with too little past for that gets a note.
+fn trust(
+    context: &Context,
+    request: &Request,
+    analysed: &Analysed,
+    plan: &mut Plan,
+) -> Result<Option<Trust>> {
+    let Some(outlook) = plan.outlook.as_ref().filter(|_| request.report) else { return Ok(None) };
+    context.progress.begin("backtesting", 1);
+    let trust = context.compute(|| trust::of_outlook(analysed, outlook, request.tweaking.seed))?;
+    if trust.is_none() {
+        plan.notes
+            .push("the source has too little history to test how far such a copy can be trusted".into());
+    }
+    Ok(trust)
+}
+
+/// The errors before tweaking, where the report shows them and the whole copy is tweaked at once.
+fn errors_before(request: &Request, plan: &Plan, data: &Scaled, instances: &FeatureInstances) -> Errors {
+    match data {
+        _ if !request.report => Errors::new(),
+        Scaled::Block(data) => tweak::errors(plan, data, instances),
+        Scaled::Continued(data) if plan.is_tweaked(request) && data.runs(plan.block_rows).len() == 1 => {
+            tweak::errors(plan, &Dataset::of_source(&data.whole().source(data)), instances)
+        }
+        Scaled::Continued(_) => Errors::new(),
+    }
 }

@@ -2,6 +2,7 @@
 
 mod trial;
 mod vary;
+mod whole;
 
 use anyhow::{Result, anyhow, bail, ensure};
 use itertools::Itertools;
@@ -13,7 +14,8 @@ use super::read::search_path;
 use crate::analysis::Analysis;
 use crate::catalog::{Column, ColumnId, WireType};
 use crate::config::{Config, Mask};
-use crate::model::{Layout, TableId};
+use crate::model::TableId;
+use crate::rows::layout::Extent;
 use crate::rows::{ColumnStrategy, Strategies};
 use crate::spool::Spool;
 use crate::sql::ident;
@@ -27,7 +29,8 @@ pub struct Preflight<'a> {
     pub analysis: &'a Analysis,
     pub config: &'a Config,
     pub spool: &'a Spool,
-    pub layout: &'a Layout,
+    pub extent: &'a Extent,
+    pub renumber: bool,
 }
 
 impl Preflight<'_> {
@@ -84,11 +87,7 @@ impl Preflight<'_> {
     }
 
     fn last_copy_index(&self, table: TableId) -> u32 {
-        let replicas =
-            if self.analysis.source.schema.tables[table].lookup { 0 } else { self.layout.replicas };
-        let copies =
-            self.layout.templates[table].chunk_by(|a, b| a == b).map(|copies| copies.len() as u32).max();
-        copies.map_or(0, |copies| replicas + copies - 1)
+        self.extent.last_copy_index[table]
     }
 
     /// Masks and listed values must meet the column's constraints.
@@ -96,7 +95,7 @@ impl Preflight<'_> {
         let catalog = &self.analysis.catalog;
         let plain = Strategies {
             columns: catalog.tables.iter().map(|t| vec![ColumnStrategy::Copy; t.columns.len()]).collect(),
-            sorted: Vec::new(),
+            ..Strategies::default()
         };
         for (name, own) in &self.config.columns {
             let Some(at) = catalog.column(name) else { continue };
@@ -134,9 +133,9 @@ impl Preflight<'_> {
     }
 
     async fn check_future(&self, strategies: &Strategies) -> Result<()> {
-        let Some(future) = self.layout.future else { return Ok(()) };
+        let Some(future) = &self.extent.new_times else { return Ok(()) };
         let times =
-            (1..=40).map(|step| time(future.last + (future.until - future.last) / 40 * step)).collect_vec();
+            (1..=40).map(|step| time(future.start + (future.end - future.start) / 40 * step)).collect_vec();
         for (id, table) in
             self.analysis.catalog.tables.iter().enumerate().filter(|&(id, _)| self.last_copy_index(id) > 0)
         {
@@ -148,7 +147,7 @@ impl Preflight<'_> {
             if let Err(why) = self.trial((id, column), &one_of(&times), strategies).await? {
                 bail!(
                     "new rows get times up to {}, but {why}; add partitions, or a default one",
-                    time(future.until)
+                    time(future.end)
                 );
             }
         }

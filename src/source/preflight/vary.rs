@@ -1,6 +1,6 @@
 //! Finds a way to give each copy of a row a value of its own in one column.
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use itertools::Itertools;
 
 use super::trial::{applied, one_of, sample};
@@ -13,10 +13,9 @@ use crate::source::read::masked_rows;
 use crate::spool::Values;
 use crate::spool::wire;
 use crate::sql::{ident, literal};
-use crate::text::count;
 
 /// A strategy, or why there is none.
-type Found = Result<ColumnStrategy, String>;
+pub type Found = Result<ColumnStrategy, String>;
 
 pub struct Varying<'a> {
     pub preflight: &'a Preflight<'a>,
@@ -28,16 +27,6 @@ pub struct Varying<'a> {
     pub strategies: &'a Strategies,
     /// Whether a constraint demands new values.
     pub is_key: bool,
-}
-
-/// The largest whole number that a column can hold.
-fn largest(column: &Column) -> i64 {
-    let of_type = match column.wire_type {
-        WireType::Int2 => i16::MAX.into(),
-        WireType::Int4 => i32::MAX.into(),
-        _ => column.limit.and_then(|digits| 10i64.checked_pow(digits)).map_or(i64::MAX, |end| end - 1),
-    };
-    of_type.min(column.sequence_max.unwrap_or(i64::MAX))
 }
 
 /// Differs between a source and its copies, so that hashes in a copy of a copy do not repeat those of the first.
@@ -63,19 +52,19 @@ impl Varying<'_> {
             }
             WireType::Text => self.text(&values).await,
             _ if wire_type.is_time() => self.time(&numbers).await,
-            _ if is_whole => self.whole(&numbers).await,
+            _ if is_whole => self.whole(&values, &numbers).await,
             _ if self.is_key => self.in_sql(salt(&values)).await,
             WireType::Opaque(name) if name == "double precision" => Ok(Ok(ColumnStrategy::Stride(1))),
             _ => Ok(Err(String::new())),
         }
     }
 
-    fn column(&self) -> &Column {
+    pub(super) fn column(&self) -> &Column {
         self.preflight.column(self.at)
     }
 
     /// Why one of the takers would refuse these values, if any would.
-    async fn try_all(&self, new: &[String]) -> Result<Result<(), String>> {
+    pub(super) async fn try_all(&self, new: &[String]) -> Result<Result<(), String>> {
         for &taker in self.takers {
             if let Err(why) = self.preflight.trial(taker, &one_of(new), self.strategies).await? {
                 return Ok(Err(why));
@@ -125,49 +114,6 @@ impl Varying<'_> {
         let span = if is_rounded { ((last - first) / DAY + 2) * DAY } else { last - first + unit };
         let new = format!("t.{} + {most} * make_interval(secs => {span} / 1e6)", ident(&column.name));
         Ok(self.preflight.trial(self.at, &new, self.strategies).await?.map(|()| ColumnStrategy::Stride(span)))
-    }
-
-    /// Dense numbers; where a check refuses some, the source's own again in further ranges.
-    async fn whole(&self, numbers: &[i64]) -> Result<Found> {
-        let (Preflight { analysis, layout, .. }, most) = (self.preflight, i64::from(self.most));
-        let (least, greatest, distinct) = (numbers[0], numbers[numbers.len() - 1], numbers.len() as i64);
-        if !self.is_key && self.column().sequence_max.is_none() {
-            let is_sparse = greatest.saturating_sub(least) / distinct > 10 * most;
-            let fits = is_sparse && greatest < largest(self.column()) - most;
-            return Ok(if fits { Ok(ColumnStrategy::Stride(1)) } else { Err(String::new()) });
-        }
-        let rows = i64::from(layout.replicas) * i64::from(analysis.source.rows[self.at.0])
-            + layout.templates[self.at.0].len() as i64;
-        let needed = rows.min(distinct * (most + 1));
-        let last = (if layout.future.is_some() { greatest } else { least }).saturating_add(needed - 1);
-        let smallest = self.takers.iter().copied().min_by_key(|&taker| largest(self.preflight.column(taker)));
-        let smallest = smallest.unwrap_or(self.at);
-        let holds = largest(self.preflight.column(smallest));
-        if holds < last {
-            bail!(
-                "`{}` ({}) is too small for this size: it would need keys up to {} and holds {}; widen it or its \
-                 sequence, ask for fewer rows, or add `{}` to --keep",
-                analysis.catalog.column_name(smallest.0, smallest.1),
-                self.preflight.column(smallest).type_name,
-                count(last as u64),
-                count(holds as u64),
-                analysis.catalog.tables[self.at.0].label,
-            );
-        }
-        let spread = (0..=20).map(|step| (i128::from(least) + i128::from(last - least) * step / 20) as i64);
-        let dense = itertools::chain!(spread, least..=last.min(least + 20), [0.clamp(least, last)]);
-        let Err(why) = self.try_all(&dense.map(|n| n.to_string()).collect_vec()).await? else {
-            return Ok(Ok(ColumnStrategy::Dense));
-        };
-        // A round step keeps the last digits, which is what most such checks look at.
-        let span = (greatest.saturating_sub(least) / 100 + 1).saturating_mul(100);
-        if span.checked_mul(most).and_then(|more| more.checked_add(greatest)).is_none_or(|last| last > holds)
-        {
-            return Ok(Err(why));
-        }
-        let old = numbers.iter().step_by(numbers.len().div_ceil(50)).chain([&greatest]);
-        let new = old.flat_map(|n| [n + span, n + span * most]).map(|n| n.to_string()).collect_vec();
-        Ok(self.try_all(&new).await?.map(|()| ColumnStrategy::Stride(span)).map_err(|_| why))
     }
 
     /// For types whose bytes Aspect does not read: the first expression that the constraints take.

@@ -150,6 +150,14 @@ impl Run {
         Ok(())
     }
 
+    /// Removes all that the run has recorded since it started.
+    pub async fn forget_progress(&mut self) -> Result<()> {
+        let sql = "with statistics as (delete from aspect.statistic where run = $1)
+                   update aspect.run set plan = null, targets = null, schedule = null where id = $1";
+        sqlx::query(sql).bind(self.id).execute(&mut self.connection).await?;
+        Ok(())
+    }
+
     /// Ends the transaction that [`Run::begin`] began.
     pub async fn commit(&mut self, stage: Stage) -> Result<()> {
         let sql = "update aspect.run set step = $2, finished_at = case when $2 = 'finished' then now() end where id = $1";

@@ -10,7 +10,7 @@ pub(super) use self::unenforced::Unenforced;
 use super::Builder;
 use crate::catalog::{ColumnId, Placement};
 use crate::error::{code, explain};
-use crate::model::{NULL, TableId};
+use crate::model::TableId;
 use crate::rows::ColumnStrategy;
 use crate::source::ddl::Statement;
 use crate::sql::literal;
@@ -79,7 +79,7 @@ impl Builder<'_> {
     fn has_unlinked_rows(&self, table: TableId, column: ColumnId) -> bool {
         let (generator, catalog) = (&self.build.generator, &self.build.generator.analysis.catalog);
         matches!(&generator.strategies.columns[table][column], ColumnStrategy::Link(providers) if providers.iter().any(|&(link, _)| {
-            catalog.free_columns(link).contains(&column) && generator.layout.fields[link].contains(&NULL)
+            catalog.free_columns(link).contains(&column) && generator.copy.has_nulls(&generator.analysis.source, link)
         }))
     }
 }

@@ -1,0 +1,173 @@
+//! The plan of a copy that carries its source on in time.
+
+use anyhow::{Result, ensure};
+use itertools::Itertools;
+
+use super::constraints::{self, Later, Mode};
+use super::future::{self, FuturePlan, columns};
+use super::request::Request;
+use super::targets::history::History;
+use super::targets::{self, BaseCounts, sizes};
+use super::{Plan, profile_rows};
+use crate::analysis::Analysed;
+use crate::config::Config;
+use crate::error::Usage;
+use crate::model::{FeatureInstances, Source, Targets};
+use crate::rows::Strategies;
+use crate::scalers::Scaler;
+use crate::scalers::continuation::{Continuation, Periods, Timeline};
+use crate::text;
+
+/// The tools that set a column's shares as the config asks. They have no work without it.
+const COLUMN_TOOLS: [&str; 2] = ["nulls", "frequencies"];
+/// The least number of new rows that tools work on at once.
+const BLOCK_ROWS: u64 = 4_000_000;
+
+impl Plan {
+    /// There is none where the request asks for a table that is smaller than the source's.
+    pub(super) fn continued(
+        analysed: &mut Analysed,
+        instances: &FeatureInstances,
+        request: &Request,
+    ) -> Result<Option<(Plan, Strategies)>> {
+        let source = analysed.analysis.source.clone();
+        let profile_rows = profile_rows(&source, instances, request)?;
+        let habits = table_habits(analysed)?;
+        let Some(FuturePlan { outlook, range }) =
+            future::plan(&source, habits, request, profile_rows.as_deref())?
+        else {
+            let problem =
+                "the scaler `continue` keeps every row; ask for at least the source's size, or name another";
+            ensure!(request.scaler.is_none(), Usage(problem.into()));
+            return Ok(None);
+        };
+        let rows =
+            source.rows.iter().zip(&outlook.new_rows).map(|(&old, new)| u64::from(old) + new).collect_vec();
+        let growth = rows
+            .iter()
+            .zip(&source.rows)
+            .map(|(&rows, &old)| rows as f64 / f64::from(old.max(1)))
+            .collect_vec();
+        let source_rows: u64 = source.rows.iter().map(|&rows| u64::from(rows)).sum();
+        drop(source);
+        let strategies = decide_later(analysed, &request.config, &growth, &outlook.periods)?;
+        if !outlook.exact.contains(&false) {
+            sizes::check(&analysed.analysis.source, &rows)?;
+        }
+
+        let has_targets = request.targets.is_some() || !request.config.targets.is_empty();
+        let sets_shares = request.config.columns.values().any(|column| column.has_target());
+        let default_tools = if sets_shares { COLUMN_TOOLS.map(String::from).to_vec() } else { Vec::new() };
+        let mut plan = Plan {
+            scaler: Scaler::Continue,
+            outlook: Some(outlook),
+            range,
+            default_tools: (!has_targets).then_some(default_tools),
+            block_rows: BLOCK_ROWS.max(4 * source_rows),
+            share: 1.0,
+            growth,
+            ..Plan::default()
+        };
+        plan.aim(&analysed.analysis.source, instances, request, &rows)?;
+        Ok(Some((plan, strategies)))
+    }
+
+    /// Takes over the sizes that the scaler reached, and notes where they fall short.
+    pub fn reached(
+        &mut self,
+        data: &Continuation,
+        instances: &FeatureInstances,
+        request: &Request,
+    ) -> Result<()> {
+        let tables = &data.source.schema.tables;
+        let rows = (0..tables.len()).map(|table| data.rows(table)).collect_vec();
+        let planned = tables.iter().map(|table| self.targets.rows[&table.name]).collect_vec();
+        for ((table, &rows), &planned) in tables.iter().zip(&rows).zip(&planned) {
+            if planned.saturating_sub(rows) > 5 + planned / 50 {
+                let (rows, planned) = (text::count(rows), text::count(planned));
+                self.notes.push(format!(
+                    "{} has {rows} rows in place of {planned}, since its keys leave no more room",
+                    table.name
+                ));
+            }
+        }
+        if rows != planned {
+            self.aim(&data.source, instances, request, &rows)?;
+        }
+        Ok(())
+    }
+
+    /// Whether any tool will run.
+    pub fn is_tweaked(&self, request: &Request) -> bool {
+        request.tweaking.tools.as_ref().or(self.default_tools.as_ref()).is_none_or(|tools| !tools.is_empty())
+    }
+
+    /// Sets the targets for these sizes. A copy that no tool tweaks and no profile describes has only the sizes.
+    fn aim(
+        &mut self,
+        source: &std::sync::Arc<Source>,
+        instances: &FeatureInstances,
+        request: &Request,
+        rows: &[u64],
+    ) -> Result<()> {
+        let tables = &source.schema.tables;
+        (self.targets, self.repairs) = if self.is_tweaked(request) || request.targets.is_some() {
+            let rows = rows.iter().map(|&rows| rows as f64).collect_vec();
+            targets::generate(
+                &base_counts(source, instances, request, &rows)?,
+                source,
+                instances,
+                &rows,
+                &request.config,
+            )?
+        } else {
+            let lookups = tables.iter().filter(|table| table.lookup).map(|table| table.name.clone());
+            let sizes = tables.iter().map(|table| table.name.clone()).zip(rows.iter().copied());
+            (Targets { rows: sizes.collect(), lookups: lookups.collect(), ..Targets::default() }, Vec::new())
+        };
+        self.part = self.targets.clone();
+        Ok(())
+    }
+}
+
+/// The counts of the profile, or else those that the history forecasts at these sizes.
+pub fn base_counts(
+    source: &std::sync::Arc<Source>,
+    instances: &FeatureInstances,
+    request: &Request,
+    rows: &[f64],
+) -> Result<BaseCounts> {
+    match &request.targets {
+        Some(profile) => Ok(BaseCounts::from(profile)),
+        None => Ok(History::of(source, instances)?.forecast(rows)),
+    }
+}
+
+pub fn table_habits(analysed: &Analysed) -> Result<future::TableHabits> {
+    let timeline = Timeline::of(&analysed.analysis.source)?;
+    Ok(columns::table_habits(analysed, &columns::time_columns(analysed, timeline.first, timeline.last)?))
+}
+
+/// Decides how the constraints are kept in rows that are made later, and adds their rules to the source.
+pub fn decide_later(
+    analysed: &mut Analysed,
+    config: &Config,
+    growth: &[f64],
+    periods: &Periods,
+) -> Result<Strategies> {
+    let timeline = Timeline::of(&analysed.analysis.source)?;
+    let is_recent = |(table, times): (usize, &Vec<i64>)| {
+        let start = periods.start(table);
+        times.iter().map(|&time| time > start).collect()
+    };
+    let later = Later {
+        time_columns: columns::time_columns(analysed, timeline.first, timeline.last)?,
+        free_amounts: columns::free_amounts(analysed, &timeline)?,
+        is_recent: timeline.times.iter().enumerate().map(is_recent).collect(),
+    };
+    let plan = constraints::decide(&analysed.analysis, &analysed.scan, config, growth, Mode::Later(&later))?;
+    let mut strategies = plan.adopt(&mut analysed.analysis);
+    strategies.times =
+        later.time_columns.into_iter().map(|((table, at), column)| (table, at, column.habits)).collect();
+    Ok(strategies)
+}

@@ -1,0 +1,159 @@
+//! How many rows the tables will get, by how their rates rose or fell.
+
+use itertools::Itertools;
+
+use crate::model::TableId;
+use crate::scalers::continuation::Timeline;
+
+/// Rates are fitted on at most so many windows.
+const WINDOWS: i64 = 4;
+/// Added to each window's rows, so that a few rows more or less make no trend.
+const NOISE: f64 = 5.0;
+/// Trends flatten, so only this share of the whole's is carried on.
+const DAMPING: f64 = 0.85;
+/// How much of the difference between a table's trend and the whole's is believed.
+const OWN_TREND: f64 = 0.4;
+
+/// The history of all tables, and a rate for each that is a power of the database's age.
+pub struct Forecast {
+    first: i64,
+    last: i64,
+    window: i64,
+    /// By table: the times of its rows, ascending.
+    times: Vec<Vec<i64>>,
+}
+
+impl Forecast {
+    pub fn new(timeline: &Timeline, window: i64) -> Forecast {
+        let sorted = |times: &Vec<i64>| times.iter().copied().sorted_unstable().collect();
+        Forecast {
+            first: timeline.first,
+            last: timeline.last,
+            window,
+            times: timeline.times.iter().map(sorted).collect(),
+        }
+    }
+
+    /// The new rows of each table up to `until`.
+    pub fn new_rows(&self, until: i64) -> Vec<f64> {
+        self.seen_from(self.last, until)
+    }
+
+    /// The logarithm of how much a table's rate grew within the last window.
+    pub fn trend(&self, table: TableId) -> f64 {
+        let age = (self.last - self.first) as f64;
+        let before = (age - self.window as f64).max(age / 4.0);
+        self.powers(self.last)[table] * (age / before).ln()
+    }
+
+    /// How strongly a table follows when the whole grows more or less than was forecast. One that has fallen behind,
+    /// as a shop's products do, follows less.
+    pub fn elasticity(&self, table: TableId) -> f64 {
+        let recent = |tables: &[TableId]| {
+            self.rows(tables, self.last - self.window, self.last)
+                / self.rows(tables, i64::MIN, self.last).max(1.0)
+        };
+        (recent(&[table]) / recent(&self.tables()).max(1e-9)).clamp(0.05, 1.0)
+    }
+
+    /// When the tables will have got so many rows in all, but no later than `latest`.
+    pub fn time_of(&self, new_rows: f64, latest: i64) -> i64 {
+        let (mut early, mut late) = (self.last, latest);
+        while late - early > 1_000_000 {
+            let middle = early.midpoint(late);
+            if self.new_rows(middle).iter().sum::<f64>() < new_rows { early = middle } else { late = middle }
+        }
+        late
+    }
+
+    /// The least and the most new rows up to `until`, by how far such forecasts missed from earlier points in the
+    /// history. The misses count more where `until` lies further ahead than those could look.
+    pub fn range(&self, until: i64) -> [f64; 2] {
+        const LEAST: f64 = 0.05;
+        const UNTESTED: f64 = 0.7;
+        let age = (self.last - self.first) as f64;
+        let reach = |from: i64, to: i64| ((to - self.first) as f64 / (from - self.first) as f64).ln();
+        let miss = |share: f64| {
+            let from = self.first + (age * share) as i64;
+            let forecast: f64 = self.seen_from(from, self.last).iter().sum();
+            let came = self.rows(&self.tables(), from, self.last);
+            let further = (reach(self.last, until) / reach(from, self.last)).sqrt();
+            (forecast > 0.0 && came > 0.0).then(|| (came / forecast).ln().abs() * further)
+        };
+        let worst = [0.45, 0.55, 0.65, 0.75, 0.85].into_iter().filter_map(miss).reduce(f64::max);
+        let spread = worst.unwrap_or(UNTESTED).max(LEAST).exp();
+        let expected: f64 = self.new_rows(until).iter().sum();
+        [expected / spread, expected * spread]
+    }
+
+    fn tables(&self) -> Vec<TableId> {
+        (0..self.times.len()).collect()
+    }
+
+    /// The rows made after `from` and by `to`.
+    fn rows(&self, tables: &[TableId], from: i64, to: i64) -> f64 {
+        let by = |table: TableId, time: i64| self.times[table].partition_point(|&made| made <= time);
+        tables.iter().map(|&table| by(table, to) - by(table, from)).sum::<usize>() as f64
+    }
+
+    /// The window of a forecast that is made at `now`. It is shorter where the history is.
+    fn window_at(&self, now: i64) -> i64 {
+        self.window.min((now - self.first) / 2)
+    }
+
+    fn seen_from(&self, now: i64, until: i64) -> Vec<f64> {
+        let window = self.window_at(now);
+        let age = |time: i64| (time - self.first) as f64 / (now - self.first) as f64;
+        let of_table = |(table, power): (TableId, f64)| {
+            let by = |time: i64| age(time).powf(power + 1.0);
+            self.rows(&[table], now - window, now) * (by(until) - by(now)) / (by(now) - by(now - window))
+        };
+        self.powers(now).into_iter().enumerate().map(of_table).collect()
+    }
+
+    fn powers(&self, now: i64) -> Vec<f64> {
+        let whole = self.power(&self.tables(), now);
+        let of_table = |table: TableId| DAMPING * whole + OWN_TREND * (self.power(&[table], now) - whole);
+        // Above -1 a table never stops growing.
+        self.tables().into_iter().map(|table| of_table(table).clamp(-0.9, 1.5)).collect()
+    }
+
+    /// The slope of the logarithm of the rate against that of the age.
+    fn power(&self, tables: &[TableId], now: i64) -> f64 {
+        let window = self.window_at(now);
+        let point = |back: i64| {
+            let end = now - back * window;
+            let age = (end - window / 2 - self.first) as f64;
+            (age.ln(), (self.rows(tables, end - window, end) + NOISE).ln())
+        };
+        let points = (0..WINDOWS.min((now - self.first) / window)).map(point).collect_vec();
+        crate::model::line(&points).slope.clamp(-2.0, 2.0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::DAY;
+
+    /// One table whose nth row of `rows` is made when `age(n / rows)` of 1000 days have passed.
+    fn forecast(age: fn(f64) -> f64) -> Forecast {
+        let times = (1..=20_000).map(|n| (age(f64::from(n) / 20_000.0) * 1000.0 * DAY as f64) as i64);
+        Forecast { first: 0, last: 1000 * DAY, window: 200 * DAY, times: vec![times.collect()] }
+    }
+
+    #[test]
+    fn a_steady_rate_stays_and_others_go_on_rising_or_falling() {
+        let steady = forecast(|share| share);
+        assert!((steady.new_rows(2000 * DAY)[0] - 20_000.0).abs() < 20.0);
+        assert!((steady.time_of(10_000.0, 9000 * DAY) - 1500 * DAY).abs() < DAY);
+
+        // The true numbers are 60,000 and 8,284; the last window's rate would give 36,000 and 10,557.
+        let rising = forecast(f64::sqrt);
+        assert!((52_000.0..=60_000.0).contains(&rising.new_rows(2000 * DAY)[0]));
+        assert!((8_200.0..8_800.0).contains(&forecast(|share| share * share).new_rows(2000 * DAY)[0]));
+
+        let [low, high] = rising.range(2000 * DAY);
+        assert!(low < 60_000.0 && 60_000.0 < high && high < 2.0 * low, "{low} {high}");
+    }
+}

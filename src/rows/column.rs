@@ -1,0 +1,142 @@
+//! One column, with all that its strategy needs to give a row's value.
+
+use anyhow::{Context, Result};
+use itertools::Itertools;
+
+use super::ColumnStrategy;
+use super::Strategies;
+use super::counts::{self, Counter};
+use super::keys::{Keys, Numbers};
+use super::layout::CopyRows;
+use super::novelty::{NewNumbers, NewTexts};
+use super::text::Texts;
+use super::times::{self, TimeHabits};
+use crate::analysis::Analysis;
+use crate::catalog::{ColumnId, WireType};
+use crate::model::{FieldId, LinkId, Row, TableId};
+use crate::spool::paged::PagedList;
+use crate::spool::{Spool, Values, wire};
+
+pub struct ColumnWriter {
+    /// The source's values, where a link reads them.
+    pub keys: Values,
+    pub method: Method,
+}
+
+pub enum Method {
+    Copy,
+    Link(Vec<(LinkId, ColumnId)>),
+    Attribute(FieldId),
+    Counter(Counter),
+    Position(PagedList),
+    Key(Keys),
+    Stride(i64),
+    /// A time or date that moves, and gains this for each copy index.
+    Time(TimeHabits, i64),
+    /// With the type of its ends.
+    Range(TimeHabits, WireType),
+    Uuid {
+        ordered: bool,
+        salt: u32,
+    },
+    /// With the choice of the rows that get a new text, unless all do.
+    Text(Texts, Option<NewTexts>),
+    Number(NewNumbers),
+    Sql,
+}
+
+impl ColumnWriter {
+    pub fn new(
+        analysis: &Analysis,
+        strategies: &Strategies,
+        rows: &CopyRows,
+        spool: &Spool,
+        at: (TableId, ColumnId),
+    ) -> Result<ColumnWriter> {
+        let (table, column) = at;
+        let mut links = analysis.catalog.links.iter();
+        let is_read = links.any(|link| link.parent == table && link.keys.contains(&column));
+        let method = Method::new(analysis, strategies, rows, spool, at).with_context(|| {
+            format!("cannot make the values of `{}`", analysis.catalog.column_name(table, column))
+        })?;
+        Ok(ColumnWriter {
+            keys: if is_read { spool.column(table, column)? } else { Values::default() },
+            method,
+        })
+    }
+
+    /// Fails if values were read from a temporary file that failed.
+    pub fn check(&self) -> Result<()> {
+        match &self.method {
+            Method::Counter(Counter { children: list, .. })
+            | Method::Position(list)
+            | Method::Key(Keys::Listed(list)) => list.check(),
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Method {
+    fn new(
+        analysis: &Analysis,
+        strategies: &Strategies,
+        rows: &CopyRows,
+        spool: &Spool,
+        (table, column): (TableId, ColumnId),
+    ) -> Result<Method> {
+        let source = &analysis.source;
+        let described = &analysis.catalog.tables[table];
+        let wire_type = &described.columns[column].wire_type;
+        let values = || spool.column(table, column);
+        let number = |values: &Values, row: Row| wire::number(wire_type, values.get(row as usize)?);
+        let numbers = || -> Result<Numbers> {
+            let values = values()?;
+            let numbered = (0..source.rows[table]).filter_map(|row| Some((number(&values, row)?, row)));
+            Ok(numbered.sorted_unstable().collect())
+        };
+        let strategy = &strategies.columns[table][column];
+        Ok(match (strategy, strategies.time_habits(table, column), rows) {
+            (ColumnStrategy::Copy, Some(habits), _) => match times::element_type(wire_type) {
+                Some(element) if !wire_type.is_time() => Method::Range(habits.clone(), element),
+                _ => Method::Time(habits.clone(), 0),
+            },
+            (&ColumnStrategy::Stride(step), Some(habits), _) => Method::Time(habits.clone(), step),
+            (&ColumnStrategy::Stride(step), ..) => Method::Stride(step),
+            (ColumnStrategy::Copy | ColumnStrategy::Vary(_), ..) => Method::Copy,
+            (ColumnStrategy::Link(providers), ..) => Method::Link(providers.clone()),
+            (&ColumnStrategy::Attribute(field), ..) => Method::Attribute(field),
+            (&ColumnStrategy::Counter(link), ..) => Method::Counter(Counter::new(source, rows, link)),
+            (ColumnStrategy::Renumber(links), ..) => {
+                let values = values()?;
+                let largest = wire::largest(wire_type);
+                Method::Position(counts::positions(source, rows, links, |row| number(&values, row), largest)?)
+            }
+            (ColumnStrategy::Dense, _, CopyRows::Scaled(scaled)) => {
+                Method::Key(Keys::renumbered(scaled, table, &numbers()?))
+            }
+            (ColumnStrategy::Dense, ..) => {
+                anyhow::bail!("a copy that carries its source on is not renumbered")
+            }
+            (ColumnStrategy::Append(free), ..) => {
+                Method::Key(Keys::appended(rows, table, &numbers()?, free.clone()))
+            }
+            (ColumnStrategy::Nearby { per_microsecond }, ..) => {
+                let ahead = |row| (times::ahead(analysis, rows, table, row) as f64 * per_microsecond) as i64;
+                Method::Key(Keys::nearby(rows, table, &numbers()?, ahead))
+            }
+            (&ColumnStrategy::Uuid { ordered, salt }, ..) => Method::Uuid { ordered, salt },
+            (ColumnStrategy::Text(style), _, rows) => {
+                let values = values()?;
+                let chosen = match rows {
+                    CopyRows::Continued(data) if !described.is_keyed_on(column) => {
+                        Some(NewTexts::new(data, table, &values))
+                    }
+                    _ => None,
+                };
+                Method::Text(Texts::new(style.clone(), &values), chosen)
+            }
+            (ColumnStrategy::NewNumbers, ..) => Method::Number(NewNumbers::new(wire_type, &values()?)),
+            (ColumnStrategy::Sql(_), ..) => Method::Sql,
+        })
+    }
+}

@@ -1,0 +1,96 @@
+//! Columns that count: a row's children, and its position among its siblings.
+
+use anyhow::{Result, ensure};
+use itertools::Itertools;
+use rustc_hash::FxHashMap;
+
+use super::layout::CopyRows;
+use crate::model::{CopyRow, LinkId, Row, Source, TableId};
+use crate::spool::paged::PagedList;
+use crate::spool::wire;
+
+/// The number of children that each row has on a link.
+pub struct Counter {
+    pub children: PagedList,
+    /// By source row.
+    before: Vec<u32>,
+    /// Plain replicas whose children point at the same rows, as they do at a lookup's.
+    further_replicas: i64,
+}
+
+impl Counter {
+    pub fn new(source: &Source, rows: &CopyRows, link: LinkId) -> Counter {
+        let described = &source.schema.links[link];
+        let mut children = rows.list();
+        for child in rows.slots(described.child) {
+            let parent = rows.parent(source, link, child);
+            if let Some(slot) = parent.and_then(|parent| rows.slot(described.parent, parent)) {
+                children.increment(slot);
+            }
+        }
+        let further_replicas = match rows {
+            CopyRows::Scaled(scaled) => scaled.layout.replicas - scaled.replicas(described.parent),
+            CopyRows::Continued(_) => 0,
+        };
+        Counter { children, before: source.degrees(link), further_replicas: further_replicas.into() }
+    }
+
+    /// A row's count, unless it is its template's. A count that has drifted stays as far off, except in a row that is
+    /// new in time: the recent rows of a source may be off more often than the rest.
+    #[inline]
+    pub fn value(&self, rows: &CopyRows, table: TableId, row: CopyRow, old: Option<i64>) -> Option<i64> {
+        let before = i64::from(self.before[row.template as usize]);
+        let now = self.children.get(rows.slot(table, row)?) as i64 + before * self.further_replicas;
+        let is_exact = row.copy_index > 0 && matches!(rows, CopyRows::Continued(_));
+        let old = old.unwrap_or(0);
+        let new = if is_exact { now } else { old + now - before };
+        (new != old).then_some(new.max(0))
+    }
+}
+
+/// The position of each slot among the rows with the same parents. `number` gives that of a source row.
+pub fn positions(
+    source: &Source,
+    rows: &CopyRows,
+    links: &[LinkId],
+    number: impl Fn(Row) -> Option<i64>,
+    largest: i64,
+) -> Result<PagedList> {
+    let table = source.schema.links[links[0]].child;
+    let least = (0..source.rows[table]).filter_map(&number).min().unwrap_or(0);
+    let parent_slot = |link: LinkId, row| {
+        let parent = rows.parent(source, link, row);
+        parent
+            .and_then(|parent| rows.slot(source.schema.links[link].parent, parent))
+            .map_or(0, |slot| slot + 1)
+    };
+    let mut by_parent = rows.list();
+    let mut by_parents = FxHashMap::<i64, u64>::default();
+    let mut next = |row: CopyRow| match links {
+        &[link] => by_parent.increment(parent_slot(link, row)),
+        _ => {
+            let parents = links.iter().map(|&link| parent_slot(link, row) as i64).fold(0, wire::combine);
+            let siblings = by_parents.entry(parents).or_default();
+            std::mem::replace(siblings, *siblings + 1)
+        }
+    };
+
+    let mut positions = rows.list();
+    let mut highest = 0;
+    let mut assign = |(slot, row): (u64, CopyRow)| {
+        let position = least + next(row) as i64;
+        highest = highest.max(position);
+        positions.set(slot, position as u64);
+    };
+    // The source's rows keep their positions in a copy that carries them on, and new ones follow as they come.
+    let sorted = match rows {
+        CopyRows::Scaled(_) => usize::MAX,
+        CopyRows::Continued(_) => source.rows[table] as usize,
+    };
+    let mut slots = (0..).zip(rows.slots(table));
+    slots.by_ref().take(sorted).sorted_by_key(|(_, row)| number(row.template)).for_each(&mut assign);
+    slots.for_each(assign);
+    by_parent.check()?;
+    ensure!(highest <= largest, "its type is too small for this size; widen it, or ask for fewer rows");
+    Ok(positions)
+}

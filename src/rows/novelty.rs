@@ -1,0 +1,129 @@
+//! New distinct values in plain columns, at the rate at which the source gained them.
+
+use itertools::Itertools;
+use rustc_hash::FxHashMap;
+
+use crate::catalog::WireType;
+use crate::model::{CopyRow, TableId};
+use crate::scalers::continuation::Continuation;
+use crate::spool::{Values, decimal, wire};
+
+/// A number that occurs at most so often is a chance one, and another row would have had another.
+const RARE: u32 = 3;
+/// A new number lies within so many of the source's distinct values from its template's.
+const REACH: usize = 3;
+
+/// A number from 0 to 1 that is the same for all rows of one copy index that hold a value.
+fn draw(value: &[u8], row: CopyRow) -> f64 {
+    (xxhash_rust::xxh3::xxh3_64_with_seed(value, row.copy_index.into()) >> 11) as f64 / (1u64 << 53) as f64
+}
+
+/// Chooses the texts that are replaced by new ones: some of those that first appeared in the window.
+pub struct NewTexts {
+    /// By template position.
+    is_recent: Vec<bool>,
+    share: f64,
+}
+
+impl NewTexts {
+    pub fn new(data: &Continuation, table: TableId, values: &Values) -> NewTexts {
+        // For each text, its rows in the window and whether it has any before.
+        let mut uses = FxHashMap::<i64, (i32, bool)>::default();
+        for (row, value) in (0..).zip(values.iter()) {
+            let Some(value) = value else { continue };
+            let entry = uses.entry(wire::hash(value)).or_default();
+            match data.template_position(table, row) {
+                Some(_) => entry.0 += 1,
+                None => entry.1 = true,
+            }
+        }
+        let templates = data.templates(table);
+        let is_recent =
+            |&row: &u32| values.get(row as usize).is_some_and(|value| !uses[&wire::hash(value)].1);
+        let recent = uses.values().filter(|uses| !uses.1).map(|uses| uses.0).collect_vec();
+
+        let rows = f64::from(data.source.rows[table]);
+        let distinct = uses.len() as f64;
+        let before = (rows - templates.len() as f64, distinct - recent.len() as f64);
+        let wanted = distinct_at(data.rows(table) as f64, before, (rows, distinct)) - distinct;
+        // Each copy index has a template with this chance, and can make one new text of each recent one that it has.
+        let indexes = f64::from(data.last_copy_index(table));
+        let chance = data.new_rows(table) as f64 / (templates.len() as f64 * indexes).max(1.0);
+        let possible: f64 = recent.iter().map(|&rows| indexes * (1.0 - (1.0 - chance).powi(rows))).sum();
+        // One or two new values are events, such as a new status, and no rate.
+        let share = if recent.len() < 3 { 0.0 } else { wanted / possible.max(1e-9) };
+        NewTexts { is_recent: templates.iter().map(is_recent).collect(), share }
+    }
+
+    #[inline]
+    pub fn is_new(&self, data: &Continuation, table: TableId, row: CopyRow, value: &[u8]) -> bool {
+        data.template_position(table, row.template).is_some_and(|at| self.is_recent[at])
+            && draw(value, row) < self.share
+    }
+}
+
+/// Distinct values grow as a power of the rows (Heaps' law). `before` and `now` are rows with their distinct values.
+fn distinct_at(rows: f64, before: (f64, f64), now: (f64, f64)) -> f64 {
+    let power = if before.1 > 0.0 { (now.1 / before.1).ln() / (now.0 / before.0).ln() } else { 1.0 };
+    now.1 * (rows / now.0).powf(power.min(1.0))
+}
+
+/// Replaces rare numbers by others near them. These fill the gaps between the source's values as more rows would,
+/// and never leave its range.
+pub struct NewNumbers {
+    /// The numbers are whole multiples of ten to the minus this.
+    scale: u32,
+    /// Ascending, with how often each occurs.
+    distinct: Vec<(i64, u32)>,
+    /// What nearly all are multiples of, such as a cent or a hundred.
+    step: i64,
+}
+
+impl NewNumbers {
+    pub fn new(wire_type: &WireType, values: &Values) -> NewNumbers {
+        let scale = values.iter().flatten().map(|bytes| decimal::scale(wire_type, bytes)).max().unwrap_or(0);
+        let numbers = values.iter().flatten().filter_map(|bytes| decimal::read(wire_type, bytes, scale));
+        let distinct = numbers.sorted_unstable().dedup_with_count().map(|(n, number)| (number, n as u32));
+        let distinct = distinct.collect_vec();
+        let divides =
+            |step: &i64| distinct.iter().filter(|n| n.0 % step == 0).count() * 20 >= distinct.len() * 19;
+        let steps = (0..10).flat_map(|power| [10i64.pow(power), 5 * 10i64.pow(power)]);
+        NewNumbers { scale, step: steps.take_while(divides).last().unwrap_or(1), distinct }
+    }
+
+    /// Appends a new number as a field. Returns whether there is one.
+    #[inline]
+    pub fn write(&self, wire_type: &WireType, row: CopyRow, value: &[u8], out: &mut Vec<u8>) -> bool {
+        let number = self.near(wire_type, row, value);
+        number.inspect(|&number| decimal::put(out, wire_type, number, self.scale)).is_some()
+    }
+
+    fn near(&self, wire_type: &WireType, row: CopyRow, value: &[u8]) -> Option<i64> {
+        let old = decimal::read(wire_type, value, self.scale)?;
+        let at = self.distinct.binary_search_by_key(&old, |known| known.0).ok()?;
+        if self.distinct[at].1 > crate::scalers::continuation::knob("RA", RARE as f64) as u32 {
+            return None;
+        }
+        let reach = crate::scalers::continuation::knob("RE", REACH as f64) as usize;
+        let low = self.distinct[at.saturating_sub(reach)].0;
+        let high = self.distinct[(at + reach).min(self.distinct.len() - 1)].0;
+        // It stays within a factor of two, so that it keeps its sign and a stray value pulls no others along.
+        let (half, double) = (old / 2, old.saturating_mul(2));
+        let (low, high) = (low.max(half.min(double)), high.min(half.max(double)));
+        let steps = ((high - low) / self.step + 1) as f64 * draw(value, row);
+        let new = (high / self.step - steps as i64) * self.step;
+        (new != 0 && (low..=high).contains(&new)).then_some(new)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn distinct_values_follow_their_own_power() {
+        assert_eq!(distinct_at(1600.0, (100.0, 10.0), (400.0, 20.0)), 40.0);
+        assert_eq!(distinct_at(1600.0, (100.0, 20.0), (400.0, 20.0)), 20.0);
+        assert_eq!(distinct_at(1600.0, (0.0, 0.0), (400.0, 20.0)), 80.0);
+    }
+}

@@ -1,0 +1,128 @@
+//! Moves the times, dates and ranges of a new row into the future.
+
+use serde::{Deserialize, Serialize};
+
+use super::layout::CopyRows;
+use crate::analysis::Analysis;
+use crate::catalog::WireType;
+use crate::model::calendar::{MonthDay, add_months};
+use crate::model::{CopyRow, DAY, Future, TableId};
+use crate::spool::wire;
+
+/// Times further than this from the year 2000 stand for "always" or "never".
+const FAR: u64 = 900 * 365 * DAY as u64;
+
+/// What the times of one column keep to.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct TimeHabits {
+    /// Values that mean "no end" or "unknown".
+    pub constants: Vec<i64>,
+    pub month_day: Option<MonthDay>,
+    /// Whether the repetitions of a row get times a microsecond apart.
+    pub ticks: bool,
+    /// Whether it tells of what has happened, as `updated_at` does, so that it never lies after the copy's end.
+    pub is_past: bool,
+}
+
+impl TimeHabits {
+    pub fn is_constant(&self, time: i64) -> bool {
+        time.unsigned_abs() > FAR || self.constants.contains(&time)
+    }
+
+    /// What a row holds where its template holds `time`.
+    #[inline]
+    pub fn moved(
+        &self,
+        analysis: &Analysis,
+        rows: &CopyRows,
+        table: TableId,
+        row: CopyRow,
+        time: i64,
+    ) -> i64 {
+        if self.is_constant(time) {
+            return time;
+        }
+        let CopyRows::Continued(data) = rows else {
+            return time + ahead(analysis, rows, table, row);
+        };
+        let shift = data.shift(table, row);
+        let moved = match self.month_day {
+            Some(habit) => add_months(time, data.periods.months(shift.steps), habit),
+            None => time + shift.length + if self.ticks { shift.ticks } else { 0 },
+        };
+        if self.is_past { moved.min(data.periods.until) } else { moved }
+    }
+}
+
+/// How far a row's times lie after its template's.
+pub fn ahead(analysis: &Analysis, rows: &CopyRows, table: TableId, row: CopyRow) -> i64 {
+    match rows {
+        CopyRows::Continued(data) => data.shift(table, row).length,
+        CopyRows::Scaled(scaled) => {
+            scaled.layout.future.and_then(|future| squeezed(analysis, future, table, row)).unwrap_or(0)
+        }
+    }
+}
+
+/// For the scalers that press the source's whole history into the new period.
+fn squeezed(analysis: &Analysis, future: Future, table: TableId, row: CopyRow) -> Option<i64> {
+    let birth = analysis.source.births[table].as_ref()?[row.template as usize];
+    let birth = birth.clamp(future.first - DAY, future.last);
+    let described = &analysis.catalog.tables[table];
+    let column = analysis.time_columns[table]?;
+    Some(match described.columns[column].wire_type {
+        // Squeezing the period would merge days that a key keeps apart.
+        WireType::Date if described.is_keyed_on(column) => ((future.last - future.first) / DAY + 2) * DAY,
+        WireType::Date => (future.shift(birth + DAY - 1).min(future.until) - birth).div_euclid(DAY) * DAY,
+        _ => (future.shift(birth) - birth).max(1),
+    })
+}
+
+/// The type of the times in a column of times or of their ranges.
+pub fn element_type(wire_type: &WireType) -> Option<WireType> {
+    match wire_type {
+        WireType::Opaque(name) if name == "daterange" => Some(WireType::Date),
+        WireType::Opaque(name) if name == "tsrange" || name == "tstzrange" => Some(WireType::Timestamp),
+        _ => wire_type.is_time().then(|| wire_type.clone()),
+    }
+}
+
+/// A range in binary format: a byte of flags, then a field for each end that it has.
+pub struct TimeRange<'a> {
+    flags: u8,
+    ends: wire::Fields<'a>,
+}
+
+impl<'a> TimeRange<'a> {
+    const EMPTY: u8 = 1;
+    const NO_LOWER: u8 = 8;
+    const NO_UPPER: u8 = 16;
+
+    pub fn read(bytes: &'a [u8]) -> TimeRange<'a> {
+        let (&flags, ends) = bytes.split_first().unwrap_or((&TimeRange::EMPTY, &[]));
+        TimeRange { flags, ends: wire::Fields(ends) }
+    }
+
+    /// Its ends, where the least and the greatest number stand for none. An empty range has no ends.
+    pub fn ends(mut self, element: &WireType) -> Option<[i64; 2]> {
+        let flags = self.flags;
+        let mut end = |missing: u8| match flags & missing {
+            0 => wire::number(element, self.ends.next()??),
+            _ => None,
+        };
+        let ends =
+            [end(TimeRange::NO_LOWER).unwrap_or(i64::MIN), end(TimeRange::NO_UPPER).unwrap_or(i64::MAX)];
+        (flags & TimeRange::EMPTY == 0).then_some(ends)
+    }
+
+    /// Appends the bytes of the range with moved ends.
+    pub fn write_moved(self, element: &WireType, moved: impl Fn(i64) -> i64, out: &mut Vec<u8>) {
+        out.push(self.flags);
+        for end in self.ends {
+            match end.and_then(|bytes| wire::number(element, bytes)) {
+                Some(time) => wire::put_number(out, element, moved(time)),
+                None => wire::put(out, end),
+            }
+        }
+    }
+}

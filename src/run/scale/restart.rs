@@ -1,0 +1,59 @@
+//! Runs that an older release left unfinished, whose checkpoints this one does not read.
+
+use anyhow::Result;
+use serde::Deserialize;
+
+use super::checkpoint::FORMAT;
+use crate::model::Targets;
+use crate::report::Report;
+use crate::run::Request;
+use crate::source::ddl::copy_names;
+use crate::target::state::{Run, Stage};
+
+/// The part of a checkpoint that every release reads.
+#[derive(Deserialize)]
+struct Outline {
+    #[serde(default)]
+    format: u32,
+    lookups: Vec<String>,
+    plan: OutlineOfPlan,
+}
+
+#[derive(Deserialize)]
+struct OutlineOfPlan {
+    targets: Targets,
+}
+
+/// Whether a run has a checkpoint of another format.
+pub async fn is_outdated(run: &mut Run) -> Result<bool> {
+    Ok(run.get::<Option<Outline>>("plan").await?.is_some_and(|outline| outline.format != FORMAT))
+}
+
+/// Clears all but the run's request, so that it starts again.
+pub async fn rewind(run: &mut Run) -> Result<()> {
+    tracing::warn!(
+        "run {} was begun by another release of Aspect, and starts again from its request",
+        run.id
+    );
+    run.clear("build").await?;
+    run.begin().await?;
+    run.clear("work").await?;
+    run.forget_progress().await?;
+    run.commit(Stage::Started).await
+}
+
+/// A copy that is published may be in use, so it stays. Only its measuring is left out.
+pub async fn report_of_published(request: &Request, run: &mut Run) -> Result<Report> {
+    let outline: Outline = run.get("plan").await?;
+    let mut notes: Vec<String> = run.get("notes").await?;
+    notes.push("another release of Aspect made this copy; `aspect compare` measures it".into());
+    Ok(Report {
+        run: Some(run.id),
+        source: request.schemas.clone(),
+        copy: copy_names(&request.schemas, &request.into)?,
+        rows: outline.plan.targets.rows,
+        lookups: outline.lookups,
+        notes,
+        ..Report::of(run.get("schedule").await?)
+    })
+}

@@ -1,0 +1,121 @@
+//! The unique keys and exclusions that rows have taken.
+
+use std::collections::BTreeSet;
+
+use anyhow::Result;
+use smallvec::SmallVec;
+
+use super::checks::Draft;
+use super::{Continuation, Parent, Replay};
+use crate::model::calendar::add_months;
+use crate::model::{NO_VALUE, TableId, TimeSpans, UniqueRule};
+use crate::spool::paged::PagedSet;
+
+/// A hash of a key's links and values, and the time from and to which it is held.
+pub type Key = (u64, i64, i64);
+
+pub enum Keys {
+    Timeless(PagedSet),
+    /// Those that are over before any row still to come are forgotten.
+    Timed(BTreeSet<Key>),
+}
+
+impl Keys {
+    /// The keys of the source's rows, with room for `new_rows` more.
+    pub fn of(data: &Continuation, table: TableId, rule: &UniqueRule, new_rows: u64) -> Keys {
+        let rows = data.source.rows[table];
+        let mut keys = match rule.times {
+            Some(_) => Keys::Timed(BTreeSet::new()),
+            None => Keys::Timeless(PagedSet::new(u64::from(rows) + new_rows)),
+        };
+        let mut draft =
+            Draft { table, row: Replay::source(0), parents: vec![Parent::Null; data.fields.len()] };
+        for row in 0..rows {
+            draft.row = Replay::source(row);
+            for path in &rule.paths {
+                draft.parents[path[0]] = data.held(path[0], table, draft.row);
+            }
+            if let Some(key) = data.key(&draft, rule) {
+                keys.take(key);
+            }
+        }
+        keys
+    }
+
+    pub fn is_taken(&self, key: Key) -> bool {
+        let (hash, from, to) = key;
+        match self {
+            Keys::Timeless(hashes) => hashes.contains(hash),
+            Keys::Timed(spans) => {
+                let last_before_end =
+                    spans.range((hash, i64::MIN, i64::MIN)..(hash, to, i64::MIN)).next_back();
+                last_before_end.is_some_and(|span| span.2 > from)
+            }
+        }
+    }
+
+    pub fn take(&mut self, key: Key) {
+        match self {
+            Keys::Timeless(hashes) => hashes.insert(key.0),
+            Keys::Timed(spans) => _ = spans.insert(key),
+        }
+    }
+
+    /// Forgets the keys that no row of this period or a later one can ask for.
+    pub fn begin_period(&mut self, data: &Continuation, table: TableId, rule: &UniqueRule, period: u32) {
+        let (Keys::Timed(spans), Some(times)) = (self, &rule.times) else { return };
+        let start = |&template: &u32| data.span(table, times, Replay { period, template, repetition: 0 });
+        let earliest = data.templates(table).iter().filter_map(start).map(|span| span.0).min();
+        spans.retain(|span| span.2 > earliest.unwrap_or(i64::MIN));
+    }
+
+    pub fn check(&self) -> Result<()> {
+        match self {
+            Keys::Timeless(hashes) => hashes.check(),
+            Keys::Timed(_) => Ok(()),
+        }
+    }
+}
+
+impl Continuation {
+    /// The draft's key, unless it is exempt or one of its links is not placed yet.
+    pub(super) fn key(&self, draft: &Draft, rule: &UniqueRule) -> Option<Key> {
+        let class = rule.classes.get(draft.row.template as usize).copied().unwrap_or(0);
+        if class == NO_VALUE {
+            return None;
+        }
+        let mut parts = SmallVec::<[u64; 6]>::new();
+        for path in &rule.paths {
+            match self.follow(draft, path) {
+                Parent::Unplaced => return None,
+                Parent::Null if !rule.nulls_clash => return None,
+                end => parts.push(end.pack()),
+            }
+        }
+        if rule.unordered {
+            parts.sort_unstable();
+        }
+        if rule.per_copy {
+            parts.push(Parent::Row(Replay { template: 0, ..draft.row }).pack());
+        }
+        let mix = |hash, part: u64| xxhash_rust::xxh3::xxh3_64_with_seed(&part.to_le_bytes(), hash);
+        let hash = parts.into_iter().fold(mix(0, class as u64), mix);
+        let (from, to) = match &rule.times {
+            Some(times) => self.span(draft.table, times, draft.row)?,
+            None => (0, 0),
+        };
+        Some((hash, from, to))
+    }
+
+    /// The time for which a row holds its key.
+    fn span(&self, table: TableId, times: &TimeSpans, row: Replay) -> Option<(i64, i64)> {
+        let [from, to] = times.spans[row.template as usize]?;
+        let shift = self.shift_of(table, row);
+        let moved = |time: i64| match times.month_day {
+            _ if time == i64::MIN || time == i64::MAX => time,
+            Some(habit) => add_months(time, self.periods.months(shift.steps), habit),
+            None => time + shift.length + if times.ticks { shift.ticks } else { 0 },
+        };
+        Some((moved(from), moved(to).saturating_add(times.margin)))
+    }
+}

@@ -1,0 +1,165 @@
+//! When each of the source's rows was made, also in tables that have no time column.
+
+use anyhow::{Result, bail, ensure};
+use itertools::Itertools;
+
+use crate::model::calendar::WEEK;
+use crate::model::{DAY, LinkId, NO_VALUE, NULL, Row, Source, TableId};
+use crate::scalers::order::Ordering;
+use crate::text;
+
+/// A child that is made within this time of its parent is a part of it, as a line is of an order.
+const AT_ONCE: u64 = DAY as u64 / 24;
+/// A shorter history has no earlier week to hold the last one against.
+const SHORTEST: i64 = 2 * WEEK;
+
+pub struct Timeline {
+    /// When the first and the last row were made, strays aside.
+    pub first: i64,
+    pub last: i64,
+    /// By table and row; empty for a lookup. A row of which nothing is known counts as one of the first.
+    pub times: Vec<Vec<i64>>,
+    /// For each table whose rows are parts of their parents, the links to those. Its rows come as the parents do.
+    pub leaders: Vec<Vec<LinkId>>,
+    pub(super) ordering: Ordering,
+}
+
+impl Timeline {
+    /// Fails where the source has no history to carry on.
+    pub fn of(source: &Source) -> Result<Timeline> {
+        let (first, last) = span(source)?;
+        let tables = source.rows.len();
+        let mut timeline = Timeline {
+            first,
+            last,
+            times: vec![Vec::new(); tables],
+            leaders: vec![Vec::new(); tables],
+            ordering: Ordering::of(source),
+        };
+        let growing = timeline.tables(source).collect_vec();
+        for &table in &growing {
+            timeline.date_by_column_or_parents(source, table);
+        }
+        for &table in growing.iter().rev() {
+            timeline.date_by_children(source, table);
+        }
+        for &table in &growing {
+            timeline.date_by_column_or_parents(source, table);
+            timeline.date_by_position(source, table);
+        }
+        Ok(timeline)
+    }
+
+    /// The tables that can grow, parents first.
+    pub fn tables<'a>(&'a self, source: &'a Source) -> impl Iterator<Item = TableId> + 'a {
+        let can_grow = |&table: &TableId| !source.schema.tables[table].lookup && source.rows[table] > 0;
+        self.ordering.tables.iter().copied().filter(can_grow)
+    }
+
+    /// The link to the parent that a row is a part of: the youngest, if there are several.
+    pub(super) fn leader(&self, source: &Source, table: TableId, row: Row) -> Option<LinkId> {
+        let born = |link: LinkId| Some((self.parent_time(source, link, row)?, link));
+        // Among equals the last wins, and the tightest link comes first.
+        let parents = self.leaders[table].iter().rev().filter_map(|&link| born(link));
+        parents.max_by_key(|parent| parent.0).map(|parent| parent.1)
+    }
+
+    fn parent_time(&self, source: &Source, link: LinkId, row: Row) -> Option<i64> {
+        let parent = source.fields[link][row as usize];
+        self.times[source.schema.links[link].parent].get(parent as usize).copied()
+    }
+
+    fn date_by_column_or_parents(&mut self, source: &Source, table: TableId) {
+        if !self.times[table].is_empty() {
+            return;
+        }
+        let is_dated = |&link: &LinkId| !self.times[source.schema.links[link].parent].is_empty();
+        let upward = self.ordering.upward[table].iter().copied().filter(is_dated);
+        let births = source.births[table].as_ref();
+        self.leaders[table] = match births {
+            Some(births) => upward.filter(|&link| self.comes_at_once(source, link, births)).take(1).collect(),
+            None => upward.filter(|&link| source.linked(link) > 0).collect(),
+        };
+        if births.is_none() && self.leaders[table].is_empty() {
+            return;
+        }
+        let time = |row: Row| {
+            let of_leader =
+                self.leader(source, table, row).and_then(|link| self.parent_time(source, link, row));
+            let of_column = births.map(|births| births[row as usize]).filter(|&birth| birth != NO_VALUE);
+            of_leader.or(of_column).unwrap_or(self.first)
+        };
+        self.times[table] = (0..source.rows[table]).map(time).collect();
+    }
+
+    fn comes_at_once(&self, source: &Source, link: LinkId, births: &[i64]) -> bool {
+        let is_prompt = |&(row, &birth): &(Row, &i64)| {
+            self.parent_time(source, link, row).is_some_and(|parent| parent.abs_diff(birth) <= AT_ONCE)
+        };
+        (0..).zip(births).filter(is_prompt).count() * 50 >= births.len() * 49
+    }
+
+    /// A row dates from its first child, and one without children from the row before it.
+    fn date_by_children(&mut self, source: &Source, table: TableId) {
+        if !self.times[table].is_empty() {
+            return;
+        }
+        let mut times = vec![i64::MAX; source.rows[table] as usize];
+        for link in source.schema.links_into(table) {
+            let children = &self.times[source.schema.links[link].child];
+            for (&parent, &time) in source.fields[link].iter().zip(children).filter(|child| *child.0 != NULL)
+            {
+                times[parent as usize] = times[parent as usize].min(time);
+            }
+        }
+        if times.iter().all(|&time| time == i64::MAX) {
+            return;
+        }
+        let mut before = self.first;
+        for time in &mut times {
+            if *time == i64::MAX {
+                *time = before;
+            }
+            before = *time;
+        }
+        self.times[table] = times;
+    }
+
+    /// With nothing else to go by, the rows came evenly and in their physical order.
+    fn date_by_position(&mut self, source: &Source, table: TableId) {
+        if self.times[table].is_empty() {
+            let step = (self.last - self.first) / i64::from(source.rows[table]);
+            self.times[table] = (1..=i64::from(source.rows[table])).map(|n| self.first + n * step).collect();
+        }
+    }
+}
+
+/// The first and the last birth. A few rows far outside the rest, such as a test row of 1970, do not count.
+fn span(source: &Source) -> Result<(i64, i64)> {
+    const REMEDY: &str = "name the columns that say when rows were made in the config, as in [tables.NAME] \
+                          time = \"created_at\", or ask for a size with --factor alone";
+    let growing = source.births.iter().zip(&source.schema.tables).filter(|(_, table)| !table.lookup);
+    let births = growing.filter_map(|(births, _)| births.as_ref()).flatten().copied();
+    let mut times = births.filter(|time| time.unsigned_abs() < 900 * 365 * DAY as u64).collect_vec();
+    if times.is_empty() {
+        bail!("no growing table has a usable time column, so there is no history to carry on; {REMEDY}");
+    }
+    times.sort_unstable();
+    let strays = times.len() / 100;
+    let (mut low, mut high) = (strays, times.len() - 1 - strays);
+    let gap = ((times[high] - times[low]) / 4).max(SHORTEST);
+    while low > 0 && times[low] - times[low - 1] <= gap {
+        low -= 1;
+    }
+    while high + 1 < times.len() && times[high + 1] - times[high] <= gap {
+        high += 1;
+    }
+    let (first, last) = (times[low], times[high]);
+    ensure!(
+        last - first >= SHORTEST,
+        "the source's history, from {} to {}, is too short to carry on, which takes two weeks; {REMEDY}",
+        text::time(first),
+        text::time(last)
+    );
+    Ok((first, last))
+}

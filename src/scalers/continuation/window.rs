@@ -1,0 +1,128 @@
+//! The recent past that is replayed, and the periods into which it is moved.
+
+use itertools::Itertools;
+use serde::{Deserialize, Serialize};
+
+use super::Timeline;
+use crate::model::calendar::{self, MonthDay, WEEK, YEAR};
+use crate::model::{NULL, Presence, Row, RuleKind, Source, TableId};
+
+/// The window is period 0, and ends with the source's last row. Periods 1 and up follow it, each as long.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Periods {
+    pub length: i64,
+    pub last: i64,
+    /// No new row is made after this.
+    pub until: i64,
+    /// The tables whose periods are the nearest whole months, since a column keeps to one day of the month.
+    pub monthly: Vec<bool>,
+}
+
+impl Periods {
+    /// About the last quarter of the history: whole years to keep the seasons, or else whole weeks.
+    pub fn new(timeline: &Timeline, monthly: Vec<bool>) -> Periods {
+        let history = timeline.last - timeline.first;
+        let unit = match history {
+            _ if history >= 2 * YEAR => YEAR,
+            // Thirteen weeks and three months stay in step.
+            _ if monthly.contains(&true) && history >= YEAR / 2 => YEAR / 4,
+            _ if monthly.contains(&true) => 4 * WEEK,
+            _ => WEEK,
+        };
+        let units = (history as f64 / super::knob("WD", 4.5) / unit as f64).round().max(1.0);
+        Periods { length: unit * units as i64, last: timeline.last, until: timeline.last, monthly }
+    }
+
+    pub fn count(&self) -> u32 {
+        // Months may be a little shorter than the weeks that they stand for.
+        ((self.until - self.last) / self.length + 1 + i64::from(self.monthly.contains(&true))) as u32
+    }
+
+    /// The months in so many periods.
+    pub fn months(&self, periods: i64) -> i64 {
+        calendar::nearest_months(self.length).max(1) * periods
+    }
+
+    /// `time` so many periods later.
+    #[inline]
+    pub fn moved(&self, table: TableId, time: i64, periods: i64) -> i64 {
+        match self.monthly[table] {
+            true => calendar::add_months(time, self.months(periods), MonthDay::Same),
+            false => time.saturating_add(self.length * periods),
+        }
+    }
+
+    /// The window holds the rows made after this.
+    pub fn start(&self, table: TableId) -> i64 {
+        self.moved(table, self.last, -1)
+    }
+}
+
+/// The rows of one table that new ones are modelled on.
+#[derive(Default)]
+pub struct Templates {
+    /// In the order of their times within the window.
+    pub rows: Vec<Row>,
+    /// For each source row, its place in `rows`, or `NULL`.
+    positions: Vec<u32>,
+    /// For a table that got no rows in the window, all rows serve. This has how many periods each lies before it.
+    ages: Vec<u32>,
+}
+
+impl Templates {
+    pub fn of(source: &Source, timeline: &Timeline, periods: &Periods, table: TableId) -> Templates {
+        let times = &timeline.times[table];
+        let start = periods.start(table);
+        let is_sound = soundness(source, table);
+        let usable =
+            (0..times.len() as Row).filter(|&row| times[row as usize] <= periods.last && is_sound(row));
+        let recent = usable.clone().filter(|&row| times[row as usize] > start).collect_vec();
+        let age = |row: Row| match start - times[row as usize].max(timeline.first) {
+            before @ 0.. => (before / periods.length + 1) as u32,
+            _ => 0,
+        };
+        let is_stale = recent.is_empty();
+        let mut rows = if is_stale { usable.collect() } else { recent };
+        rows.sort_by_key(|&row| times[row as usize].saturating_add(i64::from(age(row)) * periods.length));
+        let mut positions = vec![NULL; times.len()];
+        for (position, &row) in (0..).zip(&rows) {
+            positions[row as usize] = position;
+        }
+        let ages = if is_stale { rows.iter().map(|&row| age(row)).collect() } else { Vec::new() };
+        Templates { rows, positions, ages }
+    }
+
+    #[inline]
+    pub fn position(&self, row: Row) -> Option<usize> {
+        self.positions.get(row as usize).filter(|&&position| position != NULL).map(|&at| at as usize)
+    }
+
+    /// By how many periods the times of a template move for its copy in `period`.
+    #[inline]
+    pub fn steps(&self, row: Row, period: u32) -> i64 {
+        let age = if self.ages.is_empty() { 0 } else { self.position(row).map_or(0, |at| self.ages[at]) };
+        i64::from(period + age)
+    }
+
+    /// Whether the templates are older than the window.
+    pub fn are_stale(&self) -> bool {
+        !self.ages.is_empty()
+    }
+}
+
+/// Whether a row has the links that its category calls for. Other parents could not mend a copy of one that has not.
+fn soundness(source: &Source, table: TableId) -> impl Fn(Row) -> bool {
+    let rules = source.rules.iter().filter(|rule| rule.table == table && rule.broken > 0);
+    let presences = rules.filter_map(|rule| match &rule.kind {
+        RuleKind::MayHaveParent { link, presence } => Some((&source.fields[*link], presence)),
+        _ => None,
+    });
+    let presences = presences.collect_vec();
+    move |row| {
+        presences.iter().all(|(parents, presence)| match presence[row as usize] {
+            Presence::Never => parents[row as usize] == NULL,
+            Presence::Always => parents[row as usize] != NULL,
+            Presence::Free => true,
+        })
+    }
+}
