@@ -6,7 +6,7 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow, bail};
 use serde::{Deserialize, Serialize};
 
-use crate::model::{Cell, Kind};
+use crate::model::Cell;
 
 const VERSION: i64 = 1;
 
@@ -22,8 +22,8 @@ pub struct Config {
     pub links: Vec<LinkConfig>,
     /// Links and rules that Aspect finds and should not use, named as `inspect` names them.
     pub ignore: Vec<String>,
-    /// Counts for the whole copy, by kind, instance and cell.
-    pub targets: BTreeMap<Kind, BTreeMap<String, BTreeMap<Cell, f64>>>,
+    /// Counts for the whole copy, by tool, instance and cell.
+    pub targets: BTreeMap<String, BTreeMap<String, BTreeMap<Cell, f64>>>,
     /// Settings of tools from other crates, by tool name.
     pub tools: BTreeMap<String, serde_json::Value>,
 }

@@ -2,6 +2,7 @@
 //! would at that size.
 //!
 //! The library lets another crate add a tool: implement [`Tool`] and [`Feature`], and call [`main_with`].
+//! A [`Metric`] also puts its feature into profiles, forecasts and reports.
 //! `docs/tools.md` is the guide, and `examples/reciprocity.rs` a whole tool.
 
 mod analysis;
@@ -35,10 +36,10 @@ mod workload;
 
 pub use cli::{main, main_with};
 pub use model::{
-    Attribute, Cell, Change, Counts, Dataset, Edit, FieldId, Link, LinkId, Modification, NULL, Random, Row,
-    Schema, Table, TableId,
+    Attribute, Cell, Cells, Change, Counts, Dataset, Edit, FieldId, Link, LinkId, Metric, Modification, NULL,
+    Past, Random, Row, Schema, Sizes, SqlTables, Table, TableId, Target,
 };
-pub use tools::{Factory, Feature, MoveSampler, TargetContext, Tool, Turn};
+pub use tools::{Factory, Feature, MetricContext, MoveSampler, TargetContext, Tool, Turn};
 
 /// Another name for [`TargetContext`].
 pub type Brief<'a> = TargetContext<'a>;

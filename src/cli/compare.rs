@@ -54,7 +54,7 @@ fn at_least_zero(text: &str) -> Result<f64, String> {
         .ok_or_else(|| "write a number from 0 to 1000000".into())
 }
 
-pub async fn run(args: Args) -> Result<()> {
+pub async fn run(args: Args, tools: &[crate::Factory]) -> Result<()> {
     let request = Request { factor: args.factor, ..args.source.request()? };
     let read = |path: &PathBuf| {
         script::split(&crate::files::read(path)?)
@@ -68,7 +68,7 @@ pub async fn run(args: Args) -> Result<()> {
     };
     args.output.check()?;
     let comparison =
-        compare::compare(&args.source.database.context(args.with_db.as_deref(), &[])?, &request, options)
+        compare::compare(&args.source.database.context(args.with_db.as_deref(), tools)?, &request, options)
             .await?;
     args.output.show(&comparison, page::of_comparison)?;
     args.max_error.map_or(Ok(()), |most| comparison.check(most))

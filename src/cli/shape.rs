@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 
 use super::common::{OutputArgs, SourceArgs, TweakingArgs, print, read_profile};
-use crate::model::{Dataset, FeatureInstances};
+use crate::model::Dataset;
 use crate::plan::targets;
 use crate::report::page;
 use crate::run::{Request, backtest, in_place, open};
@@ -26,13 +26,13 @@ pub struct ProfileArgs {
     out: Option<PathBuf>,
 }
 
-pub async fn profile(args: ProfileArgs) -> Result<()> {
+pub async fn profile(args: ProfileArgs, tools: &[Factory]) -> Result<()> {
     args.out.as_deref().map_or(Ok(()), crate::files::check_writable)?;
-    let (request, context) = (args.source.request()?, args.source.database.context(None, &[])?);
+    let (request, context) = (args.source.request()?, args.source.database.context(None, tools)?);
     let source =
         open::open(&context, &request.schemas, &request.config, request.lookups()).await?.analysis.source;
-    let profile = context
-        .compute(|| targets::profile(&Dataset::of_source(&source), &FeatureInstances::of(&source.schema)));
+    let instances = crate::tools::instances(&source.schema, &request.config, tools)?;
+    let profile = context.compute(|| targets::profile(&Dataset::of_source(&source), &instances));
     let text = serde_json::to_string_pretty(&targets::file::to_json(&profile))? + "\n";
     args.out.map_or_else(|| print(&text), |path| crate::files::write(&path, &text))
 }

@@ -10,6 +10,7 @@ mod state;
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use anyhow::{Result, anyhow};
@@ -19,7 +20,7 @@ use tokio_util::sync::CancellationToken;
 pub use self::schedule::{Overlap, Schedule, TurnRecord};
 use self::search::{Search, ToolTurn};
 use self::state::{Policy, SearchState};
-use crate::model::{Counts, Dataset, LinkId, Random};
+use crate::model::{Cells, Counts, Dataset, LinkId, Random, Targets};
 use crate::tools::Tool;
 
 /// Rows in one page of a field, the unit in which changes are saved.
@@ -90,6 +91,18 @@ impl Coordinator {
 
     pub fn statistics(&self) -> Statistics {
         self.state.tools.iter().map(|entry| (entry.name.clone(), entry.feature.statistics())).collect()
+    }
+
+    /// What each tool aims at, by tool and instance, with the cells of [`Coordinator::statistics`]. `planned` has
+    /// the targets of the tools that have a metric.
+    pub fn targets(&self, planned: &Targets) -> BTreeMap<String, BTreeMap<String, Cells>> {
+        let of_tool = |tool: &dyn Tool| match planned.features.get(tool.name()) {
+            Some(targets) => {
+                targets.iter().map(|(name, target)| (name.clone(), target.plain_cells())).collect()
+            }
+            None => tool.targets().into_iter().collect(),
+        };
+        self.tools.iter().map(|tool| (tool.name().into(), of_tool(&**tool))).collect()
     }
 
     /// Runs all batches that are left, for a caller that saves none of them.

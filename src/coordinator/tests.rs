@@ -5,11 +5,12 @@ use proptest::prelude::*;
 use super::*;
 use crate::config::Config;
 use crate::model::{
-    Cell, Change, FeatureInstances, FieldId, Kind, Modification, NULL, Source, Target, Targets,
+    Cell, Change, FeatureInstances, FieldId, Metric, Modification, NULL, Source, Target, Targets,
 };
 use crate::plan::targets::profile;
 use crate::testing::{cases, linked, random_source, source};
-use crate::tools::{BUILT_IN, Feature, MoveSampler, TargetContext};
+use crate::tools::linear::metric::LinearMetric;
+use crate::tools::{BUILT_IN, Feature, MEASURED, MoveSampler, TargetContext, metrics};
 
 fn settings() -> Settings {
     Settings {
@@ -61,18 +62,18 @@ fn counts(cells: &[(&[u32], u64)]) -> Counts {
     cells.iter().map(|(cell, count)| (Cell(cell.to_vec()), *count)).collect()
 }
 
-fn measured(source: &Arc<Source>, kind: Kind) -> Vec<Counts> {
+fn measured(source: &Arc<Source>, tool: &str) -> Vec<Counts> {
     let mut profile = profile(&Dataset::of_source(source), &FeatureInstances::of(&source.schema));
-    profile.features.remove(&kind).unwrap().into_values().collect()
+    profile.features.remove(tool).unwrap().into_values().collect()
 }
 
 #[test]
 fn the_papers_linear_example_has_error_five_eighteenths() {
     let matrix = |[a, b, c]: [u64; 3]| counts(&[(&[1, 2], a), (&[0, 2], b), (&[0, 1], c)]);
-    let error = Target::scaled(&matrix([4, 3, 4]), 1.0).error(Kind::Linear, &matrix([5, 2, 3]));
+    let error = LinearMetric(&[]).error(&Target::scaled(&matrix([4, 3, 4]), 1.0), &matrix([5, 2, 3]));
     assert!((error - 5.0 / 18.0).abs() < 1e-12);
     let chain = source(&[5, 6, 4], &[(1, 0, vec![0, 0, 1, 2, 3, 4]), (2, 1, vec![0, 1, 2, 2])]);
-    assert_eq!(measured(&chain, Kind::Linear), [matrix([5, 2, 3])]);
+    assert_eq!(measured(&chain, "linear"), [matrix([5, 2, 3])]);
 }
 
 #[test]
@@ -85,7 +86,7 @@ fn the_papers_coappear_example() {
         [(table, 0, rows([0, 1, 2])), (table, 1, rows([1, 2, 0]))]
     };
     let example = source(&[3, 3, 5, 5, 5], &[member(2, 3, 1), member(3, 3, 1), member(4, 1, 2)].concat());
-    assert_eq!(measured(&example, Kind::Coappear), [counts(&[(&[3, 3, 1], 1), (&[1, 1, 2], 2)])]);
+    assert_eq!(measured(&example, "coappear"), [counts(&[(&[3, 3, 1], 1), (&[1, 1, 2], 2)])]);
 }
 
 #[test]
@@ -93,7 +94,7 @@ fn the_papers_pairwise_example_with_a_self_response() {
     // u1 answers u2 twice, u2 answers u1 four times, and u1 answers itself.
     let responses = [(2, 1, vec![2, 2, 0, 0, 1, 1, 0]), (2, 0, vec![0, 0, 1, 1, 1, 1, 0])];
     let example = source(&[2, 3, 7], &[&[(1, 0, vec![0, 0, 1])], &responses[..]].concat());
-    assert_eq!(measured(&example, Kind::Pairwise), [counts(&[(&[2, 4], 1), (&[4, 2], 1), (&[1], 1)])]);
+    assert_eq!(measured(&example, "pairwise"), [counts(&[(&[2, 4], 1), (&[4, 2], 1), (&[1], 1)])]);
 }
 
 proptest! {
@@ -125,9 +126,9 @@ proptest! {
         }
         for (tool, feature) in tools.iter().zip(&features) {
             prop_assert_eq!(feature.statistics(), tool.calculate(&data).statistics());
-            for (kind, instances) in targets.features.iter().filter(|(kind, _)| kind.name() == tool.name()) {
+            for (_, metric) in metrics(&FeatureInstances::default()).iter().filter(|(name, _)| *name == tool.name()) {
                 for (instance, (name, counts)) in feature.statistics().iter().enumerate() {
-                    prop_assert!((feature.error(instance) - instances[name].error(*kind, counts)).abs() < 1e-9);
+                    prop_assert!((feature.error(instance) - metric.error(targets.get(tool.name(), name).unwrap(), counts)).abs() < 1e-9);
                 }
             }
         }
@@ -138,11 +139,11 @@ proptest! {
         let random = &mut Random::new(seed, "test");
         let rows = [4 + random.below(8), 8 + random.below(12), 10 + random.below(30)];
         let source = linked(&rows, &[(1, 0), (2, 1), (2, 0)], false, random);
-        let (kind, mut targets) = (Kind::ALL[kind], targets_of(&relinked(&source, random)));
-        let mut instances = targets.features.remove(&kind).unwrap();
+        let (kind, mut targets) = (MEASURED[kind], targets_of(&relinked(&source, random)));
+        let mut instances = targets.features.remove(kind).unwrap();
         let longest = instances.keys().max_by_key(|name| name.len()).unwrap().clone();
         instances.retain(|name, _| *name == longest);
-        (targets.features, targets.queries) = ([(kind, instances)].into(), Default::default());
+        (targets.features, targets.queries) = ([(kind.into(), instances)].into(), Default::default());
         prop_assert_eq!(coordinator(&source, &targets, settings()).run_out().unwrap().state.total(), 0.0, "{:?}", kind);
     }
 }

@@ -16,8 +16,9 @@ use self::statements::{Part, Statement};
 pub(super) use self::tables::Tables;
 use crate::catalog::Catalog;
 use crate::connect::Pool;
-use crate::model::{Cell, Counts, FeatureInstances, Kind, LinkId, Profile, Schema};
+use crate::model::{Cell, Counts, FeatureInstances, LinkId, Profile, Schema};
 use crate::progress::Progress;
+use crate::tools::{self, coappear, fanout, linear, pairwise};
 
 /// Measures the tables called `names`: one quoted, qualified name for each table of the catalog.
 pub async fn measure(
@@ -28,7 +29,7 @@ pub async fn measure(
     names: &[String],
     progress: &Progress,
 ) -> Result<Profile> {
-    let statements = statements::plan(Tables::on(pool, catalog, names).await?, instances);
+    let statements = statements::plan(Tables::on(pool, catalog, names).await?, schema, instances);
     progress.begin("measuring", statements.iter().map(|statement| statement.cost).sum());
     let runs: Vec<_> = statements.iter().map(|statement| run(pool, statement, progress)).collect();
     let parts = stream::iter(runs).buffer_unordered(pool.max_size()).try_concat().await;
@@ -68,23 +69,29 @@ fn assemble(parts: BTreeMap<Part, Counts>, schema: &Schema, instances: &FeatureI
         profile.rows.insert(table.name.clone(), total(Part::Rows(id)));
         profile.lookups.extend(table.lookup.then(|| table.name.clone()));
     }
-    let mut add = |kind, name: &str, counts: Counts| {
-        if kind == Kind::Linear || !counts.is_empty() {
-            profile.features.entry(kind).or_default().insert(name.to_owned(), counts);
-        }
+    let metrics: BTreeMap<_, _> = tools::metrics(instances).into_iter().collect();
+    let add = |profile: &mut Profile, tool: &str, name: &str, counts: Counts| {
+        profile.insert(tool, &*metrics[tool], name.to_owned(), counts);
     };
+    for (tool, (tool_name, metric)) in instances.added.iter().enumerate() {
+        for (instance, name) in metric.instances(schema).iter().enumerate() {
+            if let Some(counts) = parts.get(&Part::Added { tool, instance }) {
+                add(&mut profile, tool_name, name, counts.clone());
+            }
+        }
+    }
     for &link in &instances.fanouts {
-        add(Kind::Fanout, &schema.links[link].name, parts[&Part::Fanout(link)].clone());
+        add(&mut profile, fanout::NAME, &schema.links[link].name, parts[&Part::Fanout(link)].clone());
     }
     for chain in &instances.chains {
         let counts = chain.stretches().map(|cell| {
             let rows = stretch(&chain.links[cell.0[0] as usize..cell.0[1] as usize]);
             (cell, rows)
         });
-        add(Kind::Linear, &chain.name, counts.filter(|&(_, rows)| rows > 0).collect());
+        add(&mut profile, linear::NAME, &chain.name, counts.filter(|&(_, rows)| rows > 0).collect());
     }
     for (position, group) in instances.groups.iter().enumerate() {
-        add(Kind::Coappear, &group.name, parts[&Part::Coappear(position)].clone());
+        add(&mut profile, coappear::NAME, &group.name, parts[&Part::Coappear(position)].clone());
     }
     for (position, triple) in instances.triples.iter().enumerate() {
         let (mut ordered, mut pairs) = (Counts::new(), 0);
@@ -95,7 +102,7 @@ fn assemble(parts: BTreeMap<Part, Counts>, schema: &Schema, instances: &FeatureI
                 pairs += count;
             }
         }
-        add(Kind::Pairwise, &triple.name, ordered);
+        add(&mut profile, pairwise::NAME, &triple.name, ordered);
 
         let posts = &parts[&Part::Responders { post: triple.post, responder: triple.responder }];
         let few: u64 = posts.iter().filter(|(cell, _)| cell.0[0] <= 10).map(|(_, count)| count).sum();

@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use itertools::Itertools;
 
 use super::tables::{Tables, aliased, is_set};
-use crate::model::{FeatureInstances, Group, LinkId, TableId};
+use crate::model::{FeatureInstances, Group, LinkId, Schema, TableId};
 
 /// What the rows of one part of a statement count.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -27,6 +27,11 @@ pub enum Part {
     },
     /// For the triple at this position: unordered user pairs by `x,y`, and users by `x` answers to themselves.
     Pairs(usize),
+    /// An instance of the added tool at this position.
+    Added {
+        tool: usize,
+        instance: usize,
+    },
 }
 
 #[derive(Default)]
@@ -63,7 +68,7 @@ impl Statement {
 }
 
 /// The statements for all of `instances`, longest first.
-pub fn plan(tables: Tables, instances: &FeatureInstances) -> Vec<Statement> {
+pub fn plan(tables: Tables, schema: &Schema, instances: &FeatureInstances) -> Vec<Statement> {
     let mut statements = Vec::new();
     for table in 0..tables.catalog.tables.len() {
         let mut statement = Statement { cost: weight(tables, table), ..Statement::default() };
@@ -87,8 +92,25 @@ pub fn plan(tables: Tables, instances: &FeatureInstances) -> Vec<Statement> {
     }
     statements.extend(responses.iter().map(|(&(post, by), authors)| pairwise(tables, post, by, authors)));
 
+    for (tool, (_, metric)) in instances.added.iter().enumerate() {
+        for instance in 0..metric.instances(schema).len() {
+            if let Some(query) = metric.sql(instance, &tables) {
+                statements.push(added(Part::Added { tool, instance }, &query));
+            }
+        }
+    }
+
     statements.sort_by_key(|statement| std::cmp::Reverse(statement.cost));
     statements
+}
+
+/// Runs a tool's own query, whose rows have a cell and a count.
+fn added(part: Part, query: &str) -> Statement {
+    let query = query.trim_end().trim_end_matches(';');
+    let select = format!(
+        "select 0, cell::text, sum(n)::bigint from ({query}\n) counted (cell, n) group by 2 having sum(n) > 0"
+    );
+    Statement { selects: vec![select], parts: vec![part], cost: 1, ..Statement::default() }
 }
 
 fn weight(tables: Tables, table: TableId) -> u64 {

@@ -5,7 +5,7 @@ use itertools::Itertools;
 
 use crate::catalog::{Catalog, Column, ColumnId, Link, Origin, WireType};
 use crate::connect::Pool;
-use crate::model::{LinkId, TableId};
+use crate::model::{LinkId, SqlTables, TableId};
 use crate::source::catalog::is_cluster;
 use crate::sql::{ident, literal};
 
@@ -137,6 +137,18 @@ impl<'a> Tables<'a> {
             parts.map(wrapped).join(", ")
         };
         format!("({}) {operator} ({})", row(left), row(right))
+    }
+}
+
+impl SqlTables for Tables<'_> {
+    fn linked_rows(&self, links: &[LinkId]) -> String {
+        let rows = self.rows(self.catalog.links[links[0]].child, links, None);
+        let values = links.iter().flat_map(|&link| self.value(link, "c")).collect_vec();
+        format!("(select * from {rows} c where {})", is_set(&values))
+    }
+
+    fn columns(&self, link: LinkId, alias: &str) -> String {
+        self.value(link, alias).join(", ")
     }
 }
 

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::Kind;
+use super::{Cells, Metric, spread};
 
 /// One thing that a feature counts.
 ///
@@ -52,8 +52,8 @@ pub struct Profile {
     pub rows: BTreeMap<String, u64>,
     /// The tables that do not grow.
     pub lookups: Vec<String>,
-    /// Counts by kind and instance.
-    pub features: BTreeMap<Kind, BTreeMap<String, Counts>>,
+    /// Counts by tool and instance.
+    pub features: BTreeMap<String, BTreeMap<String, Counts>>,
     /// Q1 to Q4 by triple.
     pub queries: BTreeMap<String, Queries>,
 }
@@ -61,9 +61,10 @@ pub struct Profile {
 /// The value that one instance should have. Either whole neighbour of a fraction is no error.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Target {
-    pub cells: BTreeMap<Cell, f64>,
+    /// The count that each cell should have.
+    pub cells: Cells,
     /// Fan-out only: each parent's number of children is multiplied by this.
-    pub multiplier: f64,
+    pub(crate) multiplier: f64,
 }
 
 /// What a whole copy should measure.
@@ -71,8 +72,8 @@ pub struct Target {
 pub struct Targets {
     pub rows: BTreeMap<String, u64>,
     pub lookups: Vec<String>,
-    /// Instances whose target counts nothing are left out, linear ones aside.
-    pub features: BTreeMap<Kind, BTreeMap<String, Target>>,
+    /// By tool and instance.
+    pub features: BTreeMap<String, BTreeMap<String, Target>>,
     pub queries: BTreeMap<String, Queries>,
 }
 
@@ -101,23 +102,41 @@ pub(crate) fn at_least(cells: impl Iterator<Item = (usize, f64)>) -> Vec<f64> {
 }
 
 impl Target {
-    /// `counts` times `factor`.
-    pub fn scaled(counts: &Counts, factor: f64) -> Target {
-        let cells = counts.iter().map(|(cell, &n)| (cell.clone(), n as f64 * factor));
-        Target { cells: cells.collect(), multiplier: 1.0 }
+    /// A target of these counts.
+    pub fn new(cells: Cells) -> Target {
+        Target { cells, multiplier: 1.0 }
     }
 
+    /// `counts` times `factor`.
+    pub(crate) fn scaled(counts: &Counts, factor: f64) -> Target {
+        let cells = counts.iter().map(|(cell, &n)| (cell.clone(), n as f64 * factor));
+        Target::new(cells.collect())
+    }
+
+    /// The count that a cell should have.
     pub fn get(&self, cell: &Cell) -> f64 {
         self.cells.get(cell).copied().unwrap_or(0.0)
     }
 
+    /// The cells with the multiplier worked in, so that they compare with counts.
+    pub(crate) fn plain_cells(&self) -> Cells {
+        if self.multiplier == 1.0 {
+            return self.cells.clone();
+        }
+        let mut cells = Cells::new();
+        for (cell, &parents) in &self.cells {
+            spread(&mut cells, &[f64::from(cell.0[0]) * self.multiplier], parents);
+        }
+        cells
+    }
+
     /// Fan-out only: the number of children.
-    pub fn children(&self) -> f64 {
+    pub(crate) fn children(&self) -> f64 {
         self.cells.iter().map(|(cell, n)| f64::from(cell.0[0]) * n).sum::<f64>() * self.multiplier
     }
 
     /// Fan-out only: the number of children of each parent that has any, most first.
-    pub fn by_rank(&self) -> impl Iterator<Item = f64> + '_ {
+    pub(crate) fn by_rank(&self) -> impl Iterator<Item = f64> + '_ {
         let mut parents = 0.0f64;
         self.cells.iter().rev().flat_map(move |(cell, count)| {
             let before = parents.round();
@@ -127,7 +146,7 @@ impl Target {
     }
 
     /// Fan-out only: the fewest and the most parents that should have at least n children, at position n.
-    pub fn fanout_bands(&self) -> Vec<(i64, i64)> {
+    pub(crate) fn fanout_bands(&self) -> Vec<(i64, i64)> {
         let rounded = |pick: fn((i64, i64)) -> i64| {
             at_least(self.cells.iter().map(|(cell, &parents)| {
                 (pick(band(f64::from(cell.0[0]) * self.multiplier)) as usize, parents)
@@ -138,76 +157,47 @@ impl Target {
         low.zip(high).map(|(low, high)| (band(low).0, band(high).1)).collect()
     }
 
-    /// The error of `got`, as docs/features.md defines it.
-    pub fn error(&self, kind: Kind, got: &Counts) -> f64 {
-        let count = |cell: &Cell| got.get(cell).map_or(0, |&n| n as i64);
-        match kind {
-            Kind::Fanout => {
-                let bands = self.fanout_bands();
-                let above = at_least(got.iter().map(|(cell, &n)| (cell.0[0] as usize, n as f64)));
-                let moved: i64 = (1..bands.len().max(above.len()))
-                    .map(|n| {
-                        let got = above.get(n).map_or(0, |&parents| parents as i64);
-                        outside(got, bands.get(n).copied().unwrap_or_default())
-                    })
-                    .sum();
-                moved as f64 / self.children().max(1.0)
-            }
-            Kind::Linear => {
-                let relative = self
-                    .cells
-                    .iter()
-                    .map(|(cell, &want)| outside(count(cell), band(want)) as f64 / want.max(1.0));
-                relative.sum::<f64>() / self.cells.len().max(1) as f64
-            }
-            Kind::Coappear | Kind::Pairwise => {
-                let wanted = self.cells.iter().map(|(cell, &want)| outside(count(cell), band(want)));
-                let unwanted = got.iter().filter(|(cell, _)| !self.cells.contains_key(cell));
-                let missed = wanted.sum::<i64>() + unwanted.map(|(_, &n)| n as i64).sum::<i64>();
-                missed as f64 / self.cells.values().sum::<f64>().max(1.0)
-            }
-        }
+    /// How far the count of one cell is from this target.
+    pub(crate) fn missed(&self, cell: &Cell, counts: &Counts) -> i64 {
+        let count = counts.get(cell).map_or(0, |&n| n as i64);
+        outside(count, band(self.get(cell)))
+    }
+
+    /// The sum of the differences in all cells, over the sum of the target.
+    pub(crate) fn share_missed(&self, counts: &Counts) -> f64 {
+        let unwanted = counts.keys().filter(|cell| !self.cells.contains_key(cell));
+        let missed: i64 = self.cells.keys().chain(unwanted).map(|cell| self.missed(cell, counts)).sum();
+        missed as f64 / self.cells.values().sum::<f64>().max(1.0)
     }
 
     /// The relative error of query `index` (0 is Q1); none where nothing is expected.
-    pub fn query_error(index: usize, got: f64, want: f64) -> Option<f64> {
+    pub(crate) fn query_error(index: usize, got: f64, want: f64) -> Option<f64> {
         let missed = if index == 2 { (got - want).abs() } else { outside(got as i64, band(want)) as f64 };
         (want > 0.0).then(|| missed / want)
     }
 }
 
 impl Targets {
-    /// What `profile` measures once its growing tables have `factor` times the rows.
-    pub fn proportional(
-        profile: &Profile,
-        schema: &super::Schema,
-        instances: &super::FeatureInstances,
-        factor: f64,
-    ) -> Targets {
-        let mut targets = Targets { lookups: profile.lookups.clone(), ..Targets::default() };
-        for (table, &rows) in &profile.rows {
-            let factor = if profile.lookups.contains(table) { 1.0 } else { factor };
-            targets.rows.insert(table.clone(), (rows as f64 * factor).round() as u64);
+    /// The target of one instance of a tool's feature.
+    pub fn get(&self, tool: &str, instance: &str) -> Option<&Target> {
+        self.features.get(tool)?.get(instance)
+    }
+
+    pub fn insert(&mut self, tool: &str, instance: String, target: Target) {
+        self.features.entry(tool.into()).or_default().insert(instance, target);
+    }
+}
+
+impl Profile {
+    /// The counts of one instance of a tool's feature.
+    pub fn get(&self, tool: &str, instance: &str) -> Option<&Counts> {
+        self.features.get(tool)?.get(instance)
+    }
+
+    /// Notes an instance's counts, unless they are empty and its metric leaves such out.
+    pub fn insert(&mut self, tool: &str, metric: &dyn Metric, instance: String, counts: Counts) {
+        if metric.keeps_zeros() || !counts.is_empty() {
+            self.features.entry(tool.into()).or_default().insert(instance, counts);
         }
-        for (&kind, of_kind) in &profile.features {
-            for (name, counts) in of_kind {
-                let mut target = Target::scaled(counts, factor);
-                if kind == Kind::Fanout && schema.field(name).is_some_and(|link| !schema.grows(link)) {
-                    target = Target { multiplier: factor, ..Target::scaled(counts, 1.0) };
-                }
-                if let Some(chain) =
-                    instances.chains.iter().find(|chain| kind == Kind::Linear && &chain.name == name)
-                {
-                    chain.stretches().for_each(|cell| _ = target.cells.entry(cell).or_default());
-                }
-                if !target.cells.is_empty() {
-                    targets.features.entry(kind).or_default().insert(name.clone(), target);
-                }
-            }
-        }
-        for (name, [q1, q2, q3, q4]) in &profile.queries {
-            targets.queries.insert(name.clone(), [q1 * factor, q2 * factor, *q3, q4 * factor]);
-        }
-        targets
     }
 }

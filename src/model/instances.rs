@@ -1,13 +1,14 @@
 //! The instances of each feature that a schema has, found from its links alone.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
-use super::{Cell, LinkId, Schema, TableId};
+use super::{Cell, LinkId, Metric, Schema, TableId};
 
-/// The most instances of one kind that are kept. Chains multiply with every further link.
+/// The most instances of one feature that are kept. Chains multiply with every further link.
 pub const MAX_INSTANCES: usize = 500;
 /// The most links in a chain; a longer path is cut there.
 pub const MAX_CHAIN: usize = 8;
@@ -15,29 +16,6 @@ pub const MAX_CHAIN: usize = 8;
 pub const MAX_MEMBERS: usize = 16;
 /// The most parents in a coappear group.
 pub const MAX_PARENTS: usize = 4;
-
-/// The features that Aspect measures in SQL.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Kind {
-    Fanout,
-    Linear,
-    Coappear,
-    Pairwise,
-}
-
-impl Kind {
-    pub const ALL: [Kind; 4] = [Kind::Fanout, Kind::Linear, Kind::Coappear, Kind::Pairwise];
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Kind::Fanout => "fanout",
-            Kind::Linear => "linear",
-            Kind::Coappear => "coappear",
-            Kind::Pairwise => "pairwise",
-        }
-    }
-}
 
 /// A maximal path of links, leaf first. Only its first link may be a self link.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -70,19 +48,23 @@ pub struct Triple {
     pub author: LinkId,
 }
 
-/// Every instance of every kind.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+/// Every instance of every feature.
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct FeatureInstances {
     /// Fan-out instances bear their link's name.
     pub fanouts: Vec<LinkId>,
     pub chains: Vec<Chain>,
     pub groups: Vec<Group>,
     pub triples: Vec<Triple>,
+    /// The features of tools from other crates, by tool name. Each lists its own instances.
+    #[serde(skip)]
+    pub added: Vec<(String, Arc<dyn Metric>)>,
     /// What the caps left out, in words.
     pub left_out: Vec<String>,
 }
 
 impl FeatureInstances {
+    /// The instances of the built-in features.
     pub fn of(schema: &Schema) -> FeatureInstances {
         let mut out = vec![Vec::new(); schema.tables.len()];
         for link in (0..schema.links.len()).filter(|&link| schema.grows(link)) {
@@ -96,6 +78,7 @@ impl FeatureInstances {
             chains: finder.chains(),
             groups: finder.groups(),
             triples: finder.triples(),
+            added: Vec::new(),
             left_out: finder.left_out,
         }
     }

@@ -135,6 +135,11 @@ impl Schema {
         (0..self.links.len()).filter(move |&link| self.links[link].parent == table)
     }
 
+    /// The tables that are no lookups.
+    pub(crate) fn growing_tables(&self) -> impl Iterator<Item = TableId> + '_ {
+        (0..self.tables.len()).filter(|&table| !self.tables[table].lookup)
+    }
+
     /// Whether both ends of a link grow.
     pub(crate) fn grows(&self, link: LinkId) -> bool {
         let link = &self.links[link];

@@ -2,44 +2,64 @@
 
 use std::collections::BTreeMap;
 
-use super::{Cell, LinkId, RuleKind, Source, TableId};
+use super::{Cell, LinkId, RuleKind, Schema, Source, TableId, Targets};
 
 /// A target's counts, which may be fractions.
 pub type Cells = BTreeMap<Cell, f64>;
 
-/// Rows and linked rows, as they are where the counts come from (0) and as they will be (1).
+/// The sizes that a target is made for, beside those of the counts that it is made from.
 #[derive(Clone, Debug)]
 pub struct Sizes<'a> {
-    pub source: &'a Source,
-    pub rows: [Vec<f64>; 2],
-    /// For each link, the rows that have a parent.
-    pub linked: [Vec<f64>; 2],
+    pub(crate) source: &'a Source,
+    /// The rows of each table, where the counts come from (0) and in the copy (1).
+    pub(crate) rows: [Vec<f64>; 2],
+    /// For each link, the rows that have a parent, likewise.
+    pub(crate) linked: [Vec<f64>; 2],
+    /// The targets that were made so far.
+    pub(crate) targets: Targets,
 }
 
 impl Sizes<'_> {
+    /// The source's schema.
+    pub fn schema(&self) -> &Schema {
+        &self.source.schema
+    }
+
+    /// The rows that a table will have.
+    pub fn rows(&self, table: TableId) -> f64 {
+        self.rows[1][table]
+    }
+
+    /// The factor by which a table grows.
     pub fn growth(&self, table: TableId) -> f64 {
         ratio(self.rows[1][table], self.rows[0][table])
     }
 
-    pub fn parent_growth(&self, link: LinkId) -> f64 {
+    /// The factor by which the tables grow together, lookups aside.
+    pub(crate) fn total_growth(&self) -> f64 {
+        let total = |rows: &[f64]| self.schema().growing_tables().map(|table| rows[table]).sum();
+        ratio(total(&self.rows[1]), total(&self.rows[0]))
+    }
+
+    pub(crate) fn parent_growth(&self, link: LinkId) -> f64 {
         self.growth(self.source.schema.links[link].parent)
     }
 
-    pub fn link_growth(&self, link: LinkId) -> f64 {
+    pub(crate) fn link_growth(&self, link: LinkId) -> f64 {
         ratio(self.linked[1][link], self.linked[0][link])
     }
 
-    pub fn parents(&self, link: LinkId) -> f64 {
+    pub(crate) fn parents(&self, link: LinkId) -> f64 {
         self.rows[1][self.source.schema.links[link].parent]
     }
 
     /// Whether every row of the link's table has a parent.
-    pub fn is_total(&self, link: LinkId) -> bool {
+    pub(crate) fn is_total(&self, link: LinkId) -> bool {
         self.linked[1][link] >= self.rows[1][self.source.schema.links[link].child]
     }
 
     /// The most rows that can share their parents on all of `links`, where a unique key limits that.
-    pub fn most_sharing(&self, links: &[LinkId]) -> Option<f64> {
+    pub(crate) fn most_sharing(&self, links: &[LinkId]) -> Option<f64> {
         let table = self.source.schema.links[links[0]].child;
         let limits = self.source.rules.iter().filter(|rule| rule.table == table).filter_map(|rule| {
             let RuleKind::Unique(unique) = &rule.kind else { return None };

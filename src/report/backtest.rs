@@ -7,10 +7,10 @@ use itertools::Itertools;
 use serde::Serialize;
 
 use crate::coordinator::TurnRecord;
-use crate::model::Kind;
 use crate::plan::trust::Trust;
 use crate::scalers::Scaler;
 use crate::text;
+use crate::tools::MEASURED;
 
 /// Mean errors by kind, with `query` for Q1 to Q4.
 pub type Means = BTreeMap<String, f64>;
@@ -46,7 +46,7 @@ pub struct Trial {
 
 /// The mean of the four kinds.
 fn mean(means: &Means) -> f64 {
-    let kinds = Kind::ALL.iter().filter_map(|kind| means.get(kind.name())).collect_vec();
+    let kinds = MEASURED.iter().filter_map(|&tool| means.get(tool)).collect_vec();
     kinds.iter().copied().sum::<f64>() / kinds.len().max(1) as f64
 }
 
@@ -60,12 +60,7 @@ impl Backtest {
             let error = |name: &str| means.get(name).map_or("-".into(), |error| format!("{error:.4}"));
             let seconds = if timed { format!("{:.1}", trial.seconds) } else { String::new() };
             let rest = [format!("{:.4}", mean(means)), error("query"), seconds];
-            itertools::chain!(
-                [trial.scaler.name().into(), label],
-                Kind::ALL.map(|kind| error(kind.name())),
-                rest
-            )
-            .collect_vec()
+            itertools::chain!([trial.scaler.name().into(), label], MEASURED.map(error), rest).collect_vec()
         };
         let own = self.trials.first().map(|trial| trial.scaler).unwrap_or_default();
         let mut tables = Vec::new();

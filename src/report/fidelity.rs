@@ -7,16 +7,17 @@ use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 use super::comparison::Table;
-use crate::model::{Counts, Kind, Profile, Target, Targets};
+use crate::model::{Counts, FeatureInstances, Profile, Target, Targets};
 use crate::text;
+use crate::tools::{self, fanout, pairwise};
 
 /// Expected and actual values, with the errors that docs/features.md defines.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Fidelity {
     /// Rows by table.
     pub sizes: BTreeMap<String, Size>,
-    /// The errors of each kind of feature that has instances.
-    pub features: BTreeMap<Kind, Errors>,
+    /// The errors of each feature that has instances, by tool.
+    pub features: BTreeMap<String, Errors>,
     /// Q1 to Q4 of each triple, where anything is expected.
     pub queries: Vec<Answer>,
     /// For each link and some n: n, and the expected and actual numbers of parents with at least n children.
@@ -62,26 +63,40 @@ impl Errors {
 }
 
 impl Fidelity {
+    /// The errors of the built-in features alone.
     pub fn of(targets: &Targets, profile: &Profile) -> Fidelity {
+        Fidelity::by_metrics(targets, profile, &FeatureInstances::default())
+    }
+
+    /// The errors of the built-in features, and of those that tools added to `instances`.
+    pub fn by_metrics(targets: &Targets, profile: &Profile, instances: &FeatureInstances) -> Fidelity {
         let mut fidelity = Fidelity::default();
         for (table, &expected) in &targets.rows {
             let actual = profile.rows.get(table).copied().unwrap_or(0);
             fidelity.sizes.insert(table.clone(), Size { expected, actual });
         }
         let nothing = Counts::new();
-        for (&kind, instances) in &targets.features {
-            let got = |name| profile.features.get(&kind).and_then(|got| got.get(name)).unwrap_or(&nothing);
-            let errors = instances.iter().map(|(name, target)| (name.clone(), target.error(kind, got(name))));
-            fidelity.features.extend(Errors::of(errors.collect()).map(|errors| (kind, errors)));
+        for (tool, metric) in tools::metrics(instances) {
+            let mut errors = BTreeMap::new();
+            for (name, target) in targets.features.get(tool).into_iter().flatten() {
+                let counts = match profile.get(tool, name) {
+                    Some(counts) => counts,
+                    // Such a metric has an entry even for no counts, so the instance was not measured.
+                    None if metric.keeps_zeros() => continue,
+                    None => &nothing,
+                };
+                errors.insert(name.clone(), metric.error(target, counts));
+            }
+            if let Some(errors) = Errors::of(errors) {
+                fidelity.features.insert(tool.into(), errors);
+            }
         }
-        for (link, target) in targets.features.get(&Kind::Fanout).into_iter().flatten() {
-            let got =
-                profile.features.get(&Kind::Fanout).and_then(|links| links.get(link)).unwrap_or(&nothing);
-            fidelity.fanouts.insert(link.clone(), curve(target, got));
+        for (link, target) in targets.features.get(fanout::NAME).into_iter().flatten() {
+            let counts = profile.get(fanout::NAME, link).unwrap_or(&nothing);
+            fidelity.fanouts.insert(link.clone(), curve(target, counts));
         }
-        let with_pairs = targets.features.get(&Kind::Pairwise);
         for (triple, expected) in &targets.queries {
-            if !with_pairs.is_some_and(|triples| triples.contains_key(triple)) {
+            if targets.get(pairwise::NAME, triple).is_none() {
                 continue;
             }
             let actual = profile.queries.get(triple).copied().unwrap_or_default();
@@ -105,9 +120,11 @@ impl Fidelity {
         Errors::of(self.queries.iter().map(|a| (format!("{} {}", a.query, a.triple), a.error)).collect())
     }
 
-    /// Each kind of feature by name, then Q1 to Q4 as `query`.
-    pub fn kinds(&self) -> Vec<(&'static str, Errors)> {
-        let features = self.features.iter().map(|(kind, errors)| (kind.name(), errors.clone()));
+    /// The built-in features, those of added tools, and then Q1 to Q4 as `query`.
+    pub fn kinds(&self) -> Vec<(&str, Errors)> {
+        let place = |tool: &str| tools::MEASURED.iter().position(|&name| name == tool).unwrap_or(usize::MAX);
+        let features = self.features.iter().map(|(tool, errors)| (tool.as_str(), errors.clone()));
+        let features = features.sorted_by_key(|(tool, _)| place(tool));
         features.chain(self.query_errors().map(|errors| ("query", errors))).collect()
     }
 

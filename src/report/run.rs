@@ -103,9 +103,7 @@ impl Report {
             (!self.lookups.is_empty())
                 .then(|| format!("Lookups, which keep their rows: {}.", self.lookups.join(", "))),
         );
-        let measured = |tool: &&String| {
-            self.after.iter().all(|after| after.features.keys().all(|kind| kind.name() != **tool))
-        };
+        let measured = |tool: &&String| self.after.iter().all(|after| !after.features.contains_key(*tool));
         if let (Some(first), Some(last)) = (self.turns.first(), self.turns.last()) {
             let own = first
                 .errors
@@ -132,7 +130,7 @@ impl Report {
         remarks.extend((!gave_way.is_empty()).then(|| format!("Gave way: {gave_way}.")));
         let largest = self.repairs.iter().sorted_by(|a, b| b.moved.total_cmp(&a.moved));
         remarks.extend(largest.take(8).map(|repair| {
-            let (kind, broke) = (repair.feature.name(), repair.conditions.join(", "));
+            let (kind, broke) = (&repair.feature, repair.conditions.join(", "));
             format!(
                 "Repaired the {kind} target of {} by {:.1}% ({broke}).",
                 repair.instance,

@@ -11,7 +11,7 @@ use super::tweak::{self, Setup};
 use super::{Context, Request, Tweaking, open};
 use crate::analysis::Analysed;
 use crate::error::Usage;
-use crate::model::{Counts, Dataset, FeatureInstances, Kind, Profile, Source, Target, Targets};
+use crate::model::{Counts, Dataset, FeatureInstances, Profile, Source, Target, Targets};
 use crate::plan::Plan;
 use crate::plan::constraints;
 use crate::plan::continued;
@@ -23,6 +23,7 @@ use crate::report::backtest::{Backtest, Trial};
 use crate::scalers::continuation::{Periods, Timeline};
 use crate::scalers::{Scaler, snapshot};
 use crate::text;
+use crate::tools::{self, MEASURED, fanout, linear};
 
 pub struct Options {
     /// The share of the rows in the early snapshot, and in each later one.
@@ -60,7 +61,12 @@ pub async fn backtest(context: &Context, request: &Request, options: &Options) -
         let source = &analysed.analysis.source;
         let cuts = times_of(source, &[&[options.from], &options.to[..]].concat())?;
         let past = Arc::new(snapshot::as_source(source, snapshot::at(source, cuts[0])));
-        let bench = Bench { context, request, past, instances: FeatureInstances::of(&source.schema) };
+        let bench = Bench {
+            context,
+            request,
+            past,
+            instances: tools::instances(&source.schema, &request.config, &context.tools)?,
+        };
         let (history, own) = (
             History::of(&bench.past, &bench.instances)?,
             targets::profile(&Dataset::of_source(&bench.past), &bench.instances),
@@ -82,9 +88,10 @@ pub async fn backtest(context: &Context, request: &Request, options: &Options) -
                 trials.extend(bench.trial((to, name), &truth, base_counts, own_scaler, None)?);
             }
             if options.sweep && Some(&to) == options.to.last() {
-                let orders = Kind::ALL[1..].iter().permutations(3).map(|rest| {
-                    [&Kind::Fanout].into_iter().chain(rest).map(|kind| kind.name().into()).collect()
-                });
+                let orders = MEASURED[1..]
+                    .iter()
+                    .permutations(3)
+                    .map(|rest| [&fanout::NAME].into_iter().chain(rest).map(|&tool| tool.into()).collect());
                 let orders = [None].into_iter().chain(orders.map(Some)).collect_vec();
                 for (scaler, order) in [Scaler::Auto, Scaler::Dscaler, Scaler::Rex, Scaler::Rand]
                     .into_iter()
@@ -172,10 +179,12 @@ impl Bench<'_> {
             _ => Targets::proportional(truth, &past.schema, instances, 1.0),
         };
         let (targets, _) = targets::generate(base_counts, past, instances, &rows, &request.config)?;
-        let target_errors = Fidelity::of(&truth, &as_profile(&targets)).means();
+        let target_errors = Fidelity::by_metrics(&truth, &as_profile(&targets), instances).means();
         let plan = Plan { part: targets, share: 1.0, scaler, ..Plan::default() };
         let data = plan.scale(past, request.tweaking.seed)?;
-        let means = |data: &Dataset| Fidelity::of(&truth, &targets::profile(data, instances)).means();
+        let means = |data: &Dataset| {
+            Fidelity::by_metrics(&truth, &targets::profile(data, instances), instances).means()
+        };
         let before = means(&data);
 
         let tweaking = match &order {
@@ -225,7 +234,7 @@ impl Bench<'_> {
 
 /// What a copy would measure that met its targets. Fractions are carried from cell to cell.
 fn as_profile(targets: &Targets) -> Profile {
-    let counts = |kind: Kind, target: &Target| {
+    let counts = |tool: &str, target: &Target| {
         let (mut cells, mut counts, mut carried) = (crate::model::Cells::new(), Counts::new(), 0.0);
         for (cell, &count) in &target.cells {
             crate::model::spread(
@@ -236,15 +245,14 @@ fn as_profile(targets: &Targets) -> Profile {
         }
         for (cell, count) in cells.into_iter().rev() {
             let whole = (count + carried).round().max(0.0);
-            carried = if kind == Kind::Linear { 0.0 } else { carried + count - whole };
+            carried = if tool == linear::NAME { 0.0 } else { carried + count - whole };
             counts.extend((whole > 0.0).then_some((cell, whole as u64)));
         }
         counts
     };
-    let features = targets
-        .features
-        .iter()
-        .map(|(&kind, all)| (kind, all.iter().map(|(name, t)| (name.clone(), counts(kind, t))).collect()));
+    let features = targets.features.iter().map(|(tool, all)| {
+        (tool.clone(), all.iter().map(|(name, t)| (name.clone(), counts(tool, t))).collect())
+    });
     Profile {
         rows: targets.rows.clone(),
         lookups: Vec::new(),

@@ -9,11 +9,12 @@ use serde::Serialize;
 
 use crate::analysis::Analysed;
 use crate::catalog::Catalog;
-use crate::model::{Cell, FeatureInstances, Kind};
+use crate::model::{Cell, FeatureInstances};
 use crate::plan::Plan;
 use crate::scalers::Scaler;
 use crate::spool::Spool;
 use crate::text;
+use crate::tools::{coappear, pairwise};
 
 // Bytes of memory, fitted to the peaks of runs of one to nine million rows.
 const PROCESS: f64 = 25e6;
@@ -66,8 +67,8 @@ impl Estimate {
                 part * (PART_ROW + PART_LINK * links + PARENT * source.schema.links_into(id).count() as f64);
             entries += part * (1.0 + links);
         }
-        for (kind, share) in [(Kind::Coappear, 1.0), (Kind::Pairwise, 0.3)] {
-            let targets = plan.part.features.get(&kind).into_iter().flat_map(BTreeMap::values);
+        for (tool, share) in [(coappear::NAME, 1.0), (pairwise::NAME, 0.3)] {
+            let targets = plan.part.features.get(tool).into_iter().flat_map(BTreeMap::values);
             // Random links give nearly every appearance a tuple of its own.
             let tuples = |(cell, &tuples): (&Cell, &f64)| match scaler {
                 Some(Scaler::Rand) => tuples * f64::from(cell.0.iter().sum::<u32>()),

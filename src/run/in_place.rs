@@ -8,7 +8,7 @@ use super::tweak::{self, Setup};
 use super::{Context, Estimate, Request};
 use crate::analysis::Analysed;
 use crate::measure;
-use crate::model::{Dataset, FeatureInstances};
+use crate::model::Dataset;
 use crate::plan::Plan;
 use crate::plan::constraints;
 use crate::plan::targets::{self, BaseCounts};
@@ -18,6 +18,7 @@ use crate::rows::ColumnStrategy;
 use crate::rows::generator::RowGenerator;
 use crate::rows::layout::CopyRows;
 use crate::target::in_place;
+use crate::tools;
 
 /// All changes are made in one transaction, so the constraints hold at its commit and a killed run changes nothing.
 pub async fn tweak(context: &Context, request: &Request) -> Result<Report> {
@@ -38,8 +39,10 @@ pub async fn tweak(context: &Context, request: &Request) -> Result<Report> {
     let (mut analysed, client) = opening.analyse(spool, context)?;
 
     context.progress.begin("planning", 1);
-    let (instances, growth) =
-        (FeatureInstances::of(&analysed.analysis.source.schema), vec![1.0; analysed.scan.len()]);
+    let (instances, growth) = (
+        tools::instances(&analysed.analysis.source.schema, &config, &context.tools)?,
+        vec![1.0; analysed.scan.len()],
+    );
     let mut strategies = context
         .compute(|| {
             constraints::decide(
@@ -105,9 +108,10 @@ pub async fn tweak(context: &Context, request: &Request) -> Result<Report> {
             catalog.tables.iter().map(|table| table.qualified()).collect_vec(),
             context.source.pool(context.jobs, "").await?,
         );
-        after = Some(Fidelity::of(
+        after = Some(Fidelity::by_metrics(
             &plan.targets,
             &measure::measure(&pool, catalog, &source.schema, &instances, &names, &context.progress).await?,
+            &instances,
         ));
     }
     let Plan { targets, repairs, .. } = plan;

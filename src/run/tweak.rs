@@ -10,12 +10,12 @@ use super::{Context, Tweaking};
 use crate::config::Config;
 use crate::coordinator::{Coordinator, Schedule, Settings};
 use crate::error::{Usage, unknown};
-use crate::model::{Dataset, FeatureInstances, Kind, LinkId, NULL, Source, Target};
+use crate::model::{Dataset, FeatureInstances, LinkId, NULL, Source, Target};
 use crate::plan::Plan;
 use crate::plan::targets;
 use crate::report::Fidelity;
 use crate::report::run::Errors;
-use crate::tools::{BUILT_IN, TargetContext, Tool};
+use crate::tools::{BUILT_IN, TargetContext, Tool, fanout};
 
 /// The tools that `--tools` names, in its order; or all of them.
 pub fn choose(context: &Context, tweaking: &Tweaking, config: &Config) -> Result<Vec<Box<dyn Tool>>> {
@@ -29,6 +29,9 @@ pub fn choose(context: &Context, tweaking: &Tweaking, config: &Config) -> Result
         bail!(
             "in the config's [tools.{name}]: only tools from other crates take settings there, and this program has no `{name}`"
         );
+    }
+    if let Some(name) = config.targets.keys().find(|&name| !names.contains(name)) {
+        bail!("in the config's [targets.{name}]: {}", unknown(name));
     }
     let Some(wanted) = &tweaking.tools else { return Ok(all) };
     let take =
@@ -89,8 +92,7 @@ impl Setup<'_> {
 
     /// Applications rely on a link that is never NULL, whether or not it is declared so.
     fn is_always_set(&self, data: &Dataset, link: LinkId) -> bool {
-        let fanouts = self.plan.part.features.get(&Kind::Fanout);
-        let target = fanouts.and_then(|targets| targets.get(&data.schema().links[link].name));
+        let target = self.plan.part.get(fanout::NAME, &data.schema().links[link].name);
         // A size and a target are rounded each on its own.
         let wants_all = |target: &Target| target.children() > data.column(link).len() as f64 - 1.5;
         !self.source.fields[link].contains(&NULL) && target.is_none_or(wants_all)
@@ -99,7 +101,8 @@ impl Setup<'_> {
 
 /// The errors that a copy with this part has, by kind and instance.
 pub fn errors(plan: &Plan, data: &Dataset, instances: &FeatureInstances) -> Errors {
-    let kinds = Fidelity::of(&plan.part, &targets::profile(data, instances)).kinds().into_iter();
+    let fidelity = Fidelity::by_metrics(&plan.part, &targets::profile(data, instances), instances);
+    let kinds = fidelity.kinds().into_iter();
     let diluted = |errors: BTreeMap<String, f64>| {
         errors.into_iter().map(|(name, error)| (name, error * plan.share)).collect()
     };

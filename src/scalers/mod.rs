@@ -18,7 +18,7 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 pub use self::rex::{check as check_rex, replicas};
-use crate::model::{Dataset, Future, Kind, LinkId, Random, Source, Target, Targets};
+use crate::model::{Dataset, Future, LinkId, Random, Source, Target, Targets};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
@@ -57,7 +57,7 @@ impl ScaleRequest<'_> {
     }
 
     fn fanout(&self, link: LinkId) -> Option<&Target> {
-        self.targets.features.get(&Kind::Fanout)?.get(&self.source.schema.links[link].name)
+        self.targets.get(crate::tools::fanout::NAME, &self.source.schema.links[link].name)
     }
 }
 

@@ -10,13 +10,16 @@ mod sampler;
 pub mod simple;
 mod tally;
 
-use anyhow::Result;
+use std::sync::Arc;
+
+use anyhow::{Context as _, Result};
 
 pub(crate) use self::sampler::LinkGraph;
 pub use self::sampler::MoveSampler;
 use crate::config::Config;
 use crate::model::{
-    Change, Counts, Dataset, FeatureInstances, FieldId, Kind, Modification, TableId, Target, Targets,
+    Cell, Cells, Change, Counts, Dataset, FeatureInstances, FieldId, Metric, Modification, Schema, TableId,
+    Target, Targets,
 };
 
 /// Makes a tool for one run.
@@ -34,6 +37,45 @@ pub const BUILT_IN: &[Factory] = &[
     || Box::new(pairwise::Pairwise::default()),
 ];
 
+/// The built-in tools that have a metric, in the order in which their targets are made and shown.
+pub const MEASURED: [&str; 4] = [fanout::NAME, linear::NAME, coappear::NAME, pairwise::NAME];
+
+/// The metric of each tool that has one, with the tool's name. A later one's targets may build on an earlier one's.
+pub fn metrics(instances: &FeatureInstances) -> Vec<(&str, Arc<dyn Metric + '_>)> {
+    let mut metrics: Vec<(&str, Arc<dyn Metric + '_>)> = vec![
+        (fanout::NAME, Arc::new(fanout::metric::FanoutMetric(&instances.fanouts))),
+        (linear::NAME, Arc::new(linear::metric::LinearMetric(&instances.chains))),
+        (coappear::NAME, Arc::new(coappear::metric::CoappearMetric(&instances.groups))),
+        (pairwise::NAME, Arc::new(pairwise::metric::PairwiseMetric(&instances.triples))),
+    ];
+    for (tool, metric) in &instances.added {
+        metrics.push((tool, metric.clone()));
+    }
+    metrics
+}
+
+/// The instances of the built-in features, and of those that the `added` tools bring.
+pub fn instances(schema: &Schema, config: &Config, added: &[Factory]) -> Result<FeatureInstances> {
+    let mut instances = FeatureInstances::of(schema);
+    for tool in added.iter().map(|make| make()) {
+        let metric = tool.metric(&MetricContext { schema, config });
+        let metric =
+            metric.with_context(|| format!("the tool `{}` cannot find its instances", tool.name()))?;
+        if let Some(metric) = metric {
+            instances.added.push((tool.name().into(), metric.into()));
+        }
+    }
+    Ok(instances)
+}
+
+/// Refuses a cell of a built-in feature that has not the right `shape`, counts nothing, or is absurdly large.
+fn check_cell(cell: &Cell, has_shape: bool, shape: &str) -> Result<(), String> {
+    // This bounds the arrays that count a parent's children.
+    const MAX_CHILDREN: u32 = 100_000_000;
+    let largest = cell.0.iter().copied().max().unwrap_or(0);
+    if has_shape && (1..=MAX_CHILDREN).contains(&largest) { Ok(()) } else { Err(shape.into()) }
+}
+
 /// Tweaks one feature of a dataset towards a target. A tool knows nothing of the others.
 ///
 /// Given the same seed, a tool must do the same: take random numbers only from the [`MoveSampler`], and
@@ -42,8 +84,21 @@ pub trait Tool: Send + Sync {
     /// The name by which `--tools`, the config and the report know it.
     fn name(&self) -> &str;
 
+    /// How the feature is measured and what it should be at other sizes. With a metric, the feature is in
+    /// profiles, forecasts and reports, and the config can set its targets. Without one, the tool works
+    /// out its own target.
+    fn metric(&self, _context: &MetricContext) -> Result<Option<Box<dyn Metric>>> {
+        Ok(None)
+    }
+
     /// The generator: works out the target, once for each run.
     fn generate(&mut self, context: &TargetContext) -> Result<()>;
+
+    /// For a tool without a metric: the name and target of each instance, with the cells of
+    /// [`Feature::statistics`]. They are shown beside the counts while a run goes on.
+    fn targets(&self) -> Vec<(String, Cells)> {
+        Vec::new()
+    }
 
     /// The calculator: counts the feature from nothing, at the start of each batch.
     fn calculate(&self, data: &Dataset) -> Box<dyn Feature>;
@@ -105,6 +160,24 @@ pub trait Turn {
     fn submit(&mut self, alternatives: &[Modification]) -> Result<Option<usize>>;
 }
 
+/// What [`Tool::metric`] works from.
+pub struct MetricContext<'a> {
+    schema: &'a Schema,
+    config: &'a Config,
+}
+
+impl MetricContext<'_> {
+    /// The source's schema.
+    pub fn schema(&self) -> &Schema {
+        self.schema
+    }
+
+    /// The config's `[tools.NAME]` table, if it has one.
+    pub fn settings<T: serde::de::DeserializeOwned>(&self, name: &str) -> Result<Option<T>> {
+        settings(self.config, name)
+    }
+}
+
 /// What a generator works from.
 pub struct TargetContext<'a> {
     pub(crate) source: &'a Dataset,
@@ -127,11 +200,16 @@ impl TargetContext<'_> {
 
     /// The config's `[tools.NAME]` table, if it has one.
     pub fn settings<T: serde::de::DeserializeOwned>(&self, name: &str) -> Result<Option<T>> {
-        let settings = self.config.tools.get(name).map(T::deserialize).transpose();
-        settings.map_err(|error| anyhow::anyhow!("in the config's [tools.{name}]: {error}"))
+        settings(self.config, name)
     }
 
-    fn target(&self, kind: Kind, instance: &str) -> Option<Target> {
-        self.targets.features.get(&kind)?.get(instance).cloned()
+    /// The target that a tool's [`Metric`] gave one instance, for the dataset to be tweaked.
+    pub fn target(&self, tool: &str, instance: &str) -> Option<&Target> {
+        self.targets.get(tool, instance)
     }
+}
+
+fn settings<T: serde::de::DeserializeOwned>(config: &Config, tool: &str) -> Result<Option<T>> {
+    let settings = config.tools.get(tool).map(T::deserialize).transpose();
+    settings.map_err(|error| anyhow::anyhow!("in the config's [tools.{tool}]: {error}"))
 }

@@ -7,7 +7,9 @@ use smallvec::SmallVec;
 
 use super::marks::{Net, Readers, add};
 use super::{Feature, MoveSampler, TargetContext, Tool};
-use crate::model::{Cell, Change, Counts, Dataset, FieldId, LinkId, Modification, NULL, Row, band, outside};
+use crate::model::{
+    Cell, Cells, Change, Counts, Dataset, FieldId, LinkId, Modification, NULL, Row, band, outside,
+};
 
 /// Q2 counts the posts with at most so many responders.
 const FEW: u32 = 10;
@@ -47,6 +49,12 @@ impl Tool for Responders {
         });
         self.goals = goals.unique_by(|goal| (goal.post, goal.responder)).collect();
         Ok(())
+    }
+
+    fn targets(&self) -> Vec<(String, Cells)> {
+        let cells =
+            |goal: &Goal| (2..).zip(goal.wants).map(|(query, want)| (Cell(vec![query]), want)).collect();
+        self.goals.iter().map(|goal| (goal.name.clone(), cells(goal))).collect()
     }
 
     fn calculate(&self, data: &Dataset) -> Box<dyn Feature> {

@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::marks::{Net, Readers, add};
 use super::{Feature, MoveSampler, TargetContext, Tool};
-use crate::model::{Cell, Change, Counts, Dataset, FieldId, Modification, NULL, band, outside};
+use crate::model::{Cell, Cells, Change, Counts, Dataset, FieldId, Modification, NULL, band, outside};
 
 /// Both tools sort a column's rows into classes, each with a share that the config sets.
 pub struct Shares {
@@ -71,6 +71,15 @@ impl Tool for Shares {
         }
         self.goals = Arc::new(goals);
         Ok(())
+    }
+
+    fn targets(&self) -> Vec<(String, Cells)> {
+        let cell =
+            |(class, &(fewest, most)): (u32, &(i64, i64))| (Cell(vec![class]), (fewest + most) as f64 / 2.0);
+        self.goals
+            .iter()
+            .map(|goal| (goal.name.clone(), (0..).zip(&goal.bands).map(cell).collect()))
+            .collect()
     }
 
     fn calculate(&self, data: &Dataset) -> Box<dyn Feature> {

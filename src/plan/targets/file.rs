@@ -5,7 +5,8 @@ use itertools::Itertools;
 use serde_json::{Value, json};
 
 use super::{BaseCounts, user};
-use crate::model::{FeatureInstances, Kind, Profile, Schema};
+use crate::model::{FeatureInstances, Profile, Schema};
+use crate::tools::{self, fanout};
 
 const FORMAT: &str = "aspect-profile";
 const VERSION: u64 = 1;
@@ -47,17 +48,23 @@ pub fn check(profile: &Profile, schema: &Schema, instances: &FeatureInstances) -
         differences.is_empty(),
         "the profile's tables do not match the schema's ({differences}); profile a schema with the same tables"
     );
-    for (kind, of_kind) in BaseCounts::from(profile).features {
-        for (name, cells) in &of_kind {
-            // Which instances a cap leaves out depends on all links, found ones too.
-            if kind == Kind::Fanout || instances.left_out.is_empty() {
-                user::check(kind, name, cells, schema, instances).with_context(|| {
-                    format!(
-                        "the profile's features.{} do not match the schema; give both the same links",
-                        kind.name()
-                    )
-                })?;
-            }
+    let metrics = tools::metrics(instances);
+    for (tool, of_tool) in BaseCounts::from(profile).features {
+        ensure!(
+            metrics.iter().any(|(known, _)| *known == tool),
+            "the profile has features.{tool}, which no tool of this program measures; use the program and \
+             the config that wrote the profile, or remove that entry"
+        );
+        // Which instances a cap leaves out depends on all links, found ones too. Fan-out has no cap.
+        let may_differ =
+            !instances.left_out.is_empty() && tools::MEASURED.contains(&&*tool) && tool != fanout::NAME;
+        if may_differ {
+            continue;
+        }
+        for (name, cells) in &of_tool {
+            user::check(&tool, name, cells, schema, instances).with_context(|| {
+                format!("the profile's features.{tool} do not match the schema; give both the same links")
+            })?;
         }
     }
     Ok(())

@@ -1,14 +1,14 @@
 //! Targets from the source's own past: counts are fitted on snapshots, and extrapolated.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use anyhow::{Result, bail, ensure};
 use itertools::Itertools;
 
 use super::{BaseCounts, profile};
-use crate::model::{Cell, Cells, Dataset, FeatureInstances, Kind, NO_VALUE, Source, TableId, at_least};
+use crate::model::{Cells, Dataset, FeatureInstances, LinkId, NO_VALUE, Past, Source, TableId, Trend, slope};
 use crate::scalers::snapshot;
+use crate::tools::{self, pairwise::queries};
 
 /// The snapshots that are fitted hold these shares of the source's rows.
 const SHARES: [f64; 4] = [0.55, 0.7, 0.85, 1.0];
@@ -118,125 +118,35 @@ impl<'a> History<'a> {
 
     /// The counts that the tables will have at these sizes.
     pub fn forecast(&self, rows: &[f64]) -> BaseCounts {
-        let (schema, now) = (&self.source.schema, &self.past[self.past.len() - 1].1);
-        let child = |link: usize| schema.links[link].child;
-        let trend = |tables: &[TableId]| {
-            let sizes = tables.iter().map(|&table| self.sizes(table)).collect_vec();
-            Trend {
-                sizes: (0..self.past.len()).map(|at| sizes.iter().map(|sizes| sizes[at]).sum()).collect(),
-                next: tables.iter().map(|&table| rows[table]).sum(),
-            }
-        };
-        let mut base_counts = BaseCounts {
+        let schema = &self.source.schema;
+        let snapshots = self.past.iter().map(|(_, counts)| counts).collect_vec();
+        let now = snapshots[snapshots.len() - 1];
+        let rows_of =
+            |counts: &&BaseCounts| schema.tables.iter().map(|table| counts.rows[&table.name]).collect();
+        let past_rows: Vec<Vec<f64>> = snapshots.iter().map(rows_of).collect();
+        let mut forecast = BaseCounts {
             rows: schema.tables.iter().map(|table| table.name.clone()).zip(rows.iter().copied()).collect(),
             ..BaseCounts::default()
         };
-        let mut fit = |kind, name: &String, fit: &dyn Fn(&[&Cells]) -> Cells| {
-            let none = Cells::new();
-            let of = |base_counts: &'_ BaseCounts| {
-                base_counts.features.get(&kind).is_some_and(|all| all.contains_key(name))
-            };
-            if of(now) {
-                let past =
-                    self.past.iter().map(|(_, b)| if of(b) { &b.features[&kind][name] } else { &none });
-                base_counts.features.entry(kind).or_default().insert(name.clone(), fit(&past.collect_vec()));
+        let nothing = Cells::new();
+        for (tool, metric) in tools::metrics(self.instances) {
+            for (instance, name) in metric.instances(schema).into_iter().enumerate() {
+                if now.get(tool, &name).is_none() {
+                    continue;
+                }
+                let counts = snapshots.iter().map(|counts| counts.get(tool, &name).unwrap_or(&nothing));
+                let past = Past { schema, rows: &past_rows, next_rows: rows, counts: counts.collect() };
+                let cells = metric.forecast(instance, &past);
+                forecast.features.entry(tool.into()).or_default().insert(name, cells);
             }
-        };
-        for &link in &self.instances.fanouts {
-            let (children, parents) = (trend(&[child(link)]), trend(&[schema.links[link].parent]));
-            fit(Kind::Fanout, &schema.links[link].name, &|past| by_rank(past, &children, &parents));
         }
-        for chain in &self.instances.chains {
-            let top = |cell: &Cell| trend(&[child(chain.links[cell.0[1] as usize - 1])]);
-            fit(Kind::Linear, &chain.name, &|past| by_cell(past, &top));
-        }
-        for group in &self.instances.groups {
-            let members = |cell: &Cell| {
-                let using = group.members.iter().zip(&cell.0).filter(|(_, n)| **n > 0);
-                trend(&using.map(|(links, _)| child(links[0])).collect_vec())
-            };
-            fit(Kind::Coappear, &group.name, &|past| by_cell(past, &members));
-        }
-        for triple in &self.instances.triples {
-            fit(Kind::Pairwise, &triple.name, &|past| by_cell(past, &|_| trend(&[child(triple.post)])));
-        }
-        for (triple, name) in
-            self.instances.triples.iter().map(|t| (t, &t.name)).filter(|t| now.queries.contains_key(t.1))
-        {
-            let (responses, posts) = (trend(&[child(triple.post)]), trend(&[child(triple.author)]));
+        for triple in self.instances.triples.iter().filter(|triple| now.queries.contains_key(&triple.name)) {
+            let trend = |link: LinkId| Trend::of(&[schema.links[link].child], &past_rows, rows);
             let past =
-                |q: usize| self.past.iter().map(move |(_, b)| b.queries.get(name).map_or(0.0, |all| all[q]));
-            let mut queries = [0, 1, 2, 3].map(|q| responses.extend(&past(q).collect_vec()));
-            let responders = past(2).zip(&posts.sizes).map(|(mean, posts)| mean * posts).collect_vec();
-            queries[2] = responses.extend(&responders) / posts.next.max(1.0);
-            base_counts.queries.insert(name.clone(), queries);
+                snapshots.iter().map(|counts| counts.queries.get(&triple.name).copied().unwrap_or_default());
+            let values = queries::forecast(&past.collect_vec(), &trend(triple.post), &trend(triple.author));
+            forecast.queries.insert(triple.name.clone(), values);
         }
-        base_counts
+        forecast
     }
-}
-
-/// The size that a count is fitted against, in each snapshot and in the copy.
-struct Trend {
-    sizes: Vec<f64>,
-    next: f64,
-}
-
-/// A count's own slope is trusted by half once the count is this large; smaller ones mostly grow in proportion.
-const TRUST: f64 = 20.0;
-
-impl Trend {
-    fn growth(&self) -> f64 {
-        self.next / self.sizes[self.sizes.len() - 1].max(1.0)
-    }
-
-    /// Goes on from the last count along the line through all of them.
-    fn extend(&self, counts: &[f64]) -> f64 {
-        let (size, count) = (self.sizes[self.sizes.len() - 1], counts[counts.len() - 1]);
-        if self.sizes[0] >= size {
-            return count * self.growth();
-        }
-        let trust = count / (count + TRUST);
-        let slope = trust * slope(&self.sizes, counts) + (1.0 - trust) * count / size;
-        (count + slope * (self.next - size)).max(0.0)
-    }
-}
-
-/// The least-squares slope.
-fn slope(x: &[f64], y: &[f64]) -> f64 {
-    let mean = x.iter().sum::<f64>() / x.len() as f64;
-    let spread: f64 = x.iter().map(|x| (x - mean).powi(2)).sum();
-    if spread > 0.0 { x.iter().zip(y).map(|(x, y)| (x - mean) * y).sum::<f64>() / spread } else { 0.0 }
-}
-
-fn by_cell(past: &[&Cells], trend: &dyn Fn(&Cell) -> Trend) -> Cells {
-    let cells: BTreeSet<&Cell> = past[past.len() - 1].keys().collect();
-    let counts = |cell| past.iter().map(|cells| cells.get(cell).copied().unwrap_or(0.0)).collect_vec();
-    cells.into_iter().map(|cell| (cell.clone(), trend(cell).extend(&counts(cell)))).collect()
-}
-
-/// Fan-out is fitted on how many parents have at least n children. That cannot reach past the busiest parent,
-/// so where few parents are left, each rank's number of children is fitted instead.
-fn by_rank(past: &[&Cells], children: &Trend, parents: &Trend) -> Cells {
-    const FEW: f64 = 30.0;
-    let above =
-        past.iter().map(|cells| at_least(cells.iter().map(|(c, &n)| (c.0[0] as usize, n)))).collect_vec();
-    let now = &above[above.len() - 1];
-    let mut next = vec![0.0; now.len()];
-    if parents.growth() > 1.0 {
-        for level in (1..now.len()).take_while(|&level| now[level] >= FEW) {
-            next[level] =
-                children.extend(&above.iter().map(|a| a.get(level).copied().unwrap_or(0.0)).collect_vec());
-        }
-    }
-    let ranks = if parents.growth() > 1.0 { (4.0 * FEW).min(now[0]) } else { now[0] };
-    let fitted = next.iter().rposition(|&parents| parents > 0.0).unwrap_or(0);
-    let degree = |above: &Vec<f64>, rank: usize| above[1..].partition_point(|&n| n > rank as f64) as f64;
-    let degrees =
-        (0..ranks as usize).map(|rank| children.extend(&above.iter().map(|a| degree(a, rank)).collect_vec()));
-    let by_ranks = at_least(degrees.map(|degree| (degree.round() as usize, 1.0)));
-    next.resize(next.len().max(by_ranks.len()) + 1, 0.0);
-    (fitted + 1..by_ranks.len()).for_each(|level| next[level] = by_ranks[level]);
-    (2..next.len()).for_each(|level| next[level] = next[level].min(next[level - 1]));
-    let exactly = (1..next.len() - 1).map(|n| (Cell(vec![n as u32]), next[n] - next[n + 1]));
-    exactly.filter(|&(_, parents)| parents > 0.0).collect()
 }

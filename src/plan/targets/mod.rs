@@ -14,22 +14,24 @@ use serde::{Deserialize, Serialize};
 
 use crate::config::Config;
 use crate::model::{
-    Cells, Dataset, FeatureInstances, Kind, Profile, Queries, Sizes, Source, Target, Targets,
+    Cells, Dataset, FeatureInstances, Profile, Queries, Schema, Sizes, Source, Target, Targets, Triple,
 };
-use crate::tools::{coappear, fanout, linear, pairwise};
+use crate::tools::pairwise::{self, queries};
+use crate::tools::{self, fanout};
 
 /// Counts at some size, from which targets at another size are made.
 #[derive(Clone, Debug, Default)]
 pub struct BaseCounts {
     pub rows: BTreeMap<String, f64>,
-    pub features: BTreeMap<Kind, BTreeMap<String, Cells>>,
+    /// By tool and instance.
+    pub features: BTreeMap<String, BTreeMap<String, Cells>>,
     pub queries: BTreeMap<String, Queries>,
 }
 
 /// A target that could not be met as it was.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Repair {
-    pub feature: Kind,
+    pub feature: String,
     pub instance: String,
     /// The conditions that it broke.
     pub conditions: Vec<String>,
@@ -37,44 +39,72 @@ pub struct Repair {
     pub moved: f64,
 }
 
-/// Measures a dataset in memory, as `report::measure` does in SQL.
+/// Measures a dataset in memory, as `measure::measure` does in SQL.
 pub fn profile(data: &Dataset, instances: &FeatureInstances) -> Profile {
     let schema = data.schema();
     let mut profile = Profile::default();
     for (id, table) in schema.tables.iter().enumerate() {
         profile.rows.insert(table.name.clone(), data.rows(id).into());
-        profile.lookups.extend(table.lookup.then(|| table.name.clone()));
     }
-    let groups: Vec<_> = instances.groups.par_iter().map(|group| coappear::count(data, group)).collect();
-    let (pairs, queries): (Vec<_>, Vec<_>) =
-        instances.triples.par_iter().map(|t| pairwise::count(data, t)).unzip();
-    let counts = itertools::chain!(
-        instances.fanouts.iter().map(|&link| (
-            Kind::Fanout,
-            &schema.links[link].name,
-            fanout::count(data, link)
-        )),
-        instances.chains.iter().zip(linear::count(data, instances)).map(|(c, counts)| (
-            Kind::Linear,
-            &c.name,
-            counts
-        )),
-        instances.groups.iter().zip(groups).map(|(group, counts)| (Kind::Coappear, &group.name, counts)),
-        instances.triples.iter().zip(pairs).map(|(triple, counts)| (Kind::Pairwise, &triple.name, counts)),
-    );
-    for (kind, name, counts) in counts.filter(|(kind, _, counts)| *kind == Kind::Linear || !counts.is_empty())
-    {
-        profile.features.entry(kind).or_default().insert(name.clone(), counts);
+    profile.lookups = lookups(schema);
+    for (tool, metric) in tools::metrics(instances) {
+        for (name, counts) in metric.instances(schema).into_iter().zip(metric.count(data)) {
+            profile.insert(tool, &*metric, name, counts);
+        }
     }
-    let queries = instances.triples.iter().map(|triple| triple.name.clone()).zip(queries);
-    profile.queries = queries.filter(|(_, queries)| *queries != [0.0; 4]).collect();
+    let answer = |triple: &Triple| {
+        let pairs = profile.get(pairwise::NAME, &triple.name);
+        (triple.name.clone(), queries::count(data, triple, pairs))
+    };
+    let answers = instances.triples.par_iter().map(answer);
+    profile.queries = answers.filter(|(_, values)| *values != [0.0; 4]).collect();
     profile
+}
+
+fn lookups(schema: &Schema) -> Vec<String> {
+    schema.tables.iter().filter(|table| table.lookup).map(|table| table.name.clone()).collect()
+}
+
+impl Targets {
+    /// What `profile` measures once its growing tables have `factor` times the rows.
+    pub fn proportional(
+        profile: &Profile,
+        schema: &Schema,
+        instances: &FeatureInstances,
+        factor: f64,
+    ) -> Targets {
+        let mut targets = Targets { lookups: profile.lookups.clone(), ..Targets::default() };
+        for (table, &rows) in &profile.rows {
+            let factor = if profile.lookups.contains(table) { 1.0 } else { factor };
+            targets.rows.insert(table.clone(), (rows as f64 * factor).round() as u64);
+        }
+        for (tool, metric) in tools::metrics(instances) {
+            for (instance, name) in metric.instances(schema).into_iter().enumerate() {
+                if let Some(counts) = profile.get(tool, &name) {
+                    targets.insert(tool, name, metric.replicated(instance, counts, factor, schema));
+                }
+            }
+        }
+        for (triple, &values) in &profile.queries {
+            targets.queries.insert(triple.clone(), queries::replicated(values, factor));
+        }
+        targets
+    }
+}
+
+impl BaseCounts {
+    fn get(&self, tool: &str, instance: &str) -> Option<&Cells> {
+        self.features.get(tool)?.get(instance)
+    }
 }
 
 impl From<&Profile> for BaseCounts {
     fn from(profile: &Profile) -> BaseCounts {
-        let features = profile.features.iter().map(|(&kind, instances)| {
-            (kind, instances.iter().map(|(name, n)| (name.clone(), Target::scaled(n, 1.0).cells)).collect())
+        let features = profile.features.iter().map(|(tool, instances)| {
+            (
+                tool.clone(),
+                instances.iter().map(|(name, n)| (name.clone(), Target::scaled(n, 1.0).cells)).collect(),
+            )
         });
         BaseCounts {
             rows: profile.rows.iter().map(|(table, &rows)| (table.clone(), rows as f64)).collect(),
@@ -88,8 +118,8 @@ fn children(cells: &Cells) -> f64 {
     cells.iter().map(|(cell, parents)| f64::from(cell.0[0]) * parents).sum()
 }
 
-/// Runs each tool's generator: resizes `base_counts` to `rows`, which may be fractions, puts the user's targets
-/// in place of the resized ones, and repairs what cannot be met.
+/// Has each tool resize `base_counts` to `rows`, which may be fractions. The user's targets take the place of
+/// the resized ones, and what cannot be met is repaired.
 pub fn generate(
     base_counts: &BaseCounts,
     source: &Source,
@@ -98,16 +128,66 @@ pub fn generate(
     config: &Config,
 ) -> Result<(Targets, Vec<Repair>)> {
     let schema = &source.schema;
-    let given = user::targets(config, schema, instances)?;
-    let based = |kind, name: &str| base_counts.features.get(&kind).and_then(|instances| instances.get(name));
-    let old_rows =
+    user::check_config(config, schema, instances)?;
+    let mut sizes = sizes_of(base_counts, source, rows, config);
+    let mut repairs = Vec::new();
+    for (tool, metric) in tools::metrics(instances) {
+        for (instance, name) in metric.instances(schema).into_iter().enumerate() {
+            let asked = match user::target(config, tool, &name) {
+                Some(cells) => Some(Target::new(cells.clone())),
+                None => metric.target(instance, base_counts.get(tool, &name), &sizes),
+            };
+            let Some(asked) = asked else { continue };
+            let mut target = asked.clone();
+            let broken = metric.repair(instance, &mut target, &sizes);
+            if !broken.is_empty() {
+                repairs.push(Repair {
+                    feature: tool.into(),
+                    instance: name.clone(),
+                    conditions: broken.into_iter().unique().map(String::from).collect(),
+                    moved: moved(&asked, &target),
+                });
+            }
+            if !metric.keeps_zeros() {
+                target.cells.retain(|_, count| *count > 1e-9);
+                if target.cells.is_empty() || target.multiplier <= 0.0 {
+                    continue;
+                }
+            }
+            sizes.targets.insert(tool, name, target);
+        }
+    }
+    for triple in &instances.triples {
+        if let Some(&base) = base_counts.queries.get(&triple.name) {
+            let values = queries::resize(base, triple, &sizes);
+            sizes.targets.queries.insert(triple.name.clone(), values);
+        }
+    }
+    let mut targets = sizes.targets;
+    for (table, rows) in schema.tables.iter().zip(rows) {
+        targets.rows.insert(table.name.clone(), sizes::whole(*rows));
+    }
+    targets.lookups = lookups(schema);
+    Ok((targets, repairs))
+}
+
+/// The rows and linked rows that all targets have to agree with.
+fn sizes_of<'a>(base_counts: &BaseCounts, source: &'a Source, rows: &[f64], config: &Config) -> Sizes<'a> {
+    let schema = &source.schema;
+    let base_rows =
         schema.tables.iter().map(|table| base_counts.rows.get(&table.name).copied().unwrap_or(0.0));
-    let mut sizes = Sizes { source, rows: [old_rows.collect(), rows.to_vec()], linked: Default::default() };
+    let mut sizes = Sizes {
+        source,
+        rows: [base_rows.collect(), rows.to_vec()],
+        linked: Default::default(),
+        targets: Targets::default(),
+    };
     for link in &schema.links {
-        let old = based(Kind::Fanout, &link.name).map_or(0.0, children);
+        let old = base_counts.get(fanout::NAME, &link.name).map_or(0.0, children);
+        let by_fanout =
+            user::target(config, fanout::NAME, &link.name).filter(|_| link.optional).map(children);
         let null_share = config.columns.get(&link.name).and_then(|column| column.null_share);
-        let asked = given.get(&(Kind::Fanout, link.name.clone())).filter(|_| link.optional).map(children);
-        let asked = asked.or(null_share.map(|share| rows[link.child] * (1.0 - share)));
+        let asked = by_fanout.or(null_share.map(|share| rows[link.child] * (1.0 - share)));
         let new = asked.unwrap_or(old * sizes.growth(link.child)).min(rows[link.child]);
         sizes.linked[0].push(old);
         sizes.linked[1].push(if rows[link.parent] > 0.0 { new } else { 0.0 });
@@ -116,69 +196,7 @@ pub fn generate(
         let room = sizes.most_sharing(&[link]).map_or(f64::MAX, |most| most * sizes.parents(link));
         sizes.linked[1][link] = sizes.linked[1][link].min(room);
     }
-
-    let (mut targets, mut repairs) = (Targets::default(), Vec::new());
-    type Resize<'a> = &'a dyn Fn(&Cells) -> Target;
-    type Mend<'a> = &'a dyn Fn(&mut Target) -> Vec<&'static str>;
-    let mut add = |targets: &mut Targets, kind, name: &String, resize: Resize, repair: Mend| {
-        let own =
-            given.get(&(kind, name.clone())).map(|cells| Target { cells: cells.clone(), multiplier: 1.0 });
-        let Some(asked) = own.or_else(|| based(kind, name).map(resize)) else { return };
-        let mut target = asked.clone();
-        let conditions = repair(&mut target).into_iter().unique().map(String::from).collect_vec();
-        if !conditions.is_empty() {
-            repairs.push(Repair {
-                feature: kind,
-                instance: name.clone(),
-                conditions,
-                moved: moved(&asked, &target),
-            });
-        }
-        target.cells.retain(|_, count| kind == Kind::Linear || *count > 1e-9);
-        if !target.cells.is_empty() && target.multiplier > 0.0 {
-            targets.features.entry(kind).or_default().insert(name.clone(), target);
-        }
-    };
-    for &link in &instances.fanouts {
-        let resize = |cells: &Cells| fanout::generate::resize(cells, link, &sizes);
-        let repair = |target: &mut Target| fanout::generate::repair(target, link, &sizes);
-        add(&mut targets, Kind::Fanout, &schema.links[link].name, &resize, &repair);
-    }
-    for chain in &instances.chains {
-        let with_children = chain.links.iter().map(|&link| {
-            let target =
-                targets.features.get(&Kind::Fanout).and_then(|all| all.get(&schema.links[link].name));
-            target.map_or(0.0, |t| {
-                t.cells.iter().map(|(c, n)| (f64::from(c.0[0]) * t.multiplier).min(1.0) * n).sum()
-            })
-        });
-        let with_children = with_children.collect_vec();
-        let resize = |cells: &Cells| linear::generate::resize(cells, chain, &sizes, &with_children);
-        add(&mut targets, Kind::Linear, &chain.name, &resize, &|t| {
-            linear::generate::repair(t, chain, &sizes)
-        });
-    }
-    for group in &instances.groups {
-        let resize = |cells: &Cells| coappear::generate::resize(cells, group, &sizes);
-        add(&mut targets, Kind::Coappear, &group.name, &resize, &|t| {
-            coappear::generate::repair(t, group, &sizes)
-        });
-    }
-    for triple in &instances.triples {
-        let resize = |cells: &Cells| pairwise::generate::resize(cells, triple, &sizes);
-        add(&mut targets, Kind::Pairwise, &triple.name, &resize, &|t| {
-            pairwise::generate::repair(t, triple, &sizes)
-        });
-        if let Some(&old) = base_counts.queries.get(&triple.name) {
-            let queries = pairwise::generate::queries(old, triple, &sizes, &targets);
-            targets.queries.insert(triple.name.clone(), queries);
-        }
-    }
-    for (table, rows) in schema.tables.iter().zip(rows) {
-        targets.rows.insert(table.name.clone(), sizes::whole(*rows));
-        targets.lookups.extend(table.lookup.then(|| table.name.clone()));
-    }
-    Ok((targets, repairs))
+    sizes
 }
 
 fn moved(from: &Target, to: &Target) -> f64 {
@@ -209,7 +227,7 @@ mod tests {
             prop_assert_eq!(repairs, []);
             for scaler in [Scaler::Auto, Scaler::Rex] {
                 let data = scaler.scale(&ScaleRequest { source, rows: &rows, targets: &targets, replicas: 0, future: None }, seed).unwrap();
-                let means = Fidelity::of(&targets, &profile(&data, &instances)).means();
+                let means = Fidelity::by_metrics(&targets, &profile(&data, &instances), &instances).means();
                 prop_assert!(means.values().all(|&error| error < 1e-9), "{:?}: {:?}", scaler, means);
             }
         }
@@ -236,38 +254,36 @@ mod tests {
         let source = &linked(&[4, 10, 30], &[(1, 0), (2, 1), (2, 0)], false, &mut Random::new(1, "test"));
         let instances = FeatureInstances::of(&source.schema);
         let base_counts = BaseCounts::from(&profile(&Dataset::of_source(source), &instances));
-        let check = |kind: Kind, name: &str, cells: &[(&[u32], f64)], conditions: &[&str]| {
+        let check = |tool: &str, name: &str, cells: &[(&[u32], f64)], conditions: &[&str]| {
             let cells = cells.iter().map(|(cell, count)| (Cell(cell.to_vec()), *count)).collect();
-            let config =
-                Config { targets: [(kind, [(name.into(), cells)].into())].into(), ..Config::default() };
+            let config = Config {
+                targets: [(tool.into(), [(name.into(), cells)].into())].into(),
+                ..Config::default()
+            };
             let (mut targets, repairs) =
                 generate(&base_counts, source, &instances, &[4.0, 10.0, 30.0], &config).unwrap();
             let repair = repairs.iter().find(|repair| repair.instance == name).unwrap();
             assert_eq!(repair.conditions, conditions);
             assert!(repair.moved > 0.0);
-            targets.features.remove(&kind).unwrap().remove(name).unwrap()
+            targets.features.remove(tool).unwrap().remove(name).unwrap()
         };
         let (chain, triple) = ("t2.l1 > t1.l0", "t2.l1, t2.l2, t1.l0");
         let linear =
-            check(Kind::Linear, chain, &[(&[0, 1], 2.0), (&[1, 2], 50.0), (&[0, 2], 9.0)], &["L1", "L2"]);
+            check("linear", chain, &[(&[0, 1], 2.0), (&[1, 2], 50.0), (&[0, 2], 9.0)], &["L1", "L2"]);
         assert_eq!(linear.cells.into_values().collect_vec(), [2.0, 2.0, 4.0]);
-        check(Kind::Linear, chain, &[(&[0, 1], 9.0), (&[1, 2], 2.0), (&[0, 2], 4.0)], &["L3"]);
-        check(Kind::Linear, chain, &[(&[0, 1], 10.0), (&[1, 2], 4.0), (&[0, 2], 1.0)], &["L4"]);
-        let coappear = check(Kind::Coappear, "t0 x t1", &[(&[2], 5.0)], &["C1"]);
+        check("linear", chain, &[(&[0, 1], 9.0), (&[1, 2], 2.0), (&[0, 2], 4.0)], &["L3"]);
+        check("linear", chain, &[(&[0, 1], 10.0), (&[1, 2], 4.0), (&[0, 2], 1.0)], &["L4"]);
+        let coappear = check("coappear", "t0 x t1", &[(&[2], 5.0)], &["C1"]);
         assert_eq!(coappear.cells.into_values().collect_vec(), [20.0, 5.0]);
-        let pairwise = check(
-            Kind::Pairwise,
-            triple,
-            &[(&[3, 0], 40.0), (&[1], 9.0)],
-            &["P1", "SP1", "P3", "P2 and SP2"],
-        );
+        let pairwise =
+            check("pairwise", triple, &[(&[3, 0], 40.0), (&[1], 9.0)], &["P1", "SP1", "P3", "P2 and SP2"]);
         assert!(
             (pairwise.cells.iter().map(|(cell, n)| f64::from(cell.0[0]) * n).sum::<f64>() - 30.0).abs()
                 < 1e-6
         );
         assert!(
             (check(
-                Kind::Fanout,
+                "fanout",
                 "t2.l1",
                 &[(&[1], 25.0)],
                 &["more parents than the table has rows", "another number of children than there are"]

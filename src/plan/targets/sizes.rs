@@ -93,7 +93,12 @@ pub fn check(source: &Source, rows: &[u64]) -> Result<()> {
         |link: usize| !schema.links[link].optional && source.linked(link) == source.fields[link].len();
     let linked =
         (0..schema.links.len()).map(|l| if is_required(l) { sizes[schema.links[l].child] } else { 0.0 });
-    let sizes = Sizes { source, linked: [Vec::new(), linked.collect()], rows: [Vec::new(), sizes.clone()] };
+    let sizes = Sizes {
+        source,
+        linked: [Vec::new(), linked.collect()],
+        rows: [Vec::new(), sizes.clone()],
+        targets: Default::default(),
+    };
     for (id, link) in schema.links.iter().enumerate().filter(|&(_, link)| rows[link.child] > 0) {
         let (child, parent) = (name(link.child), name(link.parent));
         if schema.tables[link.child].lookup {

@@ -89,7 +89,7 @@ fn errors_by_iteration(turns: &[TurnRecord]) -> Vec<Block> {
 }
 
 fn fidelity(fidelity: &Fidelity, before: &BTreeMap<String, f64>, turns: &[TurnRecord]) -> Vec<Block> {
-    let errors = fidelity.features.get(&crate::model::Kind::Fanout).map(|errors| &errors.instances);
+    let errors = fidelity.features.get(crate::tools::fanout::NAME).map(|errors| &errors.instances);
     let worst = errors.into_iter().flatten().sorted_by(|a, b| b.1.total_cmp(a.1)).take(MAX_CHARTS);
     let charts = worst.filter_map(|(link, _)| fidelity.fanouts.get_key_value(link)).map(|(link, curve)| {
         let series = |name: &str, at: usize| {

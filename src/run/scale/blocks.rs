@@ -28,7 +28,7 @@ pub async fn tweak(
     for (number, slots) in (1..).zip(&runs) {
         let block = context.compute(|| data.block(slots));
         let source = context.compute(|| block.source(data));
-        let instances = FeatureInstances::of(&source.schema);
+        let instances = crate::tools::instances(&source.schema, &request.config, &context.tools)?;
         let block_plan =
             context.compute(|| for_block(request, plan, &data.source, &source, &instances, runs.len()))?;
         let mut layout = Layout::identity(&source);

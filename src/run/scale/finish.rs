@@ -19,6 +19,7 @@ use crate::source::ddl::copy_names;
 use crate::sql::qualified;
 use crate::target::publish::{Build, swap};
 use crate::target::state::{Run, Stage};
+use crate::tools;
 
 pub async fn finish(
     context: &Context,
@@ -47,15 +48,20 @@ pub async fn finish(
     let schema = analysis::schema(&catalog, &analysis::listed(&catalog, &lookups));
     // A copy that no tool aimed at any feature has only its sizes to be measured against.
     let has_features = plan.outlook.is_none() || !plan.targets.features.is_empty();
-    let instances = if has_features { FeatureInstances::of(&schema) } else { FeatureInstances::default() };
+    let instances = if has_features {
+        tools::instances(&schema, &request.config, &context.tools)?
+    } else {
+        FeatureInstances::default()
+    };
     let mut after = None;
     if request.report {
         let names =
             catalog.tables.iter().map(|table| qualified(&naming.0[&table.schema], &table.name)).collect_vec();
         let pool = context.target.pool(context.jobs, "").await?;
-        after = Some(Fidelity::of(
+        after = Some(Fidelity::by_metrics(
             &plan.targets,
             &measure::measure(&pool, &catalog, &schema, &instances, &names, &context.progress).await?,
+            &instances,
         ));
     }
     let mut notes: Vec<String> = run.get("notes").await?;

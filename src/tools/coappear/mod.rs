@@ -1,6 +1,6 @@
 //! Coappear: how many tuples of parents appear so often in each table that points at all of them.
 
-pub mod generate;
+pub mod metric;
 mod moves;
 
 use anyhow::Result;
@@ -9,10 +9,12 @@ use rayon::prelude::*;
 use super::marks::Readers;
 use super::tally::{Aim, Shift, Shifts, Tally};
 use super::{Feature, MoveSampler, TargetContext, Tool};
-use crate::model::{Change, Counts, Dataset, FieldId, Group, Kind, LinkId, Modification, NULL, Row, Target};
+use crate::model::{Change, Counts, Dataset, FieldId, Group, LinkId, Modification, NULL, Row, Target};
 
 /// A row's parents in one member; places that a group does not use hold 0.
 type Tuple = [Row; 4];
+
+pub const NAME: &str = "coappear";
 
 #[derive(Default)]
 pub struct Coappear {
@@ -21,11 +23,11 @@ pub struct Coappear {
 
 impl Tool for Coappear {
     fn name(&self) -> &str {
-        Kind::Coappear.name()
+        NAME
     }
 
     fn generate(&mut self, context: &TargetContext) -> Result<()> {
-        let goal = |group: &Group| Some((group.clone(), context.target(Kind::Coappear, &group.name)?));
+        let goal = |group: &Group| Some((group.clone(), context.target(NAME, &group.name)?.clone()));
         self.goals = context.instances.groups.iter().filter_map(goal).collect();
         Ok(())
     }
@@ -40,10 +42,6 @@ impl Tool for Coappear {
                 .collect(),
         })
     }
-}
-
-pub fn count(data: &Dataset, group: &Group) -> Counts {
-    tally(data, group, &Target::scaled(&Counts::new(), 1.0)).counts()
 }
 
 fn tally(data: &Dataset, group: &Group, target: &Target) -> Tally<4> {

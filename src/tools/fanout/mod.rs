@@ -1,8 +1,8 @@
 //! Fan-out: how many parents have n children, on each link.
 
 mod categories;
-pub mod generate;
 mod levels;
+pub mod metric;
 mod ranks;
 
 use std::sync::Arc;
@@ -13,7 +13,9 @@ use self::categories::Categories;
 use self::levels::Levels;
 use super::marks::Readers;
 use super::{Feature, MoveSampler, TargetContext, Tool, Turn};
-use crate::model::{Change, Counts, Dataset, FieldId, Kind, LinkId, Modification, NULL, Row};
+use crate::model::{Change, Counts, Dataset, FieldId, LinkId, Modification, NULL, Row};
+
+pub const NAME: &str = "fanout";
 
 #[derive(Default)]
 pub struct Fanout {
@@ -39,13 +41,13 @@ impl Goal {
 
 impl Tool for Fanout {
     fn name(&self) -> &str {
-        Kind::Fanout.name()
+        NAME
     }
 
     fn generate(&mut self, context: &TargetContext) -> Result<()> {
         let goal = |&link: &LinkId| {
             let name = context.source.schema().links[link].name.clone();
-            let target = context.target(Kind::Fanout, &name)?;
+            let target = context.target(NAME, &name)?;
             let each = (!context.source.schema().grows(link))
                 .then(|| categories::bands(context.source, link, &target));
             Some(Arc::new(Goal {
@@ -78,11 +80,6 @@ impl Tool for Fanout {
     fn tweak(&self, turn: &mut dyn Turn) -> Result<()> {
         self.goals.iter().try_for_each(|goal| ranks::match_ranks(goal, turn))
     }
-}
-
-/// How many parents have each number of children above 0.
-pub fn count(data: &Dataset, link: LinkId) -> Counts {
-    levels::histogram(&levels::of(data, link))
 }
 
 /// The statistics of one link.

@@ -1,7 +1,7 @@
 //! Linear: for each stretch of a chain, how many rows at its top have a descendant at its bottom.
 
 mod adjust;
-pub mod generate;
+pub mod metric;
 mod stretches;
 
 use std::sync::Arc;
@@ -12,9 +12,9 @@ use smallvec::SmallVec;
 
 use self::stretches::Stretches;
 use super::{Feature, MoveSampler, TargetContext, Tool};
-use crate::model::{
-    Cell, Change, Counts, Dataset, FeatureInstances, FieldId, Kind, LinkId, Modification, band, outside,
-};
+use crate::model::{Cell, Change, Counts, Dataset, FieldId, LinkId, Modification, band, outside};
+
+pub const NAME: &str = "linear";
 
 #[derive(Default)]
 pub struct Linear {
@@ -34,12 +34,12 @@ fn stretch<'a>(links: &'a [LinkId], cell: &Cell) -> &'a [LinkId] {
 
 impl Tool for Linear {
     fn name(&self) -> &str {
-        Kind::Linear.name()
+        NAME
     }
 
     fn generate(&mut self, context: &TargetContext) -> Result<()> {
         let goals = context.instances.chains.iter().filter_map(|chain| {
-            let target = context.target(Kind::Linear, &chain.name)?;
+            let target = context.target(NAME, &chain.name)?;
             let cells = chain.stretches().sorted_by_key(|cell| (cell.0[1], std::cmp::Reverse(cell.0[0])));
             let wants = cells.map(|cell| (cell.clone(), target.get(&cell))).collect();
             Some(Goal { name: chain.name.clone(), links: chain.links.clone(), wants })
@@ -62,18 +62,6 @@ impl Tool for Linear {
         }
         Box::new(Matrices { goals: self.goals.clone(), stretches, entries, chains_of })
     }
-}
-
-/// The counts of every chain.
-pub fn count(data: &Dataset, instances: &FeatureInstances) -> Vec<Counts> {
-    let stretches = Stretches::new(data, instances.chains.iter().map(|chain| &chain.links[..]));
-    let counts = instances.chains.iter().map(|chain| {
-        let cells = chain
-            .stretches()
-            .map(|cell| (stretches.total(stretches.find(stretch(&chain.links, &cell))), cell));
-        cells.filter(|&(rows, _)| rows > 0).map(|(rows, cell)| (cell, rows as u64)).collect()
-    });
-    counts.collect()
 }
 
 struct Matrices {

@@ -1,7 +1,8 @@
 //! Pairwise: how many pairs of users answer each other so often, and how many answer themselves.
 
-pub mod generate;
+pub mod metric;
 mod moves;
+pub mod queries;
 
 use anyhow::Result;
 use rayon::prelude::*;
@@ -9,13 +10,13 @@ use smallvec::SmallVec;
 
 use super::marks::Readers;
 use super::tally::{Aim, OWN, Shift, Shifts, Tally};
-use super::{Feature, MoveSampler, TargetContext, Tool, responders};
-use crate::model::{
-    Change, Counts, Dataset, FieldId, Kind, Modification, NULL, Queries, Row, Target, Triple,
-};
+use super::{Feature, MoveSampler, TargetContext, Tool};
+use crate::model::{Change, Counts, Dataset, FieldId, Modification, NULL, Row, Target, Triple};
 
 /// What the number of responses to oneself weighs beside a cell.
 const OWN_WEIGHT: f64 = 0.05;
+
+pub const NAME: &str = "pairwise";
 
 #[derive(Default)]
 pub struct Pairwise {
@@ -24,11 +25,11 @@ pub struct Pairwise {
 
 impl Tool for Pairwise {
     fn name(&self) -> &str {
-        Kind::Pairwise.name()
+        NAME
     }
 
     fn generate(&mut self, context: &TargetContext) -> Result<()> {
-        let goal = |triple: &Triple| Some((triple.clone(), context.target(Kind::Pairwise, &triple.name)?));
+        let goal = |triple: &Triple| Some((triple.clone(), context.target(NAME, &triple.name)?.clone()));
         self.goals = context.instances.triples.iter().filter_map(goal).collect();
         Ok(())
     }
@@ -39,25 +40,6 @@ impl Tool for Pairwise {
             triples: self.goals.par_iter().map(|(t, want)| (t.clone(), tally(data, t, want))).collect(),
         })
     }
-}
-
-/// A triple's counts, and its Q1 to Q4.
-pub fn count(data: &Dataset, triple: &Triple) -> (Counts, Queries) {
-    let counts = tally(data, triple, &Target::scaled(&Counts::new(), 1.0)).counts();
-    let answered = (0..data.values(triple.author)).filter(|&user| {
-        data.children(triple.author, user).iter().any(|&post| data.degree(triple.post, post) > 0)
-    });
-    let [few, responders] =
-        responders::totals(&Vec::from_iter(responders::distinct(data, triple.post, triple.responder)));
-    let ordered_pairs: u64 =
-        counts.iter().filter(|(cell, _)| cell.0.len() == 2).map(|(_, pairs)| pairs).sum();
-    let queries = [
-        answered.count() as f64,
-        few as f64,
-        responders as f64 / f64::from(data.values(triple.post).max(1)),
-        (ordered_pairs / 2) as f64,
-    ];
-    (counts, queries)
 }
 
 fn tally(data: &Dataset, triple: &Triple, target: &Target) -> Tally<2> {

@@ -1,8 +1,57 @@
-//! The coappear generator.
+//! The counts, targets and forecast of coappear.
 
 use itertools::Itertools;
 
-use crate::model::{Cell, Cells, Group, LinkId, Sizes, Target, spread};
+use super::tally;
+use crate::model::{
+    Cell, Cells, Counts, Dataset, Group, LinkId, Metric, Past, Schema, Sizes, Target, spread,
+};
+use crate::tools::check_cell;
+use rayon::prelude::*;
+
+/// One instance for each of these groups.
+pub struct CoappearMetric<'a>(pub &'a [Group]);
+
+impl Metric for CoappearMetric<'_> {
+    fn instances(&self, _: &Schema) -> Vec<String> {
+        self.0.iter().map(|group| group.name.clone()).collect()
+    }
+
+    fn count(&self, data: &Dataset) -> Vec<Counts> {
+        let no_target = Target::new(Cells::new());
+        self.0.par_iter().map(|group| tally(data, group, &no_target).counts()).collect()
+    }
+
+    fn check_cell(&self, instance: usize, cell: &Cell) -> Result<(), String> {
+        let members = self.0[instance].members.len();
+        check_cell(
+            cell,
+            cell.0.len() == members,
+            &format!("{members} numbers, one for each member, not all 0"),
+        )
+    }
+
+    fn target(&self, instance: usize, base: Option<&Cells>, sizes: &Sizes) -> Option<Target> {
+        Some(resize(base?, &self.0[instance], sizes))
+    }
+
+    fn repair(&self, instance: usize, target: &mut Target, sizes: &Sizes) -> Vec<&'static str> {
+        repair(target, &self.0[instance], sizes)
+    }
+
+    /// A cell grows with the members in which its tuples appear.
+    fn forecast(&self, instance: usize, past: &Past) -> Cells {
+        past.by_cell(|cell| {
+            let members = self.0[instance].members.iter().zip(&cell.0);
+            let used = members.filter(|&(_, &appearances)| appearances > 0);
+            used.map(|(links, _)| past.schema().links[links[0]].child).collect()
+        })
+    }
+
+    fn keeps_zeros(&self) -> bool {
+        false
+    }
+}
 
 /// The rows of a member that have all its parents grow as its slowest link.
 fn member_growth(links: &[LinkId], sizes: &Sizes) -> f64 {
@@ -11,7 +60,7 @@ fn member_growth(links: &[LinkId], sizes: &Sizes) -> f64 {
 
 /// Tuples are repeated as the fastest parent grows, and what growth is left multiplies their appearances.
 /// Where a unique key forbids that, the further rows make new tuples.
-pub fn resize(cells: &Cells, group: &Group, sizes: &Sizes) -> Target {
+fn resize(cells: &Cells, group: &Group, sizes: &Sizes) -> Target {
     let growths = group.members.iter().map(|links| member_growth(links, sizes)).collect_vec();
     let parents = group.members[0].iter().map(|&link| sizes.parent_growth(link)).fold(0.0, f64::max);
     let repeats = parents.min(growths.iter().copied().fold(0.0, f64::max)).max(f64::MIN_POSITIVE);
@@ -37,7 +86,7 @@ fn unit(member: usize, members: usize) -> Cell {
 }
 
 /// Changes a target until the paper's conditions C1 and C2 hold, and says which did not.
-pub fn repair(target: &mut Target, group: &Group, sizes: &Sizes) -> Vec<&'static str> {
+fn repair(target: &mut Target, group: &Group, sizes: &Sizes) -> Vec<&'static str> {
     let mut faults = Vec::new();
     for (member, links) in group.members.iter().enumerate() {
         if let Some(most) = sizes.most_sharing(links)

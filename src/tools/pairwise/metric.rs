@@ -1,16 +1,54 @@
-//! The pairwise generator.
+//! The counts, targets and forecast of pairwise.
 
 use itertools::Itertools;
 
-use crate::model::{Cell, Cells, Kind, Queries, Sizes, Target, Targets, Triple, spread};
+use super::tally;
+use crate::model::{Cell, Cells, Counts, Dataset, Metric, Past, Schema, Sizes, Target, Triple, spread};
+use crate::tools::check_cell;
+use rayon::prelude::*;
 
-fn response_growth(triple: &Triple, sizes: &Sizes) -> f64 {
+/// One instance for each of these triples.
+pub struct PairwiseMetric<'a>(pub &'a [Triple]);
+
+impl Metric for PairwiseMetric<'_> {
+    fn instances(&self, _: &Schema) -> Vec<String> {
+        self.0.iter().map(|triple| triple.name.clone()).collect()
+    }
+
+    fn count(&self, data: &Dataset) -> Vec<Counts> {
+        let no_target = Target::new(Cells::new());
+        self.0.par_iter().map(|triple| tally(data, triple, &no_target).counts()).collect()
+    }
+
+    fn check_cell(&self, _: usize, cell: &Cell) -> Result<(), String> {
+        check_cell(cell, cell.0.len() <= 2, "\"x,y\" for pairs or \"x\" for oneself, not all 0")
+    }
+
+    fn target(&self, instance: usize, base: Option<&Cells>, sizes: &Sizes) -> Option<Target> {
+        Some(resize(base?, &self.0[instance], sizes))
+    }
+
+    fn repair(&self, instance: usize, target: &mut Target, sizes: &Sizes) -> Vec<&'static str> {
+        repair(target, &self.0[instance], sizes)
+    }
+
+    fn forecast(&self, instance: usize, past: &Past) -> Cells {
+        let responses = past.schema().links[self.0[instance].post].child;
+        past.by_cell(|_| vec![responses])
+    }
+
+    fn keeps_zeros(&self) -> bool {
+        false
+    }
+}
+
+pub(super) fn response_growth(triple: &Triple, sizes: &Sizes) -> f64 {
     sizes.link_growth(triple.post).min(sizes.link_growth(triple.responder))
 }
 
 /// Pairs are repeated as the users grow, and what growth is left multiplies their responses. Where a user
 /// may answer a post only once, further responses need further posts, or else make new pairs.
-pub fn resize(cells: &Cells, triple: &Triple, sizes: &Sizes) -> Target {
+fn resize(cells: &Cells, triple: &Triple, sizes: &Sizes) -> Target {
     let responses = response_growth(triple, sizes);
     let mut repeats = sizes.parent_growth(triple.author).min(responses).max(f64::MIN_POSITIVE);
     if sizes.most_sharing(&[triple.post, triple.responder]).is_some() {
@@ -25,7 +63,7 @@ pub fn resize(cells: &Cells, triple: &Triple, sizes: &Sizes) -> Target {
 }
 
 /// Changes a target until the paper's conditions P1 to P3, SP1 and SP2 hold, and says which did not.
-pub fn repair(target: &mut Target, triple: &Triple, sizes: &Sizes) -> Vec<&'static str> {
+fn repair(target: &mut Target, triple: &Triple, sizes: &Sizes) -> Vec<&'static str> {
     let mut faults = Vec::new();
     let mirror = |cell: &Cell| Cell(cell.0.iter().rev().copied().collect());
     if target.cells.iter().any(|(cell, n)| (target.get(&mirror(cell)) - n).abs() > 1e-6) {
@@ -65,21 +103,4 @@ pub fn repair(target: &mut Target, triple: &Triple, sizes: &Sizes) -> Vec<&'stat
             .for_each(|cell| *target.cells.entry(Cell(cell.into())).or_default() += there - asked);
     }
     faults
-}
-
-/// Q1 to Q4 as they follow from the other targets. Further responses to a post come from the users who
-/// answered it already, unless a unique key forbids that.
-pub fn queries([q1, q2, q3, _]: Queries, triple: &Triple, sizes: &Sizes, targets: &Targets) -> Queries {
-    let (responses, posts) = (response_growth(triple, sizes), sizes.parent_growth(triple.post));
-    let users = sizes.parent_growth(triple.author);
-    let is_once = sizes.most_sharing(&[triple.post, triple.responder]).is_some();
-    let responders = if is_once { responses } else { responses.min(posts.max(users)) };
-    let target = targets.features.get(&Kind::Pairwise).and_then(|triples| triples.get(&triple.name));
-    let pairs = target.into_iter().flat_map(|target| &target.cells).filter(|(cell, _)| cell.0.len() == 2);
-    [
-        q1 * users.min(posts).min(responses),
-        q2 * posts.min(responses),
-        q3 * responders / posts.max(f64::MIN_POSITIVE),
-        pairs.map(|(_, pairs)| pairs / 2.0).sum(),
-    ]
 }
