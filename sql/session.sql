@@ -1,5 +1,6 @@
 -- What a role or database sets by default must not change what Aspect reads, or stop a long step.
-select pg_catalog.set_config(wanted.name, wanted.value, false)
+-- With is_local, the settings end with the transaction.
+select pg_catalog.set_config(wanted.name, wanted.value, :is_local)
 from (values
     ('search_path', ''),
     ('lock_timeout', '30s'),
@@ -18,8 +19,6 @@ from (values
     ('jit', 'off'),
     -- On a Citus coordinator, shards are no tables of the schema, and gathered rows have no limit.
     ('citus.show_shards_for_app_name_prefixes', ''),
-    ('citus.max_intermediate_result_size', '-1'),
-    -- The statements of a killed process end with it, and free their locks for a resumed run.
-    ('client_connection_check_interval', '500')
+    ('citus.max_intermediate_result_size', '-1')
 ) wanted (name, value)
 where pg_catalog.current_setting(wanted.name, true) is not null

@@ -25,6 +25,9 @@ pub struct Catalog {
     pub tables: Vec<Table>,
     /// By child, column names and parent.
     pub links: Vec<Link>,
+    /// The schemas on the search path of the role that read the catalog.
+    #[serde(default)]
+    pub role_path: Vec<String>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -95,6 +98,9 @@ pub struct Column {
     pub domain_checks: Vec<String>,
     /// Whether equal values may differ in their bytes, as with `citext` or a loose collation.
     pub loose_equality: bool,
+    /// Whether its values are the ids of large objects, of which each row of a copy gets its own.
+    #[serde(default)]
+    pub holds_large_objects: bool,
 }
 
 /// The built-in type in which a column is staged and moved, in binary COPY format.
@@ -168,6 +174,13 @@ pub enum Origin {
 }
 
 impl Catalog {
+    /// A search path under which users' SQL finds the objects of `schemas` first, and then all that it finds as the
+    /// source's role, such as the operators of extensions.
+    pub fn search_path(&self, schemas: &[String]) -> String {
+        let schemas = schemas.iter().chain(&self.role_path).map(String::as_str).chain(["public"]);
+        schemas.unique().map(crate::sql::ident).join(", ")
+    }
+
     pub fn table(&self, label: &str) -> Option<TableId> {
         self.tables.iter().position(|table| {
             table.label == label || table.outside && format!("{}.{}", table.schema, table.name) == label

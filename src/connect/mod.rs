@@ -1,34 +1,34 @@
-//! One resolver for both drivers.
+//! Connections to a database, for both drivers.
+//!
+//! There are two kinds. One that *reads* spends its whole life in one transaction and is then closed, so it works
+//! through any pooler and leaves nothing on the server. One that *writes* is a session with settings and locks of its
+//! own, which a transaction pooler cannot give.
 
+mod identity;
+mod login;
 mod options;
+mod pool;
+mod pooler;
 pub mod server;
+pub mod settings;
+mod state_driver;
 mod tls;
 mod tunnel;
 
-use std::net::IpAddr;
-use std::path::Path;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail};
-use futures_util::future::BoxFuture;
-use itertools::Itertools;
-use sqlx::postgres::{PgConnectOptions, PgPoolOptions, PgSslMode};
-use sqlx::{Connection, PgConnection, PgPool};
+use anyhow::Result;
 use tokio::sync::OnceCell;
-use tokio::task::JoinHandle;
-use tokio_postgres::config::SslMode;
-use tokio_postgres::error::SqlState;
-use tokio_postgres::{CancelToken, Client, Config};
+use tokio_postgres::{CancelToken, Client};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
+pub use self::identity::Identity;
+use self::login::Route;
 use self::options::Options;
+pub use self::pool::Pool;
 use self::tunnel::Tunnel;
 use crate::error::{Usage, explain};
-
-/// It goes first and alone, before a short timeout can stop anything longer.
-const NO_TIMEOUT: &str = "set statement_timeout = 0";
-const SESSION: &str = include_str!("../../sql/session.sql");
 
 /// A database and the way to it. The first connection finds the server; later ones go to the same.
 #[derive(Clone)]
@@ -36,19 +36,13 @@ pub struct Database(Arc<Shared>);
 
 struct Shared {
     options: Options,
+    /// Whether each attempt to log in uses TLS.
     attempts: &'static [bool],
     tls: rustls::ClientConfig,
     route: OnceCell<Route>,
     tunnel: OnceCell<Tunnel>,
-    analysed: Mutex<Vec<CancelToken>>,
-}
-
-#[derive(Clone)]
-struct Route {
-    host: String,
-    address: Option<IpAddr>,
-    port: u16,
-    tls: bool,
+    shares_sessions: OnceCell<bool>,
+    cancel_tokens: Mutex<Vec<CancelToken>>,
 }
 
 impl Database {
@@ -65,8 +59,15 @@ impl Database {
 
     fn new(options: Options) -> Result<Database> {
         let (attempts, tls) = tls::plan(&options)?;
-        let (route, tunnel, analysed) = Default::default();
-        Ok(Database(Arc::new(Shared { options, attempts, tls, route, tunnel, analysed })))
+        Ok(Database(Arc::new(Shared {
+            options,
+            attempts,
+            tls,
+            route: OnceCell::new(),
+            tunnel: OnceCell::new(),
+            shares_sessions: OnceCell::new(),
+            cancel_tokens: Mutex::default(),
+        })))
     }
 
     /// The same database, logged in to as `role`. Its password can come only from the password file.
@@ -78,249 +79,34 @@ impl Database {
         self.0.options.get(key).unwrap_or_default()
     }
 
+    /// A session for writing, with Aspect's settings. Refuses a transaction pooler.
     pub async fn connect(&self) -> Result<Client> {
-        let mut first = None;
-        let route = self.0.route.get_or_try_init(async || {
-            let (route, client) = self.find_route().await?;
-            first = Some(client);
-            anyhow::Ok(route)
-        });
-        let route = route.await?;
-        match first {
-            Some(client) => Ok(client),
-            None => Ok(self.open(&self.config(route)?).await.map_err(|error| self.refusal(route, error))?.0),
-        }
+        self.require_sessions().await?;
+        let client = self.log_in().await?;
+        settings::start_session(&client).await?;
+        Ok(client)
     }
 
-    async fn find_route(&self) -> Result<(Route, Client)> {
-        let list = |key| self.option(key).split(',').collect_vec();
-        let (hosts, addresses, ports) = (list("host"), list("hostaddr"), list("port"));
-        let wanted = self.option("target_session_attrs");
-        let mut failure = None;
-        for (at, insists) in [true, false]
-            .into_iter()
-            .flat_map(|i| (0..hosts.len().max(addresses.len())).map(move |at| (at, i)))
-        {
-            if !insists && wanted != "prefer-standby" {
-                break;
-            }
-            let port = ports.get(at).unwrap_or(&ports[0]);
-            let port = if port.is_empty() {
-                5432
-            } else {
-                port.parse().map_err(|_| Usage("the port is no number".into()))?
-            };
-            let address =
-                addresses.get(at).filter(|address| !address.is_empty()).map(|address| address.parse());
-            let address: Option<IpAddr> = address.transpose().context("hostaddr is no IP address")?;
-            let host = hosts.get(at).filter(|host| !host.is_empty()).map(|host| host.to_string());
-            let host =
-                host.or(address.map(|address| address.to_string())).unwrap_or_else(|| default_host(port));
-            let mut said = false;
-            for &tls in if host.starts_with('/') { &[false] } else { self.0.attempts } {
-                let route = Route { host: host.clone(), address, port, tls };
-                match self.open(&self.config(&route)?).await {
-                    Ok((client, _)) if !insists || suits(&client, wanted).await? => {
-                        return Ok((route, client));
-                    }
-                    Ok(_) => failure = Some(anyhow!("no server is as target_session_attrs={wanted} asks")),
-                    // What a server said first tells more than the attempt that follows.
-                    Err(error) if !std::mem::replace(&mut said, error.as_db_error().is_some()) => {
-                        failure = Some(self.refusal(&route, error));
-                    }
-                    Err(_) => {}
-                }
-            }
-        }
-        Err(failure.expect("there is at least one attempt"))
+    /// A connection inside a read-only transaction, with Aspect's settings. Drop it in place of a commit, and use a
+    /// savepoint around a statement that may fail.
+    pub async fn read(&self) -> Result<Client> {
+        let client = self.read_as_role().await?;
+        settings::set_local(&client).await?;
+        Ok(client)
     }
 
-    fn config(&self, route: &Route) -> Result<Config> {
-        let options = &self.0.options;
-        let passed =
-            ["channel_binding", "connect_timeout"].map(|key| options.get(key).map(|v| format!("{key}={v}")));
-        let config = passed.iter().flatten().join(" ").parse::<Config>();
-        let mut config =
-            config.map_err(|_| Usage("channel_binding or connect_timeout is not valid".into()))?;
-        config.host(&route.host).port(route.port).user(self.option("user")).dbname(self.option("dbname"));
-        config.application_name(options.get("application_name").unwrap_or("aspect"));
-        config.ssl_mode(if route.tls { SslMode::Require } else { SslMode::Disable });
-        config.keepalives_idle(Duration::from_secs(30));
-        if options.get("connect_timeout").is_none() {
-            config.connect_timeout(Duration::from_secs(20));
-        }
-        route.address.map(|address| config.hostaddr(address));
-        options.get("options").map(|options| config.options(options));
-        options.password(&route.host, route.port).map(|password| config.password(password));
-        Ok(config)
-    }
-
-    async fn open(&self, config: &Config) -> Result<(Client, JoinHandle<()>), tokio_postgres::Error> {
-        let (client, connection) = config.connect(MakeRustlsConnect::new(self.0.tls.clone())).await?;
-        let task = tokio::spawn(async { _ = connection.await });
-        while let Err(error) = client.batch_execute(NO_TIMEOUT).await {
-            if error.code() != Some(&SqlState::QUERY_CANCELED) {
-                return Err(error);
-            }
-        }
-        client.batch_execute(SESSION).await?;
-        self.0.analysed.lock().expect("no holder panics").push(client.cancel_token());
-        Ok((client, task))
-    }
-
-    fn refusal(&self, route: &Route, error: tokio_postgres::Error) -> anyhow::Error {
-        let is_refused = error.as_db_error().is_some();
-        let cause = explain(&error.into());
-        let remedy = match &cause {
-            cause if cause.contains("password") => "check the password in the URL, PGPASSWORD or ~/.pgpass",
-            cause if cause.contains("TLS") || cause.contains("certificate") => {
-                "check sslmode and the certificates"
-            }
-            _ if is_refused => "check the user and the database's name",
-            _ => "check that the server runs, and its host and port",
-        };
-        let (user, name) = (self.option("user"), self.option("dbname"));
-        anyhow!(
-            "cannot connect to database {name} as {user} at {}:{}: {cause}; {remedy}",
-            route.host,
-            route.port
-        )
-    }
-
-    /// At most `size` connections, each of which has run `setup`.
-    pub async fn pool(&self, size: usize, setup: &str) -> Result<Pool> {
-        let config = self.config(self.route().await?)?;
-        let opener = Opener { database: self.clone(), setup: setup.into() };
-        let manager = deadpool_postgres::Manager::from_connect(config, opener, Default::default());
-        Ok(Pool(deadpool_postgres::Pool::builder(manager).max_size(size).build()?))
-    }
-
-    async fn route(&self) -> Result<&Route> {
-        if !self.0.route.initialized() {
-            self.connect().await?;
-        }
-        self.0.route.get().context("no route to the server")
-    }
-
-    async fn sqlx_options(&self) -> Result<PgConnectOptions> {
-        let route = self.route().await?;
-        let mut options = PgConnectOptions::new_without_pgpass()
-            .ssl_mode(PgSslMode::Disable)
-            .host(&route.host)
-            .port(route.port)
-            .username(self.option("user"))
-            .database(self.option("dbname"))
-            .password(&self.0.options.password(&route.host, route.port).unwrap_or_default())
-            .application_name(self.0.options.get("application_name").unwrap_or("aspect"));
-        if route.tls {
-            let tunnel =
-                self.0.tunnel.get_or_try_init(async || Tunnel::open(route.clone(), self.0.tls.clone()));
-            options = options.socket(tunnel.await?.folder());
-        } else if let Some(address) = route.address {
-            options = options.hostaddr(address);
-        }
-        Ok(options)
-    }
-
-    /// A connection for Aspect's own tables.
-    pub async fn sqlx(&self) -> Result<PgConnection> {
-        let mut connection = PgConnection::connect_with(&self.sqlx_options().await?).await?;
-        set_up(&mut connection).await?;
-        Ok(connection)
-    }
-
-    pub async fn sqlx_pool(&self, size: u32) -> Result<PgPool> {
-        let pool = PgPoolOptions::new().max_connections(size).acquire_timeout(Duration::from_secs(10));
-        Ok(pool
-            .after_connect(|connection, _| Box::pin(set_up(connection)))
-            .connect_with(self.sqlx_options().await?)
-            .await?)
+    /// As [`Database::read`], but with the role's own settings, apart from its statement timeout.
+    pub async fn read_as_role(&self) -> Result<Client> {
+        let client = self.log_in().await?;
+        settings::begin(&client, settings::READ_ONLY).await?;
+        Ok(client)
     }
 
     /// Asks the server to stop whatever this database's connections are running.
     pub async fn cancel(&self) {
-        let tokens = std::mem::take(&mut *self.0.analysed.lock().expect("no holder panics"));
+        let tokens = std::mem::take(&mut *self.0.cancel_tokens.lock().expect("no holder panics"));
         let tls = MakeRustlsConnect::new(self.0.tls.clone());
-        let requests =
-            futures_util::future::join_all(tokens.iter().map(|token| token.cancel_query(tls.clone())));
-        _ = tokio::time::timeout(Duration::from_secs(3), requests).await;
-    }
-}
-
-async fn set_up(connection: &mut PgConnection) -> sqlx::Result<()> {
-    while let Err(error) = sqlx::raw_sql(NO_TIMEOUT).execute(&mut *connection).await {
-        if error.as_database_error().and_then(|error| error.code()).as_deref()
-            != Some(SqlState::QUERY_CANCELED.code())
-        {
-            return Err(error);
-        }
-    }
-    sqlx::raw_sql(SESSION).execute(connection).await.map(drop)
-}
-
-fn default_host(port: u16) -> String {
-    let has_socket = |folder: &&str| Path::new(folder).join(format!(".s.PGSQL.{port}")).exists();
-    ["/var/run/postgresql", "/tmp"].into_iter().find(has_socket).unwrap_or("localhost").into()
-}
-
-async fn suits(client: &Client, wanted: &str) -> Result<bool> {
-    let condition = match wanted {
-        "" | "any" => return Ok(true),
-        "read-write" => "current_setting('transaction_read_only') = 'off'",
-        "read-only" => "current_setting('transaction_read_only') = 'on'",
-        "primary" => "not pg_is_in_recovery()",
-        "standby" | "prefer-standby" => "pg_is_in_recovery()",
-        _ => bail!(Usage("target_session_attrs is not valid".into())),
-    };
-    Ok(client.query_one(&format!("select {condition}"), &[]).await?.get(0))
-}
-
-/// What tells one database from any other, under whatever name it is reached.
-pub async fn identity(client: &Client) -> Result<String> {
-    let cluster = client.query_one("select system_identifier::text from pg_control_system()", &[]).await;
-    let cluster = match cluster {
-        Ok(row) => row,
-        // Some hosts keep that function to themselves.
-        Err(_) => client.query_one("select pg_postmaster_start_time()::text", &[]).await?,
-    };
-    let database =
-        client.query_one("select oid::text from pg_database where datname = current_database()", &[]).await?;
-    Ok(format!("{}/{}", cluster.get::<_, &str>(0), database.get::<_, &str>(0)))
-}
-
-struct Opener {
-    database: Database,
-    setup: String,
-}
-
-impl deadpool_postgres::Connect for Opener {
-    fn connect(
-        &self,
-        config: &Config,
-    ) -> BoxFuture<'_, Result<(Client, JoinHandle<()>), tokio_postgres::Error>> {
-        let config = config.clone();
-        Box::pin(async move {
-            let (client, task) = self.database.open(&config).await?;
-            client.batch_execute(&self.setup).await?;
-            Ok((client, task))
-        })
-    }
-}
-
-#[derive(Clone)]
-pub struct Pool(deadpool_postgres::Pool);
-
-impl Pool {
-    pub async fn get(&self) -> Result<deadpool_postgres::Object> {
-        self.0.get().await.map_err(|error| match error {
-            deadpool_postgres::PoolError::Backend(error) => {
-                anyhow!(error).context("cannot open another connection")
-            }
-            other => other.into(),
-        })
-    }
-
-    pub fn max_size(&self) -> usize {
-        self.0.status().max_size
+        let requests = tokens.iter().map(|token| token.cancel_query(tls.clone()));
+        _ = tokio::time::timeout(Duration::from_secs(3), futures_util::future::join_all(requests)).await;
     }
 }

@@ -17,7 +17,6 @@ use crate::plan::constraints;
 use crate::progress::Step;
 use crate::rows::ColumnStrategy;
 use crate::source::ddl::{Naming, Phase, Renamer, SchemaDdl};
-use crate::source::read::search_path;
 use crate::sql::{ident, qualified};
 use crate::text;
 
@@ -99,16 +98,10 @@ fn peak_memory() -> Result<u64> {
 
 /// The baseline's statements, and the schemas that they make.
 async fn baseline(context: &Context, request: &Request) -> Result<(Vec<String>, Vec<String>)> {
-    let opening = Opening::new(
-        context.source.connect().await?,
-        &request.schemas,
-        &request.config,
-        request.lookups(),
-        &[],
-    )
-    .await?;
-    let ddl = SchemaDdl::read(&opening.client, &opening.catalog, false).await?;
-    let (mut analysed, _) = opening.finish(context).await?;
+    let opening =
+        Opening::new(&context.source, &request.schemas, &request.config, request.lookups(), &[]).await?;
+    let ddl = SchemaDdl::read(&opening.snapshot.client, &opening.catalog, false).await?;
+    let mut analysed = opening.finish(context).await?;
     let growth = vec![1.0; analysed.scan.len()];
     let strategies = constraints::decide(
         &analysed.analysis,
@@ -126,7 +119,7 @@ async fn baseline(context: &Context, request: &Request) -> Result<(Vec<String>, 
         statements.map(|statement| renamer.printed(&statement.sql)).collect_vec()
     };
 
-    let path = search_path(&naming.targets());
+    let path = catalog.search_path(&naming.targets());
     let mut sql = vec![format!(
         "set maintenance_work_mem = '512MB'; set work_mem = '256MB'; set check_function_bodies = off; set search_path = {path}"
     )];

@@ -48,7 +48,7 @@ struct Found {
 /// The copies are in the context's target database. `request.factor` is what they are expected to have grown by.
 pub async fn compare(context: &Context, request: &Request, options: Options) -> Result<Comparison> {
     request.check()?;
-    let (source, target) = (context.source.connect().await?, context.target.connect().await?);
+    let (source, target) = (context.source.read().await?, context.target.read().await?);
     let declared = catalog::read(&source, &request.schemas).await?;
     let (facts, settings) =
         (differences::describe(&source, &declared).await?, differences::of_settings(&source, &target).await?);
@@ -65,11 +65,11 @@ pub async fn compare(context: &Context, request: &Request, options: Options) -> 
     }
     let mut found = Vec::new();
     for label in &options.with {
-        found.push(find(context, &target, &declared, label, &facts).await?);
+        found.push(find(&target, &declared, label, &facts).await?);
     }
-    let own_rows = count(&source, &declared.tables).await?;
+    let own_rows = count(&source, &declared.tables, &declared.search_path(&declared.schemas)).await?;
     let objects = objects(&source, &request.schemas).await?;
-    drop(target);
+    drop((source, target));
 
     // Where nobody says which tables are lookups, they are those that kept their size while others did not.
     let kept = (0..own_rows.len())
@@ -79,8 +79,10 @@ pub async fn compare(context: &Context, request: &Request, options: Options) -> 
     let of_run = found.iter().find_map(|copy| copy.made.as_ref()).map(|made| made.targets.lookups.clone());
     let keep = request.keep.clone().or(of_run).or(kept);
     let config = Config { columns: BTreeMap::new(), ..request.config.clone() };
-    let (analysed, _) =
-        Opening::new(source, &request.schemas, &config, keep.as_deref(), &[]).await?.finish(context).await?;
+    let analysed = Opening::new(&context.source, &request.schemas, &config, keep.as_deref(), &[])
+        .await?
+        .finish(context)
+        .await?;
     let schema = &analysed.analysis.source.schema;
     let instances = FeatureInstances::of(schema);
     let (profile, sketches) = context.compute(|| {
@@ -139,23 +141,17 @@ pub async fn compare(context: &Context, request: &Request, options: Options) -> 
     })
 }
 
-async fn find(
-    context: &Context,
-    client: &Client,
-    source: &Catalog,
-    label: &str,
-    facts: &BTreeSet<String>,
-) -> Result<Found> {
+async fn find(client: &Client, source: &Catalog, label: &str, facts: &BTreeSet<String>) -> Result<Found> {
     let parts = label.split('+').map(String::from).collect_vec();
     let schemas =
         if source.schemas.len() == 1 { vec![label.to_owned()] } else { copy_names(&source.schemas, &parts)? };
     let own = catalog::read(client, &schemas).await?;
     read::check_access(&own, &vec![false; own.tables.len()])?;
     let tables = differences::pair(source, &own)?.into_iter().cloned().collect_vec();
-    let made = state::made(&mut context.target.sqlx().await?, &schemas[0]).await?;
+    let made = state::made(client, &schemas[0]).await?;
     Ok(Found {
         label: label.into(),
-        rows: count(client, &tables).await?,
+        rows: count(client, &tables, &source.search_path(&schemas)).await?,
         differences: differences::of_schemas(facts, &differences::describe(client, &own).await?),
         made: made.filter(|made| made.targets.rows.keys().eq(source.tables.iter().map(|table| &table.label))),
         schemas,
@@ -163,13 +159,16 @@ async fn find(
     })
 }
 
-async fn count(client: &Client, tables: &[Table]) -> Result<Vec<u64>> {
+/// The planner needs the search path for the functions in a table's indexes.
+async fn count(client: &Client, tables: &[Table], search_path: &str) -> Result<Vec<u64>> {
+    client.batch_execute(&format!("savepoint counting; set local search_path = {search_path}")).await?;
     let mut rows = Vec::new();
     for table in tables {
         let counted =
             client.query_one(&format!("select count(*) from {}", table.only(&table.qualified())), &[]).await;
         rows.push(counted.with_context(|| format!("cannot read `{}`", table.label))?.get::<_, i64>(0) as u64);
     }
+    client.batch_execute("rollback to counting").await?;
     Ok(rows)
 }
 
@@ -229,10 +228,7 @@ impl Measured<'_> {
             }
         };
         let names = copy.tables.iter().map(Table::qualified).collect_vec();
-        let pool = context
-            .target
-            .pool(context.jobs, &format!("set search_path = {}", read::search_path(&copy.schemas)))
-            .await?;
+        let pool = context.target.readers(context.jobs, &analysis.catalog.search_path(&copy.schemas)).await?;
         let profile =
             measure::measure(&pool, &analysis.catalog, schema, self.instances, &names, &context.progress)
                 .await?;

@@ -17,6 +17,7 @@ use crate::report::Report;
 use crate::rows::ColumnStrategy;
 use crate::rows::generator::RowGenerator;
 use crate::rows::layout::CopyRows;
+use crate::source::snapshot::{Purpose, Snapshot};
 use crate::target::in_place;
 use crate::tools;
 
@@ -29,12 +30,10 @@ pub async fn tweak(context: &Context, request: &Request) -> Result<Report> {
         .columns
         .values_mut()
         .for_each(|column| (column.mask, column.mask_sql, column.new_value) = (None, None, None));
-    let mut opening =
-        Opening::new(context.source.connect().await?, &request.schemas, &config, request.lookups(), &[])
-            .await?;
+    let snapshot = Snapshot::take(&context.source, &request.schemas, Purpose::Update).await?;
+    let mut opening = Opening::under(snapshot, &request.schemas, &config, request.lookups(), &[]).await?;
     opening.memory_limit = request.memory_limit;
-    opening.client.batch_execute("rollback").await?;
-    in_place::lock(&opening.client, &opening.catalog).await?;
+    in_place::check(&opening.catalog)?;
     let spool = opening.rows(context).await?;
     let (mut analysed, client) = opening.analyse(spool, context)?;
 
@@ -106,7 +105,7 @@ pub async fn tweak(context: &Context, request: &Request) -> Result<Report> {
     if request.report {
         let (names, pool) = (
             catalog.tables.iter().map(|table| table.qualified()).collect_vec(),
-            context.source.pool(context.jobs, "").await?,
+            context.source.readers(context.jobs, &catalog.search_path(&catalog.schemas)).await?,
         );
         after = Some(Fidelity::by_metrics(
             &plan.targets,

@@ -11,13 +11,16 @@ use crate::analysis::scan::scan;
 use crate::analysis::{Analysed, analyse, configure, links};
 use crate::catalog::Catalog;
 use crate::config::Config;
+use crate::connect::Database;
+use crate::connect::settings::{READ_ONLY, begin_anew};
 use crate::rows::mask;
-use crate::source::{catalog, read};
+use crate::source::snapshot::{Purpose, Snapshot};
+use crate::source::{catalog, large_objects, read};
 use crate::spool::Spool;
 
 /// A catalog that the options fit, and the transaction that read it.
 pub struct Opening<'a> {
-    pub client: Client,
+    pub snapshot: Snapshot,
     pub catalog: Catalog,
     /// A source that needs more is refused before its analysis.
     pub memory_limit: Option<u64>,
@@ -28,32 +31,54 @@ pub struct Opening<'a> {
 
 impl<'a> Opening<'a> {
     pub async fn new(
-        client: Client,
+        database: &Database,
         schemas: &[String],
         config: &'a Config,
         keep: Option<&'a [String]>,
         empty: &[String],
     ) -> Result<Opening<'a>> {
-        client.batch_execute(read::BEGIN).await?;
-        let mut catalog = catalog::read(&client, schemas).await?;
+        let snapshot = Snapshot::take(database, schemas, Purpose::Read).await?;
+        Opening::under(snapshot, schemas, config, keep, empty).await
+    }
+
+    pub async fn under(
+        snapshot: Snapshot,
+        schemas: &[String],
+        config: &'a Config,
+        keep: Option<&'a [String]>,
+        empty: &[String],
+    ) -> Result<Opening<'a>> {
+        let mut catalog = catalog::read(&snapshot.client, schemas).await?;
         configure::apply(&mut catalog, config)?;
         configure::listed(&catalog, "the lookups of --keep or of the profile", keep.unwrap_or_default())?;
         let empty = configure::listed(&catalog, "--empty", empty)?;
         read::check_access(&catalog, &empty)?;
-        Ok(Opening { client, catalog, memory_limit: None, config, keep, empty })
+        Ok(Opening { snapshot, catalog, memory_limit: None, config, keep, empty })
     }
 
-    /// Reads the rows and lets go of the snapshot. The connection is free again afterwards.
-    pub async fn finish(self, context: &Context) -> Result<(Analysed, Client)> {
+    /// Has the large objects read with the rows, as a copy needs. This changes the search path, so definitions come first.
+    pub async fn include_large_objects(&mut self) -> Result<()> {
+        let client = &self.snapshot.client;
+        client
+            .batch_execute(&format!(
+                "set local search_path = {}",
+                self.catalog.search_path(&self.catalog.schemas)
+            ))
+            .await?;
+        large_objects::find(client, &mut self.catalog, self.config, &self.empty).await
+    }
+
+    /// Reads the rows, lets go of the snapshot and its locks, and analyses them.
+    pub async fn finish(self, context: &Context) -> Result<Analysed> {
         let spool = self.rows(context).await?;
-        self.client.batch_execute("rollback").await?;
-        self.analyse(spool, context)
+        begin_anew(&self.snapshot.client, READ_ONLY).await?;
+        Ok(self.analyse(spool, context)?.0)
     }
 
     pub async fn rows(&self, context: &Context) -> Result<Spool> {
         read::rows(
             &context.source,
-            &self.client,
+            &self.snapshot,
             &self.catalog,
             self.config,
             &self.empty,
@@ -64,7 +89,7 @@ impl<'a> Opening<'a> {
     }
 
     pub fn analyse(self, spool: Spool, context: &Context) -> Result<(Analysed, Client)> {
-        let Opening { client, mut catalog, memory_limit, config, keep, empty } = self;
+        let Opening { snapshot, mut catalog, memory_limit, config, keep, empty } = self;
         context.progress.begin("analysing", 1);
         let analysed = context.compute(|| {
             check_source(&catalog, &spool, memory_limit)?;
@@ -83,7 +108,7 @@ impl<'a> Opening<'a> {
                 spool: Arc::new(spool),
             })
         });
-        Ok((analysed?, client))
+        Ok((analysed?, snapshot.client))
     }
 }
 
@@ -94,6 +119,6 @@ pub async fn open(
     config: &Config,
     keep: Option<&[String]>,
 ) -> Result<Analysed> {
-    let opening = Opening::new(context.source.connect().await?, schemas, config, keep, &[]).await?;
-    Ok(opening.finish(context).await?.0)
+    let opening = Opening::new(&context.source, schemas, config, keep, &[]).await?;
+    opening.finish(context).await
 }

@@ -9,6 +9,7 @@ use tokio_postgres::types::Json;
 use crate::catalog::{
     Catalog, Check, Column, Expression, Item, Link, Origin, Placement, Table, Term, Unique, WireType,
 };
+use crate::connect::settings::role_path;
 use crate::error::unknown;
 
 #[derive(Deserialize)]
@@ -55,6 +56,7 @@ struct RawUnique {
     nulls_distinct: bool,
 }
 
+/// `client` must be in a transaction.
 pub async fn read(client: &Client, schemas: &[String]) -> Result<Catalog> {
     let version: i32 =
         client.query_one("select current_setting('server_version_num')::int", &[]).await?.get(0);
@@ -86,7 +88,8 @@ pub async fn read(client: &Client, schemas: &[String]) -> Result<Catalog> {
         );
     }
     let tables = raw.iter().map(|raw| table(raw, label(raw), !schemas.contains(&raw.schema))).collect();
-    let mut catalog = Catalog { schemas: schemas.to_vec(), tables, links: Vec::new() };
+    let role_path = role_path(client).await?;
+    let mut catalog = Catalog { schemas: schemas.to_vec(), tables, links: Vec::new(), role_path };
     for (child, (columns, parent, keys)) in
         raw.iter().enumerate().flat_map(|(at, t)| t.links.iter().map(move |l| (at, l)))
     {
@@ -148,6 +151,7 @@ fn table(raw: &RawTable, label: String, outside: bool) -> Table {
             domain_checks: raw.domain_checks.clone(),
             loose_equality: raw.loose || raw.base == "citext",
             mask: None,
+            holds_large_objects: false,
             wire_type,
         }
     };

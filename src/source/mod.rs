@@ -2,5 +2,7 @@
 
 pub mod catalog;
 pub mod ddl;
+pub mod large_objects;
 pub mod preflight;
 pub mod read;
+pub mod snapshot;

@@ -6,16 +6,18 @@ use anyhow::{Context, Result, ensure};
 use futures_util::TryStreamExt;
 use itertools::Itertools;
 use tokio_postgres::Client;
+use tokio_util::sync::CancellationToken;
 
+use super::large_objects;
+use super::snapshot::Snapshot;
 use crate::catalog::{Catalog, Placement, Table};
 use crate::config::Config;
 use crate::connect::Database;
+use crate::model::TableId;
 use crate::progress::Progress;
 use crate::spool::wire::{HEADER, TRAILER};
 use crate::spool::{CHUNK, Spool};
-use crate::sql::{ident, literal};
-
-pub const BEGIN: &str = "begin isolation level repeatable read, read only";
+use crate::sql::ident;
 
 /// Fails unless all rows of all tables but the `skipped` ones can be read.
 pub fn check_access(catalog: &Catalog, skipped: &[bool]) -> Result<()> {
@@ -70,7 +72,8 @@ pub fn masked_rows(table: &Table, config: &Config) -> String {
     )
 }
 
-fn select(table: &Table, config: &Config) -> String {
+/// With `members`, only the rows that are stored in those tables.
+fn select(table: &Table, config: &Config, members: &[u32]) -> String {
     let mut fields =
         table.columns.iter().map(|c| format!("{}::{}", ident(&c.name), c.wire_type.sql())).collect_vec();
     for unique in &table.uniques {
@@ -89,13 +92,19 @@ fn select(table: &Table, config: &Config) -> String {
         }
         _ => String::new(),
     };
-    format!("select {} from {} t{order}", fields.join(", "), masked_rows(table, config))
+    let filter = match table.placement {
+        Placement::Local if table.partitioned && !members.is_empty() => {
+            format!(" where t.tableoid = any ('{{{}}}'::oid[])", members.iter().format(","))
+        }
+        _ => String::new(),
+    };
+    format!("select {} from {} t{filter}{order}", fields.join(", "), masked_rows(table, config))
 }
 
-/// Copies all rows into a spool, largest tables first, under the snapshot of `client`'s transaction.
+/// Copies all rows into a spool, largest tables first, on up to `jobs` connections.
 pub async fn rows(
     database: &Database,
-    client: &Client,
+    snapshot: &Snapshot,
     catalog: &Catalog,
     config: &Config,
     skipped: &[bool],
@@ -105,29 +114,85 @@ pub async fn rows(
     let tables = (0..catalog.tables.len()).filter(|&table| !skipped[table]);
     let tables = tables.sorted_by_key(|&table| catalog.tables[table].heap_bytes).collect_vec();
     progress.begin("reading", tables.iter().map(|&table| catalog.tables[table].heap_bytes).sum());
-    if !tables.is_empty() {
-        let names = tables.iter().map(|&table| catalog.tables[table].qualified()).join(", ");
-        let locked = client.batch_execute(&format!("lock table {names} in access share mode")).await;
-        locked.context("cannot lock the source's tables; try again when no one is altering them")?;
-    }
-    let snapshot: String = client.query_one("select pg_export_snapshot()", &[]).await?.get(0);
-    let (spool, helpers, queue) =
-        (Spool::new(catalog.tables.len())?, jobs.min(tables.len()), Mutex::new(tables));
-    let drain = async |client: &Client| {
-        client.batch_execute(&settings(catalog)).await?;
-        while let Some(table) = { queue.lock().expect("no holder panics").pop() } {
-            copy_out(client, &catalog.tables[table], config, |rows| spool.push(table, rows)).await?;
-            progress.advance(catalog.tables[table].heap_bytes);
-        }
-        anyhow::Ok(())
+    let helpers = 1..jobs.min(tables.len());
+    let spool = Spool::new(catalog.tables.len())?;
+    let reader = Reader { snapshot, catalog, config, progress, spool: &spool, queue: Mutex::new(tables) };
+
+    let export = snapshot.export().await?;
+    let is_drained = CancellationToken::new();
+    // The first connection can read everything alone, so a helper that gets no connection is not missed.
+    let help = async |_| match is_drained.run_until_cancelled(export.join(database)).await {
+        Some(Ok(client)) => reader.help(&client).await,
+        _ => Ok(()),
     };
-    let others = (1..helpers).map(|_| async {
-        let other = database.connect().await?;
-        other.batch_execute(&format!("{BEGIN}; set transaction snapshot {}", literal(&snapshot))).await?;
-        drain(&other).await
-    });
-    tokio::try_join!(drain(client), futures_util::future::try_join_all(others))?;
+    let lead = async {
+        reader.drain().await?;
+        is_drained.cancel();
+        Ok(())
+    };
+    tokio::try_join!(lead, futures_util::future::try_join_all(helpers.map(help)))?;
+    // A helper may have handed a table back.
+    reader.drain().await?;
+    large_objects::read(&snapshot.client, catalog, config, &spool).await?;
     Ok(spool)
+}
+
+struct Reader<'a> {
+    snapshot: &'a Snapshot,
+    catalog: &'a Catalog,
+    config: &'a Config,
+    progress: &'a Progress,
+    spool: &'a Spool,
+    /// The tables that nobody reads yet, the largest last.
+    queue: Mutex<Vec<TableId>>,
+}
+
+impl Reader<'_> {
+    fn next(&self) -> Option<TableId> {
+        self.queue.lock().expect("no holder panics").pop()
+    }
+
+    /// Reads tables on the connection that holds the locks.
+    async fn drain(&self) -> Result<()> {
+        let client = &self.snapshot.client;
+        client.batch_execute(&settings(self.catalog)).await?;
+        while let Some(table) = self.next() {
+            self.read(client, table).await?;
+        }
+        Ok(())
+    }
+
+    /// Reads tables on another connection, until it cannot lock one at once. It would then be waiting behind a
+    /// migration that itself waits for the first connection.
+    async fn help(&self, client: &Client) -> Result<()> {
+        client.batch_execute(&settings(self.catalog)).await?;
+        while let Some(table) = self.next() {
+            let lock =
+                format!("lock table {} in access share mode nowait", self.catalog.tables[table].qualified());
+            if client.batch_execute(&lock).await.is_err() {
+                self.queue.lock().expect("no holder panics").push(table);
+                break;
+            }
+            self.read(client, table).await?;
+        }
+        Ok(())
+    }
+
+    async fn read(&self, client: &Client, id: TableId) -> Result<()> {
+        let table = &self.catalog.tables[id];
+        let sql = select(table, self.config, self.snapshot.members(table.oid));
+        let done = copy_query(client, &sql, |rows| self.spool.push(id, rows)).await;
+        done.with_context(|| format!("cannot read `{}`", table.label))?;
+        // Renaming a schema takes no lock on its tables, and can give their names to others.
+        let named = client.query_one("select to_regclass($1)::oid", &[&table.qualified()]).await?;
+        ensure!(
+            named.get::<_, Option<u32>>(0) == Some(table.oid),
+            "the schema `{}` was renamed while it was read; try again",
+            table.schema
+        );
+        self.progress.advance(table.heap_bytes);
+        Ok(())
+    }
 }
 
 /// Rows must come in physical order, and all of them or none.
@@ -136,7 +201,7 @@ pub fn settings(catalog: &Catalog) -> String {
         "set local row_security = off; set local synchronize_seqscans = off; set local enable_indexscan = off;
          set local enable_indexonlyscan = off; set local max_parallel_workers_per_gather = 0;
          set local search_path = {}",
-        search_path(&catalog.schemas)
+        catalog.search_path(&catalog.schemas)
     )
 }
 
@@ -145,24 +210,33 @@ pub async fn copy_out(
     client: &Client,
     table: &Table,
     config: &Config,
+    take: impl FnMut(&[u8]) -> Result<()>,
+) -> Result<()> {
+    let done = copy_query(client, &select(table, config, &[]), take).await;
+    done.with_context(|| format!("cannot read `{}`", table.label))
+}
+
+/// Hands a query's rows to `take` in chunks of whole tuples.
+pub(super) async fn copy_query(
+    client: &Client,
+    query: &str,
     mut take: impl FnMut(&[u8]) -> Result<()>,
 ) -> Result<()> {
-    let attempt = async {
-        let sql = format!("copy ({}) to stdout (format binary)", select(table, config));
-        let mut messages = std::pin::pin!(client.copy_out(&sql).await?);
-        let (mut chunk, mut header) = (Vec::with_capacity(CHUNK + 4096), HEADER.len());
-        // The server sends each row as one message.
-        while let Some(message) = messages.try_next().await? {
-            let row = &message[std::mem::take(&mut header)..];
-            if row != TRAILER {
-                chunk.extend_from_slice(row);
-            }
-            if chunk.len() >= CHUNK {
-                take(&chunk)?;
-                chunk.clear();
-            }
+    let sql = format!("copy ({query}) to stdout (format binary)");
+    let mut messages = std::pin::pin!(client.copy_out(&sql).await?);
+    let mut chunk = Vec::with_capacity(CHUNK + 4096);
+    // The server sends each row as one message, and the header with the first.
+    let mut skipped = HEADER.len();
+    while let Some(message) = messages.try_next().await? {
+        let row = &message[skipped..];
+        skipped = 0;
+        if row != TRAILER {
+            chunk.extend_from_slice(row);
         }
-        take(&chunk)
-    };
-    attempt.await.with_context(|| format!("cannot read `{}`", table.label))
+        if chunk.len() >= CHUNK {
+            take(&chunk)?;
+            chunk.clear();
+        }
+    }
+    take(&chunk)
 }

@@ -39,16 +39,21 @@ struct Chunk {
 
 impl Spool {
     pub fn new(tables: usize) -> Result<Spool> {
-        let chunks = (0..tables).map(|_| Mutex::default()).collect();
+        let chunks = (0..=tables).map(|_| Mutex::default()).collect();
         Ok(Spool { file: tempfile::tempfile().context(REMEDY)?, end: AtomicU64::new(0), chunks })
     }
 
     pub fn tables(&self) -> usize {
-        self.chunks.len()
+        self.chunks.len() - 1
+    }
+
+    /// The place after the last table, which holds the pieces of large objects.
+    pub fn large_objects(&self) -> TableId {
+        self.tables()
     }
 
     pub fn bytes(&self) -> u64 {
-        (0..self.tables()).map(|table| self.bytes_of(table)).sum()
+        (0..self.chunks.len()).map(|table| self.bytes_of(table)).sum()
     }
 
     pub fn rows(&self, table: TableId) -> u64 {

@@ -14,8 +14,8 @@ use crate::rows::generator::RowGenerator;
 use crate::spool::wire;
 use crate::sql::ident;
 
-/// Begins the transaction. Others may go on reading, but rows stay where they are.
-pub async fn lock(client: &Client, catalog: &Catalog) -> Result<()> {
+/// Fails unless the tables are on one server.
+pub fn check(catalog: &Catalog) -> Result<()> {
     if let Some(table) =
         catalog.tables.iter().find(|table| !table.outside && table.placement != Placement::Local)
     {
@@ -24,14 +24,7 @@ pub async fn lock(client: &Client, catalog: &Catalog) -> Result<()> {
             table.label
         );
     }
-    let names =
-        catalog.tables.iter().filter(|table| !table.outside).map(|table| table.qualified()).join(", ");
-    let sql =
-        format!("begin isolation level repeatable read; lock table {names} in share row exclusive mode");
-    client
-        .batch_execute(&sql)
-        .await
-        .context("cannot lock the tables; this role must be able to update them, and nobody else be writing")
+    Ok(())
 }
 
 /// Updates every row that differs, and commits. The tables' own triggers do not fire.

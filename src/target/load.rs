@@ -13,7 +13,7 @@ use crate::model::TableId;
 use crate::progress::Progress;
 use crate::rows::generator::RowGenerator;
 use crate::source::ddl::Renamer;
-use crate::sql::ident;
+use crate::sql::{ident, literal};
 
 pub struct Load<'a> {
     pub generator: &'a Arc<RowGenerator>,
@@ -37,7 +37,8 @@ impl Load<'_> {
         let names = columns.iter().map(|&(column, _)| ident(&table.columns[column].name)).join(", ");
         let sorted = generator.strategies.sorted.iter().filter(|pair| pair.0 == self.table).collect_vec();
         let is_finished = |&(column, has_sql): &(ColumnId, bool)| {
-            !has_sql && table.columns[column].wire_type != WireType::Printed
+            let own = &table.columns[column];
+            !has_sql && own.wire_type != WireType::Printed && !own.holds_large_objects
         };
         if sorted.is_empty() && columns.iter().all(is_finished) {
             let (list, freeze) = (
@@ -69,6 +70,9 @@ impl Load<'_> {
                     "case when o{column} = 0 then {plain} else (select (\n{sql}\n) from (select {plain} as value, o{column} as copy) x)::{} end",
                     renamer.printed(&own.base_type)
                 ),
+                None if own.holds_large_objects => {
+                    format!("{}.copy_large_object({plain}, {})", self.work_schema(), literal(name))
+                }
                 None => plain,
             }
         };
@@ -106,7 +110,28 @@ impl Load<'_> {
                 "set local synchronize_seqscans = off; {insert}; drop table {staging_table}"
             ))
             .await?;
+        if table.columns.iter().any(|column| column.holds_large_objects) {
+            self.give_large_objects(client).await?;
+        }
         Ok(true)
+    }
+
+    /// The run's working schema, which holds the staging table.
+    fn work_schema(&self) -> &str {
+        self.staging_table.split('.').next().unwrap_or_default()
+    }
+
+    /// Gives the table's new large objects the grants and owners of the source's.
+    async fn give_large_objects(&self, client: &Client) -> Result<()> {
+        let sql = format!(
+            "select statement from {}.large_object_access where holder = $1::text::regclass",
+            self.work_schema()
+        );
+        // Each statement takes a lock, and one transaction can hold only so many.
+        for rows in client.query(&sql, &[&self.name]).await?.chunks(200) {
+            client.batch_execute(&rows.iter().map(|row| row.get::<_, &str>(0)).join(";")).await?;
+        }
+        Ok(())
     }
 
     async fn copy(

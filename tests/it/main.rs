@@ -7,8 +7,11 @@ mod crashes;
 mod future;
 mod generated;
 mod keys;
+mod large_objects;
+mod migrations;
 mod objects;
 mod page;
+mod poolers;
 mod refusals;
 mod scale;
 #[allow(dead_code)]

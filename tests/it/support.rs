@@ -62,6 +62,16 @@ pub fn wait_for(what: &str, mut is_so: impl FnMut() -> bool) {
     }
 }
 
+/// Says that a test is left out for want of `what`. With `ASPECT_SKIPS_NOTHING` set, as in CI, that is a failure.
+pub fn skip(what: &str) {
+    assert!(std::env::var_os("ASPECT_SKIPS_NOTHING").is_none(), "{what} is not installed");
+    // Past the harness, which shows what a test prints only if it fails.
+    _ = std::io::Write::write_all(
+        &mut std::io::stderr(),
+        format!("skipped: {what} is not installed\n").as_bytes(),
+    );
+}
+
 /// A process that ends with its test.
 pub struct Process(pub Child);
 

@@ -3,7 +3,7 @@
 use anyhow::{Result, bail};
 
 use crate::analysis::configure;
-use crate::connect::identity;
+use crate::connect::Identity;
 use crate::error::Usage;
 use crate::run::open::Opening;
 use crate::run::tweak::{self};
@@ -25,23 +25,25 @@ pub async fn check<'a>(context: &Context, request: &'a Request) -> Result<Checke
     tweak::choose(context, &request.tweaking, &request.config)?;
     let copy = copy_names(&request.schemas, &request.into)?;
     let target = context.target.connect().await?;
-    let (target_database, is_cluster) = (identity(&target).await?, is_cluster(&target).await?);
+    let target_database = Identity::of(&target).await?;
+    let is_cluster = is_cluster(&target).await?;
     drop(target);
-    let client = context.source.connect().await?;
-    let source_database = identity(&client).await?;
-    let elsewhere = source_database != target_database;
+    let mut opening =
+        Opening::new(&context.source, &request.schemas, &request.config, request.lookups(), &request.empty)
+            .await?;
+    let source_database = Identity::of(&opening.snapshot.client).await?;
+    let elsewhere = !source_database.is_same_database(&target_database);
     if let Some(name) = copy.iter().find(|&name| !elsewhere && request.schemas.contains(name)) {
         bail!(Usage(format!(
             "the copy would be `{name}`, which is the source and is never written to; choose another name with --into"
         )));
     }
-    let opening =
-        Opening::new(client, &request.schemas, &request.config, request.lookups(), &request.empty).await?;
     configure::listed(&opening.catalog, "--rows", request.rows.keys())?;
-    let ddl = SchemaDdl::read(&opening.client, &opening.catalog, elsewhere).await?;
+    let ddl = SchemaDdl::read(&opening.snapshot.client, &opening.catalog, elsewhere).await?;
     let naming = Naming::new(&request.schemas, &request.into, &ddl)?;
     if let Some(name) = naming.targets().iter().find(|&name| !elsewhere && naming.0.contains_key(name)) {
         bail!(Usage(format!("the source depends on the schema `{name}`; choose another name with --into")));
     }
-    Ok(Checked { opening, ddl, naming, source_database, is_cluster })
+    opening.include_large_objects().await?;
+    Ok(Checked { opening, ddl, naming, source_database: source_database.stored(), is_cluster })
 }

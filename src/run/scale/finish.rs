@@ -57,7 +57,7 @@ pub async fn finish(
     if request.report {
         let names =
             catalog.tables.iter().map(|table| qualified(&naming.0[&table.schema], &table.name)).collect_vec();
-        let pool = context.target.pool(context.jobs, "").await?;
+        let pool = context.target.readers(context.jobs, &catalog.search_path(&naming.targets())).await?;
         after = Some(Fidelity::by_metrics(
             &plan.targets,
             &measure::measure(&pool, &catalog, &schema, &instances, &names, &context.progress).await?,
@@ -96,6 +96,7 @@ pub async fn finish(
 
 /// Drops the working tables, and stores the report.
 pub async fn close(context: &Context, report: Report, mut run: Run) -> Result<Report> {
+    run.remove_orphans().await?;
     run.begin().await?;
     run.clear("work").await?;
     run.set("plan", &()).await?;

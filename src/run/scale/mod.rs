@@ -18,7 +18,7 @@ use std::time::Duration;
 use anyhow::{Context as _, Result, ensure};
 
 use super::{Context, Estimate, Request};
-use crate::connect::identity;
+use crate::connect::Identity;
 use crate::report::Report;
 use crate::target::publish::swap;
 use crate::target::state::{self, Run, Stage};
@@ -30,7 +30,7 @@ pub const PATIENCE: Duration = Duration::from_secs(5);
 pub async fn dry_run(context: &Context, request: &Request) -> Result<Estimate> {
     let checked = check(context, request).await?;
     swap::check(&mut context.target.sqlx().await?, &checked.naming.targets(), request.replace).await?;
-    let (mut analysed, _) = checked.opening.finish(context).await?;
+    let mut analysed = checked.opening.finish(context).await?;
     let (plan, _, estimate) = plan(context, request, &mut analysed)?;
     if let Err(error) = estimate.check(request.memory_limit, &plan) {
         tracing::warn!("{error}");
@@ -59,7 +59,7 @@ pub async fn resume(context: &Context, mut run: Run) -> Result<Report> {
         return close(context, restart::report_of_published(&request, &mut run).await?, run).await;
     }
     if run.stage == Stage::Started || is_outdated {
-        let source = identity(&context.source.connect().await?).await?;
+        let source = Identity::of(&context.source.read().await?).await?.stored();
         ensure!(
             source == run.get::<String>("source_database").await?,
             "run {} has to read its source again, and this is not its source; give the source with --db and the target with --to-db",

@@ -41,7 +41,7 @@ pub async fn prepare(
 ) -> Result<(Checkpoint, RunMemory)> {
     let Checked { mut opening, ddl, naming, is_cluster, .. } = checked;
     opening.memory_limit = request.memory_limit;
-    let (mut analysed, client) = opening.finish(context).await?;
+    let mut analysed = opening.finish(context).await?;
     let (mut plan, mut strategies, estimate) = plan(context, request, &mut analysed)?;
     estimate.check(request.memory_limit, &plan)?;
     let trust = trust(context, request, &analysed, &mut plan)?;
@@ -61,7 +61,7 @@ pub async fn prepare(
     };
     let before = context.compute(|| errors_before(request, &plan, &data, &instances));
     let preflight = Preflight {
-        client: &client,
+        client: &context.source.read().await?,
         analysis: &analysis,
         config: &request.config,
         spool: &spool,

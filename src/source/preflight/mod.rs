@@ -10,7 +10,6 @@ use tokio_postgres::Client;
 
 use self::trial::{applied, one_of, sample};
 use self::vary::Varying;
-use super::read::search_path;
 use crate::analysis::Analysis;
 use crate::catalog::{Column, ColumnId, WireType};
 use crate::config::{Config, Mask};
@@ -24,7 +23,7 @@ use crate::text::time;
 type At = (TableId, ColumnId);
 
 pub struct Preflight<'a> {
-    /// To the source.
+    /// To the source, in a read-only transaction, since the config's expressions are tried on it.
     pub client: &'a Client,
     pub analysis: &'a Analysis,
     pub config: &'a Config,
@@ -37,11 +36,8 @@ impl Preflight<'_> {
     /// Replaces each [`ColumnStrategy::Vary`].
     pub async fn settle(&self, strategies: &mut Strategies) -> Result<()> {
         let catalog = &self.analysis.catalog;
-        // The config's expressions are tried here, and must not write to the source.
-        let path = search_path(&catalog.schemas);
-        self.client
-            .batch_execute(&format!("set default_transaction_read_only = on; set search_path = {path}"))
-            .await?;
+        let path = catalog.search_path(&catalog.schemas);
+        self.client.batch_execute(&format!("set local search_path = {path}; savepoint trial")).await?;
         self.check_config().await?;
         let all = catalog
             .tables
@@ -56,6 +52,8 @@ impl Preflight<'_> {
         for at in all {
             let (name, most) = (catalog.column_name(at.0, at.1), most[at.0]);
             strategies.columns[at.0][at.1] = match strategies.columns[at.0][at.1].clone() {
+                // The load gives each row a large object of its own.
+                _ if self.column(at).holds_large_objects => ColumnStrategy::Copy,
                 ColumnStrategy::Vary(_) | ColumnStrategy::Sql(_) if most == 0 => ColumnStrategy::Copy,
                 ColumnStrategy::Vary(constraint) => {
                     let is_key = constraint.is_some();

@@ -118,7 +118,13 @@ impl Preflight<'_> {
 
     /// The row of a query, or the server's objection to it.
     pub(super) async fn ask(&self, sql: &str) -> Result<Result<tokio_postgres::Row, String>> {
-        match self.client.query_one(sql, &[]).await {
+        let answer = self.client.query_one(sql, &[]).await;
+        // This forgives an error, and lets go of the query's locks.
+        self.client
+            .batch_execute("rollback to trial")
+            .await
+            .context("cannot try new values on the source")?;
+        match answer {
             Err(error)
                 if error
                     .code()

@@ -1,5 +1,6 @@
 //! A run's record in the schema `aspect` of the target database.
 
+mod large_objects;
 mod work;
 
 use std::time::Duration;
@@ -7,8 +8,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use sqlx::types::Json;
 use sqlx::{Connection, PgConnection};
+use tokio_postgres::types::Json;
 
 use super::publish::swap::execute;
 use crate::coordinator::{Schedule, TurnRecord};
@@ -30,9 +31,10 @@ pub enum Stage {
     Finished,
 }
 
+const IS_INSTALLED: &str = "select exists (select from pg_class c join pg_namespace n on n.oid = relnamespace where (nspname, relname) = ('aspect', 'run'))";
+
 pub async fn is_installed(connection: &mut PgConnection) -> Result<bool> {
-    let sql = "select exists (select from pg_class c join pg_namespace n on n.oid = relnamespace where (nspname, relname) = ('aspect', 'run'))";
-    Ok(sqlx::query_scalar(sql).fetch_one(connection).await?)
+    Ok(sqlx::query_scalar(IS_INSTALLED).fetch_one(connection).await?)
 }
 
 /// Brings the schema `aspect` up to date. Only its owner can, so nothing is touched if nothing is due.
@@ -190,6 +192,7 @@ impl Run {
     /// Removes all that an unfinished run left.
     pub async fn discard(mut self) -> Result<()> {
         self.clear("build|work").await?;
+        self.remove_orphans().await?;
         let sql = match self.stage {
             Stage::Published => {
                 "update aspect.run set step = 'finished', finished_at = now(), plan = null where id = $1"
@@ -226,13 +229,14 @@ pub struct Made {
 }
 
 /// None for a snapshot, and for a schema that no run of this role made.
-pub async fn made(connection: &mut PgConnection, schema: &str) -> Result<Option<Made>> {
-    if !is_installed(connection).await? {
+pub async fn made(client: &tokio_postgres::Client, schema: &str) -> Result<Option<Made>> {
+    if !client.query_one(IS_INSTALLED, &[]).await?.get::<_, bool>(0) {
         return Ok(None);
     }
     let sql = "select r.targets, r.schedule from aspect.copy c join aspect.run r on r.id = c.run
                join pg_namespace n on n.oid = c.namespace where n.nspname = $1";
-    let found: Option<(Json<Option<Targets>>, Json<Schedule>)> =
-        sqlx::query_as(sql).bind(schema).fetch_optional(connection).await?;
-    Ok(found.and_then(|(targets, schedule)| Some(Made { targets: targets.0?, turns: schedule.0.turns })))
+    let Some(row) = client.query_opt(sql, &[&schema]).await? else { return Ok(None) };
+    let Json::<Option<Targets>>(targets) = row.try_get(0)?;
+    let Json::<Schedule>(schedule) = row.try_get(1)?;
+    Ok(targets.map(|targets| Made { targets, turns: schedule.turns }))
 }

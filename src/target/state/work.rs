@@ -49,6 +49,20 @@ impl Run {
         }
         copy.send(wire::TRAILER).await?;
         copy.finish().await?;
+        self.stage_large_objects(spool, advance).await
+    }
+
+    async fn stage_large_objects(&mut self, spool: &Spool, mut advance: impl FnMut(u64)) -> Result<()> {
+        let sql = format!("copy {}.piece from stdin (format binary)", self.work_schema());
+        let mut copy = self.connection.copy_in_raw(&sql).await?;
+        copy.send(wire::HEADER).await?;
+        for chunk in spool.chunks(spool.large_objects()) {
+            let chunk = chunk?;
+            advance(chunk.len() as u64);
+            copy.send(chunk).await?;
+        }
+        copy.send(wire::TRAILER).await?;
+        copy.finish().await?;
         Ok(())
     }
 
