@@ -1,11 +1,14 @@
 //! The `--config` file.
 
+mod masks;
+
 use std::collections::BTreeMap;
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail};
 use serde::{Deserialize, Serialize};
 
+pub use self::masks::{Mask, matches};
 use crate::model::Cell;
 
 const VERSION: i64 = 1;
@@ -18,6 +21,10 @@ pub struct Config {
     pub version: Option<u32>,
     pub tables: BTreeMap<String, TableConfig>,
     pub columns: BTreeMap<String, ColumnConfig>,
+    /// Whether a column must be masked or in `pass`, and a copy free of the masked values.
+    pub strict: bool,
+    /// The columns that may be copied as they are.
+    pub pass: Vec<String>,
     /// Links that no foreign key declares.
     pub links: Vec<LinkConfig>,
     /// Links and rules that Aspect finds and should not use, named as `inspect` names them.
@@ -42,6 +49,8 @@ pub struct TableConfig {
 pub struct ColumnConfig {
     /// A preset that replaces the column's values.
     pub mask: Option<Mask>,
+    /// Presets for the members of a JSON document, by name or by a path with dots.
+    pub members: BTreeMap<String, Mask>,
     /// A SQL expression over the source row that replaces the column's values.
     pub mask_sql: Option<String>,
     /// A SQL expression over `value` and the copy index `copy` that makes the values of further copies of a row.
@@ -50,18 +59,6 @@ pub struct ColumnConfig {
     pub null_share: Option<f64>,
     /// The share of each value among those that are not NULL. Other values divide what is left.
     pub frequencies: BTreeMap<String, f64>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Mask {
-    #[serde(alias = "e-mail")]
-    Email,
-    Name,
-    Phone,
-    Text,
-    #[serde(alias = "NULL")]
-    Null,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

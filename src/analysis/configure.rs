@@ -3,7 +3,8 @@
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use itertools::Itertools;
 
-use crate::catalog::{Catalog, ColumnId, Link, Origin, Table, WireType};
+use super::masks;
+use crate::catalog::{Catalog, ColumnId, Link, Origin, Table};
 use crate::config::{ColumnConfig, Config, LinkConfig, Mask};
 use crate::error::unknown;
 use crate::model::TableId;
@@ -50,8 +51,9 @@ pub fn apply(catalog: &mut Catalog, config: &Config) -> Result<()> {
         add_link(catalog, link).with_context(|| format!("in the config's [[links]] number {}", at + 1))?;
     }
     for (name, own) in &config.columns {
-        set_column(catalog, name, own).with_context(|| format!("in the config's [columns.\"{name}\"]"))?;
+        check_column(catalog, name, own).with_context(|| format!("in the config's [columns.\"{name}\"]"))?;
     }
+    masks::assign(catalog, config)?;
     spread_masks(catalog, config)
 }
 
@@ -87,8 +89,11 @@ fn add_link(catalog: &mut Catalog, own: &LinkConfig) -> Result<()> {
     Ok(())
 }
 
-fn set_column(catalog: &mut Catalog, name: &str, own: &ColumnConfig) -> Result<()> {
+fn check_column(catalog: &Catalog, name: &str, own: &ColumnConfig) -> Result<()> {
     let Some((table, at)) = catalog.column(name) else {
+        if name.contains('*') {
+            return Ok(());
+        }
         let all = catalog
             .tables
             .iter()
@@ -96,29 +101,19 @@ fn set_column(catalog: &mut Catalog, name: &str, own: &ColumnConfig) -> Result<(
             .collect_vec();
         bail!(unknown("column", name, all.iter().map(String::as_str)));
     };
-    let column = &mut catalog.tables[table].columns[at];
+    let column = &catalog.tables[table].columns[at];
     ensure!(
         column.generated.is_none(),
         "the column is generated; set this on the columns that it is made from"
     );
-    ensure!(own.mask.is_none() || own.mask_sql.is_none(), "give `mask` or `mask_sql`, not both");
-    let makes_null = own.mask == Some(Mask::Null) || own.null_share.is_some_and(|share| share > 0.0);
-    ensure!(
-        !(makes_null && column.not_null),
-        "the column is NOT NULL; use another mask, and no `null_share`"
-    );
-    ensure!(
-        own.mask.is_none_or(|mask| mask == Mask::Null) || column.wire_type == WireType::Text,
-        "that preset makes texts, and the column is of type {}; give it a `mask_sql`",
-        column.type_name
-    );
+    let makes_null = own.null_share.is_some_and(|share| share > 0.0);
+    ensure!(!(makes_null && column.not_null), "the column is NOT NULL; give it no `null_share`");
     let is_share = |share: &f64| (0.0..=1.0).contains(share);
     ensure!(own.null_share.iter().all(is_share), "`null_share` must be from 0 to 1");
     ensure!(
         own.frequencies.values().all(is_share) && own.frequencies.values().sum::<f64>() < 1.0 + 1e-6,
         "`frequencies` must be shares that add up to 1 or less"
     );
-    column.mask = own.mask;
     Ok(())
 }
 
@@ -137,8 +132,7 @@ pub fn spread_masks(catalog: &mut Catalog, config: &Config) -> Result<()> {
     }
     for [own, key] in pairs {
         let (own_name, key_name) = (catalog.column_name(own.0, own.1), catalog.column_name(key.0, key.1));
-        let has_sql =
-            |name: &String| config.columns.get(name).is_some_and(|column| column.mask_sql.is_some());
+        let has_sql = |name: &String| config.mask_sql(name).is_some();
         let agree = mask(catalog, own) == mask(catalog, key) && has_sql(&own_name) == has_sql(&key_name);
         ensure!(
             mask(catalog, key) != Some(Mask::Null) && (agree || mask(catalog, own) == Some(Mask::Null)),

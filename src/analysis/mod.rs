@@ -4,7 +4,9 @@ mod attributes;
 pub mod configure;
 pub mod links;
 mod lookups;
-mod names;
+pub mod masks;
+pub mod names;
+pub mod personal;
 mod rules;
 pub mod scan;
 
@@ -14,12 +16,11 @@ use anyhow::Result;
 use itertools::Itertools;
 use rayon::prelude::*;
 
-pub use self::names::personal;
 pub use self::rules::{Counter, Repeat};
 use self::scan::Scan;
 use crate::catalog::{Catalog, ColumnId};
 use crate::config::Config;
-use crate::model::{Link, NO_VALUE, Schema, Source, Table};
+use crate::model::{Link, NO_VALUE, Profile, Schema, Source, Table};
 use crate::spool::Spool;
 
 /// Everything that is known about a source before it is scaled.
@@ -42,6 +43,10 @@ pub struct Analysed {
     pub analysis: Analysis,
     pub scan: Scan,
     pub spool: Arc<Spool>,
+    /// Where the real values of masked columns remain.
+    pub leaks: Vec<personal::search::Leak>,
+    /// The features of the source of which the rows are a part, if those were measured.
+    pub whole: Option<Profile>,
 }
 
 /// `keep` lists the lookups, in place of the detected ones.
@@ -55,7 +60,7 @@ pub fn analyse(
     let time_columns = catalog.tables.iter().map(|table| names::time_column(table, config)).collect_vec();
     let lookups = match keep {
         Some(keep) => listed(&catalog, keep),
-        None => lookups::detect(&catalog, scan, &time_columns),
+        None => detect_lookups(&catalog, scan, config),
     };
     let births = time_columns.iter().zip(scan).map(|(column, digest)| {
         column
@@ -69,6 +74,7 @@ pub fn analyse(
         births: births.collect(),
         traits: (0..scan.len()).into_par_iter().map(|table| traits(&catalog, scan, table)).collect(),
         rules: Vec::new(),
+        pinned: Default::default(),
     };
     let attributes = attributes::add(&catalog, spool, config, &mut source)?;
     let mut analysis =
@@ -105,6 +111,12 @@ fn traits(catalog: &Catalog, scan: &Scan, id: usize) -> Vec<[u8; 4]> {
             })
         })
         .collect()
+}
+
+/// Which tables are lookups by their names, links and sizes.
+pub fn detect_lookups(catalog: &Catalog, scan: &Scan, config: &Config) -> Vec<bool> {
+    let time_columns = catalog.tables.iter().map(|table| names::time_column(table, config)).collect_vec();
+    lookups::detect(catalog, scan, &time_columns)
 }
 
 /// Which tables are lookups when `keep` lists them.

@@ -4,8 +4,8 @@ use std::sync::LazyLock;
 
 use regex::Regex;
 
-use crate::catalog::{Column, ColumnId, Table, WireType};
-use crate::config::{Config, Mask};
+use crate::catalog::{ColumnId, Table};
+use crate::config::Config;
 
 /// Whether a name matches a pattern, which is compiled once.
 macro_rules! matches_pattern {
@@ -84,29 +84,4 @@ pub fn time_column(table: &Table, config: &Config) -> Option<ColumnId> {
     usable
         .min_by_key(|(_, column)| (!matches_pattern!(&column.name, "creat|insert"), !column.not_null))
         .map(|(at, _)| at)
-}
-
-/// The preset that suits a column whose name or type suggests personal data.
-pub fn personal(table: &Table, column: &Column) -> Option<Mask> {
-    let name = &column.name;
-    let is_secret = matches_pattern!(
-        name,
-        r"(^|_)(address\d?|street|postal_code|post_?code|zip|ssn|passport|iban|password|secret|token|ip|birthday|birth_date|date_of_birth|dob)(_|$)"
-    );
-    match column.wire_type {
-        _ if column.generated.is_some() || name.ends_with("_id") => None,
-        WireType::Text if matches_pattern!(name, "e_?mail") => Some(Mask::Email),
-        WireType::Text if matches_pattern!(name, "phone|mobile|(^|_)(fax|tel)(_|$)") => Some(Mask::Phone),
-        WireType::Text
-            if matches_pattern!(
-                name,
-                "(first|last|full|middle|given|family|sur|user|nick|display)_?name|^(login|handle)$"
-            ) =>
-        {
-            Some(Mask::Name)
-        }
-        WireType::Text if snake(name) == "name" && is_party(&table.name) => Some(Mask::Name),
-        WireType::Text if is_secret => Some(Mask::Text),
-        _ => is_secret.then_some(Mask::Null),
-    }
 }

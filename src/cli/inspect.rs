@@ -5,8 +5,11 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 
 use super::common::{SourceArgs, show};
+use super::selection::SelectionArgs;
+use crate::analysis::personal;
 use crate::report::Inspection;
-use crate::run::open;
+use crate::run::Request;
+use crate::run::open::Opening;
 
 /// Show a schema's tables, links, lookups, rules and features
 #[derive(Debug, clap::Args)]
@@ -22,6 +25,8 @@ pub struct Args {
     /// Write a commented config that masks the columns which look personal
     #[arg(long, value_name = "FILE")]
     write_config: Option<PathBuf>,
+    #[command(flatten)]
+    selection: SelectionArgs,
 }
 
 pub async fn run(args: Args) -> Result<()> {
@@ -29,10 +34,14 @@ pub async fn run(args: Args) -> Result<()> {
         ensure!(!path.is_file(), "{} already exists; name a new file", path.display());
         crate::files::check_writable(path)?;
     }
-    let (request, context) = (args.source.request()?, args.source.database.context(None, &[])?);
-    let inspection = Inspection::of(
-        &open::open(&context, &request.schemas, &request.config, request.lookups()).await?.analysis,
-    );
+    let request = Request { selection: args.selection.selection(), ..args.source.request()? };
+    request.check()?;
+    let context = args.source.database.context(None, &[])?;
+    let config = request.config.without_masks();
+    let opening = Opening::new(&context.source, &request.schemas, &config, request.lookups(), &[]).await?;
+    let (analysed, _) = opening.finish_selection(&context, &request).await?;
+    let personal = context.compute(|| personal::find(&analysed.analysis.catalog, &analysed.spool))?;
+    let inspection = Inspection::of(&analysed.analysis, &personal);
     args.write_config.iter().try_for_each(|path| crate::files::write(path, &inspection.starter_config()))?;
     show(&inspection, args.json)
 }

@@ -6,8 +6,10 @@ mod demo;
 mod inspect;
 mod interrupt;
 mod scale;
+mod selection;
 mod serve;
 mod shape;
+mod subset;
 mod watch;
 
 use std::process::ExitCode;
@@ -41,6 +43,7 @@ enum Command {
     Demo(demo::Args),
     Inspect(inspect::Args),
     Scale(Box<scale::Args>),
+    Subset(Box<subset::Args>),
     Compare(compare::Args),
     Profile(shape::ProfileArgs),
     Tweak(shape::TweakArgs),
@@ -92,6 +95,7 @@ async fn dispatch(command: Command, tools: &[Factory]) -> Result<()> {
         Command::Demo(args) => demo::run(args, tools).await,
         Command::Inspect(args) => inspect::run(args).await,
         Command::Scale(args) => scale::run(*args, tools).await,
+        Command::Subset(args) => subset::run(*args).await,
         Command::Compare(args) => compare::run(args, tools).await,
         Command::Profile(args) => shape::profile(args, tools).await,
         Command::Tweak(args) => shape::tweak(args, tools).await,

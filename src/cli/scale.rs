@@ -6,6 +6,7 @@ use anyhow::{Context as _, Result, ensure};
 
 use super::common::{DatabaseArgs, OutputArgs, SourceArgs, TweakingArgs, names, print, read_profile, show};
 use super::interrupt::advise;
+use super::selection::SelectionArgs;
 use crate::report::page;
 use crate::run::{Context, Cut, Growth, Request, Until, parse_rows, scale};
 use crate::scalers::Scaler;
@@ -16,13 +17,13 @@ use crate::tools::Factory;
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Where the copy goes")]
 #[command(group = clap::ArgGroup::new("target").required(true).multiple(true).args(["into", "to_db"]))]
-struct TargetArgs {
+pub struct TargetArgs {
     /// The copy's schema; for several schemas, a name for each or one prefix
     #[arg(long, value_name = "S2", value_delimiter = ',')]
     into: Vec<String>,
     /// Another database for the copy; the source is then only read
     #[arg(long, value_name = "URL")]
-    to_db: Option<String>,
+    pub to_db: Option<String>,
     /// Replace an earlier copy of that name, once the new one is ready
     #[arg(long)]
     replace: bool,
@@ -32,7 +33,7 @@ struct TargetArgs {
 }
 
 impl TargetArgs {
-    fn request(&self, source: &SourceArgs) -> Result<Request> {
+    pub fn request(&self, source: &SourceArgs) -> Result<Request> {
         Ok(Request {
             into: self.into.clone(),
             replace: self.replace,
@@ -74,6 +75,8 @@ pub struct Args {
     #[arg(long, help_heading = "Size and shape")]
     renumber: bool,
     #[command(flatten)]
+    selection: SelectionArgs,
+    #[command(flatten)]
     target: TargetArgs,
     #[command(flatten)]
     tweaking: TweakingArgs,
@@ -100,6 +103,7 @@ pub async fn run(args: Args, tools: &[Factory]) -> Result<()> {
         scaler: args.scaler,
         renumber: args.renumber,
         tweaking: args.tweaking.tweaking(),
+        selection: args.selection.selection(),
         report: !args.no_report,
         memory_limit: args.memory_limit,
         ..args.target.request(&args.source)?

@@ -83,7 +83,7 @@ impl Guards {
 
     /// Whether a tool may make this change: no rule is broken more often after it, or than in the source.
     pub fn allow(&self, change: &Change) -> bool {
-        !change.edits.iter().any(|edit| self.frozen[edit.field])
+        !change.edits.iter().any(|edit| self.frozen[edit.field] || change.data.changes_pinned(edit))
             && self.judge(change, |rule, more| more <= self.leeway[rule].max(0))
     }
 

@@ -10,6 +10,7 @@ mod line;
 mod metric;
 mod modification;
 mod past;
+mod pinned;
 mod random;
 mod rule;
 mod schema;

@@ -1,6 +1,8 @@
 //! The source as the scalers see it.
 
-use super::{LinkId, NULL, Rule, RuleKind, Schema, TableId};
+use std::collections::BTreeSet;
+
+use super::{LinkId, NULL, Row, Rule, RuleKind, Schema, TableId};
 
 /// A day, in the microseconds that times are counted in.
 pub const DAY: i64 = 86_400_000_000;
@@ -21,6 +23,8 @@ pub struct Source {
     /// For each table and row, the orders of magnitude of some of its numbers; empty where it has none.
     pub traits: Vec<Vec<[u8; 4]>>,
     pub rules: Vec<Rule>,
+    /// The rows that stay in any copy, with their links.
+    pub pinned: BTreeSet<(TableId, Row)>,
 }
 
 impl Source {

@@ -4,6 +4,8 @@ pub mod constraints;
 pub mod continued;
 pub mod future;
 pub mod request;
+pub mod selection;
+mod subset;
 pub mod targets;
 pub mod trust;
 pub mod until;
@@ -43,6 +45,8 @@ pub struct Plan {
     pub future: Option<Future>,
     /// The time of a snapshot.
     pub cut: Option<i64>,
+    /// Whether the copy is the rows that were read, as they are.
+    pub is_subset: bool,
     pub scaler: Scaler,
     /// Set where the scaler is `continue`.
     pub outlook: Option<Outlook>,
@@ -63,6 +67,9 @@ impl Plan {
         request: &Request,
         is_additive: bool,
     ) -> Result<(Plan, Strategies)> {
+        if request.is_subset {
+            return subset::plan(&analysed.analysis, instances, analysed.whole.as_ref());
+        }
         if let Some(cut) = request.cut {
             return Plan::snapshot(analysed, request, cut);
         }
@@ -174,6 +181,9 @@ impl Plan {
     }
 
     pub fn scale(&self, source: &Arc<Source>, seed: u64) -> Result<Dataset> {
+        if self.is_subset {
+            return Ok(Dataset::of_source(source));
+        }
         if let Some(cut) = self.cut {
             return Ok(Dataset::new(source.clone(), snapshot::at(source, cut)));
         }

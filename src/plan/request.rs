@@ -9,6 +9,7 @@ use super::until::Until;
 use crate::config::Config;
 use crate::error::Usage;
 use crate::model::Profile;
+use crate::plan::selection::Selection;
 use crate::scalers::Scaler;
 
 /// No table that is worth scaling stays within the limit on rows at a larger factor.
@@ -26,6 +27,10 @@ pub struct Request {
     pub until: Option<Until>,
     /// Set for a snapshot, which is neither scaled nor tweaked.
     pub cut: Option<Cut>,
+    /// The part of the source that is read, and the rows that stay in any case.
+    pub selection: Selection,
+    /// Whether the copy is the selected rows as they are.
+    pub is_subset: bool,
     pub keep: Option<Vec<String>>,
     pub empty: Vec<String>,
     /// None leaves the choice to Aspect.
@@ -84,6 +89,8 @@ impl Default for Request {
             growth: None,
             until: None,
             cut: None,
+            selection: Selection::default(),
+            is_subset: false,
             keep: None,
             empty: Vec::new(),
             scaler: None,
@@ -159,6 +166,7 @@ impl Request {
     /// Refuses what cannot mean anything, whatever the database holds.
     pub fn check(&self) -> Result<()> {
         self.tweaking.check()?;
+        self.selection.check()?;
         ensure!(!self.schemas.is_empty(), usage("name a schema with --schema"));
         ensure!(
             self.factor.is_none_or(|factor| factor > 0.0 && factor <= MAX_FACTOR),

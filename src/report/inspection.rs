@@ -5,9 +5,10 @@ use std::fmt;
 use itertools::Itertools;
 use serde::Serialize;
 
-use crate::analysis::{Analysis, personal};
+use super::starter_config::{self, Personal};
+use crate::analysis::Analysis;
+use crate::analysis::personal::Suggestions;
 use crate::catalog::Origin;
-use crate::config::Mask;
 use crate::model::{FeatureInstances, RuleKind};
 use crate::text;
 
@@ -22,6 +23,9 @@ pub struct Inspection {
     left_out: Vec<String>,
     rules: Vec<Rule>,
     personal_columns: Vec<Personal>,
+    /// By table, the stored columns that do not look personal.
+    #[serde(skip)]
+    other_columns: Vec<Vec<String>>,
 }
 
 #[derive(Debug, Serialize)]
@@ -54,15 +58,8 @@ struct Rule {
     broken: f64,
 }
 
-#[derive(Debug, Serialize)]
-struct Personal {
-    column: String,
-    /// The preset that suits it; none where only a `mask_sql` can.
-    mask: Option<Mask>,
-}
-
 impl Inspection {
-    pub fn of(analysis: &Analysis) -> Inspection {
+    pub fn of(analysis: &Analysis, personal: &Suggestions) -> Inspection {
         let (catalog, source) = (&analysis.catalog, &analysis.source);
         let instances = FeatureInstances::of(&source.schema);
         let tables = catalog.tables.iter().enumerate().map(|(id, table)| Table {
@@ -97,16 +94,17 @@ impl Inspection {
             .counters
             .iter()
             .map(|c| rule(&c.name, c.broken, source.rows[catalog.links[c.link].parent]));
-        let personal_columns = catalog.tables.iter().enumerate().flat_map(|(id, table)| {
-            let is_link =
-                move |at| catalog.links.iter().any(|link| link.child == id && link.columns.contains(&at));
-            table.columns.iter().enumerate().filter(move |&(at, _)| !is_link(at)).filter_map(
-                move |(at, column)| {
-                    let mask =
-                        Some(personal(table, column)?).filter(|&mask| mask != Mask::Null || !column.not_null);
-                    Some(Personal { column: catalog.column_name(id, at), mask })
-                },
-            )
+        let personal_columns = personal.iter().map(|(&(table, column), suggestion)| Personal {
+            column: catalog.column_name(table, column),
+            mask: suggestion.mask,
+            members: suggestion.members.clone(),
+        });
+        let other_columns = catalog.tables.iter().enumerate().map(|(id, table)| {
+            let stored = table.columns.iter().positions(|column| column.generated.is_none());
+            stored
+                .filter(|&at| !personal.contains_key(&(id, at)))
+                .map(|at| catalog.column_name(id, at))
+                .collect()
         });
         Inspection {
             version: 1,
@@ -122,42 +120,14 @@ impl Inspection {
             left_out: instances.left_out,
             rules: rules.chain(counters).collect(),
             personal_columns: personal_columns.collect(),
+            other_columns: other_columns.collect(),
         }
     }
 
     pub fn starter_config(&self) -> String {
-        // A JSON string is a TOML string on one line.
-        let quoted = |name: &str| serde_json::Value::from(name).to_string();
-        let mut lines =
-            vec!["# Aspect's config. docs/config.md lists every entry.\nversion = 1\n".to_owned()];
-        lines.push(
-            "# Links and rules that Aspect found. Take the # from one to turn it off.\nignore = [".into(),
-        );
-        let found = self.links.iter().filter(|link| link.origin == Origin::Found).map(|link| &link.name);
-        lines.extend(
-            found
-                .chain(self.rules.iter().map(|rule| &rule.name))
-                .map(|name| format!("    # {},", quoted(name))),
-        );
-        lines.push(
-            "]\n\n# These columns look personal by their names. Check the list: no other column is masked."
-                .into(),
-        );
-        lines.push(
-            "# The presets are email, name, phone, text and null; mask_sql takes an expression over the row."
-                .into(),
-        );
-        for Personal { column, mask } in &self.personal_columns {
-            lines.push(match mask {
-                Some(mask) => format!("[columns.{}]\nmask = {}\n", quoted(column), serde_json::json!(mask)),
-                None => format!(
-                    "# No preset fits this one.\n# [columns.{}]\n# mask_sql = \"...\"\n",
-                    quoted(column)
-                ),
-            });
-        }
-        lines.push("# A link that no foreign key declares:\n# [[links]]\n# table = \"orders\"\n# columns = [\"buyer\"]\n# parent = \"users\"\n".into());
-        lines.join("\n")
+        let links = self.links.iter().filter(|link| link.origin == Origin::Found).map(|link| &link.name);
+        let found = links.chain(self.rules.iter().map(|rule| &rule.name)).collect_vec();
+        starter_config::write(&found, &self.personal_columns, &self.other_columns)
     }
 }
 

@@ -6,6 +6,8 @@ mod fidelity;
 mod inspection;
 pub mod page;
 pub mod run;
+mod selection;
+mod starter_config;
 
 pub use fidelity::Fidelity;
 pub use inspection::Inspection;

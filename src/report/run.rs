@@ -6,8 +6,10 @@ use std::fmt;
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
+use crate::analysis::personal::search::Leak;
 use crate::coordinator::{Overlap, Schedule, TurnRecord};
 use crate::plan::future::SizeRange;
+use crate::plan::selection::Selected;
 use crate::plan::targets::Repair;
 use crate::plan::trust::Trust;
 use crate::progress::Step;
@@ -49,6 +51,10 @@ pub struct Report {
     pub gave_way: BTreeMap<String, u64>,
     pub repairs: Vec<Repair>,
     pub notes: Vec<String>,
+    /// What `--where`, `--share` and `--pin` took of the source.
+    pub selection: Option<Selected>,
+    /// Where the real values of masked columns remain.
+    pub leaks: Vec<Leak>,
     pub steps: Vec<Step>,
 }
 
@@ -98,7 +104,8 @@ impl Report {
 
     /// One sentence for each thing that the tables do not show.
     pub fn remarks(&self) -> Vec<String> {
-        let mut remarks = self.outlook();
+        let mut remarks = self.leaks.iter().map(|leak| format!("Leak: {leak}.")).collect_vec();
+        remarks.extend(self.outlook());
         remarks.extend(
             (!self.lookups.is_empty())
                 .then(|| format!("Lookups, which keep their rows: {}.", self.lookups.join(", "))),
@@ -149,6 +156,9 @@ impl Report {
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         writeln!(f, "{}\n", text::printable(&self.headline()))?;
+        if let Some(selected) = &self.selection {
+            writeln!(f, "{selected}\n")?;
+        }
         if let Some(after) = &self.after {
             writeln!(f, "{}\n", after.summary(&self.means_before()))?;
         }

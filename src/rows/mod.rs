@@ -7,6 +7,7 @@ mod keys;
 pub mod layout;
 pub mod mask;
 mod novelty;
+pub mod recompute;
 mod strategy;
 pub mod text;
 pub mod times;

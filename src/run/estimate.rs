@@ -11,8 +11,8 @@ use crate::analysis::Analysed;
 use crate::catalog::Catalog;
 use crate::model::{Cell, FeatureInstances};
 use crate::plan::Plan;
+use crate::plan::selection::Selected;
 use crate::scalers::Scaler;
-use crate::spool::Spool;
 use crate::text;
 use crate::tools::{coappear, pairwise};
 
@@ -28,7 +28,8 @@ const PART_LINK: f64 = 18.0;
 const PARENT: f64 = 18.0;
 const TUPLE: f64 = 68.0;
 
-const SMALLER_SOURCE: &str = "leave its largest tables out with --empty";
+const SMALLER_SOURCE: &str =
+    "take a part of it with --share or --where, or leave its largest tables out with --empty";
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Estimate {
@@ -39,6 +40,8 @@ pub struct Estimate {
     pub working_disk_bytes: u64,
     /// The peak of this process.
     pub memory_bytes: u64,
+    /// What `--where`, `--share` and `--pin` took of the source.
+    pub selection: Option<Selected>,
     /// The peak while the source is analysed, which does not depend on the copy's size.
     #[serde(skip)]
     fixed_bytes: u64,
@@ -85,9 +88,14 @@ impl Estimate {
             disk_bytes: disk as u64,
             working_disk_bytes: analysed.spool.bytes() + 8 * entries as u64,
             memory_bytes: (held + growing.max(scanned)) as u64,
+            selection: None,
             fixed_bytes: (held + scanned) as u64,
             part_bytes: growing as u64,
         }
+    }
+
+    pub fn with_selection(self, selection: Option<Selected>) -> Estimate {
+        Estimate { selection, ..self }
     }
 
     /// Fails if the run needs more memory than `limit`, or than the machine has free.
@@ -112,10 +120,9 @@ impl Estimate {
     }
 }
 
-/// Fails, while the source's rows are still on disk, if their analysis would not fit.
-pub fn check_source(catalog: &Catalog, spool: &Spool, limit: Option<u64>) -> Result<()> {
-    let rows = (0..spool.tables()).map(|table| spool.rows(table)).collect_vec();
-    let (held, scanned) = source_bytes(catalog, &rows);
+/// Fails if the analysis of so many rows of each table would not fit.
+pub fn check_source(catalog: &Catalog, rows: &[u64], limit: Option<u64>) -> Result<()> {
+    let (held, scanned) = source_bytes(catalog, rows);
     let Some(room) = room(limit, 0).filter(|&room| (room as f64) < held + scanned) else { return Ok(()) };
     let share = (room as f64 - PROCESS) / (held + scanned - PROCESS).max(1.0);
     let remedy = match rows.iter().sum::<u64>() as f64 * share {
@@ -175,6 +182,9 @@ fn room(limit: Option<u64>, taken: u64) -> Option<u64> {
 
 impl fmt::Display for Estimate {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        if let Some(selected) = &self.selection {
+            writeln!(f, "{selected}\n")?;
+        }
         let rows = self.rows.iter().map(|(table, &rows)| vec![table.clone(), text::count(rows)]);
         writeln!(f, "{}\n", text::table(&["table", "rows"], "lr", rows))?;
         writeln!(f, "rows    {}", text::count(self.rows.values().sum()))?;

@@ -25,11 +25,10 @@ use crate::tools;
 pub async fn tweak(context: &Context, request: &Request) -> Result<Report> {
     request.check()?;
     tweak::choose(context, &request.tweaking, &request.config)?;
-    let mut config = request.config.clone();
-    config
-        .columns
-        .values_mut()
-        .for_each(|column| (column.mask, column.mask_sql, column.new_value) = (None, None, None));
+    let mut config = request.config.without_masks();
+    for column in config.columns.values_mut() {
+        column.new_value = None;
+    }
     let snapshot = Snapshot::take(&context.source, &request.schemas, Purpose::Update).await?;
     let mut opening = Opening::under(snapshot, &request.schemas, &config, request.lookups(), &[]).await?;
     opening.memory_limit = request.memory_limit;

@@ -5,8 +5,10 @@ pub mod bench;
 pub mod compare;
 mod estimate;
 pub mod in_place;
+mod masks;
 pub mod open;
 pub mod scale;
+mod select;
 mod tweak;
 
 use std::sync::Arc;

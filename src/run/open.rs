@@ -5,15 +5,21 @@ use std::sync::Arc;
 use anyhow::Result;
 use tokio_postgres::Client;
 
-use super::Context;
 use super::estimate::check_source;
+use super::select::{Part, Selecting};
+use super::{Context, Request, masks};
+use crate::analysis::personal::search::Identifiers;
 use crate::analysis::scan::scan;
-use crate::analysis::{Analysed, analyse, configure, links};
+use crate::analysis::{Analysed, Counter, analyse, configure, links};
 use crate::catalog::Catalog;
 use crate::config::Config;
 use crate::connect::Database;
 use crate::connect::settings::{READ_ONLY, begin_anew};
-use crate::rows::mask;
+use crate::model::{Row, TableId};
+use crate::plan::selection::Selected;
+use crate::rows::recompute::recompute;
+use crate::source::select::sample::Sampler;
+use crate::source::select::{Choice, Finder};
 use crate::source::snapshot::{Purpose, Snapshot};
 use crate::source::{catalog, large_objects, read};
 use crate::spool::Spool;
@@ -24,9 +30,21 @@ pub struct Opening<'a> {
     pub catalog: Catalog,
     /// A source that needs more is refused before its analysis.
     pub memory_limit: Option<u64>,
+    /// Whether long values are dropped as they are read, for a run that makes no copy.
+    pub abridges: bool,
     config: &'a Config,
     keep: Option<&'a [String]>,
     empty: Vec<bool>,
+}
+
+/// What was read under the snapshot.
+pub struct Reading {
+    spool: Spool,
+    /// Real values of masked columns that the spool lacks.
+    identifiers: Identifiers,
+    pinned: Vec<(TableId, Row)>,
+    /// Set for a part of the source, whose own rows do not show its lookups and its derived columns.
+    surveyed: Option<(Vec<String>, Vec<Counter>)>,
 }
 
 impl<'a> Opening<'a> {
@@ -53,7 +71,7 @@ impl<'a> Opening<'a> {
         configure::listed(&catalog, "the lookups of --keep or of the profile", keep.unwrap_or_default())?;
         let empty = configure::listed(&catalog, "--empty", empty)?;
         read::check_access(&catalog, &empty)?;
-        Ok(Opening { snapshot, catalog, memory_limit: None, config, keep, empty })
+        Ok(Opening { snapshot, catalog, memory_limit: None, abridges: false, config, keep, empty })
     }
 
     /// Has the large objects read with the rows, as a copy needs. This changes the search path, so definitions come first.
@@ -70,43 +88,104 @@ impl<'a> Opening<'a> {
 
     /// Reads the rows, lets go of the snapshot and its locks, and analyses them.
     pub async fn finish(self, context: &Context) -> Result<Analysed> {
-        let spool = self.rows(context).await?;
+        let reading = self.rows(context).await?;
+        self.let_go_and_analyse(reading, context).await
+    }
+
+    /// The same for the rows that a request selects. Also says what was selected, unless that is everything.
+    pub async fn finish_selection(
+        mut self,
+        context: &Context,
+        request: &Request,
+    ) -> Result<(Analysed, Option<Selected>)> {
+        if !request.is_subset && !request.selection.narrows() {
+            let finder = self.finder();
+            let choice = Choice::check(finder, &request.selection, request.tweaking.seed).await?;
+            let mut reading = self.rows(context).await?;
+            reading.pinned = choice.pinned_positions(finder, None).await?;
+            return Ok((self.let_go_and_analyse(reading, context).await?, None));
+        }
+        let selecting = Selecting {
+            context,
+            client: &self.snapshot.client,
+            config: self.config,
+            selection: &request.selection,
+            seed: request.tweaking.seed,
+            keep: self.keep,
+            empty: &self.empty,
+            memory_limit: self.memory_limit,
+            is_compared: request.is_subset && request.report,
+        };
+        let spool = self.new_spool()?;
+        let Part { catalog, lookups, derived, pinned, selected, whole } =
+            selecting.read(&self.catalog, &spool).await?;
+        self.catalog = catalog;
+        large_objects::read(&self.snapshot.client, &self.catalog, &spool).await?;
+        let identifiers =
+            masks::unspooled_identifiers(context, self.finder(), self.config, &spool, true).await?;
+        let reading = Reading { spool, identifiers, pinned, surveyed: Some((lookups, derived)) };
+        let analysed = self.let_go_and_analyse(reading, context).await?;
+        Ok((Analysed { whole, ..analysed }, Some(selected)))
+    }
+
+    fn new_spool(&self) -> Result<Spool> {
+        let tables = self.catalog.tables.len();
+        if self.abridges { Spool::abridged(tables) } else { Spool::new(tables) }
+    }
+
+    fn finder(&self) -> Finder<'_> {
+        Finder { client: &self.snapshot.client, catalog: &self.catalog }
+    }
+
+    /// Reads all rows.
+    pub async fn rows(&self, context: &Context) -> Result<Reading> {
+        let Opening { snapshot, catalog, config, empty, .. } = self;
+        self.check_size().await?;
+        let spool = self.new_spool()?;
+        let queue = read::queue(catalog, empty).into();
+        let reader =
+            read::Reader { snapshot, catalog, config, progress: &context.progress, spool: &spool, queue };
+        read::rows(&context.source, reader, context.jobs).await?;
+        let identifiers = masks::unspooled_identifiers(context, self.finder(), config, &spool, false).await?;
+        Ok(Reading { spool, identifiers, pinned: Vec::new(), surveyed: None })
+    }
+
+    /// Refuses a source that is too large before it is read. Its rows are counted only if its pages could hold too many.
+    async fn check_size(&self) -> Result<()> {
+        const SMALLEST_ROW: u64 = 28;
+        let most_rows: Vec<_> =
+            self.catalog.tables.iter().map(|table| table.heap_bytes / SMALLEST_ROW).collect();
+        if check_source(&self.catalog, &most_rows, self.memory_limit).is_ok() {
+            return Ok(());
+        }
+        check_source(&self.catalog, &Sampler::new(self.finder(), &self.empty).await?.rows, self.memory_limit)
+    }
+
+    async fn let_go_and_analyse(self, reading: Reading, context: &Context) -> Result<Analysed> {
         begin_anew(&self.snapshot.client, READ_ONLY).await?;
-        Ok(self.analyse(spool, context)?.0)
+        Ok(self.analyse(reading, context)?.0)
     }
 
-    pub async fn rows(&self, context: &Context) -> Result<Spool> {
-        read::rows(
-            &context.source,
-            &self.snapshot,
-            &self.catalog,
-            self.config,
-            &self.empty,
-            context.jobs,
-            &context.progress,
-        )
-        .await
-    }
-
-    pub fn analyse(self, spool: Spool, context: &Context) -> Result<(Analysed, Client)> {
-        let Opening { snapshot, mut catalog, memory_limit, config, keep, empty } = self;
+    pub fn analyse(self, reading: Reading, context: &Context) -> Result<(Analysed, Client)> {
+        let Opening { snapshot, mut catalog, config, keep, empty, .. } = self;
+        let Reading { spool, identifiers, pinned, surveyed } = reading;
         context.progress.begin("analysing", 1);
         let analysed = context.compute(|| {
-            check_source(&catalog, &spool, memory_limit)?;
             let mut digests = scan(&catalog, &spool)?;
-            links::find(&mut catalog, &digests, config);
+            match &surveyed {
+                Some((_, derived)) => {
+                    recompute(&catalog, derived, &digests, &spool)?;
+                    digests = scan(&catalog, &spool)?;
+                }
+                None => links::find(&mut catalog, &digests, config),
+            }
             configure::spread_masks(&mut catalog, config)?;
             links::cut_off(&mut catalog, &digests, &empty)?;
-            if mask::apply(&catalog, &digests, &spool)? {
-                digests.clear();
-                digests = scan(&catalog, &spool)?;
-            }
-            mask::check(&catalog, &digests, config)?;
-            anyhow::Ok(Analysed {
-                analysis: analyse(catalog, &digests, &spool, config, keep)?,
-                scan: digests,
-                spool: Arc::new(spool),
-            })
+            let leaks = masks::apply(&catalog, config, &spool, identifiers, &mut digests)?;
+            let keep = surveyed.as_ref().map(|(lookups, _)| &lookups[..]).or(keep);
+            let mut analysis = analyse(catalog, &digests, &spool, config, keep)?;
+            Arc::make_mut(&mut analysis.source).pin(&pinned);
+            anyhow::Ok(Analysed { analysis, scan: digests, spool: Arc::new(spool), leaks, whole: None })
         });
         Ok((analysed?, snapshot.client))
     }

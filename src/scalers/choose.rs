@@ -144,13 +144,16 @@ fn growth(order: &ScaleRequest, table: TableId) -> f64 {
     f64::from(order.rows[table]) / f64::from(order.source.rows[table].max(1))
 }
 
-/// Rows that a lookup points at stay, and so does every row of a copy that goes on from the source's present.
+/// Pinned rows and those that a lookup points at stay, and so does every row of a copy that goes on from the source's present.
 fn least_copies(order: &ScaleRequest, table: TableId) -> Vec<u32> {
     let (source, schema) = (order.source, &order.source.schema);
     let grows = order.rows[table] >= source.rows[table];
     let mut least = vec![u32::from(grows && order.future.is_some()); source.rows[table] as usize];
     for link in schema.links_into(table).filter(|&link| schema.tables[schema.links[link].child].lookup) {
         source.fields[link].iter().filter(|&&row| row != NULL).for_each(|&row| least[row as usize] = 1);
+    }
+    for row in source.pinned_in(table) {
+        least[row as usize] = 1;
     }
     least
 }

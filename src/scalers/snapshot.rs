@@ -116,5 +116,13 @@ pub fn as_source(source: &Source, layout: Layout) -> Source {
     let mut traits = source.traits.clone();
     traits.iter_mut().zip(templates).for_each(|(traits, templates)| pick(traits, templates));
     let rows = templates.iter().map(|templates| templates.len() as u32).collect();
-    Source { schema: source.schema.clone(), rows, fields: layout.fields, births, traits, rules }
+    Source {
+        schema: source.schema.clone(),
+        rows,
+        fields: layout.fields,
+        births,
+        traits,
+        rules,
+        pinned: Default::default(),
+    }
 }

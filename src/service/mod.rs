@@ -139,7 +139,9 @@ impl Worker<'_> {
             Err(_) if cancel.is_cancelled() => ("cancelled", None),
             Err(error) => ("failed", Some(explain(error))),
         };
+        // A config with a `mask_sql` may hold a salt, which must not stay beside the copy.
         let sql = "update aspect.job set state = $2, error = $3, report = $4::text::json, finished_at = now(),
+                   options = case when options ->> 'config' ~ 'mask_sql' then options - 'config' else options end,
                    progress = case when $2 = 'done' then 1 else progress end, step = case when $2 <> 'done' then step end where id = $1";
         let report = outcome.ok().map(|report| serde_json::to_string(&report)).transpose()?;
         sqlx::query(sql).bind(id).bind(state).bind(&error).bind(report).execute(&mut connection).await?;

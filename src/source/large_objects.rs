@@ -1,6 +1,8 @@
 //! Finds the columns that hold large objects, and reads those objects. A row holds only an id, and a copy that kept it
 //! would share the file with the source, or point at nothing.
 
+use std::collections::BTreeSet;
+
 use anyhow::{Context, Result, ensure};
 use itertools::Itertools;
 use tokio_postgres::Client;
@@ -75,18 +77,22 @@ fn ids(table: &Table, column: &Column, config: &Config) -> String {
     format!("select t.{}::oid as id from {} t", ident(&column.name), masked_rows(table, config))
 }
 
-/// Spools the large objects of the marked columns, each once.
-pub async fn read(client: &Client, catalog: &Catalog, config: &Config, spool: &Spool) -> Result<()> {
-    let mut queries = Vec::new();
-    for table in &catalog.tables {
-        let holders = table.columns.iter().filter(|column| column.holds_large_objects);
-        queries.extend(holders.map(|column| ids(table, column, config)));
+/// Spools the large objects that the spooled rows hold in their marked columns, each once.
+pub async fn read(client: &Client, catalog: &Catalog, spool: &Spool) -> Result<()> {
+    let mut ids = BTreeSet::new();
+    for (id, table) in catalog.tables.iter().enumerate() {
+        for column in table.columns.iter().positions(|column| column.holds_large_objects) {
+            let values = spool.column(id, column)?;
+            ids.extend(
+                values.iter().flatten().filter_map(|bytes| bytes.try_into().ok()).map(u32::from_be_bytes),
+            );
+        }
     }
-    if queries.is_empty() {
+    if ids.is_empty() {
         return Ok(());
     }
     let sql = include_str!("../../sql/catalog/large_objects.sql");
-    let sql = sql.replace("(:ids)", &format!("({})", queries.iter().format(" union ")));
+    let sql = sql.replace("(:ids)", &format!("(select unnest('{{{}}}'::oid[]))", ids.iter().format(",")));
     let done = copy_query(client, &sql, |rows| spool.push(spool.large_objects(), rows)).await;
     done.context("cannot read the large objects")
 }

@@ -3,6 +3,8 @@
 pub mod catalog;
 pub mod ddl;
 pub mod large_objects;
+pub mod personal;
 pub mod preflight;
 pub mod read;
+pub mod select;
 pub mod snapshot;

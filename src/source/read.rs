@@ -49,7 +49,12 @@ pub fn search_path(schemas: &[String]) -> String {
 
 /// A subquery with a table's columns as the config's SQL masks leave them.
 pub fn masked_rows(table: &Table, config: &Config) -> String {
-    let own = |name: &str| config.columns.get(&format!("{}.{name}", table.label))?.mask_sql.as_ref();
+    masked_rows_where(table, config, "true")
+}
+
+/// The same for the rows that meet a condition on their real values.
+fn masked_rows_where(table: &Table, config: &Config, condition: &str) -> String {
+    let own = |name: &str| config.mask_sql(&format!("{}.{name}", table.label));
     let stored = table.columns.iter().filter(|column| column.generated.is_none()).map(|column| {
         match own(&column.name) {
             Some(sql) => format!("(\n{sql}\n)::{} as {}", column.type_name, ident(&column.name)),
@@ -66,14 +71,14 @@ pub fn masked_rows(table: &Table, config: &Config) -> String {
     // Without the offset, a volatile mask would be drawn again for each use.
     let fence = if table.columns.iter().any(|column| own(&column.name).is_some()) { " offset 0" } else { "" };
     format!(
-        "(select *{} from (select {stored} from {}{fence}) t)",
+        "(select *{} from (select {stored} from {} where {condition}{fence}) t)",
         generated.format(""),
         table.only(&table.qualified())
     )
 }
 
 /// With `members`, only the rows that are stored in those tables.
-fn select(table: &Table, config: &Config, members: &[u32]) -> String {
+fn select(table: &Table, config: &Config, condition: &str, members: &[u32]) -> String {
     let mut fields =
         table.columns.iter().map(|c| format!("{}::{}", ident(&c.name), c.wire_type.sql())).collect_vec();
     for unique in &table.uniques {
@@ -98,25 +103,25 @@ fn select(table: &Table, config: &Config, members: &[u32]) -> String {
         }
         _ => String::new(),
     };
-    format!("select {} from {} t{filter}{order}", fields.join(", "), masked_rows(table, config))
+    format!(
+        "select {} from {} t{filter}{order}",
+        fields.join(", "),
+        masked_rows_where(table, config, condition)
+    )
 }
 
-/// Copies all rows into a spool, largest tables first, on up to `jobs` connections.
-pub async fn rows(
-    database: &Database,
-    snapshot: &Snapshot,
-    catalog: &Catalog,
-    config: &Config,
-    skipped: &[bool],
-    jobs: usize,
-    progress: &Progress,
-) -> Result<Spool> {
+/// The tables that are not `skipped`, the largest last.
+pub fn queue(catalog: &Catalog, skipped: &[bool]) -> Vec<TableId> {
     let tables = (0..catalog.tables.len()).filter(|&table| !skipped[table]);
-    let tables = tables.sorted_by_key(|&table| catalog.tables[table].heap_bytes).collect_vec();
+    tables.sorted_by_key(|&table| catalog.tables[table].heap_bytes).collect()
+}
+
+/// Copies all rows of the reader's queue into its spool, on up to `jobs` connections.
+pub async fn rows(database: &Database, reader: Reader<'_>, jobs: usize) -> Result<()> {
+    let Reader { snapshot, catalog, progress, spool, .. } = reader;
+    let tables = reader.queue.lock().expect("no holder panics").clone();
     progress.begin("reading", tables.iter().map(|&table| catalog.tables[table].heap_bytes).sum());
     let helpers = 1..jobs.min(tables.len());
-    let spool = Spool::new(catalog.tables.len())?;
-    let reader = Reader { snapshot, catalog, config, progress, spool: &spool, queue: Mutex::new(tables) };
 
     let export = snapshot.export().await?;
     let is_drained = CancellationToken::new();
@@ -133,18 +138,17 @@ pub async fn rows(
     tokio::try_join!(lead, futures_util::future::try_join_all(helpers.map(help)))?;
     // A helper may have handed a table back.
     reader.drain().await?;
-    large_objects::read(&snapshot.client, catalog, config, &spool).await?;
-    Ok(spool)
+    large_objects::read(&snapshot.client, catalog, spool).await
 }
 
-struct Reader<'a> {
-    snapshot: &'a Snapshot,
-    catalog: &'a Catalog,
-    config: &'a Config,
-    progress: &'a Progress,
-    spool: &'a Spool,
+pub struct Reader<'a> {
+    pub snapshot: &'a Snapshot,
+    pub catalog: &'a Catalog,
+    pub config: &'a Config,
+    pub progress: &'a Progress,
+    pub spool: &'a Spool,
     /// The tables that nobody reads yet, the largest last.
-    queue: Mutex<Vec<TableId>>,
+    pub queue: Mutex<Vec<TableId>>,
 }
 
 impl Reader<'_> {
@@ -180,8 +184,8 @@ impl Reader<'_> {
 
     async fn read(&self, client: &Client, id: TableId) -> Result<()> {
         let table = &self.catalog.tables[id];
-        let sql = select(table, self.config, self.snapshot.members(table.oid));
-        let done = copy_query(client, &sql, |rows| self.spool.push(id, rows)).await;
+        let sql = select(table, self.config, "true", self.snapshot.members(table.oid));
+        let done = copy_query(client, &sql, |rows| self.spool.receive(id, table, rows)).await;
         done.with_context(|| format!("cannot read `{}`", table.label))?;
         // Renaming a schema takes no lock on its tables, and can give their names to others.
         let named = client.query_one("select to_regclass($1)::oid", &[&table.qualified()]).await?;
@@ -212,7 +216,18 @@ pub async fn copy_out(
     config: &Config,
     take: impl FnMut(&[u8]) -> Result<()>,
 ) -> Result<()> {
-    let done = copy_query(client, &select(table, config, &[]), take).await;
+    copy_out_where(client, table, config, "true", take).await
+}
+
+/// The same for the rows that meet a condition.
+pub async fn copy_out_where(
+    client: &Client,
+    table: &Table,
+    config: &Config,
+    condition: &str,
+    take: impl FnMut(&[u8]) -> Result<()>,
+) -> Result<()> {
+    let done = copy_query(client, &select(table, config, condition, &[]), take).await;
     done.with_context(|| format!("cannot read `{}`", table.label))
 }
 

@@ -1,7 +1,11 @@
 //! The source's rows in a local file, so that its snapshot is held only for one pass, and memory for none.
 
+mod abridge;
 pub mod decimal;
+pub mod leaves;
 pub mod paged;
+mod rewrite;
+pub mod scalar;
 pub mod wire;
 
 use std::fs::File;
@@ -28,6 +32,9 @@ pub struct Spool {
     end: AtomicU64,
     /// By table.
     chunks: Vec<Mutex<Vec<Chunk>>>,
+    /// By table, the bytes that abridging has left out.
+    omitted: Vec<AtomicU64>,
+    is_abridged: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -40,7 +47,14 @@ struct Chunk {
 impl Spool {
     pub fn new(tables: usize) -> Result<Spool> {
         let chunks = (0..=tables).map(|_| Mutex::default()).collect();
-        Ok(Spool { file: tempfile::tempfile().context(REMEDY)?, end: AtomicU64::new(0), chunks })
+        let omitted = (0..=tables).map(|_| AtomicU64::new(0)).collect();
+        Ok(Spool {
+            file: tempfile::tempfile().context(REMEDY)?,
+            end: AtomicU64::new(0),
+            chunks,
+            omitted,
+            is_abridged: false,
+        })
     }
 
     pub fn tables(&self) -> usize {
@@ -61,7 +75,9 @@ impl Spool {
     }
 
     pub fn bytes_of(&self, table: TableId) -> u64 {
-        self.chunks[table].lock().expect("no holder panics").iter().map(|chunk| chunk.length as u64).sum()
+        let chunks = self.chunks[table].lock().expect("no holder panics");
+        self.omitted[table].load(Ordering::Relaxed)
+            + chunks.iter().map(|chunk| chunk.length as u64).sum::<u64>()
     }
 
     /// Adds whole rows to a table.

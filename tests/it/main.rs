@@ -8,6 +8,7 @@ mod future;
 mod generated;
 mod keys;
 mod large_objects;
+mod masks;
 mod migrations;
 mod objects;
 mod page;
@@ -18,6 +19,8 @@ mod scale;
 #[path = "../../src/connect/server.rs"]
 mod server;
 mod service;
+mod subset;
+mod subset_properties;
 mod support;
 mod targets;
 mod values;

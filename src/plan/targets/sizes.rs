@@ -49,7 +49,8 @@ pub fn plan(
         rows if rows == 0 || schema.tables[table].lookup => f64::from(rows),
         _ => exact.get(&table).copied().unwrap_or(base[table] * factors[table]),
     };
-    let rows = (0..schema.tables.len()).map(size).collect_vec();
+    let pinned = |table: TableId| source.pinned_in(table).count() as f64;
+    let rows = (0..schema.tables.len()).map(|table| size(table).max(pinned(table))).collect_vec();
     if let Some(table) = rows.iter().position(|&rows| rows > MAX_ROWS) {
         let (name, most) = (&schema.tables[table].name, count(MAX_ROWS as u64));
         return Err(

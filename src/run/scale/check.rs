@@ -2,7 +2,7 @@
 
 use anyhow::{Result, bail};
 
-use crate::analysis::configure;
+use crate::analysis::{configure, masks};
 use crate::connect::Identity;
 use crate::error::Usage;
 use crate::run::open::Opening;
@@ -39,6 +39,7 @@ pub async fn check<'a>(context: &Context, request: &'a Request) -> Result<Checke
         )));
     }
     configure::listed(&opening.catalog, "--rows", request.rows.keys())?;
+    masks::check_strict(&opening.catalog, &request.config, &request.empty)?;
     let ddl = SchemaDdl::read(&opening.snapshot.client, &opening.catalog, elsewhere).await?;
     let naming = Naming::new(&request.schemas, &request.into, &ddl)?;
     if let Some(name) = naming.targets().iter().find(|&name| !elsewhere && naming.0.contains_key(name)) {

@@ -5,11 +5,14 @@ use std::sync::Arc;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
+use crate::analysis::personal::search::Leak;
 use crate::analysis::scan::scan;
 use crate::analysis::{Analysed, Analysis, analyse};
 use crate::catalog::Catalog;
 use crate::model::{Dataset, Source};
+use crate::model::{Row, TableId};
 use crate::plan::Plan;
+use crate::plan::selection::Selected;
 use crate::plan::trust::Trust;
 use crate::report::run::Errors;
 use crate::rows::Strategies;
@@ -35,6 +38,10 @@ pub struct Checkpoint {
     pub plan: Plan,
     pub before: Errors,
     pub lookups: Vec<String>,
+    pub selected: Option<Selected>,
+    pub has_staged_rows: bool,
+    pub leaks: Vec<Leak>,
+    pub pinned: Vec<(TableId, Row)>,
     pub trust: Option<Trust>,
 }
 
@@ -64,9 +71,12 @@ pub async fn recover(
     let analysis = context.compute(|| {
         let scan = scan(&checkpoint.catalog, &spool)?;
         let lookups = Some(&checkpoint.lookups[..]);
-        let analysis = analyse(checkpoint.catalog.clone(), &scan, &spool, &request.config, lookups)?;
-        let mut analysed = Analysed { analysis, scan, spool: spool.clone() };
-        plan.restore_rules(&mut analysed, request)?;
+        let mut analysis = analyse(checkpoint.catalog.clone(), &scan, &spool, &request.config, lookups)?;
+        Arc::make_mut(&mut analysis.source).pin(&checkpoint.pinned);
+        let mut analysed = Analysed { analysis, scan, spool: spool.clone(), leaks: Vec::new(), whole: None };
+        if !plan.is_subset {
+            plan.restore_rules(&mut analysed, request)?;
+        }
         anyhow::Ok(analysed.analysis)
     })?;
     let data = if run.stage == Stage::Staged || plan.outlook.is_some() {

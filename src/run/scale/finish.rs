@@ -6,6 +6,7 @@ use anyhow::Result;
 use itertools::Itertools;
 
 use super::checkpoint::{Checkpoint, RunMemory, Scaled};
+use super::staging;
 use super::{batches, blocks};
 use crate::analysis;
 use crate::measure;
@@ -44,7 +45,7 @@ pub async fn finish(
             context.compute(|| RowGenerator::new(analysis, checkpoint.strategies.clone(), rows, spool))?;
         publish(context, request, &checkpoint, generator, &mut run).await?;
     }
-    let Checkpoint { catalog, naming, plan, before, lookups, trust, .. } = checkpoint;
+    let Checkpoint { catalog, naming, plan, before, lookups, trust, selected, leaks, .. } = checkpoint;
     let schema = analysis::schema(&catalog, &analysis::listed(&catalog, &lookups));
     // A copy that no tool aimed at any feature has only its sizes to be measured against.
     let has_features = plan.outlook.is_none() || !plan.targets.features.is_empty();
@@ -89,6 +90,8 @@ pub async fn finish(
         before,
         after,
         notes,
+        selection: selected,
+        leaks,
         ..Report::of(run.get::<Option<_>>("schedule").await?.unwrap_or_default())
     };
     close(context, report, run).await
@@ -129,5 +132,6 @@ async fn publish(
     run.begin().await?;
     swap::swap(&mut run.connection, run.id, &request.schemas, naming, ddl, request.replace).await?;
     run.note(&[&ddl.notes[..], &notes].concat()).await?;
+    staging::forget_mask_sql(request, run).await?;
     run.commit(Stage::Published).await
 }

@@ -7,6 +7,7 @@ mod checkpoint;
 mod finish;
 mod prepare;
 mod restart;
+mod staging;
 
 use self::check::{Checked, check};
 use self::checkpoint::{Checkpoint, recover};
@@ -28,14 +29,15 @@ pub const PATIENCE: Duration = Duration::from_secs(5);
 
 /// Reads the source and plans, but writes nothing.
 pub async fn dry_run(context: &Context, request: &Request) -> Result<Estimate> {
-    let checked = check(context, request).await?;
+    let mut checked = check(context, request).await?;
+    checked.opening.abridges = true;
     swap::check(&mut context.target.sqlx().await?, &checked.naming.targets(), request.replace).await?;
-    let mut analysed = checked.opening.finish(context).await?;
+    let (mut analysed, selection) = checked.opening.finish_selection(context, request).await?;
     let (plan, _, estimate) = plan(context, request, &mut analysed)?;
     if let Err(error) = estimate.check(request.memory_limit, &plan) {
         tracing::warn!("{error}");
     }
-    Ok(estimate)
+    Ok(estimate.with_selection(selection))
 }
 
 /// `tag` lets the caller find the run again.
@@ -58,14 +60,20 @@ pub async fn resume(context: &Context, mut run: Run) -> Result<Report> {
     if is_outdated && run.stage == Stage::Published {
         return close(context, restart::report_of_published(&request, &mut run).await?, run).await;
     }
-    if run.stage == Stage::Started || is_outdated {
+    let must_rewind = is_outdated || restart::lacks_rows(&mut run).await?;
+    if run.stage == Stage::Started || must_rewind {
+        ensure!(
+            !request.config.is_redacted(),
+            "run {} has to read its source again, and no longer has its `mask_sql`; drop it and start another",
+            run.id
+        );
         let source = Identity::of(&context.source.read().await?).await?.stored();
         ensure!(
             source == run.get::<String>("source_database").await?,
             "run {} has to read its source again, and this is not its source; give the source with --db and the target with --to-db",
             run.id
         );
-        if is_outdated {
+        if must_rewind {
             restart::rewind(&mut run).await?;
         }
         return from_start(context, &request, check(context, &request).await?, run).await;
@@ -105,11 +113,6 @@ async fn from_start(
             return Err(error);
         }
     };
-    context.progress.begin("staging", memory.spool.bytes());
-    run.begin().await?;
-    run.stage(&memory.spool, |bytes| context.progress.advance(bytes)).await?;
-    run.set("plan", &checkpoint).await?;
-    run.set("targets", &checkpoint.plan.cut.is_none().then_some(&checkpoint.plan.targets)).await?;
-    run.commit(Stage::Staged).await?;
+    staging::stage(context, request, &checkpoint, &memory, &mut run).await?;
     finish(context, request, checkpoint, Some(memory), run).await
 }

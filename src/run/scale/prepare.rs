@@ -4,6 +4,7 @@ use anyhow::Result;
 
 use super::check::Checked;
 use super::checkpoint::{Checkpoint, FORMAT, RunMemory, Scaled};
+use super::staging;
 use crate::analysis::Analysed;
 use crate::model::Dataset;
 use crate::model::FeatureInstances;
@@ -12,6 +13,7 @@ use crate::plan::trust::{self, Trust};
 use crate::report::run::Errors;
 use crate::rows::Strategies;
 use crate::rows::layout::Extent;
+use crate::rows::mask::leaks;
 use crate::run::tweak::{self};
 use crate::run::{Context, Estimate, Request};
 use crate::source::preflight::Preflight;
@@ -41,11 +43,12 @@ pub async fn prepare(
 ) -> Result<(Checkpoint, RunMemory)> {
     let Checked { mut opening, ddl, naming, is_cluster, .. } = checked;
     opening.memory_limit = request.memory_limit;
-    let mut analysed = opening.finish(context).await?;
+    let (mut analysed, selected) = opening.finish_selection(context, request).await?;
+    leaks::check_strict(&analysed.leaks, &request.config)?;
     let (mut plan, mut strategies, estimate) = plan(context, request, &mut analysed)?;
     estimate.check(request.memory_limit, &plan)?;
     let trust = trust(context, request, &analysed, &mut plan)?;
-    let Analysed { analysis, spool, scan } = analysed;
+    let Analysed { analysis, spool, scan, leaks, .. } = analysed;
     let choose = || Distribution::choose(&analysis, &scan, &strategies, &request.config);
     let distribution = is_cluster.then(choose).transpose()?;
     drop(scan);
@@ -88,6 +91,10 @@ pub async fn prepare(
         plan,
         before,
         lookups,
+        selected,
+        has_staged_rows: staging::is_worthwhile(&spool, &data),
+        leaks,
+        pinned: analysis.source.pinned.iter().copied().collect(),
     };
     Ok((checkpoint, RunMemory { analysis, spool, data }))
 }

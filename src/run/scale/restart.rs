@@ -1,9 +1,10 @@
-//! Runs that an older release left unfinished, whose checkpoints this one does not read.
+//! Unfinished runs that have to start again: those that staged no rows, and those of another release, whose
+//! checkpoints this one does not read.
 
 use anyhow::Result;
 use serde::Deserialize;
 
-use super::checkpoint::FORMAT;
+use super::checkpoint::{Checkpoint, FORMAT};
 use crate::model::Targets;
 use crate::report::Report;
 use crate::run::Request;
@@ -29,10 +30,16 @@ pub async fn is_outdated(run: &mut Run) -> Result<bool> {
     Ok(run.get::<Option<Outline>>("plan").await?.is_some_and(|outline| outline.format != FORMAT))
 }
 
+/// Whether a run still needs the source's rows, and did not stage them.
+pub async fn lacks_rows(run: &mut Run) -> Result<bool> {
+    let checkpoint: Option<Checkpoint> = run.get("plan").await?;
+    Ok(run.stage < Stage::Published && checkpoint.is_some_and(|checkpoint| !checkpoint.has_staged_rows))
+}
+
 /// Clears all but the run's request, so that it starts again.
 pub async fn rewind(run: &mut Run) -> Result<()> {
     tracing::warn!(
-        "run {} was begun by another release of Aspect, and starts again from its request",
+        "run {} staged no rows that this release of Aspect can use, and starts again from its request",
         run.id
     );
     run.clear("build").await?;

@@ -11,6 +11,7 @@ use tokio_postgres::Client;
 use self::trial::{applied, one_of, sample};
 use self::vary::Varying;
 use crate::analysis::Analysis;
+use crate::analysis::masks::all_columns;
 use crate::catalog::{Column, ColumnId, WireType};
 use crate::config::{Config, Mask};
 use crate::model::TableId;
@@ -95,8 +96,11 @@ impl Preflight<'_> {
             columns: catalog.tables.iter().map(|t| vec![ColumnStrategy::Copy; t.columns.len()]).collect(),
             ..Strategies::default()
         };
-        for (name, own) in &self.config.columns {
-            let Some(at) = catalog.column(name) else { continue };
+        for at in all_columns(catalog) {
+            let name = catalog.column_name(at.0, at.1);
+            let Some(own) = self.config.columns.get(&name).or(self.config.mask_entry(&name)) else {
+                continue;
+            };
             let column = self.column(at);
             let too_long = own.frequencies.keys().find(|text| {
                 column.wire_type == WireType::Text
@@ -109,14 +113,15 @@ impl Preflight<'_> {
             );
             let masked = || Ok::<_, anyhow::Error>(sample(&self.spool.column(at.0, at.1)?));
             let new = [
-                (own.mask == Some(Mask::Null) || own.null_share.is_some_and(|share| share > 0.0))
+                (column.mask == Some(Mask::Null) || own.null_share.is_some_and(|share| share > 0.0))
                     .then(|| "null".into()),
-                own.mask
-                    .filter(|&mask| mask != Mask::Null)
+                column
+                    .mask
+                    .filter(|&mask| mask != Mask::Null && column.wire_type == WireType::Text)
                     .map(|_| masked())
                     .transpose()?
                     .map(|texts| one_of(&texts)),
-                own.mask_sql.as_ref().map(|_| ident(&column.name)),
+                self.config.mask_sql(&name).map(|_| ident(&column.name)),
                 (!own.frequencies.is_empty()).then(|| one_of(&own.frequencies.keys().cloned().collect_vec())),
             ];
             for new in new.into_iter().flatten() {

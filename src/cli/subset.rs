@@ -1,0 +1,57 @@
+//! `aspect subset`.
+
+use anyhow::Result;
+
+use super::common::{OutputArgs, SourceArgs, show};
+use super::interrupt::advise;
+use super::scale::TargetArgs;
+use super::selection::SelectionArgs;
+use crate::report::page;
+use crate::run::{Request, Tweaking, scale};
+use crate::text::parse_bytes;
+
+/// Copy a part of the real rows, each under its own key and parents
+#[derive(Debug, clap::Args)]
+#[command(group = clap::ArgGroup::new("part").required(true).multiple(true).args(["where", "share", "pin"]))]
+#[command(after_help = "Examples:
+  aspect subset --schema app --into acme --where 'tenants: id = 7'
+  aspect subset --db $REPLICA --to-db $LAPTOP --share 0.01 --pin 'users: is_superuser' --config masks.toml")]
+pub struct Args {
+    #[command(flatten)]
+    source: SourceArgs,
+    /// Estimate rows, disk and memory, and write nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// Do not hold the copy's features against the source's
+    #[arg(long)]
+    no_report: bool,
+    /// Refuse a run that needs more memory, such as 2GB [default: what is free]
+    #[arg(long, value_name = "SIZE", value_parser = parse_bytes)]
+    memory_limit: Option<u64>,
+    #[command(flatten)]
+    selection: SelectionArgs,
+    /// Another seed makes --share choose other rows
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    seed: u64,
+    #[command(flatten)]
+    target: TargetArgs,
+    #[command(flatten)]
+    output: OutputArgs,
+}
+
+pub async fn run(args: Args) -> Result<()> {
+    let request = Request {
+        selection: args.selection.selection(),
+        is_subset: true,
+        tweaking: Tweaking { seed: args.seed, tools: Some(Vec::new()), ..Tweaking::default() },
+        report: !args.no_report,
+        memory_limit: args.memory_limit,
+        ..args.target.request(&args.source)?
+    };
+    args.output.check()?;
+    let context = args.source.database.context(args.target.to_db.as_deref(), &[])?;
+    if args.dry_run {
+        return show(&scale::dry_run(&context, &request).await?, args.output.json);
+    }
+    args.output.show(&advise(&context, scale::scale(&context, &request, None).await).await?, page::of_run)
+}

@@ -1,0 +1,144 @@
+//! Asks the source's server which rows meet a condition or lie at the other end of a link.
+//! Only the rows' places come back, and nothing is written, so a standby can answer.
+
+use anyhow::{Context, Result};
+use futures_util::TryStreamExt;
+use itertools::Itertools;
+use tokio_postgres::Client;
+use tokio_postgres::types::{ToSql, Type};
+
+use super::rows::{BATCH, RowId, is_among};
+use crate::catalog::{Catalog, Link, WireType};
+use crate::model::{Row, TableId};
+use crate::plan::selection::RowCondition;
+use crate::plan::selection::graph::Edge;
+use crate::sql::{ident, literal};
+
+#[derive(Clone, Copy)]
+pub struct Finder<'a> {
+    pub client: &'a Client,
+    pub catalog: &'a Catalog,
+}
+
+impl Finder<'_> {
+    /// A table as a FROM clause names it.
+    pub fn relation(&self, table: TableId) -> String {
+        let table = &self.catalog.tables[table];
+        table.only(&table.qualified())
+    }
+
+    /// Hands each row of a query's result to `visit`, without holding them all.
+    pub async fn each(&self, sql: &str, mut visit: impl FnMut(tokio_postgres::Row)) -> Result<()> {
+        let no_parameters: [(&(dyn ToSql + Sync), Type); 0] = [];
+        let mut rows = std::pin::pin!(self.client.query_typed_raw(sql, no_parameters).await?);
+        while let Some(row) = rows.try_next().await? {
+            visit(row);
+        }
+        Ok(())
+    }
+
+    /// The result of a query for `tableoid` and `ctid`.
+    pub async fn rows(&self, sql: &str) -> Result<Vec<RowId>> {
+        let mut rows = Vec::new();
+        self.each(sql, |row| rows.push(RowId::of(&row))).await?;
+        Ok(rows)
+    }
+
+    /// The rows that meet all of some conditions on one table.
+    pub async fn matching(&self, table: TableId, conditions: &[&RowCondition]) -> Result<Vec<RowId>> {
+        let all = conditions.iter().map(|condition| format!("(\n{}\n)", condition.sql)).join(" and ");
+        self.rows(&format!("select tableoid, ctid from {} where {all}", self.relation(table))).await
+    }
+
+    /// Where some rows come when their table is read whole.
+    pub async fn positions(&self, table: TableId, rows: &[RowId]) -> Result<Vec<Row>> {
+        let sql = format!(
+            "select position - 1 from (select row_number() over () as position, tableoid, ctid from {}) c where {}",
+            self.relation(table),
+            is_among("c", rows)
+        );
+        let mut positions = Vec::new();
+        self.each(&sql, |row| positions.push(row.get::<_, i64>(0) as Row)).await?;
+        Ok(positions)
+    }
+
+    /// Fails if the server would not take a condition.
+    pub async fn check(&self, condition: &RowCondition) -> Result<()> {
+        let sql =
+            format!("select from {} where (\n{}\n) limit 0", self.relation(condition.table), condition.sql);
+        self.each(&sql, drop).await
+    }
+
+    /// The children of some rows that meet `filter`, a condition on `c`. No statement gives more than `limit`.
+    pub async fn children(
+        &self,
+        edge: &Edge,
+        parents: &[RowId],
+        filter: &str,
+        limit: usize,
+    ) -> Result<Vec<RowId>> {
+        let mut children = Vec::new();
+        for batch in parents.chunks(BATCH) {
+            // Inside a subquery of its own, the search is planned for all of its rows and not for the first few.
+            let sql = format!(
+                "with found as materialized (
+                     select c.tableoid as partition, c.ctid as place from {} c
+                     where exists (select from {} p where {} and {}) and {filter})
+                 select * from found limit {}",
+                self.relation(edge.child),
+                self.relation(edge.parent),
+                is_among("p", batch),
+                edge.join,
+                limit.min(i64::MAX as usize),
+            );
+            children.extend(self.rows(&sql).await.with_context(|| self.failure(edge))?);
+        }
+        Ok(children)
+    }
+
+    /// The parents of some rows, or without `children` those of all rows.
+    pub async fn parents(&self, edge: &Edge, children: Option<&[RowId]>) -> Result<Vec<RowId>> {
+        let batches = match children {
+            Some(children) => children.chunks(BATCH).map(Some).collect(),
+            None => vec![None],
+        };
+        let mut parents = Vec::new();
+        for batch in batches {
+            let sql = format!(
+                "select p.tableoid, p.ctid from {} p where exists (select from {} c where {} and {})",
+                self.relation(edge.parent),
+                self.relation(edge.child),
+                batch.map_or("true".into(), |batch| is_among("c", batch)),
+                edge.join,
+            );
+            parents.extend(self.rows(&sql).await.with_context(|| self.failure(edge))?);
+        }
+        Ok(parents)
+    }
+
+    fn failure(&self, edge: &Edge) -> String {
+        let [child, parent] = [edge.child, edge.parent].map(|table| &self.catalog.tables[table].label);
+        format!("cannot follow the link from `{child}` to `{parent}`")
+    }
+}
+
+/// Every way in which the catalog's rows point at each other.
+pub fn edges(catalog: &Catalog) -> Vec<Edge> {
+    let links = catalog.links.iter().enumerate();
+    links.map(|(id, link)| Edge::of_link(catalog, id, join(catalog, link))).collect()
+}
+
+fn join(catalog: &Catalog, link: &Link) -> String {
+    let child = &catalog.tables[link.child];
+    let pairs = link.columns.iter().zip(&link.keys).map(|(&column, &key)| {
+        let (column, key) = (&child.columns[column], &catalog.tables[link.parent].columns[key]);
+        // An undeclared link may keep a number or a UUID in a text column, or the other way round.
+        let is_mixed = (column.wire_type == WireType::Text) != (key.wire_type == WireType::Text);
+        let cast = if is_mixed { "::text" } else { "" };
+        format!("c.{}{cast} = p.{}{cast}", ident(&column.name), ident(&key.name))
+    });
+    let of_type = link.when.iter().map(|(column, value)| {
+        format!("c.{}::text = {}", ident(&child.columns[*column].name), literal(value))
+    });
+    pairs.chain(of_type).join(" and ")
+}

@@ -1,0 +1,153 @@
+//! Samples of a source that is too large to read.
+
+use std::collections::BTreeSet;
+
+use anyhow::Result;
+use itertools::Itertools;
+
+use super::finder::Finder;
+use super::rows::{RowId, is_among};
+use crate::analysis::names::snake;
+use crate::catalog::{ColumnId, WireType};
+use crate::model::{Cell, Counts, TableId};
+use crate::plan::selection::graph::Edge;
+use crate::sql::{ident, literal};
+
+/// So many pages tell a table's size to within a few percent.
+const PAGES_TO_COUNT: u64 = 1000;
+const PAGES_TO_SAMPLE: u64 = 200;
+
+pub struct Sampler<'a> {
+    pub finder: Finder<'a>,
+    /// By table. The rows of a large one are an estimate that needs no ANALYZE.
+    pub rows: Vec<u64>,
+    pages: Vec<u64>,
+}
+
+impl<'a> Sampler<'a> {
+    /// Tables that are `skipped` count as empty.
+    pub async fn new(finder: Finder<'a>, skipped: &[bool]) -> Result<Sampler<'a>> {
+        let oids = finder.catalog.tables.iter().map(|table| table.oid).join(",");
+        let sql = format!(
+            "select (coalesce((select sum(pg_relation_size(relid)) from pg_partition_tree(oid)), pg_relation_size(oid))
+                     / current_setting('block_size')::int)::bigint
+             from unnest('{{{oids}}}'::oid[]) with ordinality tables (oid, n) order by n"
+        );
+        let mut pages = Vec::new();
+        finder.each(&sql, |row| pages.push(row.get::<_, i64>(0) as u64)).await?;
+        let mut sampler = Sampler { finder, rows: vec![0; pages.len()], pages };
+        for table in (0..skipped.len()).filter(|&table| !skipped[table]) {
+            let (sample, share) = sampler.some_pages(table, PAGES_TO_COUNT);
+            let sql = format!("select count(*) from {sample}");
+            finder
+                .each(&sql, |row| sampler.rows[table] = (row.get::<_, i64>(0) as f64 / share) as u64)
+                .await?;
+        }
+        Ok(sampler)
+    }
+
+    /// A FROM clause for about so many of a table's pages, and their share of it.
+    fn some_pages(&self, table: TableId, pages: u64) -> (String, f64) {
+        let share = (pages as f64 / self.pages[table].max(1) as f64).min(1.0);
+        (
+            format!(
+                "{} c tablesample system ({}) repeatable (1)",
+                self.finder.relation(table),
+                100.0 * share
+            ),
+            share,
+        )
+    }
+
+    /// Up to `count` rows from all over a table.
+    pub async fn some_rows(&self, table: TableId, count: usize) -> Result<Vec<RowId>> {
+        // The few rows of a bloated table may be on any of its pages.
+        let pages_for_count = 2 * count as u64 * self.pages[table] / self.rows[table].max(1);
+        let (sample, _) = self.some_pages(table, PAGES_TO_SAMPLE.max(pages_for_count));
+        self.finder
+            .rows(&format!("select tableoid, ctid from {sample} order by hashtid(ctid), 1, 2 limit {count}"))
+            .await
+    }
+
+    /// Rows that a sample would miss, and that show an undeclared link: some in which a column with the name of a
+    /// link is not NULL, and one for each type of a polymorphic link.
+    pub async fn rare_rows(&self, table: TableId) -> Result<Vec<RowId>> {
+        let catalog = self.finder.catalog;
+        let columns = &catalog.tables[table].columns;
+        let has_column = |name: String| columns.iter().any(|column| snake(&column.name) == name);
+        let mut rows = Vec::new();
+        for (at, column) in columns.iter().enumerate() {
+            let (name, quoted) = (snake(&column.name), ident(&column.name));
+            let is_link = catalog.links.iter().any(|link| link.child == table && link.columns.contains(&at));
+            let is_type = name.strip_suffix("_type").is_some_and(|thing| has_column(format!("{thing}_id")))
+                || name.ends_with("content_type_id") && has_column("object_id".into());
+            let relation = self.finder.relation(table);
+            let sql = if is_type {
+                format!(
+                    "select tableoid, min(ctid) from {relation} group by tableoid, {quoted}::text limit 500"
+                )
+            } else if !is_link && !column.not_null && (name.ends_with("_id") || name.ends_with("_by")) {
+                format!("select tableoid, ctid from {relation} where {quoted} is not null limit 50")
+            } else {
+                continue;
+            };
+            rows.extend(self.finder.rows(&sql).await?);
+        }
+        Ok(rows)
+    }
+
+    /// Those of `values` that a table has as its key, which is a whole number, a UUID or a text.
+    pub async fn existing_keys(
+        &self,
+        table: TableId,
+        key: ColumnId,
+        values: &BTreeSet<String>,
+    ) -> Result<Vec<String>> {
+        let column = &self.finder.catalog.tables[table].columns[key];
+        let is_of_type = |value: &&String| match column.wire_type {
+            WireType::Text => true,
+            WireType::Uuid => is_uuid(value),
+            _ => value.parse::<i64>().is_ok(),
+        };
+        let list = values.iter().filter(is_of_type).map(|value| literal(value)).join(",");
+        let kind = if column.wire_type.is_integer() { "bigint" } else { column.wire_type.sql() };
+        let (key, relation) = (ident(&column.name), self.finder.relation(table));
+        let mut found = Vec::new();
+        let sql = format!("select {key}::text from {relation} where {key} = any (array[{list}]::{kind}[])");
+        self.finder.each(&sql, |row| found.push(row.get(0))).await?;
+        Ok(found)
+    }
+
+    /// How many parents have each number of children, judged by some of them.
+    pub async fn fanout(&self, edge: &Edge, parents: usize) -> Result<Counts> {
+        let sample = self.some_rows(edge.parent, parents).await?;
+        let sql = format!(
+            "select children, count(*) from (
+                 select count(*) as children from {} p join {} c on {} where {} group by p.tableoid, p.ctid
+             ) parents group by children",
+            self.finder.relation(edge.parent),
+            self.finder.relation(edge.child),
+            edge.join,
+            is_among("p", &sample),
+        );
+        let mut counts = Vec::new();
+        self.finder
+            .each(&sql, |row| counts.push((row.get::<_, i64>(0) as u32, row.get::<_, i64>(1) as usize)))
+            .await?;
+        let childless = sample.len() - counts.iter().map(|&(_, parents)| parents).sum::<usize>();
+        counts.extend((childless > 0).then_some((0, childless)));
+        let weight = self.rows[edge.parent] as f64 / sample.len().max(1) as f64;
+        let scaled = counts
+            .into_iter()
+            .map(|(children, parents)| (Cell(vec![children]), (parents as f64 * weight).round() as u64));
+        Ok(scaled.collect())
+    }
+}
+
+fn is_uuid(text: &str) -> bool {
+    let is_in_place = |(at, letter): (usize, char)| match at {
+        8 | 13 | 18 | 23 => letter == '-',
+        _ => letter.is_ascii_hexdigit(),
+    };
+    text.len() == 36 && text.char_indices().all(is_in_place)
+}
