@@ -1,21 +1,28 @@
--- The objects that a copy consists of, as (class, oid) pairs: all in the schemas $1, the tables $2, what belongs
--- to those, and the sequences that they use. With $3, for another database, also everything that they depend on.
+-- The objects that a copy consists of, as (class, oid) pairs: all in the schemas $1, the objects ($2, $3), what belongs
+-- to those, the sequences that they use and the tables that they inherit from. With $4, for another database, also
+-- everything that they depend on, apart from the objects $5, which that database has.
 with recursive member as materialized (
     select classid, objid from pg_depend where deptype = 'e'
 ), edge (classid, objid, next_class, next_id) as materialized (
     select refclassid, refobjid, classid, objid from pg_depend
-    where deptype in ('a', 'i') and refobjid >= 16384 and (classid, objid) not in (table member)
+    where (deptype in ('a', 'i') or classid = 'pg_cast'::regclass and ($4 or refclassid = 'pg_type'::regclass))
+      and refobjid >= 16384 and (classid, objid) not in (table member)
     union all
     select classid, objid, refclassid, refobjid from pg_depend
-    where objid >= 16384 and refobjid >= 16384 and deptype in ('n', 'i', 'e') and refclassid <> 'pg_namespace'::regclass
-      and ((classid, objid) not in (table member) or deptype = 'e') and classid <> 'pg_extension'::regclass
-      and ($3 or refclassid = 'pg_class'::regclass and refobjid in (select seqrelid from pg_sequence))
+    where objid >= 16384 and refobjid >= 16384 and refclassid <> 'pg_namespace'::regclass
+      and (deptype in ('n', 'i', 'e') or classid = 'pg_opclass'::regclass)
+      and classid not in ('pg_extension'::regclass, 'pg_publication_rel'::regclass)
+      and ((classid, objid) not in (table member) or deptype = 'e')
+      and refobjid not in (select unnest($5::oid[]))
+      and ($4 or refclassid = 'pg_class'::regclass and refobjid in (select seqrelid from pg_sequence))
+    union all
+    select c.tableoid, inhrelid, c.tableoid, inhparent from pg_inherits join pg_class c on c.oid = inhrelid where not relispartition
 ), wanted (classid, objid) as (
     select classid, objid from pg_depend join pg_namespace n on refclassid = 'pg_namespace'::regclass and refobjid = n.oid
     where n.nspname = any ($1::text[]) and deptype = 'n' and classid <> 'pg_extension'::regclass
       and (classid, objid) not in (table member)
     union
-    select 'pg_class'::regclass::oid, unnest($2::oid[])
+    select * from unnest($2::oid[], $3::oid[])
     union
     select next_class, next_id from wanted join edge using (classid, objid)
 )

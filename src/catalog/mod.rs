@@ -2,6 +2,7 @@
 //!
 //! SQL text in here is as PostgreSQL prints it with an empty search path.
 
+pub mod definitions;
 mod expression;
 mod parse;
 

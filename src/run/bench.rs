@@ -13,10 +13,11 @@ use serde::Serialize;
 use super::open::Opening;
 use super::{Context, Request, scale};
 use crate::catalog::WireType;
+use crate::catalog::definitions::{Kind, Section};
 use crate::plan::constraints;
 use crate::progress::Step;
 use crate::rows::ColumnStrategy;
-use crate::source::ddl::{Naming, Phase, Renamer, SchemaDdl};
+use crate::source::ddl::{Naming, Renamer, SchemaDdl};
 use crate::sql::{ident, qualified};
 use crate::text;
 
@@ -100,7 +101,7 @@ fn peak_memory() -> Result<u64> {
 async fn baseline(context: &Context, request: &Request) -> Result<(Vec<String>, Vec<String>)> {
     let opening =
         Opening::new(&context.source, &request.schemas, &request.config, request.lookups(), &[]).await?;
-    let ddl = SchemaDdl::read(&opening.snapshot.client, &opening.catalog, false).await?;
+    let ddl = SchemaDdl::read(&opening.snapshot.client, &opening.catalog, None).await?;
     let mut analysed = opening.finish(context).await?;
     let growth = vec![1.0; analysed.scan.len()];
     let strategies = constraints::decide(
@@ -114,9 +115,10 @@ async fn baseline(context: &Context, request: &Request) -> Result<(Vec<String>, 
     let (catalog, schema) = (&analysed.analysis.catalog, &analysed.analysis.source.schema);
     let naming = Naming::new(&request.schemas, &request.into, &ddl)?;
     let renamer = Renamer { ddl: &ddl, naming: &naming, extensions: &BTreeMap::new() };
-    let phases = |phases: &[Phase]| {
-        let statements = ddl.statements.iter().filter(|statement| phases.contains(&statement.phase));
-        statements.map(|statement| renamer.printed(&statement.sql)).collect_vec()
+    let section = |section: Section| {
+        let statements =
+            ddl.section(section).filter(|statement| !matches!(statement.kind, Kind::Policy { .. }));
+        statements.map(|statement| renamer.statement(statement, &renamer))
     };
 
     let path = catalog.search_path(&naming.targets());
@@ -124,7 +126,7 @@ async fn baseline(context: &Context, request: &Request) -> Result<(Vec<String>, 
         "set maintenance_work_mem = '512MB'; set work_mem = '256MB'; set check_function_bodies = off; set search_path = {path}"
     )];
     sql.extend(naming.targets().iter().map(|schema| format!("create schema {}", ident(schema))));
-    sql.extend(phases(&[Phase::Before, Phase::Function, Phase::Table]));
+    sql.extend(section(Section::BeforeRows));
     let names =
         catalog.tables.iter().map(|table| qualified(&naming.0[&table.schema], &table.name)).collect_vec();
     for (id, table) in catalog.tables.iter().enumerate() {
@@ -153,11 +155,7 @@ async fn baseline(context: &Context, request: &Request) -> Result<(Vec<String>, 
             table.only(&table.qualified())
         ));
     }
-    sql.extend(
-        [Phase::Index, Phase::Attach, Phase::Foreign, Phase::Validate]
-            .iter()
-            .flat_map(|&phase| phases(&[phase])),
-    );
+    sql.extend([Section::Indexes, Section::Keys, Section::Validations].into_iter().flat_map(section));
     sql.extend(names.iter().map(|name| format!("vacuum analyze {name}")));
     Ok((sql, naming.targets()))
 }

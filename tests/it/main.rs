@@ -4,6 +4,7 @@ mod browser;
 mod compare;
 mod connections;
 mod crashes;
+mod definitions;
 mod future;
 mod generated;
 mod keys;

@@ -9,7 +9,7 @@ use crate::run::open::Opening;
 use crate::run::tweak::{self};
 use crate::run::{Context, Request};
 use crate::source::catalog::is_cluster;
-use crate::source::ddl::{Naming, SchemaDdl, copy_names};
+use crate::source::ddl::{Naming, Provided, SchemaDdl, copy_names};
 
 /// A source whose catalog fits the request, and a target that can take the copy.
 pub struct Checked<'a> {
@@ -27,6 +27,7 @@ pub async fn check<'a>(context: &Context, request: &'a Request) -> Result<Checke
     let target = context.target.connect().await?;
     let target_database = Identity::of(&target).await?;
     let is_cluster = is_cluster(&target).await?;
+    let provided = Provided::read(&target, &copy).await?;
     drop(target);
     let mut opening =
         Opening::new(&context.source, &request.schemas, &request.config, request.lookups(), &request.empty)
@@ -40,7 +41,8 @@ pub async fn check<'a>(context: &Context, request: &'a Request) -> Result<Checke
     }
     configure::listed(&opening.catalog, "--rows", request.rows.keys())?;
     masks::check_strict(&opening.catalog, &request.config, &request.empty)?;
-    let ddl = SchemaDdl::read(&opening.snapshot.client, &opening.catalog, elsewhere).await?;
+    let ddl =
+        SchemaDdl::read(&opening.snapshot.client, &opening.catalog, elsewhere.then_some(&provided)).await?;
     let naming = Naming::new(&request.schemas, &request.into, &ddl)?;
     if let Some(name) = naming.targets().iter().find(|&name| !elsewhere && naming.0.contains_key(name)) {
         bail!(Usage(format!("the source depends on the schema `{name}`; choose another name with --into")));

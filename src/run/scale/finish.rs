@@ -100,6 +100,8 @@ pub async fn finish(
 /// Drops the working tables, and stores the report.
 pub async fn close(context: &Context, report: Report, mut run: Run) -> Result<Report> {
     run.remove_orphans().await?;
+    // The copy that this one replaced.
+    run.clear("build").await?;
     run.begin().await?;
     run.clear("work").await?;
     run.set("plan", &()).await?;
@@ -128,10 +130,11 @@ async fn publish(
         generator: Arc::new(generator),
         progress,
     };
-    let notes = build.build(&context.target, context.jobs).await?;
+    let built = build.build(&context.target, context.jobs).await?;
     run.begin().await?;
     swap::swap(&mut run.connection, run.id, &request.schemas, naming, ddl, request.replace).await?;
-    run.note(&[&ddl.notes[..], &notes].concat()).await?;
+    swap::execute(&mut run.connection, built.last_steps.join(";\n")).await?;
+    run.note(&[&ddl.notes[..], &built.notes].concat()).await?;
     staging::forget_mask_sql(request, run).await?;
     run.commit(Stage::Published).await
 }

@@ -1,150 +1,124 @@
-//! The statements that make a copy's objects, read from the source's catalog.
+//! Reads the definitions of a copy's objects from the source's catalog.
 
+mod bodies;
+mod graph;
+mod inventory;
 mod naming;
-mod triggers;
-
-use std::collections::BTreeMap;
+mod provided;
+mod reach;
+mod rename;
+mod selection;
+mod statements;
 
 use anyhow::{Context, Result};
 use itertools::Itertools;
-use serde::{Deserialize, Serialize};
 use tokio_postgres::Client;
 use tokio_postgres::types::Json;
 
-pub use self::naming::{Naming, Renamer, copy_names};
+use self::bodies::Bodies;
+use self::graph::Graph;
+use self::inventory::Inventory;
+pub use self::naming::{Naming, copy_names};
+pub use self::provided::Provided;
+pub use self::rename::Renamer;
+use self::selection::Selection;
 use crate::catalog::Catalog;
+pub use crate::catalog::definitions::SchemaDdl;
+use crate::catalog::definitions::{Extension, SchemaTraits, order};
 
-/// When a statement runs.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Phase {
-    /// Before the rows. One that needs something later, as a view may need a key, waits for `After`.
-    Before,
-    /// As `Before`; its body names the copy's schema only once everything else is built.
-    Function,
-    /// As `Before`, but it cannot wait.
-    Table,
-    Index,
-    Attach,
-    Foreign,
-    Validate,
-    After,
-    Last,
-    Security,
-    Comment,
-    Owner,
-    /// The owner of a function that runs with its owner's rights.
-    Definer,
-    Revoke,
-    Grant,
-}
+/// An object in the source's catalog: the oid of the system table that lists it, and its own oid.
+type ObjectId = (u32, u32);
 
-/// SQL that names the source's objects, with an empty search path.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Statement {
-    pub phase: Phase,
-    /// The table that it is about, or 0.
-    pub table: u32,
-    pub sql: String,
-    /// The roles that follow `sql`, of which only those that exist are named; the empty name is PUBLIC.
-    pub roles: Option<Vec<String>>,
-    /// What follows the roles.
-    pub tail: String,
-    /// Whether the role of a grant may use the source's schema.
-    pub has_usage: bool,
-}
+const PG_TYPE: u32 = 1247;
+const PG_PROC: u32 = 1255;
+const PG_CLASS: u32 = 1259;
+const PG_TRIGGER: u32 = 2620;
+const PG_EXTENSION: u32 = 3079;
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct SchemaTraits {
-    pub owner: String,
-    pub comment: Option<String>,
-    /// Privileges and roles.
-    pub grants: Vec<(String, String)>,
-}
-
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct SchemaDdl {
-    pub statements: Vec<Statement>,
-    /// By schema, the name of each object that is copied, and of each that an extension brings, with that extension.
-    pub names: BTreeMap<String, BTreeMap<String, Option<String>>>,
-    /// The extensions that another database needs, with their schemas.
-    pub extensions: Vec<(String, String)>,
-    pub schemas: BTreeMap<String, SchemaTraits>,
-    /// For the report.
-    pub notes: Vec<String>,
-}
+/// The most names that one note lists.
+const NAMES_IN_A_NOTE: usize = 20;
 
 impl SchemaDdl {
-    /// With `elsewhere`, the copy is in another database and needs everything that its objects depend on.
-    pub async fn read(client: &Client, catalog: &Catalog, elsewhere: bool) -> Result<SchemaDdl> {
-        SchemaDdl::try_read(client, catalog, elsewhere).await.context("cannot read the schema's definitions")
-    }
-
-    async fn try_read(client: &Client, catalog: &Catalog, elsewhere: bool) -> Result<SchemaDdl> {
-        let tables = catalog.tables.iter().map(|table| table.oid).collect_vec();
+    /// `elsewhere` is what the target database has, if it is another than the source's. A copy there needs everything
+    /// that its objects depend on.
+    pub async fn read(client: &Client, catalog: &Catalog, elsewhere: Option<&Provided>) -> Result<SchemaDdl> {
         // The planner cannot know the sizes of these lists, and a nested loop over them takes minutes.
         client.batch_execute("set local enable_nestloop = off").await?;
-        let objects = client
-            .query(include_str!("../../../sql/ddl/objects.sql"), &[&catalog.schemas, &tables, &elsewhere])
-            .await?;
-        let (classes, ids): (Vec<u32>, Vec<u32>) =
-            objects.iter().map(|row| (row.get::<_, u32>(0), row.get::<_, u32>(1))).unzip();
-        let about = async |sql: &str| client.query(sql, &[&classes, &ids]).await;
-        let phase = |name: &str| serde_json::from_value::<Phase>(name.into());
-
-        let mut ddl = SchemaDdl::default();
-        for sql in
-            [include_str!("../../../sql/ddl/definitions.sql"), include_str!("../../../sql/ddl/keys.sql")]
-        {
-            for row in about(sql).await? {
-                let (table, sql) = (row.get(1), row.try_get(2)?);
-                ddl.statements.push(Statement {
-                    phase: phase(row.get(0))?,
-                    table,
-                    sql,
-                    roles: None,
-                    tail: String::new(),
-                    has_usage: true,
-                });
-            }
-        }
-        for row in about(include_str!("../../../sql/ddl/extras.sql")).await? {
-            let (sql, roles, tail, has_usage) = (row.try_get(1)?, row.get(2), row.get(3), row.get(4));
-            ddl.statements.push(Statement {
-                phase: phase(row.get(0))?,
-                table: 0,
-                sql,
-                roles,
-                tail,
-                has_usage,
-            });
-        }
-        for row in about(include_str!("../../../sql/ddl/names.sql")).await? {
-            ddl.names.entry(row.get(0)).or_default().insert(row.get(1), row.get(2));
-        }
-        let extensions = "select extname::text, nspname::text from pg_extension e join pg_namespace n on n.oid = extnamespace
-                          where (e.tableoid, e.oid) in (select * from unnest($1::oid[], $2::oid[])) order by e.oid";
-        ddl.extensions = about(extensions).await?.iter().map(|row| (row.get(0), row.get(1))).collect();
-        let schemas = ddl.names.keys().collect_vec();
-        for row in client.query(include_str!("../../../sql/ddl/schemas.sql"), &[&schemas]).await? {
-            let traits =
-                SchemaTraits { owner: row.get(1), comment: row.get(2), grants: row.get::<_, Json<_>>(3).0 };
-            ddl.schemas.insert(row.get(0), traits);
-        }
+        let ddl = read(client, catalog, elsewhere).await.context("cannot read the schema's definitions")?;
         client.batch_execute("set local enable_nestloop = on").await?;
-        if !elsewhere {
-            triggers::disable_unsafe(client, &ids, &mut ddl).await?;
-        }
         Ok(ddl)
     }
+}
 
-    /// The names of the objects that are copied from a schema.
-    pub fn copied(&self, schema: &str) -> impl Iterator<Item = &String> {
-        self.names
-            .get(schema)
-            .into_iter()
-            .flatten()
-            .filter(|(_, extension)| extension.is_none())
-            .map(|(name, _)| name)
+async fn read(client: &Client, catalog: &Catalog, elsewhere: Option<&Provided>) -> Result<SchemaDdl> {
+    let inventory = Inventory::read(client).await?;
+    let bodies = Bodies::read(client, &inventory, &catalog.schemas).await?;
+    let selection = Selection::read(client, catalog, &inventory, &bodies, elsewhere).await?;
+    let graph = Graph::read(client).await?;
+
+    let mut ddl = SchemaDdl { names: inventory.names(&selection), ..SchemaDdl::default() };
+    let mut drafts = statements::read(client, &selection, &inventory).await?;
+    read_schemas(client, catalog, &mut ddl).await?;
+    ddl.notes = statements::omissions(client, &selection).await?;
+    match elsewhere {
+        Some(provided) => {
+            read_extensions(client, &selection, &mut ddl).await?;
+            let outside = ddl.names.keys().filter(|&schema| !catalog.schemas.contains(schema));
+            ddl.occupied = outside.filter(|&schema| provided.has_schema(schema)).cloned().collect();
+            ddl.notes.extend(selection.notes(catalog, &inventory, &bodies, &graph, &drafts));
+        }
+        None => {
+            let reach = reach::Reach::new(&selection, &inventory, &bodies, &graph);
+            ddl.notes.extend(reach.disable_triggers(client, &mut drafts).await?);
+            ddl.notes.extend(reach.notes());
+        }
+    }
+    ddl.statements = order::sort(graph.link(drafts, &bodies))?;
+    Ok(ddl)
+}
+
+async fn read_schemas(client: &Client, catalog: &Catalog, ddl: &mut SchemaDdl) -> Result<()> {
+    let schemas = ddl.names.keys().collect_vec();
+    for row in client.query(include_str!("../../../sql/ddl/schemas.sql"), &[&schemas]).await? {
+        let name: String = row.get(0);
+        let traits = SchemaTraits {
+            owner: row.get(1),
+            comment: row.get(2),
+            grants: row.get::<_, Json<_>>(3).0,
+            holds_more: row.get(4) || !catalog.schemas.contains(&name),
+        };
+        ddl.schemas.insert(name, traits);
+    }
+    Ok(())
+}
+
+async fn read_extensions(client: &Client, selection: &Selection, ddl: &mut SchemaDdl) -> Result<()> {
+    let oids = selection.oids(PG_EXTENSION);
+    let mut filled = Vec::new();
+    for row in client.query(include_str!("../../../sql/ddl/extensions.sql"), &[&oids]).await? {
+        let is_required = !selection.is_only_for_bodies((PG_EXTENSION, row.get(0)));
+        ddl.extensions.push(Extension { name: row.get(1), schema: row.get(2), is_required });
+
+        let tables: Vec<String> = row.get(3);
+        let conditions: Vec<String> = row.get(4);
+        for (table, condition) in tables.into_iter().zip(conditions) {
+            let sql = format!("select from {table} {condition} limit 1");
+            if client.query_opt(&sql, &[]).await?.is_some() {
+                filled.push(table);
+            }
+        }
+    }
+    ddl.notes.extend(note("the copy lacks the rows that were added to these tables of extensions", filled));
+    Ok(())
+}
+
+/// A line for the report about some objects, if there are any.
+fn note(about: &str, names: impl IntoIterator<Item = impl AsRef<str>>) -> Option<String> {
+    let names = names.into_iter().map(|name| name.as_ref().to_string()).sorted().dedup().collect_vec();
+    let listed = names.iter().take(NAMES_IN_A_NOTE).join(", ");
+    match names.len() {
+        0 => None,
+        1..=NAMES_IN_A_NOTE => Some(format!("{about}: {listed}")),
+        count => Some(format!("{about}: {listed} and {} more", count - NAMES_IN_A_NOTE)),
     }
 }

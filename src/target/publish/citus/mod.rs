@@ -8,11 +8,11 @@ use serde::{Deserialize, Serialize};
 
 pub(super) use self::unenforced::Unenforced;
 use super::Builder;
+use crate::catalog::definitions::Kind;
 use crate::catalog::{ColumnId, Placement};
 use crate::error::{code, explain};
 use crate::model::TableId;
 use crate::rows::ColumnStrategy;
-use crate::source::ddl::Statement;
 use crate::sql::literal;
 
 /// Citus refuses a transaction that changes both kinds of its tables in parallel. Other servers ignore this.
@@ -22,32 +22,39 @@ pub(super) const ONE_SHARD_AT_A_TIME: &str = "set citus.multi_shard_modify_mode 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Distribution(Vec<Placement>);
 
-/// Citus lets nobody alter a distribution column, or a distributed table's sequence. A table with a policy that Citus
-/// refuses must stay on the coordinator, since it might show more rows without.
-pub(super) fn must_come_first(statement: &Statement) -> bool {
-    let sql = &statement.sql;
-    sql.starts_with("alter sequence ")
-        || sql.starts_with("create policy ")
-        || sql.starts_with("alter table only ") && sql.contains(" set default ")
+/// Whether an error is of a class in which Citus says that it does not support something. Some of its refusals have
+/// no code of their own, and count as internal errors.
+pub(super) fn is_refusal(error: &tokio_postgres::Error) -> bool {
+    error.code().is_some_and(|code| ["0A", "42", "55", "XX"].contains(&&code.code()[..2]))
 }
 
-/// Whether a cluster's copy may go without what a statement makes. It must not without a policy that hides rows.
-pub(super) fn is_dispensable(statement: &Statement) -> bool {
-    !(statement.sql.starts_with("create policy ") && statement.sql.contains(" as restrictive for "))
+/// Whether a cluster's copy may go without what a statement makes. It must not if it would then lack rows, show more
+/// of them, or fire a trigger that is meant to be off.
+pub(super) fn is_dispensable(kind: &Kind) -> bool {
+    !matches!(
+        kind,
+        Kind::Table { .. }
+            | Kind::Partition { .. }
+            | Kind::Index { unique: None, .. }
+            | Kind::Policy { is_restrictive: true, .. }
+            | Kind::RowSecurity
+            | Kind::Revoke
+            | Kind::Firing
+            | Kind::SequenceAdvance
+    )
 }
 
 impl Builder<'_> {
     /// Distributes the empty tables. One that Citus does not take stays on the coordinator, with a note.
-    pub(super) async fn distribute(
-        &self,
-        distribution: &Distribution,
-        notes: &mut Vec<String>,
-    ) -> Result<()> {
-        let (client, tables) = (self.pool.get().await?, &self.build.generator.analysis.catalog.tables);
+    ///
+    /// Their defaults, sequences and policies are there already. Citus lets nobody alter a distribution column later,
+    /// and a table with a policy that it refuses must stay, since it might show more rows without.
+    pub(super) async fn distribute(&self, distribution: &Distribution) -> Result<()> {
+        let client = self.pool.get().await?;
+        let tables = &self.build.generator.analysis.catalog.tables;
         for (id, (table, placement)) in tables.iter().zip(&distribution.0).enumerate() {
             let name = literal(&self.name(id));
-            let mut stays =
-                |why: String| notes.push(format!("`{}` stays on the coordinator: {why}", table.label));
+            let stays = |why: String| self.note(format!("`{}` stays on the coordinator: {why}", table.label));
             let sql = match *placement {
                 Placement::Local => continue,
                 Placement::Reference => format!("select create_reference_table({name})"),

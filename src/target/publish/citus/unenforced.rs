@@ -1,33 +1,13 @@
 //! Checks by a query the constraints that Citus cannot declare.
 
-use std::sync::LazyLock;
-
 use anyhow::{Context, Result, ensure};
 use itertools::Itertools;
-use regex::Regex;
 use tokio_postgres::Client;
 
 use crate::catalog::Unique;
-use crate::error::code;
-use crate::source::ddl::{Phase, Statement};
-use crate::sql::{NAME, unquote};
+use crate::catalog::definitions::{ForeignKey, Kind, Statement, UniqueKey};
+use crate::sql::ident;
 use crate::target::publish::Builder;
-
-/// Citus's own refusals, and those that follow from a key or an index that it refused.
-const REFUSALS: [&str; 6] = ["0A000", "42704", "42809", "42830", "42P01", "42P16"];
-
-fn pattern(text: &str) -> Regex {
-    let text = text.replace("NAMES", "NAME(?:, NAME)*").replace("TABLE", r"NAME\.NAME").replace("NAME", NAME);
-    Regex::new(&text).expect("the pattern is valid")
-}
-
-static INDEX: LazyLock<Regex> =
-    LazyLock::new(|| pattern("^CREATE UNIQUE INDEX (?<name>NAME) ON (?:ONLY )?(?<table>TABLE)"));
-static CONSTRAINT: LazyLock<Regex> =
-    LazyLock::new(|| pattern("^alter table (?:only )?(?<table>TABLE) add constraint (?<name>NAME) "));
-static FOREIGN: LazyLock<Regex> =
-    LazyLock::new(|| pattern(r"^FOREIGN KEY \((NAMES)\) REFERENCES (TABLE)\((NAMES)\)"));
-static ATTACHED: LazyLock<Regex> = LazyLock::new(|| pattern("^(?:primary key|unique) using index "));
 
 /// A constraint that the copy lacks.
 pub struct Unenforced {
@@ -56,50 +36,43 @@ impl Unenforced {
 }
 
 impl Builder<'_> {
-    /// Where Citus refused the constraint that `statement` makes, says what is to be checked. Any other failure is
-    /// returned.
+    /// Leaves out a statement that Citus refused, or that needs something which is left out. Returns the constraint
+    /// that the copy then lacks, if any.
     pub(in crate::target::publish) async fn go_without(
         &self,
         client: &Client,
         statement: &Statement,
-        error: anyhow::Error,
     ) -> Result<Option<Unenforced>> {
-        let is_refused =
-            self.build.distribution.is_some() && code(&error).is_some_and(|c| REFUSALS.contains(&c));
-        let Some(sql) = self.sql(statement).filter(|_| is_refused) else { return Err(error) };
-        // The later steps of a constraint that was left out have nothing to do.
-        if statement.phase == Phase::Validate || sql.starts_with("alter index ") {
-            return Ok(None);
-        }
-        let Some(found) = INDEX.captures(&sql).or_else(|| CONSTRAINT.captures(&sql)) else {
-            return Err(error);
-        };
-        let (name, table, definition) = (unquote(&found["name"]), &found["table"], &sql[found[0].len()..]);
-        let faults = if ATTACHED.is_match(definition) {
-            return Ok(None);
-        } else if definition.ends_with(" NOT VALID") {
-            return Ok(Some(Unenforced { name, faults: None }));
-        } else if let Some(key) = FOREIGN.captures(definition) {
-            // The offsets make Citus gather both sides, whatever they are distributed by.
-            let (columns, parent, keys) = (&key[1], &key[2], &key[3]);
-            format!(
-                "(select distinct {columns} from {table} where ({columns}) is not null offset 0) \
-                 except (select {keys} from {parent} offset 0)"
-            )
-        } else {
-            let tables = self.build.generator.analysis.catalog.tables.iter();
-            let mut uniques = tables.filter(|own| own.oid == statement.table).flat_map(|own| &own.uniques);
-            // A partition's share of its table's key is checked with that key, and so is a key's duplicate.
-            let Some(unique) = uniques.find(|unique| unique.name == name) else { return Ok(None) };
-            if let Some(index) = plain_index(&sql, table, unique) {
-                client
-                    .batch_execute(&index)
-                    .await
-                    .with_context(|| format!("cannot make an index for {name}"))?;
+        self.leave_out(statement);
+        let (name, faults) = match &statement.kind {
+            Kind::Index { unique: Some(key), .. } | Kind::Key(key) => {
+                let tables = self.build.generator.analysis.catalog.tables.iter();
+                let mut uniques =
+                    tables.filter(|own| own.oid == statement.table).flat_map(|own| &own.uniques);
+                // A partition's share of its table's key is checked with that key, and so is a key's duplicate.
+                let Some(unique) = uniques.find(|unique| unique.name == key.name) else { return Ok(None) };
+                if let Some(index) = plain_index(key, unique) {
+                    let made = client.batch_execute(&self.renamer.printed(&index)).await;
+                    made.with_context(|| format!("cannot make an index for {}", key.name))?;
+                }
+                (&key.name, Some(self.clashes(&key.table, unique)))
             }
-            self.clashes(table, unique)
+            Kind::ForeignKey(key) => (&key.name, Some(self.renamer.printed(&orphans(key)))),
+            Kind::UncheckedConstraint { name } => (name, None),
+            // These are later steps of a key or an index, which has its own note.
+            Kind::KeyOnIndex | Kind::IndexPartition | Kind::Validation => return Ok(None),
+            kind if !kind.creates() && *kind != Kind::IndexUse && self.lacks_need(statement) => {
+                return Ok(None);
+            }
+            _ => {
+                self.note(format!(
+                    "Citus does not allow this, and the copy lacks it: {}",
+                    statement.summary()
+                ));
+                return Ok(None);
+            }
         };
-        Ok(Some(Unenforced { name, faults: Some(faults) }))
+        Ok(Some(Unenforced { name: name.clone(), faults }))
     }
 
     /// A query for the rows that break a unique key or an exclusion constraint.
@@ -126,14 +99,22 @@ impl Builder<'_> {
     }
 }
 
+/// A query for the values of a foreign key that its parent lacks.
+fn orphans(key: &ForeignKey) -> String {
+    let list = |names: &[String]| names.iter().map(|name| ident(name)).join(", ");
+    let ForeignKey { table, parent, .. } = key;
+    let columns = list(&key.columns);
+    let keys = list(&key.keys);
+    // The offsets make Citus gather both sides, whatever they are distributed by.
+    format!(
+        "(select distinct {columns} from {table} where ({columns}) is not null offset 0) \
+         except (select {keys} from {parent} offset 0)"
+    )
+}
+
 /// An index that serves the queries which the refused key would have served.
-fn plain_index(sql: &str, table: &str, unique: &Unique) -> Option<String> {
-    match sql.strip_prefix("CREATE UNIQUE INDEX") {
-        Some(rest) => Some(format!("CREATE INDEX{}", rest.replacen(" NULLS NOT DISTINCT", "", 1))),
-        None if unique.items.iter().all(|item| item.plain && item.operator == "=") => {
-            let columns = unique.items.iter().map(|item| &item.expression.sql).join(", ");
-            Some(format!("create index on {table} ({columns})"))
-        }
-        None => None,
-    }
+fn plain_index(key: &UniqueKey, unique: &Unique) -> Option<String> {
+    let is_on_columns = unique.items.iter().all(|item| item.plain && item.operator == "=");
+    let columns = unique.items.iter().map(|item| &item.expression.sql).join(", ");
+    key.plain_index.clone().or(is_on_columns.then(|| format!("create index on {} ({columns})", key.table)))
 }

@@ -1,0 +1,125 @@
+//! The objects that the bodies of functions name. PostgreSQL does not record these as dependencies.
+
+use std::collections::BTreeMap;
+
+use anyhow::Result;
+use itertools::Itertools;
+use tokio_postgres::Client;
+
+use super::inventory::{Inventory, Object};
+use super::{ObjectId, PG_CLASS, PG_PROC, PG_TYPE};
+use crate::catalog::definitions::references::{self, Author, Meaning, Reference, Usage, path_entries};
+
+pub struct Mention {
+    pub object: ObjectId,
+    pub usage: Usage,
+    pub binding: Binding,
+}
+
+/// What decides which object a name stands for.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Binding {
+    /// Its schema, or the function's own search path. A copy of the function has these rewritten.
+    Fixed,
+    /// The search path of whoever calls the function.
+    CallersPath,
+    /// It is in a string that may be mere data, and is never rewritten.
+    InString,
+}
+
+#[derive(Default)]
+pub struct Body {
+    /// The function's name with its schema and arguments.
+    pub name: String,
+    pub mentions: Vec<Mention>,
+    /// Whether it may use objects that it does not name: it builds SQL, or it cannot be read.
+    pub is_unpredictable: bool,
+}
+
+/// By function.
+pub struct Bodies(pub BTreeMap<ObjectId, Body>);
+
+/// Where the names in one function are looked up.
+struct Scope<'a> {
+    inventory: &'a Inventory,
+    own_path: Option<Vec<String>>,
+    /// The schemas that its callers probably have on their path.
+    likely: Vec<&'a str>,
+}
+
+impl Bodies {
+    pub async fn read(client: &Client, inventory: &Inventory, schemas: &[String]) -> Result<Bodies> {
+        let mut bodies = BTreeMap::new();
+        for row in client.query(include_str!("../../../sql/ddl/functions.sql"), &[]).await? {
+            let own_schema: &str = row.get(2);
+            let scope = Scope {
+                inventory,
+                own_path: row.get::<_, Option<&str>>(5).map(path_entries),
+                likely: schemas.iter().map(String::as_str).chain([own_schema, "public"]).collect(),
+            };
+            let is_sql: bool = row.get(4);
+            let mut body = Body { name: row.get(1), is_unpredictable: !is_sql, ..Body::default() };
+            if is_sql {
+                scope.read(row.get(3), false, &mut body);
+            }
+            bodies.insert((PG_PROC, row.get(0)), body);
+        }
+        Ok(Bodies(bodies))
+    }
+
+    /// What a function's code names. Any other object names nothing.
+    pub fn named_by(&self, id: ObjectId) -> impl Iterator<Item = ObjectId> {
+        let mentions = self.0.get(&id).into_iter().flat_map(|body| &body.mentions);
+        mentions.filter(|mention| mention.binding != Binding::InString).map(|mention| mention.object)
+    }
+}
+
+impl Scope<'_> {
+    fn read(&self, text: &str, is_data: bool, body: &mut Body) {
+        let references = references::read(text, Author::User);
+        body.is_unpredictable |= !is_data && (references.is_dynamic || references.is_opaque);
+        for reference in references.found {
+            match reference {
+                Reference::Name { schema: Some(schema), name, usage, .. } => {
+                    let binding = if is_data { Binding::InString } else { Binding::Fixed };
+                    let objects = self.inventory.named(&name).filter(|object| object.schema == schema);
+                    body.mentions.extend(objects.map(|object| Mention { object: object.id, usage, binding }));
+                }
+                Reference::Name { schema: None, name, usage, .. } if !is_data => {
+                    let binding = if self.own_path.is_some() { Binding::Fixed } else { Binding::CallersPath };
+                    let objects = self.unqualified(&name, usage).into_iter();
+                    body.mentions.extend(objects.map(|object| Mention { object: object.id, usage, binding }));
+                }
+                Reference::Text { value, meaning: Meaning::Data, .. } if !is_data => {
+                    self.read(&value, true, body)
+                }
+                Reference::Text { value, meaning: Meaning::Code | Meaning::Object, .. } if !is_data => {
+                    self.read(&value, false, body)
+                }
+                _ => {}
+            }
+        }
+    }
+
+    /// The objects that a name without a schema may stand for.
+    fn unqualified(&self, name: &str, usage: Usage) -> Vec<&Object> {
+        let fits = |object: &&Object| match usage {
+            Usage::Read | Usage::Write => object.id.0 == PG_CLASS,
+            // An extension's `max` or `replace` is for its own types, which bring it along anyway.
+            Usage::Call => {
+                object.id.0 == PG_PROC && !(object.has_builtin_namesake && object.extension.is_some())
+            }
+            Usage::Cast => object.id.0 == PG_TYPE,
+            // Such as the type of a variable. Most of these words are columns.
+            Usage::Unknown => object.id.0 == PG_TYPE && object.extension.is_some(),
+        };
+        let candidates = self.inventory.named(name).filter(fits).collect_vec();
+        if let Some(path) = &self.own_path {
+            return candidates.into_iter().filter(|object| path.contains(&object.schema)).collect();
+        }
+        let (likely, others): (Vec<_>, Vec<_>) =
+            candidates.into_iter().partition(|object| self.likely.contains(&object.schema.as_str()));
+        let is_in_one_schema = others.iter().map(|object| &object.schema).all_equal();
+        if likely.is_empty() && is_in_one_schema { others } else { likely }
+    }
+}
