@@ -5,7 +5,7 @@ with recursive inside (classid, objid) as (
       and not exists (select from pg_depend e where (e.classid, e.objid, e.deptype) = (d.classid, d.objid, 'e'))
     union
     select d.classid, d.objid from inside i join pg_depend d on (d.refclassid, d.refobjid) = (i.classid, i.objid)
-    where d.deptype in ('a', 'i')
+    where (d.deptype in ('a', 'i') or d.classid = 'pg_cast'::regclass)
       -- A partition or a statistics object in another schema belongs to that schema, and a trigger to its own table.
       and not exists (select from pg_depend home where (home.classid, home.objid, home.refclassid) = (d.classid, d.objid, 'pg_namespace'::regclass))
       and d.classid <> 'pg_publication_rel'::regclass

@@ -6,17 +6,40 @@ use sqlx::{AssertSqlSafe, PgConnection};
 
 use super::access::role;
 use super::citus::ONE_SHARD_AT_A_TIME;
+use crate::catalog::definitions::SchemaTraits;
 use crate::source::ddl::{Naming, SchemaDdl};
 use crate::sql::{ident, literal};
 
-/// A schema that exists: its name and oid, whether it holds an extension, and its other objects.
-type Occupant = (String, i64, bool, Vec<String>);
+/// How many tables one transaction drops. It locks each of their indexes, types, constraints and triggers too.
+const TABLES_AT_A_TIME: usize = 25;
+
+/// A schema that exists.
+pub struct Occupant {
+    name: String,
+    oid: i64,
+    has_extension: bool,
+    may_create_in: bool,
+    /// The kind and name of each object in it, apart from those of extensions.
+    objects: Vec<String>,
+}
+
+impl Occupant {
+    /// Whether the schema itself stays, with its extensions and grants, while a copy's objects move in and out.
+    fn is_shared(&self) -> bool {
+        self.has_extension || self.name == "public"
+    }
+}
 
 async fn occupants(connection: &mut PgConnection, schemas: &[String]) -> Result<Vec<Occupant>> {
-    Ok(sqlx::query_as(include_str!("../../../sql/publish/occupants.sql"))
-        .bind(schemas)
-        .fetch_all(connection)
-        .await?)
+    let query = sqlx::query_as(include_str!("../../../sql/publish/occupants.sql")).bind(schemas);
+    let occupant = |(name, oid, has_extension, may_create_in, objects)| Occupant {
+        name,
+        oid,
+        has_extension,
+        may_create_in,
+        objects,
+    };
+    Ok(query.fetch_all(connection).await?.into_iter().map(occupant).collect())
 }
 
 pub async fn execute(connection: &mut PgConnection, sql: String) -> Result<()> {
@@ -41,9 +64,16 @@ pub async fn check(
     );
     let found = occupants(connection, targets).await?;
     let mut replaced = Vec::new();
-    for (name, oid, has_extension, objects) in &found {
+    for occupant in &found {
+        let Occupant { name, oid, .. } = occupant;
+        ensure!(
+            occupant.may_create_in || !occupant.is_shared(),
+            "this role may not create objects in the schema `{name}` of the target database; have its owner run \
+             GRANT CREATE ON SCHEMA {} TO this role, or choose another name with --into",
+            ident(name)
+        );
         // A new database has an empty `public`, and an extension may have made the schema that it lives in.
-        if objects.is_empty() && (name == "public" || *has_extension) {
+        if occupant.objects.is_empty() && occupant.is_shared() {
             continue;
         }
         let made = sqlx::query("select from aspect.copy where name = $1 and namespace = $2::oid")
@@ -73,6 +103,9 @@ pub async fn check(
 }
 
 /// Moves the hidden schemas into place, within the caller's transaction. `schemas` are those that were asked for.
+///
+/// An old copy becomes a hidden schema of this run, to be dropped afterwards: one transaction cannot hold the locks
+/// for dropping thousands of tables.
 pub async fn swap(
     connection: &mut PgConnection,
     run: i64,
@@ -83,70 +116,72 @@ pub async fn swap(
 ) -> Result<()> {
     let old = check(connection, &naming.targets(), replace).await?;
     execute(connection, ONE_SHARD_AT_A_TIME.into()).await?;
-    let roles: Vec<(String, bool)> =
-        sqlx::query_as("select rolname::text, pg_has_role(oid, 'usage') from pg_roles")
-            .fetch_all(&mut *connection)
-            .await?;
     let hidden = naming.building(run);
     let sources = schemas.iter().chain(naming.0.keys()).unique_by(|&source| &naming.0[source]);
-    for source in sources {
-        let (target, built) = (&naming.0[source], &hidden.0[source]);
-        let (name, mut sql) = (ident(target), Vec::new());
-        match old.iter().find(|old| old.0 == *target) {
-            // The schema itself stays, with its extensions and its grants.
-            Some((_, _, has_extension, objects)) if *has_extension || target == "public" => {
-                let (kinds, objects) = (
-                    [
-                        "materialized view ",
-                        "foreign table ",
-                        "text search configuration ",
-                        "text search dictionary ",
-                    ],
-                    objects.iter(),
-                );
-                sql.extend(objects.map(|object| {
-                    let kind = kinds
-                        .iter()
-                        .find(|&kind| object.starts_with(kind))
-                        .map_or_else(|| object.find(' ').unwrap_or(0) + 1, |kind| kind.len());
-                    format!("drop {}if exists {} cascade", &object[..kind], &object[kind..])
-                }));
-                let new = occupants(connection, std::slice::from_ref(built))
-                    .await?
-                    .into_iter()
-                    .flat_map(|built| built.3);
-                // A function's name holds the types of its arguments, so types, which are older, move last.
-                sql.extend(
-                    new.sorted_by_key(|object| !object.ends_with(')'))
-                        .map(|object| format!("alter {object} set schema {name}")),
-                );
-                sql.push(format!("drop schema {}", ident(built)));
+    for (number, source) in sources.enumerate() {
+        let target = &naming.0[source];
+        let built = &hidden.0[source];
+        let retired = &naming.retired(run, number);
+        match old.iter().find(|old| old.name == *target) {
+            Some(old) if old.is_shared() => {
+                execute(connection, format!("create schema {}", ident(retired))).await?;
+                move_objects(connection, target, retired).await?;
+                move_objects(connection, built, target).await?;
+                execute(connection, format!("drop schema {}", ident(built))).await?;
             }
-            _ => {
-                sql.push(format!(
-                    "drop schema if exists {name} cascade; alter schema {} rename to {name}",
-                    ident(built)
-                ));
+            old => {
+                if old.is_some() {
+                    rename(connection, target, retired).await?;
+                }
+                rename(connection, built, target).await?;
                 if let Some(traits) = ddl.schemas.get(source) {
-                    sql.extend(
-                        traits
-                            .comment
-                            .iter()
-                            .map(|comment| format!("comment on schema {name} is {}", literal(comment))),
-                    );
-                    let exists =
-                        |role: &String| role.is_empty() || roles.iter().any(|known| known.0 == *role);
-                    let grants = traits.grants.iter().filter(|(_, grantee)| exists(grantee));
-                    sql.extend(grants.map(|(privilege, grantee)| {
-                        format!("grant {privilege} on schema {name} to {}", role(grantee))
-                    }));
+                    give_traits(connection, target, traits).await?;
                 }
             }
         }
-        execute(connection, sql.join(";\n")).await?;
         let record = "insert into aspect.copy (name, namespace, run) select nspname, oid, $2 from pg_namespace where nspname = $1";
         sqlx::query("delete from aspect.copy where name = $1").bind(target).execute(&mut *connection).await?;
         sqlx::query(record).bind(target).bind(run).execute(&mut *connection).await?;
     }
     Ok(())
+}
+
+async fn rename(connection: &mut PgConnection, from: &str, to: &str) -> Result<()> {
+    execute(connection, format!("alter schema {} rename to {}", ident(from), ident(to))).await
+}
+
+async fn move_objects(connection: &mut PgConnection, from: &str, to: &str) -> Result<()> {
+    let objects = occupants(connection, &[from.into()]).await?.into_iter().flat_map(|schema| schema.objects);
+    let moves = objects.map(|object| format!("alter {object} set schema {};", ident(to))).join("\n");
+    execute(connection, moves).await
+}
+
+/// Gives a schema the comment of the source's, and its grants to the roles that exist.
+async fn give_traits(connection: &mut PgConnection, schema: &str, traits: &SchemaTraits) -> Result<()> {
+    let roles = sqlx::query_scalar("select rolname::text from pg_roles");
+    let roles: Vec<String> = roles.fetch_all(&mut *connection).await?;
+    let schema = ident(schema);
+    let mut sql = Vec::new();
+    if let Some(comment) = &traits.comment {
+        sql.push(format!("comment on schema {schema} is {}", literal(comment)));
+    }
+    for (privilege, grantee) in &traits.grants {
+        if grantee.is_empty() || roles.contains(grantee) {
+            sql.push(format!("grant {privilege} on schema {schema} to {}", role(grantee)));
+        }
+    }
+    execute(connection, sql.join(";\n")).await
+}
+
+/// Drops a schema of any size. Outside a transaction, it holds only a few locks at a time.
+pub async fn drop_schema(connection: &mut PgConnection, schema: &str) -> Result<()> {
+    let tables = sqlx::query_scalar(include_str!("../../../sql/publish/drop_order.sql")).bind(schema);
+    let tables: Vec<String> = tables.fetch_all(&mut *connection).await?;
+    if tables.len() > TABLES_AT_A_TIME {
+        for some in tables.chunks(TABLES_AT_A_TIME) {
+            let sql = format!("{ONE_SHARD_AT_A_TIME}; drop table if exists {} cascade", some.join(", "));
+            execute(connection, sql).await?;
+        }
+    }
+    execute(connection, format!("{ONE_SHARD_AT_A_TIME}; drop schema {} cascade", ident(schema))).await
 }

@@ -11,10 +11,9 @@ use serde::de::DeserializeOwned;
 use sqlx::{Connection, PgConnection};
 use tokio_postgres::types::Json;
 
-use super::publish::swap::execute;
+use super::publish::swap::{drop_schema, execute};
 use crate::coordinator::{Schedule, TurnRecord};
 use crate::model::Targets;
-use crate::sql::ident;
 
 /// The first half of the keys of Aspect's advisory locks.
 pub const LOCKS: i32 = 0x6173_7000;
@@ -176,15 +175,7 @@ impl Run {
         let schemas: Vec<String> =
             sqlx::query_scalar(sql).bind(pattern).fetch_all(&mut self.connection).await?;
         for schema in schemas {
-            // Some at a time, since one transaction can lock only so many.
-            let tables = "select oid::regclass::text from pg_class where relnamespace = $1::regnamespace and relkind in ('r', 'p') offset 50";
-            let tables: Vec<String> =
-                sqlx::query_scalar(tables).bind(&schema).fetch_all(&mut self.connection).await?;
-            for some in tables.chunks(50) {
-                execute(&mut self.connection, format!("drop table if exists {} cascade", some.join(", ")))
-                    .await?;
-            }
-            execute(&mut self.connection, format!("drop schema {} cascade", ident(&schema))).await?;
+            drop_schema(&mut self.connection, &schema).await?;
         }
         Ok(())
     }
