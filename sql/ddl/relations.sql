@@ -7,7 +7,9 @@ stored as materialized (
     from relation r where relkind in ('r', 'p', 'f', 'v', 'm')
 ), attribute as materialized (
     select a.*, r.classid, r.name as relation, r.relkind, r.relispartition, r.reloftype, t.typstorage, t.typcollation,
-           d.oid as default_id, pg_get_expr(d.adbin, d.adrelid) as expression
+           d.oid as default_id,
+           -- Naming the table costs time for each of its columns, and only a generated column can refer to any.
+           pg_get_expr(d.adbin, case when attgenerated = '' then 0 else d.adrelid end) as expression
     from stored r join pg_attribute a on attrelid = r.oid and attnum > 0 and not attisdropped
     join pg_type t on t.oid = atttypid
     left join pg_attrdef d on (adrelid, adnum) = (attrelid, attnum)
