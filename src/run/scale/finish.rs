@@ -99,9 +99,9 @@ pub async fn finish(
 
 /// Drops the working tables, and stores the report.
 pub async fn close(context: &Context, report: Report, mut run: Run) -> Result<Report> {
-    run.remove_orphans().await?;
-    // The copy that this one replaced.
+    // The copy that this one replaced goes first, and then the large objects that only it used.
     run.clear("build").await?;
+    run.remove_orphans().await?;
     run.begin().await?;
     run.clear("work").await?;
     run.set("plan", &()).await?;
