@@ -46,6 +46,9 @@ impl SchemaDdl {
         client.batch_execute("set local enable_nestloop = off").await?;
         let ddl = read(client, catalog, elsewhere).await.context("cannot read the schema's definitions")?;
         client.batch_execute("set local enable_nestloop = on").await?;
+        if let Some(provided) = elsewhere {
+            provided.check_extensions(&ddl.extensions)?;
+        }
         Ok(ddl)
     }
 }

@@ -2,16 +2,20 @@
 
 use std::collections::BTreeSet;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
+use itertools::Itertools;
 use tokio_postgres::Client;
 
 use super::inventory::{Inventory, Object};
+use crate::catalog::definitions::Extension;
 
 #[derive(Default)]
 pub struct Provided {
     identities: BTreeSet<String>,
     /// The schemas that are somebody else's, and into which nothing is copied.
     schemas: BTreeSet<String>,
+    /// Those that are installed or can be.
+    extensions: BTreeSet<String>,
 }
 
 impl Provided {
@@ -30,11 +34,30 @@ impl Provided {
             }
         }
         provided.schemas.retain(|schema| !replaced.contains(schema));
+        let extensions =
+            "select name::text from pg_available_extensions union select extname::text from pg_extension";
+        provided
+            .extensions
+            .extend(target.query(extensions, &[]).await?.iter().map(|row| row.get::<_, String>(0)));
         Ok(provided)
     }
 
     pub(super) fn has(&self, object: &Object) -> bool {
         self.identities.contains(&object.identity)
+    }
+
+    /// Refuses a copy that cannot be built without an extension which the target's server does not offer.
+    pub(super) fn check_extensions(&self, needed: &[Extension]) -> Result<()> {
+        let missing = needed
+            .iter()
+            .filter(|extension| extension.is_required && !self.extensions.contains(&extension.name));
+        let missing = missing.map(|extension| &extension.name).join(", ");
+        ensure!(
+            missing.is_empty(),
+            "the copy needs extensions that the target's server does not have: {missing}; install their packages there \
+             (for --to-file, on this machine)"
+        );
+        Ok(())
     }
 
     pub(super) fn has_schema(&self, schema: &str) -> bool {
