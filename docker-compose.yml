@@ -46,9 +46,9 @@ services:
     entrypoint: [bash, /usr/local/share/aspect/provision.sh]
     environment:
       <<: *connection
-      ASPECT_FACTOR: ${ASPECT_FACTOR:-2.5}
+      ASPECT_FACTOR: ${ASPECT_FACTOR:-}
       ASPECT_SOURCE_URL: ${ASPECT_SOURCE_URL:-}
-      ASPECT_SCHEMA: ${ASPECT_SCHEMA:-public}
+      ASPECT_SCHEMA: ${ASPECT_SCHEMA:-}
       ASPECT_OPTIONS: ${ASPECT_OPTIONS:-}
     volumes:
       - ./dumps:/dumps:ro
