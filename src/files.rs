@@ -24,13 +24,18 @@ pub fn read(path: &Path) -> Result<String> {
 
 /// Replaces a file whole, or leaves it as it was.
 pub fn write(path: &Path, text: &str) -> Result<()> {
+    write_with(path, |file| Ok(file.write_all(text.as_bytes())?))
+}
+
+/// As [`write`], for content that `fill` makes as it goes.
+pub fn write_with(path: &Path, fill: impl FnOnce(&mut std::fs::File) -> Result<()>) -> Result<()> {
     let attempt = || -> Result<()> {
         if path.metadata().is_ok_and(|found| !found.is_file()) {
-            return Ok(std::fs::write(path, text)?);
+            return fill(&mut std::fs::File::create(path)?);
         }
         let permissions = std::os::unix::fs::PermissionsExt::from_mode(0o666);
         let mut file = tempfile::Builder::new().permissions(permissions).tempfile_in(folder(path))?;
-        file.write_all(text.as_bytes())?;
+        fill(file.as_file_mut())?;
         file.persist(path)?;
         Ok(())
     };

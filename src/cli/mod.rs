@@ -10,6 +10,7 @@ mod selection;
 mod serve;
 mod shape;
 mod subset;
+mod target;
 mod watch;
 
 use std::process::ExitCode;

@@ -4,44 +4,16 @@ use std::path::PathBuf;
 
 use anyhow::{Context as _, Result, ensure};
 
-use super::common::{DatabaseArgs, OutputArgs, SourceArgs, TweakingArgs, names, print, read_profile, show};
+use super::common::{DatabaseArgs, OutputArgs, SourceArgs, TweakingArgs, print, read_profile, show};
 use super::interrupt::advise;
 use super::selection::SelectionArgs;
+use super::target::TargetArgs;
 use crate::report::page;
 use crate::run::{Context, Cut, Growth, Request, Until, parse_rows, scale};
 use crate::scalers::Scaler;
 use crate::target::state::{Run, Stage};
 use crate::text::{parse_bytes, parse_time};
 use crate::tools::Factory;
-
-#[derive(Debug, clap::Args)]
-#[command(next_help_heading = "Where the copy goes")]
-#[command(group = clap::ArgGroup::new("target").required(true).multiple(true).args(["into", "to_db"]))]
-pub struct TargetArgs {
-    /// The copy's schema; for several schemas, a name for each or one prefix
-    #[arg(long, value_name = "S2", value_delimiter = ',')]
-    into: Vec<String>,
-    /// Another database for the copy; the source is then only read
-    #[arg(long, value_name = "URL")]
-    pub to_db: Option<String>,
-    /// Replace an earlier copy of that name, once the new one is ready
-    #[arg(long)]
-    replace: bool,
-    /// Tables that the copy has without rows
-    #[arg(long, value_name = "T,...", value_delimiter = ',')]
-    empty: Vec<String>,
-}
-
-impl TargetArgs {
-    pub fn request(&self, source: &SourceArgs) -> Result<Request> {
-        Ok(Request {
-            into: self.into.clone(),
-            replace: self.replace,
-            empty: names(&self.empty),
-            ..source.request()?
-        })
-    }
-}
 
 /// Make a larger or smaller copy of a schema
 #[derive(Debug, clap::Args)]
@@ -109,11 +81,11 @@ pub async fn run(args: Args, tools: &[Factory]) -> Result<()> {
         ..args.target.request(&args.source)?
     };
     args.output.check()?;
-    let context = args.source.database.context(args.target.to_db.as_deref(), tools)?;
+    let destination = args.target.open(&args.source, tools)?;
     if args.dry_run {
-        return show(&scale::dry_run(&context, &request).await?, args.output.json);
+        return show(&destination.dry_run(&request).await?, args.output.json);
     }
-    args.output.show(&advise(&context, scale::scale(&context, &request, None).await).await?, page::of_run)
+    args.output.show(&destination.make_copy(&request).await?, page::of_run)
 }
 
 /// Copy a schema as it stood at some time
@@ -142,8 +114,7 @@ pub async fn snapshot(args: SnapshotArgs) -> Result<()> {
         report: false,
         ..args.target.request(&args.source)?
     };
-    let context = args.source.database.context(args.target.to_db.as_deref(), &[])?;
-    show(&advise(&context, scale::scale(&context, &request, None).await).await?, args.json)
+    show(&args.target.open(&args.source, &[])?.make_copy(&request).await?, args.json)
 }
 
 /// Where a run is recorded.

@@ -3,11 +3,10 @@
 use anyhow::Result;
 
 use super::common::{OutputArgs, SourceArgs, show};
-use super::interrupt::advise;
-use super::scale::TargetArgs;
 use super::selection::SelectionArgs;
+use super::target::TargetArgs;
 use crate::report::page;
-use crate::run::{Request, Tweaking, scale};
+use crate::run::{Request, Tweaking};
 use crate::text::parse_bytes;
 
 /// Copy a part of the real rows, each under its own key and parents
@@ -49,9 +48,9 @@ pub async fn run(args: Args) -> Result<()> {
         ..args.target.request(&args.source)?
     };
     args.output.check()?;
-    let context = args.source.database.context(args.target.to_db.as_deref(), &[])?;
+    let destination = args.target.open(&args.source, &[])?;
     if args.dry_run {
-        return show(&scale::dry_run(&context, &request).await?, args.output.json);
+        return show(&destination.dry_run(&request).await?, args.output.json);
     }
-    args.output.show(&advise(&context, scale::scale(&context, &request, None).await).await?, page::of_run)
+    args.output.show(&destination.make_copy(&request).await?, page::of_run)
 }

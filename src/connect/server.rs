@@ -101,6 +101,14 @@ impl Server {
         format!("postgres://postgres:{}@127.0.0.1:{}/{database}", self.password, self.port)
     }
 
+    /// A client program such as `pg_dump`, set to log in to the database `postgres`.
+    pub fn client(&self, program: &str) -> Command {
+        let mut command = self.command(self.programs.join(program));
+        command.env("PGHOST", "127.0.0.1").env("PGPORT", self.port.to_string());
+        command.env("PGUSER", "postgres").env("PGPASSWORD", &self.password).env("PGDATABASE", "postgres");
+        command
+    }
+
     /// Runs `pg_ctl start` or `restart`, without a clean shutdown.
     pub fn control(&self, action: &str) -> Result<()> {
         self.run("pg_ctl", &["-D", "data", "-l", "log", "-w", "-m", "immediate", action])

@@ -5,6 +5,7 @@ mod compare;
 mod connections;
 mod crashes;
 mod definitions;
+mod file;
 mod future;
 mod generated;
 mod keys;

@@ -21,6 +21,7 @@ use anyhow::{Context as _, Result, ensure};
 use super::{Context, Estimate, Request};
 use crate::connect::Identity;
 use crate::report::Report;
+use crate::target::file::DumpFile;
 use crate::target::publish::swap;
 use crate::target::state::{self, Run, Stage};
 
@@ -49,6 +50,18 @@ pub async fn scale(context: &Context, request: &Request, tag: Option<&str>) -> R
     let run =
         Run::start(connection, (&request.schemas, &checked.source_database), &targets, request, tag).await?;
     from_start(context, request, checked, run).await
+}
+
+/// Makes a copy on the file's private server, which is the context's target, and then writes it.
+pub async fn to_file(context: &Context, request: &Request, file: &DumpFile) -> Result<Report> {
+    file.add_roles(&context.source).await?;
+    let outcome = scale(context, request, None).await;
+    // The server ends with this process, so a run that failed cannot be resumed.
+    context.set_run(0);
+    let report = outcome?;
+    context.progress.begin("writing", 1);
+    file.write(&report.copy).await?;
+    Ok(Report { run: None, steps: context.steps(), ..report })
 }
 
 pub async fn resume(context: &Context, mut run: Run) -> Result<Report> {
