@@ -57,6 +57,30 @@ pub fn parse_bytes(text: &str) -> Result<u64, String> {
         .ok_or_else(|| format!("`{text}` is no size; write one such as 512MB or 2GB"))
 }
 
+/// The day of a time, in UTC.
+pub fn date(microseconds: i64) -> String {
+    time(microseconds).split(' ').next().unwrap_or_default().into()
+}
+
+/// Milliseconds, in the unit that suits them.
+pub fn duration(ms: f64) -> String {
+    match ms {
+        120_000.0.. => format!("{} min", number(ms / 60_000.0)),
+        1000.0.. => format!("{} s", number(ms / 1000.0)),
+        1.0.. => format!("{} ms", number(ms)),
+        _ => format!("{} ms", number((ms * 1000.0).round() / 1000.0)),
+    }
+}
+
+/// At most so many letters of `text`, with an ellipsis for the rest.
+pub fn shortened(text: &str, letters: usize) -> String {
+    if text.chars().count() <= letters {
+        text.into()
+    } else {
+        text.chars().take(letters - 1).chain(['…']).collect()
+    }
+}
+
 pub fn bytes(bytes: u64) -> String {
     indicatif::HumanBytes(bytes).to_string()
 }

@@ -3,12 +3,12 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 
 use super::common::{OutputArgs, SourceArgs};
 use crate::report::page;
 use crate::run::{Request, compare};
-use crate::workload::{Limits, script};
+use crate::workload::{Inputs, Limits};
 
 /// Compare a schema with its copies: their shape, and what happens to your queries
 #[derive(Debug, clap::Args)]
@@ -31,7 +31,7 @@ pub struct Args {
     /// Exit with 1 if a mean error, or a table's size, is off by more than this
     #[arg(long, value_name = "E", value_parser = at_least_zero, allow_hyphen_values = true)]
     max_error: Option<f64>,
-    /// A SQL file of queries, each of which may follow a `-- name:` line
+    /// A SQL file, in which a `-- name:` line names a query; a pgbench script; or a server log
     #[arg(long, value_name = "FILE", help_heading = "Queries")]
     queries: Option<PathBuf>,
     /// Also take the costliest statements of pg_stat_statements
@@ -56,15 +56,11 @@ fn at_least_zero(text: &str) -> Result<f64, String> {
 
 pub async fn run(args: Args, tools: &[crate::Factory]) -> Result<()> {
     let request = Request { factor: args.factor, ..args.source.request()? };
-    let read = |path: &PathBuf| {
-        script::split(&crate::files::read(path)?)
-            .with_context(|| format!("in the queries {}", path.display()))
-    };
+    let timeout = Duration::from_secs_f64(args.timeout);
     let options = compare::Options {
         with: if args.with.is_empty() { vec![request.schemas.join("+")] } else { args.with },
-        queries: args.queries.as_ref().map(read).transpose()?.unwrap_or_default(),
-        statements: args.statements.unwrap_or(0),
-        limits: Limits { runs: args.runs, timeout: Duration::from_secs_f64(args.timeout) },
+        inputs: Inputs::read(args.queries.as_slice(), args.statements.unwrap_or(0))?,
+        limits: Limits { runs: args.runs, patience: timeout, timeout, keeps_rows: true },
     };
     args.output.check()?;
     let comparison =

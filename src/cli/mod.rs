@@ -5,6 +5,7 @@ mod compare;
 mod demo;
 mod inspect;
 mod interrupt;
+mod rehearse;
 mod scale;
 mod selection;
 mod serve;
@@ -28,6 +29,7 @@ use crate::tools::Factory;
     version,
     after_help = "Examples:
   aspect demo
+  aspect rehearse --db postgres://localhost/shop --schema app --until +2y --statements 20 --html report.html
   aspect scale --db postgres://localhost/shop --schema app --into app_10x --factor 10
   aspect compare --db postgres://localhost/shop --schema app --with app_10x --queries slow.sql --html report.html"
 )]
@@ -45,6 +47,7 @@ enum Command {
     Inspect(inspect::Args),
     Scale(Box<scale::Args>),
     Subset(Box<subset::Args>),
+    Rehearse(Box<rehearse::Args>),
     Compare(compare::Args),
     Profile(shape::ProfileArgs),
     Tweak(shape::TweakArgs),
@@ -97,6 +100,7 @@ async fn dispatch(command: Command, tools: &[Factory]) -> Result<()> {
         Command::Inspect(args) => inspect::run(args).await,
         Command::Scale(args) => scale::run(*args, tools).await,
         Command::Subset(args) => subset::run(*args).await,
+        Command::Rehearse(args) => rehearse::run(*args, tools).await,
         Command::Compare(args) => compare::run(args, tools).await,
         Command::Profile(args) => shape::profile(args, tools).await,
         Command::Tweak(args) => shape::tweak(args, tools).await,

@@ -36,6 +36,8 @@ pub struct Database(Arc<Shared>);
 
 struct Shared {
     options: Options,
+    /// A database in place of the one in `options`. The password is still that of `options`.
+    other_name: Option<String>,
     /// Whether each attempt to log in uses TLS.
     attempts: &'static [bool],
     tls: rustls::ClientConfig,
@@ -58,9 +60,19 @@ impl Database {
     }
 
     fn new(options: Options) -> Result<Database> {
+        Database::with_name(options, None)
+    }
+
+    /// Another database on the same server, with the same login.
+    pub fn named(&self, name: &str) -> Result<Database> {
+        Database::with_name(self.0.options.clone(), Some(name.into()))
+    }
+
+    fn with_name(options: Options, other_name: Option<String>) -> Result<Database> {
         let (attempts, tls) = tls::plan(&options)?;
         Ok(Database(Arc::new(Shared {
             options,
+            other_name,
             attempts,
             tls,
             route: OnceCell::new(),
@@ -76,7 +88,8 @@ impl Database {
     }
 
     fn option(&self, key: &str) -> &str {
-        self.0.options.get(key).unwrap_or_default()
+        let other_name = self.0.other_name.as_deref().filter(|_| key == "dbname");
+        other_name.or(self.0.options.get(key)).unwrap_or_default()
     }
 
     /// A session for writing, with Aspect's settings. Refuses a transaction pooler.

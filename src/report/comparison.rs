@@ -12,7 +12,11 @@ use crate::coordinator::TurnRecord;
 use crate::measure::columns::ColumnComparison;
 use crate::measure::rules::RuleComparison;
 use crate::text;
-use crate::workload::QueryComparison;
+use crate::workload::comparison::QueryComparison;
+use crate::workload::measurement::Status;
+
+/// A query that takes longer is told of, however it grows.
+const SLOW_MS: f64 = 100.0;
 
 #[derive(Debug, Serialize)]
 pub struct Comparison {
@@ -24,6 +28,8 @@ pub struct Comparison {
     pub copies: Vec<Copy>,
     /// Those that grow fastest against the data first.
     pub queries: Vec<QueryComparison>,
+    /// What was left out of the workload, and why.
+    pub notes: Vec<String>,
 }
 
 #[derive(Debug, Serialize)]
@@ -91,6 +97,19 @@ impl Copy {
 }
 
 impl QueryComparison {
+    pub fn values_text(&self) -> Option<String> {
+        let values = self.parameters.iter().map(|(name, value)| format!("{name} = {value}")).join(", ");
+        (!values.is_empty()).then(|| format!("With {values}."))
+    }
+
+    fn was_compared(&self) -> bool {
+        self.gets_worse || self.sides.iter().all(|side| side.status == Status::Ran)
+    }
+
+    fn is_slow(&self) -> bool {
+        self.sides.iter().any(|side| side.median() > Some(SLOW_MS))
+    }
+
     pub fn table(&self) -> Table {
         let rows = self.sides.iter().map(|side| {
             let growth =
@@ -118,22 +137,33 @@ impl QueryComparison {
 
 impl Comparison {
     pub fn verdict(&self) -> String {
-        let (worse, all) = (self.queries.iter().filter(|query| query.gets_worse).count(), self.queries.len());
-        let failed = self
-            .queries
-            .iter()
-            .filter(|query| !query.gets_worse && query.sides.iter().any(|side| side.error.is_some()))
-            .count();
-        let failed = if failed > 0 { format!(" {failed} could not be compared.") } else { String::new() };
-        match self.queries.first() {
-            None => self.copies.iter().map(Copy::trust).join(" "),
-            Some(_) if worse == 0 => format!("None of the {all} queries grows faster than the data.{failed}"),
-            Some(first) => format!(
-                "{worse} of {all} queries {} faster than the data; \"{}\" is the worst.{failed}",
-                if worse == 1 { "grows" } else { "grow" },
-                first.name
-            ),
-        }
+        let Some(first) = self.queries.first() else {
+            let nothing = self.notes.first().map(|_| "No query was left to run.".to_owned());
+            return nothing.into_iter().chain(self.copies.iter().map(Copy::trust)).join(" ");
+        };
+        let count =
+            |is_so: fn(&QueryComparison) -> bool| self.queries.iter().filter(|query| is_so(query)).count();
+        let all = self.queries.len();
+        let compared = count(QueryComparison::was_compared);
+        let mut sentences = vec![match (compared, count(|query| query.gets_worse)) {
+            (0, _) => {
+                return format!(
+                    "No query could be compared, of {all}, so this says nothing about their speed."
+                );
+            }
+            (_, 0) => format!("None of the {compared} queries that ran grows faster than the data."),
+            (_, worse) => {
+                let grows = if worse == 1 { "grows" } else { "grow" };
+                format!(
+                    "{worse} of {all} queries {grows} faster than the data; \"{}\" is the worst.",
+                    first.name
+                )
+            }
+        }];
+        let slow = count(QueryComparison::is_slow);
+        sentences.extend((slow > 0).then(|| format!("{slow} took over {SLOW_MS} ms.")));
+        sentences.extend((compared < all).then(|| format!("{} could not be compared.", all - compared)));
+        sentences.join(" ")
     }
 
     /// Fails if a mean error, or a table's size, is off by more than `most`.
@@ -163,13 +193,21 @@ impl fmt::Display for Comparison {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         const COLUMNS: usize = 5;
         writeln!(f, "{}", text::printable(&self.verdict()))?;
+        for note in &self.notes {
+            writeln!(f, "{}", text::printable(note))?;
+        }
         for query in &self.queries {
+            let mark = match (query.gets_worse, query.is_slow()) {
+                (true, _) => "WORSE ",
+                (_, true) => "SLOW ",
+                _ => "",
+            };
+            writeln!(f, "\n{mark}{}", text::printable(&format!("{}: {}", query.name, query.verdict)))?;
+            if let Some(values) = query.values_text() {
+                writeln!(f, "{}", text::printable(&values))?;
+            }
             let (header, align, rows) = query.table();
-            let (mark, title) = (
-                if query.gets_worse { "WORSE " } else { "" },
-                text::printable(&format!("{}: {}", query.name, query.verdict)),
-            );
-            writeln!(f, "\n{mark}{title}\n{}", text::table(header, align, rows))?;
+            writeln!(f, "{}", text::table(header, align, rows))?;
         }
         for copy in &self.copies {
             if !self.queries.is_empty() || self.copies.len() > 1 {

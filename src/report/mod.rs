@@ -5,6 +5,7 @@ pub mod comparison;
 mod fidelity;
 mod inspection;
 pub mod page;
+pub mod rehearsal;
 pub mod run;
 mod selection;
 mod starter_config;

@@ -12,7 +12,7 @@ use super::{Context, Request};
 use crate::analysis::Analysed;
 use crate::catalog::{Catalog, Placement, Table};
 use crate::config::Config;
-use crate::connect::Pool;
+use crate::connect::{Database, Pool};
 use crate::measure;
 use crate::measure::columns::{self, ColumnComparison, Sketch};
 use crate::measure::{differences, rules};
@@ -23,15 +23,17 @@ use crate::report::comparison::{Comparison, Copy};
 use crate::source::ddl::copy_names;
 use crate::source::{catalog, read};
 use crate::target::state::{self, Made};
-use crate::workload::script::Query;
-use crate::workload::{Limits, Side};
+use crate::workload::comparison::{Side, compare_all};
+use crate::workload::input::OWN_MARK;
+use crate::workload::kind::Exits;
+use crate::workload::session::Site;
+use crate::workload::tokens::Moved;
+use crate::workload::{Inputs, Limits};
 
 pub struct Options {
     /// Each copy's schema; for several source schemas, their prefix.
     pub with: Vec<String>,
-    pub queries: Vec<Query>,
-    /// How many of the costliest statements of `pg_stat_statements` to add.
-    pub statements: usize,
+    pub inputs: Inputs,
     pub limits: Limits,
 }
 
@@ -52,17 +54,8 @@ pub async fn compare(context: &Context, request: &Request, options: Options) -> 
     let declared = catalog::read(&source, &request.schemas).await?;
     let (facts, settings) =
         (differences::describe(&source, &declared).await?, differences::of_settings(&source, &target).await?);
-    let mut workload = options.queries;
-    if options.statements > 0 {
-        workload.extend(
-            crate::workload::costliest(
-                &source,
-                &declared.tables.iter().map(|table| &*table.name).collect_vec(),
-                options.statements,
-            )
-            .await?,
-        );
-    }
+    let workload = options.inputs.finish(&source, &request.schemas).await?;
+    let exits = Exits::read(&source).await?;
     let mut found = Vec::new();
     for label in &options.with {
         found.push(find(&target, &declared, label, &facts).await?);
@@ -94,11 +87,16 @@ pub async fn compare(context: &Context, request: &Request, options: Options) -> 
     let source =
         Measured { analysed: &analysed, instances: &instances, profile, sketches: sketches?, own_rows };
 
-    let (database, schemas) = (context.source.clone(), request.schemas.clone());
-    let (mut sides, mut copies) = (
-        vec![Side { label: schemas.join(","), database, schemas, moved: BTreeMap::new(), size: 1.0 }],
-        Vec::new(),
-    );
+    let side = |label: &str, database: &Database, schemas: &[String], moved: Moved, rows: &[u64]| Side {
+        label: label.into(),
+        site: Site::read_only(database.clone(), declared.search_path(schemas), moved),
+        size: 1.0,
+        rows: declared.tables.iter().map(|table| table.label.clone()).zip(rows.iter().copied()).collect(),
+    };
+    let own =
+        side(&request.schemas.join(","), &context.source, &request.schemas, Moved::new(), &source.own_rows);
+    let mut sides = vec![own];
+    let mut copies = Vec::new();
     for copy in found {
         let place = |schema: &String| {
             request.schemas.iter().position(|own| own == schema).map(|at| copy.schemas[at].clone())
@@ -112,25 +110,15 @@ pub async fn compare(context: &Context, request: &Request, options: Options) -> 
                 .zip(&copy.tables)
                 .map(|(own, other)| ((own.schema.clone(), own.name.clone()), other.schema.clone())),
         );
-        let (label, schemas) = (copy.label.clone(), copy.schemas.clone());
+        let other = side(&copy.label, &context.target, &copy.schemas, moved, &copy.rows);
         let mut copy = source.against(context, copy, request.factor).await?;
         copy.differences.extend(settings.iter().cloned());
-        sides.push(Side { label, database: context.target.clone(), schemas, moved, size: copy.size });
+        sides.push(Side { size: copy.size, ..other });
         copies.push(copy);
     }
 
-    let mut compared = Vec::new();
-    if !workload.is_empty() {
-        context.progress.begin("running the queries", workload.len() as u64);
-    }
-    for query in &workload {
-        compared.push(crate::workload::compare(query, &sides, options.limits).await?);
-        context.progress.advance(1);
-    }
-    let rank = |query: &crate::workload::QueryComparison| {
-        query.exponent.unwrap_or(if query.gets_worse { f64::MAX } else { f64::MIN })
-    };
-    compared.sort_by(|a, b| b.gets_worse.cmp(&a.gets_worse).then(rank(b).total_cmp(&rank(a))));
+    let compared =
+        compare_all(workload.statements, &sides, &exits, options.limits, &context.progress).await?;
     Ok(Comparison {
         version: 1,
         source: request.schemas.join(","),
@@ -138,6 +126,7 @@ pub async fn compare(context: &Context, request: &Request, options: Options) -> 
         lookups: source.profile.lookups,
         copies,
         queries: compared,
+        notes: workload.notes,
     })
 }
 
@@ -164,8 +153,9 @@ async fn count(client: &Client, tables: &[Table], search_path: &str) -> Result<V
     client.batch_execute(&format!("savepoint counting; set local search_path = {search_path}")).await?;
     let mut rows = Vec::new();
     for table in tables {
-        let counted =
-            client.query_one(&format!("select count(*) from {}", table.only(&table.qualified())), &[]).await;
+        let counted = client
+            .query_one(&format!("select {OWN_MARK} count(*) from {}", table.only(&table.qualified())), &[])
+            .await;
         rows.push(counted.with_context(|| format!("cannot read `{}`", table.label))?.get::<_, i64>(0) as u64);
     }
     client.batch_execute("rollback to counting").await?;

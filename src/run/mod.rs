@@ -7,6 +7,7 @@ mod estimate;
 pub mod in_place;
 mod masks;
 pub mod open;
+pub mod rehearse;
 pub mod scale;
 mod select;
 mod tweak;

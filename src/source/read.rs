@@ -42,11 +42,6 @@ pub fn check_access(catalog: &Catalog, skipped: &[bool]) -> Result<()> {
     Ok(())
 }
 
-/// A search path under which users' expressions find the schemas' own functions, and extensions.
-pub fn search_path(schemas: &[String]) -> String {
-    schemas.iter().map(|schema| ident(schema)).chain(["public".into()]).join(", ")
-}
-
 /// A subquery with a table's columns as the config's SQL masks leave them.
 pub fn masked_rows(table: &Table, config: &Config) -> String {
     masked_rows_where(table, config, "true")

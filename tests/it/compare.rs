@@ -95,12 +95,38 @@ fn the_costliest_statements_are_a_workload() {
         named(&queries, "sql", "select sum(score) from site.comments")["sides"][1]["result_growth"],
         8.0
     );
-    assert_has(
-        named(&queries, "sql", "select * from site.likes where post_id = $1")["verdict"].as_str().unwrap(),
-        "estimated cost",
-    );
-    assert_has(
-        named(&queries, "sql", "select interval $1 from site.users")["verdict"].as_str().unwrap(),
-        "skipped",
-    );
+    for sql in ["select * from site.likes where post_id = $1", "select interval $1 from site.users"] {
+        let query = named(&queries, "sql", sql);
+        assert_eq!(query["sides"][1]["status"], "ran", "{query}");
+        assert!(query["parameters"]["$1"].is_string());
+        assert_has(query["sides"][1]["explain"].as_str().unwrap(), "actual rows=");
+    }
+}
+
+#[test]
+fn aspects_own_statements_are_left_out_and_hidden_ones_are_told_of() {
+    let db = Db::new(&format!("create extension pg_stat_statements; {}", crate::rehearse::SHOP));
+    db.aspect("scale --schema shop --into big --factor 3");
+    let (name, reader) = db.role("reader");
+    db.run(&format!(
+        "grant usage on schema shop, big to {name}; grant select on all tables in schema shop, big to {name}"
+    ));
+    db.run("select count(*) from shop.orders where created_at > '2022-01-01'");
+    let compare = "compare --schema shop --with big --statements 50";
+
+    reader.aspect(compare);
+    let unseen = reader.aspect(compare);
+    assert!(unseen.starts_with("No query was left to run."), "{unseen}");
+    assert_has(&unseen, &format!("GRANT pg_read_all_stats TO {name}"));
+
+    db.aspect(compare);
+    let queries = db.json(compare)["queries"].take();
+    let reads: Vec<_> = queries
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|query| query["sql"].as_str().unwrap())
+        .filter(|sql| !sql.starts_with("insert"))
+        .collect();
+    assert_eq!(reads, ["select count(*) from shop.orders where created_at > $1"]);
 }

@@ -16,6 +16,7 @@ mod objects;
 mod page;
 mod poolers;
 mod refusals;
+mod rehearse;
 mod scale;
 #[allow(dead_code)]
 #[path = "../../src/connect/server.rs"]

@@ -46,3 +46,39 @@ fn the_page_answers_on_its_first_screen_and_keeps_text_as_text() {
     });
     assert_ne!(backgrounds[0], backgrounds[1]);
 }
+
+#[test]
+fn a_rehearsal_starts_with_its_timeline_and_shows_no_rows() {
+    let db = Db::new(crate::rehearse::SHOP);
+    db.file(
+        "q.sql",
+        format!("-- name: {HOSTILE}\nselect pg_sleep(600);\n-- name: all\nselect email from customers"),
+    );
+    let options = "--tools none --until +1y --steps 2 --workload q.sql --timeout 1s --html report.html";
+    db.aspect(&format!("rehearse --schema shop {options} --to-db {}", Db::new("").url));
+    assert!(!db.read("report.html").contains("@example.com"));
+
+    if !browser::is_installed() {
+        return;
+    }
+    let page = db.folder.path().join("report.html");
+    for screen in [DESKTOP, DARK_PHONE] {
+        let [lane, linked, trust, images, crosses, fits, is_on_first_screen] = browser::ask(
+            &page,
+            screen,
+            [
+                "document.querySelector('.lane:has(.track .broken)').innerText",
+                "document.querySelector(document.querySelector('.lane a').hash + ' pre').innerText",
+                "document.querySelector('.card').innerText",
+                "document.images.length",
+                "document.querySelectorAll('path.timeout').length",
+                "document.documentElement.scrollWidth <= innerWidth",
+                "document.querySelector('.row svg').getBoundingClientRect().top < 800",
+            ],
+        );
+        assert_has(&lane, HOSTILE);
+        assert_eq!(linked, "select pg_sleep(600)");
+        assert_has(&trust, "How far to trust it");
+        assert_eq!([images, crosses, fits, is_on_first_screen], ["0", "2", "true", "true"]);
+    }
+}

@@ -18,6 +18,8 @@ pub struct Chart {
     pub title: String,
     pub x_label: &'static str,
     pub lines: Vec<Line>,
+    /// Where a statement was stopped.
+    pub timeouts: Vec<(i32, i32)>,
     pub x_ticks: Vec<(i32, String)>,
     pub y_ticks: Vec<(i32, String)>,
 }
@@ -84,26 +86,76 @@ impl Axis {
 
 impl Chart {
     /// The y axis is logarithmic, and so is the x axis unless it counts steps.
-    pub fn new(title: String, x_label: &'static str, counts_steps: bool, mut series: Vec<Series>) -> Chart {
-        series.iter_mut().for_each(|series| series.2.retain(|&(x, y)| y > 0.0 && (counts_steps || x > 0.0)));
-        let points = || series.iter().flat_map(|series| &series.2);
-        let (x, y) = (
-            Axis::new(points().map(|p| p.0), !counts_steps, (LEFT, RIGHT)),
-            Axis::new(points().map(|p| p.1), true, (BOTTOM, TOP)),
-        );
-        let line = |(name, is_reference, points): Series| Line {
-            name,
-            is_reference,
-            points: points.iter().map(|p| (x.place(p.0), y.place(p.1))).collect(),
-        };
+    pub fn new(title: String, x_label: &'static str, counts_steps: bool, series: Vec<Series>) -> Chart {
+        Chart::logarithmic(title, x_label, counts_steps, series, &[])
+    }
+
+    /// Both axes are logarithmic. `timeouts` are those points of the series that get a cross.
+    pub fn with_timeouts(
+        title: String,
+        x_label: &'static str,
+        series: Vec<Series>,
+        timeouts: &[(f64, f64)],
+    ) -> Chart {
+        Chart::logarithmic(title, x_label, false, series, timeouts)
+    }
+
+    fn logarithmic(
+        title: String,
+        x_label: &'static str,
+        counts_steps: bool,
+        mut series: Vec<Series>,
+        timeouts: &[(f64, f64)],
+    ) -> Chart {
+        for (_, _, points) in &mut series {
+            points.retain(|&(x, y)| y > 0.0 && (counts_steps || x > 0.0));
+        }
+        let points = || series.iter().flat_map(|(_, _, points)| points);
+        let x = Axis::new(points().map(|point| point.0), !counts_steps, (LEFT, RIGHT));
+        let y = Axis::new(points().map(|point| point.1), true, (BOTTOM, TOP));
         Chart {
             title,
             x_label,
             x_ticks: x.ticks(),
             y_ticks: y.ticks(),
-            lines: series.into_iter().map(line).collect(),
+            timeouts: timeouts.iter().map(|point| (x.place(point.0), y.place(point.1))).collect(),
+            lines: lines(series, &x, &y),
         }
     }
+
+    /// x goes from 0 to 1, with the labels `x_ticks`, and y from 0 up in `unit`.
+    pub fn linear(title: String, unit: &str, series: Vec<Series>, x_ticks: Vec<(f64, String)>) -> Chart {
+        let highest =
+            series.iter().flat_map(|(_, _, points)| points).map(|point| point.1).fold(0.01, f64::max);
+        let magnitude = 10f64.powf((highest / 4.0).log10().floor());
+        let step = [1.0, 2.0, 5.0, 10.0]
+            .map(|times| times * magnitude)
+            .into_iter()
+            .find(|step| 4.0 * step >= highest);
+        let step = step.unwrap_or(highest);
+        let steps = (highest / step).ceil();
+        // The last label needs room on its right.
+        let x = Axis { is_log: false, low: 0.0, high: 1.0, ends: (LEFT, RIGHT - 12.0) };
+        let y = Axis { is_log: false, low: 0.0, high: steps * step, ends: (BOTTOM, TOP) };
+        let y_tick = |nth: u32| (y.place(f64::from(nth) * step), text::number(f64::from(nth) * step));
+        Chart {
+            title: format!("{title} (in {unit})"),
+            x_label: "",
+            x_ticks: x_ticks.into_iter().map(|(value, label)| (x.place(value), label)).collect(),
+            y_ticks: (0..=steps as u32).map(y_tick).collect(),
+            timeouts: Vec::new(),
+            lines: lines(series, &x, &y),
+        }
+    }
+}
+
+fn lines(series: Vec<Series>, x: &Axis, y: &Axis) -> Vec<Line> {
+    let line = |(name, is_reference, points): Series| Line {
+        name,
+        is_reference,
+        points: points.iter().map(|point| (x.place(point.0), y.place(point.1))).collect(),
+    };
+    series.into_iter().map(line).collect()
 }
 
 pub struct Diagram {

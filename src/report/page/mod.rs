@@ -1,6 +1,8 @@
-//! One self-contained HTML page for a run, a comparison or a backtest. The template escapes every text.
+//! One self-contained HTML page for each kind of report. The template escapes every text.
 
 mod drawing;
+mod rehearsal;
+mod timeline;
 
 use std::collections::BTreeMap;
 
@@ -9,13 +11,15 @@ use askama::Template;
 use itertools::Itertools;
 
 use self::drawing::{Chart, Diagram};
+pub use self::rehearsal::of_rehearsal;
+use self::timeline::Timeline;
 use super::Fidelity;
 use super::backtest::Backtest;
 use super::comparison::{Comparison, Table};
 use crate::coordinator::TurnRecord;
 use crate::report::Report;
 use crate::text;
-use crate::workload::QueryComparison;
+use crate::workload::comparison::QueryComparison;
 
 /// The most fan-out charts of one copy, those with the largest errors.
 const MAX_CHARTS: usize = 12;
@@ -45,25 +49,35 @@ struct Section {
     /// A folded section shows only its title and this, until it is opened.
     folded: Option<String>,
     is_bad: bool,
+    /// Whether its blocks stand side by side, without a title.
+    is_row: bool,
     blocks: Vec<Block>,
 }
 
 enum Block {
     Heading(String),
     Lines(Vec<String>),
-    Table(Vec<(&'static str, bool)>, Vec<Vec<(String, bool)>>),
+    /// The header and the rows. Each cell says whether it is aligned to the right.
+    Table(Vec<(String, bool)>, Vec<Vec<(String, bool)>>),
+    /// A title and its paragraphs.
+    Card(String, Vec<String>),
+    Timeline(Timeline),
     Charts(Vec<Chart>),
     Diagram(Diagram),
     /// Texts side by side, each with a title.
     Listings(Vec<(String, String)>),
 }
 
+impl Block {
+    fn table(header: Vec<String>, align: &str, rows: Vec<Vec<String>>) -> Block {
+        let aligned =
+            |cells: Vec<String>| cells.into_iter().zip(align.chars().map(|side| side == 'r')).collect();
+        Block::Table(aligned(header), rows.into_iter().map(aligned).collect())
+    }
+}
+
 fn table((header, align, rows): Table) -> Block {
-    let is_right = || align.chars().map(|side| side == 'r');
-    Block::Table(
-        header.iter().copied().zip(is_right()).collect(),
-        rows.into_iter().map(|row| row.into_iter().zip(is_right()).collect()).collect(),
-    )
+    Block::table(header.iter().map(|&name| name.into()).collect(), align, rows)
 }
 
 fn section(title: &str, blocks: Vec<Block>) -> Section {
@@ -136,20 +150,16 @@ pub fn of_run(report: &Report) -> Result<String> {
 }
 
 fn growth(query: &QueryComparison) -> Option<Chart> {
-    let times = query
-        .sides
-        .iter()
-        .filter_map(|side| Some((side.size, side.median()?)))
-        .sorted_by(|a, b| a.0.total_cmp(&b.0))
+    let sides = query.sides.iter().sorted_by(|a, b| a.size.total_cmp(&b.size));
+    let times = sides
+        .clone()
+        .filter_map(|side| Some((side.size, side.median().or(side.stopped_at_ms)?)))
         .collect_vec();
-    let (first, last) = (*times.first()?, *times.get(1..)?.last()?);
+    let timeouts = sides.filter_map(|side| Some((side.size, side.stopped_at_ms?))).collect_vec();
+    let [first, .., last] = times[..] else { return None };
     let as_data = vec![first, (last.0, first.1 * last.0 / first.0)];
-    Some(Chart::new(
-        query.name.clone(),
-        "times the data",
-        false,
-        vec![("ms".into(), false, times), ("if it grew as the data".into(), true, as_data)],
-    ))
+    let series = vec![("ms".into(), false, times), ("if it grew as the data".into(), true, as_data)];
+    Some(Chart::with_timeouts(query.name.clone(), "times the data", series, &timeouts))
 }
 
 fn query(query: &QueryComparison) -> Section {
@@ -157,34 +167,27 @@ fn query(query: &QueryComparison) -> Section {
         .sides
         .iter()
         .flat_map(|side| side.changes.iter().map(|change| format!("On {}, {change}.", side.schema)));
-    let plans = query
-        .sides
-        .iter()
-        .filter(|side| !side.plan.is_empty())
-        .map(|side| (format!("Plan on {}", side.schema), side.plan.join("\n")));
-    let results = query
-        .sides
-        .iter()
-        .filter_map(|side| Some((side, side.result.as_ref().filter(|answer| answer.rows > 1)?)))
-        .map(|(side, answer)| {
-            let rows = answer
-                .first_rows
-                .iter()
-                .map(|row| row.iter().map(|cell| cell.as_deref().unwrap_or("NULL")).join(" | "));
-            (format!("First rows on {}", side.schema), rows.format("\n").to_string())
-        });
-    let blocks = vec![
+    let explained = query.sides.iter().filter(|side| !side.explain.is_empty());
+    let plans = explained
+        .map(|side| Block::Listings(vec![(format!("Plan on {}", side.schema), side.explain.clone())]));
+    let results = query.sides.iter().filter_map(|side| {
+        let answer = side.result.as_ref().filter(|answer| answer.rows > 1)?;
+        Some((format!("First rows on {}", side.schema), answer.lines().join("\n")))
+    });
+    let mut blocks = vec![
         Block::Listings(vec![("Query".into(), query.sql.clone())]),
+        Block::Lines(query.values_text().into_iter().collect()),
         table(query.table()),
         Block::Lines(changes.collect()),
-        Block::Listings(plans.collect()),
-        Block::Listings(results.collect()),
     ];
+    blocks.extend(plans);
+    blocks.push(Block::Listings(results.collect()));
     Section {
         title: query.name.clone(),
         folded: Some(query.verdict.clone()),
         is_bad: query.gets_worse,
         blocks,
+        ..Section::default()
     }
 }
 
@@ -206,6 +209,9 @@ pub fn of_comparison(comparison: &Comparison) -> Result<String> {
             });
         }
         sections.push(query(own));
+    }
+    if !comparison.notes.is_empty() {
+        sections.push(section("Notes", vec![Block::Lines(comparison.notes.clone())]));
     }
     if let Some(largest) = comparison.copies.iter().max_by(|a, b| a.size.total_cmp(&b.size)) {
         let rows = largest.fidelity.sizes.iter().map(|(table, size)| (table.clone(), size.actual)).collect();

@@ -1,0 +1,208 @@
+//! `aspect rehearse`.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Result, bail, ensure};
+
+use super::common::{OutputArgs, SourceArgs, TweakingArgs, names, read_profile};
+use super::interrupt;
+use super::selection::SelectionArgs;
+use crate::connect::Database;
+use crate::error::Usage;
+use crate::report::page;
+use crate::run::rehearse::{Options, rehearse};
+use crate::run::{Context, Growth, Request, Until, parse_rows};
+use crate::scalers::Scaler;
+use crate::tools::Factory;
+use crate::workload::Inputs;
+use crate::workload::input::read_commands;
+
+pub const DEFAULT_BUDGET: Duration = Duration::from_millis(100);
+/// No budget or timeout is longer than a day.
+const MAX_SECONDS: f64 = 86_400.0;
+
+/// Grow a copy in steps, run your workload at each, and tell what breaks when
+#[derive(Debug, clap::Args)]
+#[command(after_help = "Nothing runs on the source, which is only read.
+
+Examples:
+  aspect rehearse --db $PRODUCTION --schema app --until +2y --statements 20 --html report.html
+  aspect rehearse --schema app --factor 10 --workload postgresql.log --try index.sql
+  aspect rehearse --schema app --until +1y --migration to_bigint.sql --to-db $SCRATCH")]
+pub struct Args {
+    #[command(flatten)]
+    source: SourceArgs,
+    /// An empty database to work in [default: a private server with the source's planner settings]
+    #[arg(long, value_name = "URL")]
+    to_db: Option<String>,
+    /// Tables that the copies have without rows
+    #[arg(long, value_name = "T,...", value_delimiter = ',')]
+    empty: Vec<String>,
+    #[command(flatten)]
+    size: SizeArgs,
+    #[command(flatten)]
+    workload: WorkloadArgs,
+    #[command(flatten)]
+    selection: SelectionArgs,
+    #[command(flatten)]
+    tweaking: TweakingArgs,
+    #[command(flatten)]
+    output: OutputArgs,
+    /// Show the first rows of each result
+    #[arg(long, help_heading = "Output")]
+    show_rows: bool,
+}
+
+#[derive(Debug, clap::Args)]
+#[command(next_help_heading = "The last step's size")]
+struct SizeArgs {
+    /// Grow up to this date, or for so long after the last row, such as +2y
+    #[arg(long, value_name = "DATE", value_parser = Until::parse)]
+    until: Option<Until>,
+    /// How many times the source's rows it has
+    #[arg(long, value_name = "F", allow_hyphen_values = true)]
+    factor: Option<f64>,
+    /// The sizes of single tables
+    #[arg(long, value_name = "T=N,...", value_delimiter = ',', value_parser = parse_rows)]
+    rows: Vec<(String, u64)>,
+    /// A profile whose sizes, lookups and features it takes
+    #[arg(long, value_name = "FILE")]
+    targets: Option<PathBuf>,
+    /// How features grow [default: history where the schema has times, else proportional]
+    #[arg(long)]
+    growth: Option<Growth>,
+    /// How rows are made [default: continue when growing by history, else auto]
+    #[arg(long)]
+    scaler: Option<Scaler>,
+    /// The number of sizes, today's among them
+    #[arg(long, value_name = "N", default_value_t = 4, value_parser = clap::value_parser!(u32).range(2..=20))]
+    steps: u32,
+}
+
+#[derive(Debug, clap::Args)]
+#[command(next_help_heading = "What runs at each step")]
+struct WorkloadArgs {
+    /// A SQL file, a pgbench script, or a server log as stderr, csvlog or jsonlog; may be repeated
+    #[arg(long, value_name = "FILE")]
+    workload: Vec<PathBuf>,
+    /// The costliest statements of pg_stat_statements
+    #[arg(long, value_name = "N", num_args = 0..=1, default_missing_value = "10")]
+    statements: Option<usize>,
+    /// A SQL file whose statements are timed, with their locks, rewrites and extra disk
+    #[arg(long, value_name = "FILE")]
+    migration: Option<PathBuf>,
+    /// A SQL file with an index or a SET; the workload runs before and after it
+    #[arg(long = "try", value_name = "FILE")]
+    fix: Option<PathBuf>,
+    /// The time that a statement may take; if this is given, passing it exits with 1 [default: 100ms]
+    #[arg(long, value_name = "TIME", value_parser = |text: &str| parse_duration(text, "ms"), allow_hyphen_values = true)]
+    budget: Option<Duration>,
+    /// Also run the workload's mix from so many connections at once
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=500))]
+    clients: Option<u16>,
+    /// When a statement of the workload is stopped
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = |text: &str| parse_duration(text, "s"), allow_hyphen_values = true)]
+    timeout: Duration,
+}
+
+/// A time such as `250ms` or `1.5 s`. A bare number has the unit `plain`.
+fn parse_duration(text: &str, plain: &str) -> Result<Duration, String> {
+    let text = text.trim().to_lowercase();
+    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+    let seconds_per_unit = match if unit.is_empty() { plain } else { unit } {
+        "us" | "µs" => 1e-6,
+        "ms" => 1e-3,
+        "s" | "sec" | "second" | "seconds" => 1.0,
+        "m" | "min" | "minute" | "minutes" => 60.0,
+        "h" | "hour" | "hours" => 3600.0,
+        _ => f64::NAN,
+    };
+    let seconds = number.trim().parse::<f64>().unwrap_or(f64::NAN) * seconds_per_unit;
+    if seconds > 0.0 && seconds <= MAX_SECONDS {
+        return Ok(Duration::from_secs_f64(seconds));
+    }
+    Err("write a time above 0 and up to a day, such as 100ms, 2s or 5min".into())
+}
+
+impl Args {
+    fn request(&self) -> Result<Request> {
+        Ok(Request {
+            until: self.size.until,
+            factor: self.size.factor,
+            rows: self.size.rows.iter().cloned().collect(),
+            targets: read_profile(self.size.targets.as_deref())?,
+            growth: self.size.growth,
+            scaler: self.size.scaler,
+            selection: self.selection.selection(),
+            empty: names(&self.empty),
+            tweaking: self.tweaking.tweaking(),
+            ..self.source.request()?
+        })
+    }
+
+    fn options(&self) -> Result<Options> {
+        let WorkloadArgs { workload, statements, migration, fix, budget, clients, timeout } = &self.workload;
+        let has_workload = !workload.is_empty() || statements.is_some();
+        ensure!(
+            has_workload || fix.is_none() && clients.is_none(),
+            Usage("--try and --clients need statements to run; add --workload FILE or --statements N".into())
+        );
+        let commands = |path: &Option<PathBuf>| path.as_deref().map_or(Ok(Vec::new()), read_commands);
+        Ok(Options {
+            to_db: self.to_db.as_deref().map(|url| Database::resolve(Some(url))).transpose()?,
+            steps: self.size.steps,
+            migration: commands(migration)?,
+            fix: commands(fix)?,
+            budget: budget.unwrap_or(DEFAULT_BUDGET),
+            clients: clients.map(usize::from),
+            timeout: *timeout,
+            shows_rows: self.show_rows,
+        })
+    }
+}
+
+pub async fn run(args: Args, tools: &[Factory]) -> Result<()> {
+    let request = args.request()?;
+    let options = args.options()?;
+    args.output.check()?;
+    let inputs = Inputs::read(&args.workload.workload, args.workload.statements.unwrap_or(0))?;
+    let source = Database::resolve(args.source.database.db.as_deref())?;
+    let context =
+        Context::new(source.clone(), source, args.source.database.jobs(), super::watch::progress(), tools)?;
+    cancel_on_signal(&context);
+
+    let rehearsal = rehearse(&context, &request, inputs, &options).await?;
+    args.output.show(&rehearsal, page::of_rehearsal)?;
+    if let Some(why) = &rehearsal.stopped {
+        bail!("{why}");
+    }
+    if args.workload.budget.is_some() { rehearsal.check_budget() } else { Ok(()) }
+}
+
+/// The first Ctrl-C lets the rehearsal clean up. A second one ends the process at once.
+fn cancel_on_signal(context: &Context) {
+    let cancel = context.cancel.clone();
+    let first = interrupt::signalled();
+    tokio::spawn(async move {
+        first.await;
+        cancel.cancel();
+        interrupt::signalled().await;
+        std::process::exit(1);
+    });
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn times_are_read_as_people_type_them() {
+        for text in ["1500", "1500ms", " 1.5 S", "0.025min"] {
+            assert_eq!(parse_duration(text, "ms"), Ok(Duration::from_millis(1500)), "{text}");
+        }
+        for text in ["0", "-1s", "fast", "5 parsecs", "1e99", "inf"] {
+            assert!(parse_duration(text, "ms").is_err(), "{text}");
+        }
+    }
+}

@@ -1,0 +1,182 @@
+//! A rehearsal's tables, for the terminal and the page alike. Most have a column for each step.
+
+use std::fmt;
+
+use itertools::Itertools;
+
+use super::{CaseReport, CaseStep, MigrationReport, Rehearsal, StatementReport, Step};
+use crate::text;
+use crate::workload::migration::blocked_by;
+
+/// The most tables whose disk is listed, the largest first.
+const MAX_TABLES: usize = 15;
+/// The most keys that are listed, the fullest first.
+const MAX_KEYS: usize = 10;
+const SQL_LETTERS: usize = 60;
+const VALUE_LETTERS: usize = 40;
+
+pub struct Grid {
+    pub header: Vec<String>,
+    /// An `l` or an `r` for each column.
+    pub align: String,
+    pub rows: Vec<Vec<String>>,
+}
+
+impl Grid {
+    fn new(header: &[&str], align: &str, rows: impl Iterator<Item = Vec<String>>) -> Grid {
+        Grid {
+            header: header.iter().map(|&name| name.into()).collect(),
+            align: align.into(),
+            rows: rows.collect(),
+        }
+    }
+}
+
+impl fmt::Display for Grid {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let header = self.header.iter().map(String::as_str).collect_vec();
+        write!(f, "{}", text::table(&header, &self.align, self.rows.iter().cloned()))
+    }
+}
+
+impl CaseStep {
+    pub fn values_text(&self) -> String {
+        let by_number = self.parameters.iter().sorted_by_key(|(name, _)| name.len());
+        by_number
+            .map(|(name, value)| format!("{name} = {}", text::shortened(value, VALUE_LETTERS)))
+            .join(", ")
+    }
+}
+
+impl MigrationReport {
+    pub fn short_sql(&self) -> String {
+        text::shortened(&self.sql.split_whitespace().join(" "), SQL_LETTERS)
+    }
+}
+
+fn bytes_if_any(bytes: u64) -> String {
+    if bytes > 0 { text::bytes(bytes) } else { String::new() }
+}
+
+impl Rehearsal {
+    /// A name, a cell for each step, and some more columns of words.
+    fn by_step(&self, first: &str, more: &[&str], rows: impl Iterator<Item = Vec<String>>) -> Grid {
+        let sizes = self.steps.iter().map(|step| step.moment.size_text()).collect_vec();
+        let header = [first].into_iter().chain(sizes.iter().map(String::as_str)).chain(more.iter().copied());
+        Grid::new(
+            &header.collect_vec(),
+            &format!("l{}{}", "r".repeat(sizes.len()), "l".repeat(more.len())),
+            rows,
+        )
+    }
+
+    pub fn step_grid(&self) -> Grid {
+        let row = |step: &Step| {
+            let date = step.moment.until.map(text::date).unwrap_or_default();
+            let mut row =
+                vec![step.moment.size_text(), date, text::count(step.moment.rows), text::bytes(step.bytes())];
+            if let Some(load) = &step.clients {
+                let p95 = load.p95_ms.map(text::duration).unwrap_or_default();
+                row.extend([
+                    text::number(load.per_second),
+                    p95,
+                    load.errors.to_string(),
+                    load.left_out.join(", "),
+                ]);
+            }
+            row
+        };
+        let mut header = vec!["size", "date", "rows", "disk"];
+        if self.steps.iter().any(|step| step.clients.is_some()) {
+            header.extend(["statements a second", "95th percentile", "errors", "not in the mix"]);
+        }
+        Grid::new(&header, "llrrrrrl", self.steps.iter().map(row))
+    }
+
+    pub fn statement_grid(&self) -> Grid {
+        let row = |name: String, case: &CaseReport| {
+            let times = case.steps.iter().map(|step| step.measured.time_text());
+            let growth = case.growth.map_or("", |growth| growth.words()).to_owned();
+            let wal = bytes_if_any(case.steps.last().map_or(0, |step| step.measured.wal_bytes));
+            [name].into_iter().chain(times).chain([growth, wal]).collect_vec()
+        };
+        let mut rows = Vec::new();
+        for (name, case) in self.statements.iter().flat_map(StatementReport::cases) {
+            rows.push(row(name, case));
+            rows.extend(case.tried.as_deref().map(|tried| row("  with --try".into(), tried)));
+        }
+        self.by_step("statement", &["its work grows", "WAL"], rows.into_iter())
+    }
+
+    pub fn migration_grid(&self) -> Grid {
+        let row = |migration: &MigrationReport| {
+            let mut row = vec![migration.short_sql()];
+            row.extend(migration.steps.iter().map(|change| match (change.ms, change.extra_bytes) {
+                (Some(ms), 0) => text::duration(ms),
+                (Some(ms), bytes) => format!("{}, +{}", text::duration(ms), text::bytes(bytes)),
+                (None, _) => "not run".into(),
+            }));
+            let rewrites = migration.steps.last().map(|change| change.rewrites.join(", "));
+            row.extend([
+                migration.lock.unwrap_or_default().into(),
+                blocked_by(migration.lock).into(),
+                rewrites.unwrap_or_default(),
+            ]);
+            row
+        };
+        self.by_step(
+            "migration: time, extra disk",
+            &["lock", "blocks", "rewrites"],
+            self.migrations.iter().map(row),
+        )
+    }
+
+    /// The names of the tables, the largest at the last step first.
+    pub fn largest_tables(&self) -> impl Iterator<Item = &String> {
+        let tables = self.steps.last().into_iter().flat_map(|step| &step.tables);
+        tables.sorted_by_key(|(_, size)| std::cmp::Reverse(size.total())).map(|(name, _)| name)
+    }
+
+    pub fn disk_grid(&self) -> Grid {
+        let row = |table: &String| {
+            let sizes = self.steps.iter().map(|step| step.tables[table]);
+            let cells =
+                sizes.map(|size| format!("{} + {}", text::bytes(size.bytes), text::bytes(size.index_bytes)));
+            [table.clone()].into_iter().chain(cells).collect()
+        };
+        self.by_step("table + its indexes", &[], self.largest_tables().take(MAX_TABLES).map(row))
+    }
+
+    pub fn key_grid(&self) -> Grid {
+        let fullest = self.keys.iter().sorted_by(|a, b| b.share_used().total_cmp(&a.share_used()));
+        let rows = fullest.take(MAX_KEYS).map(|key| {
+            let runs_out = match (key.runs_out, key.runs_out_at_size) {
+                (Some(time), _) => text::date(time),
+                (None, Some(_)) if self.end().until.is_some() => "not in 1,000 years".into(),
+                (None, Some(size)) => format!("at {}× the data", text::number(size)),
+                (None, None) => "no growth seen".into(),
+            };
+            let used = format!("{:.1}%", 100.0 * key.share_used());
+            vec![key.column.clone(), text::number(key.at as f64), used, runs_out]
+        });
+        Grid::new(&["key", "stands at", "used", "runs out"], "lrrl", rows)
+    }
+
+    /// All that was measured of one case, with a row for each step.
+    pub fn case_grid(&self, case: &CaseReport) -> Grid {
+        let row = |(step, own): (&Step, &CaseStep)| {
+            let measured = &own.measured;
+            vec![
+                step.moment.words(),
+                measured.time_text(),
+                measured.buffers.map(text::count).unwrap_or_default(),
+                measured.rows_handled.map(text::count).unwrap_or_default(),
+                bytes_if_any(measured.spilled_bytes),
+                bytes_if_any(measured.wal_bytes),
+                own.values_text(),
+            ]
+        };
+        let header = ["when", "time", "buffers", "rows handled", "spilled", "WAL", "values"];
+        Grid::new(&header, "lrrrrrl", self.steps.iter().zip(&case.steps).map(row))
+    }
+}

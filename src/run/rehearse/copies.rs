@@ -1,0 +1,170 @@
+//! Makes the copy of each step, one at a time, and readies it for measuring.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use anyhow::Result;
+use itertools::Itertools;
+use tokio_postgres::Client;
+
+use super::leftovers::Leftovers;
+use super::venue::Venue;
+use crate::analysis::Analysed;
+use crate::catalog::Catalog;
+use crate::connect::Database;
+use crate::progress::{Progress, Watcher};
+use crate::report::Report;
+use crate::report::rehearsal::TableSize;
+use crate::run::{Context, Request, Tweaking, open, scale};
+use crate::workload::tokens::stop_clock;
+
+pub struct Copies<'a> {
+    context: &'a Context,
+    venue: &'a Venue,
+    pub leftovers: &'a mut Leftovers,
+    /// With the name of the current step before each of its own.
+    pub progress: Progress,
+}
+
+/// A copy that is in the venue's database now.
+pub struct Copy {
+    pub report: Report,
+    pub schemas: Vec<String>,
+    pub client: Client,
+}
+
+impl<'a> Copies<'a> {
+    pub fn new(context: &'a Context, venue: &'a Venue, leftovers: &'a mut Leftovers) -> Copies<'a> {
+        Copies { context, venue, leftovers, progress: context.progress.clone() }
+    }
+
+    pub fn announce(&mut self, step: &str) {
+        self.progress = Arc::new(Prefixed { prefix: step.into(), inner: self.context.progress.clone() });
+    }
+
+    /// The one reading of the source, where the venue has room for a seed.
+    pub async fn plant_seed(&self, request: &Request) -> Result<()> {
+        if let Some(seed) = &self.venue.seed {
+            let context = self.context(&self.context.source, &seed.database)?;
+            scale::scale(&context, &as_today(request), None).await?;
+        }
+        Ok(())
+    }
+
+    /// Replaces the copy that is there.
+    pub async fn make(&mut self, request: &Request) -> Result<Copy> {
+        self.leftovers.clear_copy().await?;
+        let (source, request) = match &self.venue.seed {
+            Some(seed) => (&seed.database, for_a_copy(request)),
+            None => (&self.context.source, request.clone()),
+        };
+        let context = self.context(source, &self.venue.database)?;
+        let report = scale::scale(&context, &request, Some(&self.leftovers.tag)).await?;
+        let client = self.venue.database.connect().await?;
+        Ok(Copy { report, schemas: self.leftovers.schemas(&client).await?, client })
+    }
+
+    /// Reads the copy that is there.
+    pub async fn analyse(&self, request: &Request) -> Result<Analysed> {
+        let context = self.context(&self.venue.database, &self.venue.database)?;
+        open::open(&context, &request.schemas, &for_a_copy(request).config, request.lookups()).await
+    }
+
+    fn context(&self, source: &Database, target: &Database) -> Result<Context> {
+        let Context { jobs, tools, cancel, .. } = self.context;
+        let mut context = Context::new(source.clone(), target.clone(), *jobs, self.progress.clone(), tools)?;
+        context.cancel = cancel.clone();
+        Ok(context)
+    }
+}
+
+/// The request for the source as it is.
+pub fn as_today(request: &Request) -> Request {
+    Request {
+        is_subset: request.selection.narrows(),
+        factor: None,
+        rows: BTreeMap::new(),
+        targets: None,
+        growth: None,
+        until: None,
+        scaler: None,
+        keep: request.lookups().map(<[String]>::to_vec),
+        tweaking: Tweaking { tools: Some(Vec::new()), ..request.tweaking.clone() },
+        report: false,
+        ..request.clone()
+    }
+}
+
+/// The request for a source that is itself a copy, whose rows are chosen and masked already.
+fn for_a_copy(request: &Request) -> Request {
+    let mut request = Request { selection: Default::default(), is_subset: false, ..request.clone() };
+    for column in request.config.columns.values_mut() {
+        column.mask = None;
+        column.mask_sql = None;
+    }
+    request
+}
+
+impl Copy {
+    pub async fn sizes(&self, catalog: &Catalog) -> Result<BTreeMap<String, TableSize>> {
+        let names = catalog.tables.iter().map(|table| table.qualified()).collect_vec();
+        let rows = self.client.query(include_str!("../../../sql/rehearse/disk.sql"), &[&names]).await?;
+        let sizes = catalog.tables.iter().zip(rows).map(|(table, row)| {
+            let size = TableSize {
+                rows: self.report.rows.get(&table.label).copied().unwrap_or(0),
+                bytes: row.get::<_, i64>("bytes") as u64,
+                index_bytes: row.get::<_, i64>("index_bytes") as u64,
+            };
+            (table.label.clone(), size)
+        });
+        Ok(sizes.collect())
+    }
+
+    /// Gives the planner statistics that are the same on every run, and keeps autovacuum from changing them.
+    pub async fn steady(&self, search_path: &str) -> Result<()> {
+        let commands =
+            self.client.query(include_str!("../../../sql/rehearse/steady.sql"), &[&self.schemas]).await?;
+        for command in commands {
+            // Functions in indexes may need the path.
+            let sql = format!("set local search_path = {search_path}; {}", command.get::<_, &str>(0));
+            self.client.batch_execute(&sql).await?;
+        }
+        Ok(())
+    }
+
+    /// Makes `now()` give this time in the copy's views, defaults and functions too.
+    pub async fn stop_clock(&self, now: i64) -> Result<()> {
+        let sql = include_str!("../../../sql/rehearse/definitions.sql");
+        for row in self.client.query(sql, &[&self.schemas]).await? {
+            let (command, body): (&str, &str) = (row.get("command"), row.get("body"));
+            let stopped = stop_clock(command, now).replacen(body, &stop_clock(body, now), 1);
+            if stopped != command {
+                self.client
+                    .batch_execute(&format!("set local check_function_bodies = off; {stopped}"))
+                    .await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Clears away the rows of writes that were rolled back.
+    pub async fn vacuum(&self, catalog: &Catalog) -> Result<()> {
+        let tables = catalog.tables.iter().map(|table| table.qualified()).join(", ");
+        Ok(self.client.batch_execute(&format!("vacuum {tables}")).await?)
+    }
+}
+
+struct Prefixed {
+    prefix: String,
+    inner: Progress,
+}
+
+impl Watcher for Prefixed {
+    fn begin(&self, step: &str, total: u64) {
+        self.inner.begin(&format!("{}: {step}", self.prefix), total);
+    }
+
+    fn advance(&self, units: u64) {
+        self.inner.advance(units);
+    }
+}

@@ -1,0 +1,94 @@
+//! A rehearsal: grows the source in steps away from production, and measures the workload at each.
+
+mod cases;
+mod copies;
+mod curve;
+mod leftovers;
+mod steps;
+mod venue;
+
+use std::time::Duration;
+
+use anyhow::{Context as _, Result, anyhow, ensure};
+
+use self::copies::Copies;
+use self::leftovers::Leftovers;
+use self::steps::{Production, Steps};
+use self::venue::Venue;
+use super::{Context, Request};
+use crate::analysis::configure;
+use crate::connect::Database;
+use crate::error::Usage;
+use crate::report::rehearsal::Rehearsal;
+use crate::source::catalog;
+use crate::workload::kind::Exits;
+use crate::workload::{Inputs, keys};
+
+pub struct Options {
+    /// None for a private server.
+    pub to_db: Option<Database>,
+    /// The number of sizes, today's among them.
+    pub steps: u32,
+    pub migration: Vec<String>,
+    /// The commands of `--try`.
+    pub fix: Vec<String>,
+    pub budget: Duration,
+    pub clients: Option<usize>,
+    pub timeout: Duration,
+    pub shows_rows: bool,
+}
+
+/// `request` is that of the largest copy. Whatever the outcome, and also when the context is cancelled, nothing is left behind.
+pub async fn rehearse(
+    context: &Context,
+    request: &Request,
+    inputs: Inputs,
+    options: &Options,
+) -> Result<Rehearsal> {
+    request.check()?;
+    let has_size = request.factor.is_some()
+        || request.until.is_some()
+        || !request.rows.is_empty()
+        || request.targets.is_some();
+    ensure!(has_size, Usage("say how far to grow, such as --until +2y or --factor 5".into()));
+    ensure!(
+        request.factor.is_none_or(|factor| factor >= 1.0) || request.targets.is_some(),
+        Usage("a rehearsal grows the source; give a --factor above 1".into())
+    );
+
+    let source = context.source.read().await?;
+    let catalog = catalog::read(&source, &request.schemas).await?;
+    configure::listed(&catalog, "--rows", request.rows.keys())?;
+    let production = Production {
+        workload: inputs.finish(&source, &request.schemas).await?,
+        sequences: keys::sequences(&source, &catalog).await?,
+        exits: Exits::read(&source).await?,
+        catalog,
+    };
+    let tag = format!("aspect_rehearsal_{}_{}", jiff::Timestamp::now().as_second(), std::process::id());
+    let venue = match &options.to_db {
+        Some(database) => Venue::given(&source, database.clone(), &request.schemas, &tag).await?,
+        None => Venue::private(&source, options.clients.unwrap_or(0) + 4 * context.jobs).await?,
+    };
+    drop(source);
+    tracing::info!("{}", venue.description.replace("It ran", "the rehearsal runs"));
+
+    let mut leftovers = Leftovers::watch(&venue.database, &tag).await?;
+    let steps =
+        Steps::run(Copies::new(context, &venue, &mut leftovers), &venue, request, production, options);
+    let outcome = context.cancel.run_until_cancelled(Box::pin(steps)).await;
+    let outcome =
+        outcome.filter(|_| !context.cancel.is_cancelled()).unwrap_or_else(|| Err(anyhow!("interrupted")));
+
+    context.source.cancel().await;
+    if !venue.is_private() {
+        context.progress.begin("cleaning up", 1);
+        venue.cancel().await;
+        let cleared = [venue.drop_seed().await, leftovers.clear_all().await];
+        let failure = "cannot clean up in --to-db; drop the copy's schemas there by hand";
+        if let Err(error) = cleared.into_iter().collect::<Result<()>>().context(failure) {
+            tracing::warn!("{}", crate::error::explain(&error));
+        }
+    }
+    outcome
+}

@@ -1,0 +1,101 @@
+//! Reads a workload in the forms that people have it in: scripts, server logs and `pg_stat_statements`.
+
+mod log;
+mod recorded;
+mod script;
+mod statistics;
+mod variables;
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+
+use self::recorded::Recorded;
+pub use self::recorded::Relevance;
+pub use self::statistics::OWN_MARK;
+use super::parameters::Value;
+use crate::{files, text};
+
+const MAX_LOG_BYTES: u64 = 1 << 30;
+/// How many of a log's shapes are run, the costliest first.
+const LOG_STATEMENTS: usize = 100;
+/// How many values are kept for each parameter, so that clients do not all ask for the same row.
+pub const EXAMPLES: usize = 16;
+
+#[derive(Clone, Debug, Default)]
+pub struct Statement {
+    pub name: String,
+    /// As the user knows it.
+    pub text: String,
+    /// The same, with `$n` for each parameter.
+    pub sql: String,
+    /// The `SET` commands that it runs under.
+    pub settings: Vec<String>,
+    /// What the script calls each `$n`, where that is not `$n`.
+    pub parameter_names: BTreeMap<usize, String>,
+    /// Values for `$n` from the log or script. The first of each is the one that is measured.
+    pub given: BTreeMap<usize, Vec<Value>>,
+    /// How often it was called, where that is recorded.
+    pub calls: Option<u64>,
+}
+
+#[derive(Debug, Default)]
+pub struct Workload {
+    pub statements: Vec<Statement>,
+    /// What was left out, and why.
+    pub notes: Vec<String>,
+}
+
+/// Files that have been read, but not yet held against the source.
+#[derive(Debug, Default)]
+pub struct Inputs {
+    scripts: Vec<Statement>,
+    logs: Recorded,
+    /// How many of the costliest statements of `pg_stat_statements` to add.
+    costliest: usize,
+}
+
+impl Inputs {
+    /// Each file's form is told from its content.
+    pub fn read(paths: &[impl AsRef<Path>], costliest: usize) -> Result<Inputs> {
+        let mut inputs = Inputs { costliest, ..Inputs::default() };
+        for path in paths.iter().map(AsRef::as_ref) {
+            inputs.add(path).with_context(|| format!("in the workload {}", path.display()))?;
+        }
+        Ok(inputs)
+    }
+
+    fn add(&mut self, path: &Path) -> Result<()> {
+        match log::Format::of(path)? {
+            Some(format) => {
+                let limit = text::bytes(MAX_LOG_BYTES);
+                ensure!(path.metadata()?.len() <= MAX_LOG_BYTES, "a log may have {limit}; give a part of it");
+                log::read(path, format, |call| self.logs.add(call))
+            }
+            None => {
+                let statements = script::workload(&files::read(path)?, self.scripts.len())?;
+                self.scripts.extend(statements);
+                Ok(())
+            }
+        }
+    }
+
+    /// Adds the source's statistics, and leaves out the recorded statements that are not about its schemas.
+    pub async fn finish(self, source: &tokio_postgres::Client, schemas: &[String]) -> Result<Workload> {
+        let relevance = Relevance::read(source, schemas).await?;
+        let mut workload = Workload { statements: self.scripts, notes: Vec::new() };
+        self.logs.add_to(&mut workload, "the log", &relevance, LOG_STATEMENTS);
+        if self.costliest > 0 {
+            let recorded = statistics::read(source, &mut workload.notes).await?;
+            recorded.add_to(&mut workload, "pg_stat_statements", &relevance, self.costliest);
+        }
+        Ok(workload)
+    }
+}
+
+/// The commands of a migration, or of a fix to try.
+pub fn read_commands(path: &Path) -> Result<Vec<String>> {
+    let commands = files::read(path).and_then(|text| script::commands(&text));
+    commands.with_context(|| format!("in {}", path.display()))
+}

@@ -1,0 +1,49 @@
+//! A point on the growth of a database: its size, and when it gets there.
+
+use serde::{Serialize, Serializer};
+
+use crate::text;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
+pub struct Moment {
+    /// The rows over today's.
+    pub size: f64,
+    pub rows: u64,
+    /// The time of the last row, in microseconds since 2000. None for a schema without times.
+    #[serde(serialize_with = "as_date")]
+    pub until: Option<i64>,
+}
+
+pub fn as_date<S: Serializer>(time: &Option<i64>, serializer: S) -> Result<S::Ok, S::Error> {
+    time.map(text::date).serialize(serializer)
+}
+
+impl Moment {
+    /// The moment at `share` of the way to `later`, in rows. A share above 1 lies beyond it.
+    pub fn towards(self, later: Moment, share: f64) -> Moment {
+        let between = |from: f64, to: f64| from + share * (to - from);
+        Moment {
+            size: between(self.size, later.size),
+            rows: between(self.rows as f64, later.rows as f64) as u64,
+            until: self.until.zip(later.until).map(|(from, to)| between(from as f64, to as f64) as i64),
+        }
+    }
+
+    pub fn is_today(&self) -> bool {
+        self.size == 1.0
+    }
+
+    /// Such as `2.5×`.
+    pub fn size_text(&self) -> String {
+        format!("{}×", text::number((self.size * 100.0).round() / 100.0))
+    }
+
+    /// Such as `2027-03-01 (2.5×)`.
+    pub fn words(&self) -> String {
+        match self.until {
+            _ if self.is_today() => "today".into(),
+            Some(until) => format!("{} ({})", text::date(until), self.size_text()),
+            None => self.size_text(),
+        }
+    }
+}
