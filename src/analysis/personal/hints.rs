@@ -17,7 +17,7 @@ const LAST_NAME: &str = "(last|family|sur)_?name";
 
 /// Patterns for names in snake case. The first that matches counts.
 const NAMES: [(&str, Mask); 12] = [
-    ("e_?mail", Mask::Email),
+    (r"e_?mails?(_?addr(ess(es)?)?|_to|_from|_b?cc)?_?\d?$", Mask::Email),
     ("phone|mobile|(^|_)(fax|tel)(_|$)", Mask::Phone),
     ("(^|_)(ip|ip_?addr(ess)?|remote_addr)$", Mask::Ip),
     ("(user|nick|screen)_?name$|^(login|handle)$", Mask::Username),

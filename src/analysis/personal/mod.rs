@@ -12,7 +12,7 @@ use itertools::Itertools;
 use self::search::Identifiers;
 use self::sources::PersonalColumns;
 use super::masks::{all_columns, fits};
-use crate::catalog::{Catalog, ColumnId};
+use crate::catalog::{Catalog, ColumnId, WireType};
 use crate::config::Mask;
 use crate::model::TableId;
 use crate::spool::Spool;
@@ -109,8 +109,8 @@ fn whole_column(catalog: &Catalog, table: TableId, at: ColumnId, sample: &[Strin
     match shape.element() {
         Shape::Json(_) if mask != Mask::Token => None,
         _ if fits(mask, column) => Some(Some(mask)),
-        // Such as `email_is_verified` or `phone_changed_at`.
-        _ if matches!(mask, Mask::Email | Mask::Phone) && !shape.holds_text() => None,
+        // Such as `has_phone` or `orders_to_this_address`.
+        _ if !shape.holds_text() && column.wire_type != WireType::Numeric => None,
         _ => Some(fits(Mask::Null, column).then_some(Mask::Null)),
     }
 }
