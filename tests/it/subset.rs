@@ -112,6 +112,14 @@ fn a_share_has_its_size_whole_orders_and_guests_and_is_stable() {
 }
 
 #[test]
+fn a_share_goes_beneath_parents_that_are_too_large_to_take() {
+    let db = Db::new(SHOP);
+    db.run("insert into tenants select n from generate_series(13, 500) n; insert into users (tenant_id) select 1 from generate_series(1, 9000)");
+    subset(&db, &["--share", "0.1"]);
+    assert!((700.0..1200.0).contains(&db.number("select count(*) from part.users")));
+}
+
+#[test]
 fn a_share_of_one_tenant_stays_within_it() {
     let db = Db::new(SHOP);
     subset(&db, &["--where", "tenants: id = 12", "--share", "0.5"]);

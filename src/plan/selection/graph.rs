@@ -109,14 +109,13 @@ impl Graph {
 
     /// For each table, the edges by which its rows belong to a parent, best first. A row belongs to the first
     /// parent that it has: a line to its order and not to its product, so that a share holds whole orders.
-    /// A table with too few `rows` to take the `share` of owns nothing.
-    pub fn owners(&self, catalog: &Catalog, rows: &[u64], share: f64) -> Vec<Vec<&Edge>> {
+    pub fn owners(&self, catalog: &Catalog, rows: &[u64], barred: &[LinkId]) -> Vec<Vec<&Edge>> {
         let mut owners = vec![Vec::new(); self.roles.len()];
         let mut depths = vec![0; self.roles.len()];
         for &table in self.order.iter().filter(|&&table| self.is_selected(table)) {
             let may_own = |edge: &&Edge| {
-                let has_enough = rows[edge.parent] as f64 * share >= 1.0;
-                edge.child == table && self.is_selected(edge.parent) && has_enough && self.is_forward(edge)
+                let is_free = edge.link.is_some_and(|link| !barred.contains(&link));
+                edge.child == table && is_free && self.is_selected(edge.parent) && self.is_forward(edge)
             };
             let links =
                 self.edges.iter().filter(may_own).filter_map(|edge| Some((edge, &catalog.links[edge.link?])));
@@ -128,6 +127,15 @@ impl Graph {
             depths[table] = owners[table].iter().map(|edge| depths[edge.parent] + 1).max().unwrap_or(0);
         }
         owners
+    }
+
+    /// For each table, its rows together with those that belong to them by their best `owners`.
+    pub fn weights(&self, owners: &[Vec<&Edge>], rows: &[u64]) -> Vec<u64> {
+        let mut weights = rows.to_vec();
+        for edge in self.order.iter().rev().filter_map(|&table| owners[table].first()) {
+            weights[edge.parent] += weights[edge.child];
+        }
+        weights
     }
 }
 

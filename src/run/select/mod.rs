@@ -73,7 +73,7 @@ impl Selecting<'_> {
         let lookups = lookups.map(|table| catalog.tables[table].label.clone()).collect_vec();
 
         context.progress.begin("selecting", 1);
-        let taken = choice.rows(finder, &graph, &sampler.rows).await?;
+        let taken = choice.rows(&sampler, &graph).await?;
         let derived = Survey { context, sampler: &sampler, config }.derived_columns(&graph, &lookups).await?;
         let size = |table: TableId| {
             if is_whole[table] { sampler.rows[table] } else { taken[table].rows().len() as u64 }

@@ -56,8 +56,10 @@ impl<'a> Closure<'a> {
         {
             let parents = self.families[table].take_unfollowed();
             for Descent { edge, filter } in descents.iter().filter(|descent| descent.edge.parent == table) {
-                let children =
-                    self.finder.children(edge, &parents, filter, ceiling.saturating_add(1)).await?;
+                // Some of the children may be here already, as the parents of other rows.
+                let known = self.taken[edge.child].rows().len() - self.families[edge.child].rows().len();
+                let too_many = ceiling.saturating_sub(self.total()).saturating_add(known + 1);
+                let children = self.finder.children(edge, &parents, filter, too_many).await?;
                 self.take_with_descendants(edge.child, &children, Reason::Descendant);
                 if self.total() > ceiling {
                     return Ok(());

@@ -4,6 +4,7 @@
 mod closure;
 mod conditions;
 mod finder;
+mod queue;
 mod rows;
 pub mod sample;
 mod share;
@@ -15,6 +16,7 @@ use self::closure::Closure;
 pub use self::finder::{Finder, edges};
 use self::rows::{BATCH, is_among};
 pub use self::rows::{RowId, RowSet};
+use self::sample::Sampler;
 use self::share::Share;
 use super::read;
 use crate::config::Config;
@@ -52,8 +54,9 @@ impl Choice {
         Ok(Choice { conditions, pins, share: selection.share, seed })
     }
 
-    /// The rows to take of each table that is not taken whole. `sizes` are the source's.
-    pub async fn rows(&self, finder: Finder<'_>, graph: &Graph, sizes: &[u64]) -> Result<Vec<RowSet>> {
+    /// The rows to take of each table that is not taken whole.
+    pub async fn rows(&self, sampler: &Sampler<'_>, graph: &Graph) -> Result<Vec<RowSet>> {
+        let finder = sampler.finder;
         let mut closure = match self.conditions.is_empty() {
             true => Closure::new(finder, graph),
             false => conditions::choose(finder, graph, &self.conditions).await?,
@@ -62,8 +65,8 @@ impl Choice {
             (!self.conditions.is_empty() && self.share.is_some()).then(|| std::mem::take(&mut closure.taken));
         if let Some(share) = self.share {
             let count = |sets: &Vec<RowSet>| sets.iter().map(|set| set.rows().len() as u64).collect();
-            let rows = scope.as_ref().map_or_else(|| sizes.to_vec(), count);
-            closure = Share { finder, graph, share, seed: self.seed, scope: scope.as_deref(), rows }
+            let rows = scope.as_ref().map_or_else(|| sampler.rows.clone(), count);
+            closure = Share { finder, sampler, graph, share, seed: self.seed, scope: scope.as_deref(), rows }
                 .choose()
                 .await?;
         }

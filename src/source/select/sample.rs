@@ -9,7 +9,7 @@ use super::finder::Finder;
 use super::rows::{RowId, is_among};
 use crate::analysis::names::snake;
 use crate::catalog::{ColumnId, WireType};
-use crate::model::{Cell, Counts, TableId};
+use crate::model::{Cell, Counts, LinkId, TableId};
 use crate::plan::selection::graph::Edge;
 use crate::sql::{ident, literal};
 
@@ -116,6 +116,33 @@ impl<'a> Sampler<'a> {
         let sql = format!("select {key}::text from {relation} where {key} = any (array[{list}]::{kind}[])");
         self.finder.each(&sql, |row| found.push(row.get(0))).await?;
         Ok(found)
+    }
+
+    /// The share of a link's children that are under parents which each have more than the share `most` of them.
+    /// It is judged by `rows`, or else by a sample.
+    pub async fn crowded_share(&self, link: LinkId, most: f64, rows: Option<&[RowId]>) -> Result<f64> {
+        let link = &self.finder.catalog.links[link];
+        let (from, share) = match rows {
+            Some(rows) => {
+                (format!("{} c where {}", self.finder.relation(link.child), is_among("c", rows)), 1.0)
+            }
+            None => self.some_pages(link.child, PAGES_TO_SAMPLE),
+        };
+        let columns = &self.finder.catalog.tables[link.child].columns;
+        let columns = link.columns.iter().map(|&column| ident(&columns[column].name)).join(", ");
+        // Siblings are often stored together, so a sample of pages overrates a family that lies on one of them.
+        let sql = format!(
+            "select coalesce(sum(children / total), 0)::float8 from (
+                 select count(*) as children, sum(count(*)) over () as total, ({columns}) is not null as is_linked,
+                        min(ctid) as first, max(ctid) as last
+                 from {from} group by {columns}
+             ) families
+             where is_linked and children > {most} * total
+               and ({share} = 1 or (first::text::point)[0] < (last::text::point)[0])"
+        );
+        let mut crowded = 0.0;
+        self.finder.each(&sql, |row| crowded = row.get(0)).await?;
+        Ok(crowded)
     }
 
     /// How many parents have each number of children, judged by some of them.

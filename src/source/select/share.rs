@@ -1,14 +1,14 @@
 //! `--share`: rows that belong to no other row are put in order by a hash of their keys, and taken from the front,
 //! each with all that belongs to it, until the total is right. Tomorrow the front has nearly the same rows.
 
-use std::collections::VecDeque;
-
 use anyhow::Result;
 use itertools::Itertools;
 
 use super::closure::{Closure, Descent};
 use super::finder::Finder;
+use super::queue::{Queue, Root};
 use super::rows::{RowId, RowSet, is_among};
+use super::sample::Sampler;
 use crate::catalog::Origin;
 use crate::model::TableId;
 use crate::plan::selection::Reason;
@@ -16,14 +16,17 @@ use crate::plan::selection::graph::{Edge, Graph};
 use crate::sql::ident;
 
 /// The total is right from this part of the target on. Rows that would take it past the ceiling are passed over.
-const ENOUGH: f64 = 0.97;
+const ENOUGH: f64 = 0.95;
 const CEILING: f64 = 1.25;
 const MOST_PASSED_OVER: usize = 25;
+/// The share of a link's children that may be under parents which have to be passed over.
+const MOST_CROWDED: f64 = 2.0 / 3.0;
 /// A table with at most so many rows is ordered by rank, since chance could leave it far from its share.
 const FEW_ROWS: u64 = 2000;
 
 pub struct Share<'a> {
     pub finder: Finder<'a>,
+    pub sampler: &'a Sampler<'a>,
     pub graph: &'a Graph,
     pub share: f64,
     pub seed: u64,
@@ -33,58 +36,59 @@ pub struct Share<'a> {
     pub rows: Vec<u64>,
 }
 
-/// A row that belongs to no other, with its place from 0 to 1 in the order.
-#[derive(Clone, Copy)]
-struct Root {
-    place: f64,
-    table: TableId,
-    row: RowId,
-}
-
 impl<'a> Share<'a> {
     pub async fn choose(&self) -> Result<Closure<'a>> {
-        let owners = self.graph.owners(self.finder.catalog, &self.rows, self.share);
-        let descents = self.descents(&owners);
         let tables = (0..self.rows.len()).filter(|&table| self.graph.is_selected(table));
         let all_rows: u64 = tables.map(|table| self.rows[table]).sum();
         // Sizes are estimates, and the whole must not fall short by them.
         let target = if self.share < 1.0 { self.share * all_rows as f64 } else { f64::INFINITY };
+        let owners = self.owners(CEILING * target).await?;
+        let descents = self.descents(&owners);
 
         let mut closure = Closure::new(self.finder, self.graph);
-        let mut queue = VecDeque::new();
-        let mut queued_up_to = 0.0;
-        let mut passed_over = Vec::new();
-        let mut taken = 0;
-        let mut largest_step = usize::MAX;
-        while (closure.total() as f64) < ENOUGH * target && passed_over.len() < MOST_PASSED_OVER {
-            if queue.is_empty() {
-                if queued_up_to >= 1.0 {
+        let mut queue = Queue::default();
+        while (closure.total() as f64) < ENOUGH * target && queue.times_passed_over < MOST_PASSED_OVER {
+            if queue.waiting.is_empty() {
+                if queue.filled_up_to >= 1.0 {
                     break;
                 }
-                let end = f64::max(1.5 * self.share, 2.0 * queued_up_to);
-                queue = self.roots(&owners, queued_up_to, end).await?.into();
-                queued_up_to = end;
+                let end = f64::max(1.5 * self.share, 2.0 * queue.filled_up_to);
+                queue.fill(self.roots(&owners, queue.filled_up_to, end).await?, end);
                 continue;
             }
-            let step = next_step(queue.len(), taken, closure.total(), target).min(largest_step);
-            let roots = &queue.make_contiguous()[..step];
-            if take(&mut closure, roots, &descents, (CEILING * target) as usize).await? {
-                queue.drain(..step);
-                taken += step;
-                largest_step = largest_step.saturating_mul(2);
-            } else if step == 1 {
-                passed_over.extend(queue.pop_front());
-            } else {
-                largest_step = step / 2;
-            }
+            let roots = queue.next_step(closure.total(), target);
+            let step = roots.len();
+            let fits = take(&mut closure, roots, &descents, (CEILING * target) as usize).await?;
+            queue.record(step, fits);
         }
         // Too many rows are better than none of a kind.
-        for root in passed_over.into_iter().unique_by(|root| root.table) {
+        for root in queue.passed_over.into_iter().unique_by(|root| root.table) {
             if !closure.taken[root.table].reasons().contains(&Reason::Chosen) {
                 take(&mut closure, &[root], &descents, usize::MAX).await?;
             }
         }
         Ok(closure)
+    }
+
+    /// A link owns nothing if most of its children are under parents that would each bring more rows than `ceiling`.
+    /// Where two shops have all the customers, a share is taken of the customers.
+    async fn owners(&self, ceiling: f64) -> Result<Vec<Vec<&'a Edge>>> {
+        let mut barred = Vec::new();
+        'choosing: loop {
+            let owners = self.graph.owners(self.finder.catalog, &self.rows, &barred);
+            let weights = self.graph.weights(&owners, &self.rows);
+            // From the bottom up, since rows that belong to no parent no longer weigh on those above.
+            for edge in self.graph.order.iter().rev().filter_map(|&table| owners[table].first()) {
+                let most = ceiling / weights[edge.child] as f64;
+                let Some(link) = edge.link.filter(|_| most < 1.0) else { continue };
+                let scope = self.scope.map(|scope| scope[edge.child].rows());
+                if self.sampler.crowded_share(link, most, scope).await? > MOST_CROWDED {
+                    barred.push(link);
+                    continue 'choosing;
+                }
+            }
+            return Ok(owners);
+        }
     }
 
     /// A child comes down by an owner's edge if it has none of its better owners.
@@ -158,15 +162,6 @@ impl<'a> Share<'a> {
             false => format!("({hash} & {})::float8 / {RANGE}", RANGE - 1),
         }
     }
-}
-
-/// How many roots to take next: a few to learn how many rows each brings, and then nearly all that are lacking.
-fn next_step(queued: usize, taken: usize, total: usize, target: f64) -> usize {
-    let step = match taken {
-        0 => queued / 6,
-        _ => (0.95 * (target - total as f64) * taken as f64 / total as f64) as usize,
-    };
-    step.clamp(1, queued)
 }
 
 /// Takes some roots with their descendants and parents, unless the total would pass `ceiling`.
