@@ -84,7 +84,7 @@ fn survives(db: &Db, break_it: impl Fn(Process)) {
         drop(holder);
         // Until the swap commits, the earlier copy is whole; afterwards the new one is.
         assert_eq!(&db.digest("big"), if place == "finished %" { &whole } else { &source }, "{place}");
-        db.aspect("resume");
+        assert!(!db.aspect("resume").contains("mended"), "{place}");
         assert_eq!(db.digest("big"), whole, "{place}");
         assert_eq!(db.one("select count(*) from pg_namespace where nspname like 'aspect\\_%'"), "0");
     }
@@ -160,4 +160,28 @@ fn after_every_batch_the_side_table_equals_a_recount_of_the_working_tables() {
         db.run("select count(*) - 1, sum(differing), min(cells) > 40 from public.recounts"),
         [format!("{batches}|0|t")]
     );
+}
+
+#[test]
+fn a_view_shows_the_targets_of_a_run_and_resuming_mends_its_side_table_aloud() {
+    let db = Db::site(60);
+    let whole = prepare(&db);
+    let posts = "select round(sum(cell::int * target)), sum(cell::int * current) from aspect.features
+                 where copy = '{big}' and step <> 'finished' and feature = 'fanout' and instance = 'posts.author_id'";
+    let cells = |run: &str| {
+        db.run(&format!("select feature, instance, cell, target, current from aspect.features where run = {run} order by 1, 2, 3"))
+    };
+    for place in ["scaled 1", "CREATE%INDEX%"] {
+        let (process, holder) = held_at(&db, &format!("{SCALE} big"), place);
+        assert_eq!(db.one(posts), db.one("select count(*), count(*) from whole.posts"));
+        drop(process);
+        wait_for("the run's statements to end", || waiting(&db) == 0.0);
+        drop(holder);
+        db.run("update aspect.statistic set current = 999999 where run > 1");
+        let report = db.json("resume");
+        assert_has(&report["notes"].to_string(), "differed from a recount");
+        assert_eq!(cells(&report["run"].to_string()), cells("1"));
+        assert_eq!(db.digest("big"), whole);
+    }
+    assert!(db.role("stranger").1.run("table aspect.features").is_empty());
 }

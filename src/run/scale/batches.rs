@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use crate::coordinator::Schedule;
+use crate::coordinator::{Schedule, Statistics};
 use crate::model::{Dataset, FeatureInstances, Layout};
 use crate::plan::Plan;
 use crate::run::tweak::Setup;
@@ -30,24 +30,49 @@ pub async fn tweak(
         in_place: false,
     };
     let mut coordinator = context.compute(|| setup.coordinator(data, schedule))?;
-    let (mut saved, mut left) = ((run.stage == Stage::Scaled).then(|| coordinator.statistics()), 100);
-    loop {
-        let pages = saved.as_ref().map(|_| context.compute(|| coordinator.batch())).transpose()?;
-        let (layout, statistics) = (&coordinator.data().layout, coordinator.statistics());
-        run.begin().await?;
-        match pages {
-            Some(pages) => run.write_pages(layout, &pages).await?,
-            None => run.write_layout(&source.schema, layout).await?,
-        }
-        run.write_statistics(saved.as_ref(), &statistics).await?;
-        run.set("schedule", &coordinator.schedule).await?;
-        run.commit(if coordinator.schedule.done { Stage::Tweaked } else { Stage::Scaled }).await?;
-        tracing::debug!("committed batch {}", coordinator.schedule.batches);
-        if coordinator.schedule.done {
-            return Ok(coordinator.into_data().layout);
-        }
+    let mut saved = coordinator.statistics();
+    run.begin().await?;
+    if run.stage == Stage::Staged {
+        run.write_layout(&source.schema, &coordinator.data().layout).await?;
+        run.write_statistics(None, &saved).await?;
+    } else {
+        mend(run, &saved).await?;
+    }
+    run.write_targets(&coordinator.targets(&plan.part)).await?;
+    commit(run, &coordinator.schedule).await?;
+
+    let mut left = 100;
+    while !coordinator.schedule.done {
         // Nobody knows how many batches are left, so each fills a part of the rest of the bar.
         context.progress.advance(left / 5);
-        (saved, left) = (Some(statistics), left - left / 5);
+        left -= left / 5;
+        let pages = context.compute(|| coordinator.batch())?;
+        let statistics = coordinator.statistics();
+        run.begin().await?;
+        run.write_pages(&coordinator.data().layout, &pages).await?;
+        run.write_statistics(Some(&saved), &statistics).await?;
+        commit(run, &coordinator.schedule).await?;
+        saved = statistics;
     }
+    Ok(coordinator.into_data().layout)
+}
+
+async fn commit(run: &mut Run, schedule: &Schedule) -> Result<()> {
+    run.set("schedule", schedule).await?;
+    run.commit(if schedule.done { Stage::Tweaked } else { Stage::Scaled }).await?;
+    tracing::debug!("committed batch {}", schedule.batches);
+    Ok(())
+}
+
+/// Holds the side table of a resumed run against a recount of its working tables, and says so if they differ.
+async fn mend(run: &mut Run, recount: &Statistics) -> Result<()> {
+    let wrong = run.mend_statistics(recount).await?;
+    if wrong > 0 {
+        let note = format!(
+            "{wrong} cells of aspect.statistic differed from a recount of the working tables, and were mended"
+        );
+        tracing::warn!("{note}");
+        run.note(&[note]).await?;
+    }
+    Ok(())
 }

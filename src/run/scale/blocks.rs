@@ -49,11 +49,8 @@ pub async fn tweak(
             if run.stage > Stage::Staged {
                 run.read_layout(&source.schema, &mut layout).await?;
             }
-            if run.stage < Stage::Tweaked {
-                layout =
-                    batches::tweak(context, request, &block_plan, Dataset::new(source.clone(), layout), run)
-                        .await?;
-            }
+            let dataset = Dataset::new(source.clone(), layout);
+            layout = batches::tweak(context, request, &block_plan, dataset, run).await?;
         }
         data.absorb(&block, &layout.fields);
     }

@@ -31,11 +31,10 @@ pub async fn finish(
 ) -> Result<Report> {
     if let Some(RunMemory { analysis, spool, data }) = memory {
         let rows = match data {
-            Scaled::Block(data) if run.stage < Stage::Tweaked => CopyRows::scaled(
-                &analysis.source,
-                batches::tweak(context, request, &checkpoint.plan, data, &mut run).await?,
-            ),
-            Scaled::Block(data) => CopyRows::scaled(&analysis.source, data.layout),
+            Scaled::Block(data) => {
+                let layout = batches::tweak(context, request, &checkpoint.plan, data, &mut run).await?;
+                CopyRows::scaled(&analysis.source, layout)
+            }
             Scaled::Continued(mut data) => {
                 blocks::tweak(context, request, &checkpoint.plan, &mut data, &mut run).await?;
                 CopyRows::Continued(data)

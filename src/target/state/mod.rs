@@ -1,6 +1,7 @@
 //! A run's record in the schema `aspect` of the target database.
 
 mod large_objects;
+mod statistics;
 mod work;
 
 use std::time::Duration;
@@ -142,8 +143,9 @@ impl Run {
         Ok(())
     }
 
+    /// Adds notes for the report.
     pub async fn note(&mut self, notes: &[String]) -> Result<()> {
-        sqlx::query("update aspect.run set notes = $2 where id = $1")
+        sqlx::query("update aspect.run set notes = notes || $2 where id = $1")
             .bind(self.id)
             .bind(notes)
             .execute(&mut self.connection)

@@ -1,22 +1,20 @@
-//! A run's working tables and its side table. Each method runs within the run's open transaction.
-
-use std::collections::BTreeMap;
+//! A run's working tables. Each method runs within the run's open transaction.
 
 use anyhow::Result;
+use bytes::BytesMut;
 use futures_util::TryStreamExt;
 use itertools::Itertools;
 use sqlx::AssertSqlSafe;
+use tokio_postgres::types::{ToSql, Type};
 
 use super::Run;
 use crate::catalog::WireType;
-use crate::coordinator::{PAGE, Statistics};
+use crate::coordinator::PAGE;
 use crate::model::{Layout, Schema};
 use crate::spool::Spool;
 use crate::spool::wire;
 use crate::target::publish::DEFAULT_GRANTS;
 use crate::target::publish::swap::execute;
-
-const INT4: i32 = 23;
 
 impl Run {
     /// Makes the working tables, and stages the source's rows.
@@ -116,17 +114,17 @@ impl Run {
 
     async fn copy_pages(&mut self, pages: impl Iterator<Item = (usize, u32, &[u32])>) -> Result<()> {
         let sql = format!("copy {}.page from stdin (format binary)", self.work_schema());
-        let (mut copy, mut out) = (self.connection.copy_in_raw(&sql).await?, wire::HEADER.to_vec());
+        let mut copy = self.connection.copy_in_raw(&sql).await?;
+        let mut out = wire::HEADER.to_vec();
+        let mut array = BytesMut::new();
         for (list, n, cells) in pages {
+            let cells = cells.iter().map(|&cell| cell as i32).collect_vec();
+            array.clear();
+            cells.to_sql(&Type::INT4_ARRAY, &mut array).map_err(anyhow::Error::from_boxed)?;
             wire::begin_row(&mut out, 3);
-            let length = cells.len() as i32;
-            // Two integers, then an array: its size in bytes, one dimension, no NULLs, its type, length and first index.
-            let head = [4, list as i32, 4, n as i32, 20 + 8 * length, 1, 0, INT4, length, 1];
-            out.extend(
-                head.into_iter()
-                    .chain(cells.iter().flat_map(|&cell| [4, cell as i32]))
-                    .flat_map(i32::to_be_bytes),
-            );
+            wire::put_number(&mut out, &WireType::Int4, list as i64);
+            wire::put_number(&mut out, &WireType::Int4, n.into());
+            wire::put(&mut out, Some(&array));
             if out.len() >= 1 << 19 {
                 copy.send(std::mem::take(&mut out)).await?;
             }
@@ -146,34 +144,6 @@ impl Run {
         }
         layout.templates = lists.split_off(schema.field_count());
         layout.fields = lists;
-        Ok(())
-    }
-
-    /// Writes the cells in which `new` differs from `old`; without `old`, they are what the scaler left.
-    pub async fn write_statistics(&mut self, old: Option<&Statistics>, new: &Statistics) -> Result<()> {
-        fn cells(statistics: &Statistics) -> BTreeMap<(&str, &str, String), u64> {
-            let instances = statistics
-                .iter()
-                .flat_map(|(tool, instances)| instances.iter().map(move |instance| (tool, instance)));
-            let cells = instances.flat_map(|(tool, (name, counts))| {
-                counts.iter().map(move |(cell, &n)| ((&**tool, &**name, cell.clone().into()), n))
-            });
-            cells.collect()
-        }
-        let (before, after) = (old.map(cells).unwrap_or_default(), cells(new));
-        let changed =
-            before.keys().merge(after.keys()).dedup().filter(|&key| before.get(key) != after.get(key));
-        let rows = changed.map(|key| (key.0, key.1, &*key.2, after.get(key).map_or(0, |&n| n as i64)));
-        let (tools, instances, cells, counts): (Vec<_>, Vec<_>, Vec<_>, Vec<_>) = rows.multiunzip();
-        let query = sqlx::query(include_str!("../../../sql/state/statistics.sql")).bind(self.id);
-        query
-            .bind(tools)
-            .bind(instances)
-            .bind(cells)
-            .bind(counts)
-            .bind(old.is_none())
-            .execute(&mut self.connection)
-            .await?;
         Ok(())
     }
 }
