@@ -1,24 +1,29 @@
 //! Reads and writes users' files.
 
-use std::io::Write;
+use std::fs::File;
+use std::io::{Read, Write};
 use std::path::Path;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 
-/// A text file without its byte order mark, and with `\n` for every line end.
+/// The most bytes of a config, a profile or a file of queries. Parsing one takes many times its size in memory.
+const MAX_BYTES: u64 = 16 << 20;
+
+/// A text file in UTF-8, or in UTF-16 with a byte order mark; without that mark, and with `\n` for every line end.
 pub fn read(path: &Path) -> Result<String> {
-    let bytes = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
-    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
-        String::from_utf16(&bytes.as_chunks().0.iter().map(|&pair| unit(pair)).collect::<Vec<_>>()).ok()
-    };
-    let text = match bytes.as_slice() {
-        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
-        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
-        [0xef, 0xbb, 0xbf, rest @ ..] | rest => String::from_utf8(rest.to_vec()).ok(),
-    };
-    let Some(text) = text else {
-        bail!("{} is not UTF-8 text; save it as UTF-8", path.display());
-    };
+    read_up_to(path, MAX_BYTES)
+}
+
+/// As [`read`], with another limit on the file's size.
+pub fn read_up_to(path: &Path, limit: u64) -> Result<String> {
+    let name = path.display();
+    let mut bytes = Vec::new();
+    // A pipe has no size to ask for.
+    let read = File::open(path).and_then(|file| file.take(limit + 1).read_to_end(&mut bytes));
+    let size = read.with_context(|| format!("cannot read {name}"))? as u64;
+    ensure!(size <= limit, "{name} is larger than the limit of {} MiB; give a part of it", limit >> 20);
+    let (text, _, is_malformed) = encoding_rs::UTF_8.decode(&bytes);
+    ensure!(!is_malformed && !text.contains('\0'), "{name} is not UTF-8 text; save it as UTF-8");
     Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
 }
 
@@ -55,4 +60,33 @@ pub fn check_writable(path: &Path) -> Result<()> {
 
 fn folder(path: &Path) -> &Path {
     path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read_bytes(bytes: &[u8]) -> Result<String> {
+        let mut file = tempfile::NamedTempFile::new()?;
+        file.write_all(bytes)?;
+        read_up_to(file.path(), 1 << 20)
+    }
+
+    #[test]
+    fn files_read_alike_however_they_were_saved() {
+        let saved = "\u{feff}né\r\n𝄞\r";
+        let little: Vec<u8> = saved.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        let big: Vec<u8> = saved.encode_utf16().flat_map(u16::to_be_bytes).collect();
+        for bytes in [saved.as_bytes(), &little, &big] {
+            assert_eq!(read_bytes(bytes).unwrap(), "né\n𝄞\n");
+        }
+    }
+
+    #[test]
+    fn other_encodings_and_large_files_are_refused() {
+        let fault = |bytes: &[u8]| read_bytes(bytes).unwrap_err().to_string();
+        assert!(fault(b"n\xe9").contains("not UTF-8"));
+        assert!(fault(b"a\0b\0").contains("not UTF-8"));
+        assert!(fault(&vec![b' '; (1 << 20) + 1]).contains("limit of 1 MiB"));
+    }
 }
