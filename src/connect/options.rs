@@ -34,7 +34,6 @@ const KNOWN: &[(&str, &str)] = &[
 const IGNORED: &[&str] = &[
     "client_encoding",
     "fallback_application_name",
-    "gssencmode",
     "keepalives",
     "keepalives_count",
     "keepalives_idle",
@@ -44,6 +43,19 @@ const IGNORED: &[&str] = &[
     "sslnegotiation",
     "sslsni",
     "tcp_user_timeout",
+];
+
+/// Options of libpq that make a connection safer in ways that Aspect cannot, each with its variable and the values that
+/// ask for nothing more than Aspect does.
+const UNSUPPORTED: &[(&str, &str, &[&str])] = &[
+    ("gssencmode", "PGGSSENCMODE", &["disable", "prefer"]),
+    ("require_auth", "PGREQUIREAUTH", &[]),
+    ("requirepeer", "PGREQUIREPEER", &[]),
+    ("sslcertmode", "PGSSLCERTMODE", &["allow"]),
+    ("sslcrldir", "PGSSLCRLDIR", &[]),
+    ("ssl_min_protocol_version", "PGSSLMINPROTOCOLVERSION", &["TLSv1", "TLSv1.1", "TLSv1.2"]),
+    ("ssl_max_protocol_version", "PGSSLMAXPROTOCOLVERSION", &["TLSv1.3"]),
+    ("min_protocol_version", "PGMINPROTOCOLVERSION", &["3.0"]),
 ];
 
 /// Holds the password, so it has no `Debug`; and no error quotes the text that it was read from.
@@ -63,9 +75,12 @@ impl Options {
         {
             service_entries(&service)?.iter().try_for_each(|(key, value)| options.default_to(key, value))?;
         }
-        for (key, variable) in KNOWN {
-            std::env::var(variable).iter().try_for_each(|value| options.default_to(key, value))?;
+        let unsupported = UNSUPPORTED.iter().map(|&(key, variable, _)| (key, variable));
+        for (key, variable) in KNOWN.iter().copied().chain(unsupported) {
+            options.default_to(key, &std::env::var(variable).unwrap_or_default())?;
         }
+        options.default_to("requiressl", &std::env::var("PGREQUIRESSL").unwrap_or_default())?;
+        options.refuse_unsupported()?;
         let login = nix::unistd::User::from_uid(nix::unistd::geteuid()).ok().flatten();
         options.default_to("user", &login.map_or_else(|| "postgres".into(), |login| login.name))?;
         let user = options.0["user"].clone();
@@ -86,13 +101,28 @@ impl Options {
         Ok(options)
     }
 
+    fn refuse_unsupported(&self) -> Result<()> {
+        for (key, variable, harmless) in UNSUPPORTED {
+            let asks_more = |value: &str| !harmless.iter().any(|known| known.eq_ignore_ascii_case(value));
+            ensure!(
+                !self.get(key).is_some_and(asks_more),
+                "Aspect cannot obey {key} ({variable}); unset it, and protect the connection with sslmode=verify-full"
+            );
+        }
+        Ok(())
+    }
+
     fn default_to(&mut self, key: &str, value: &str) -> Result<()> {
+        // The older spelling of sslmode=require.
+        if key == "requiressl" {
+            return self.default_to("sslmode", if value.starts_with('1') { "require" } else { "" });
+        }
+        let is_libpq = IGNORED.contains(&key) || UNSUPPORTED.iter().any(|known| known.0 == key);
         ensure!(
-            KNOWN.iter().any(|known| known.0 == key) || IGNORED.contains(&key),
+            is_libpq || KNOWN.iter().any(|known| known.0 == key),
             "the connection has an option that Aspect does not know; it takes {}",
             KNOWN.iter().map(|known| known.0).join(", ")
         );
-        ensure!((key, value) != ("gssencmode", "require"), "GSSAPI is not supported; use sslmode");
         if !value.is_empty() {
             self.0.entry(key.into()).or_insert_with(|| value.into());
         }

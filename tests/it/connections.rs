@@ -128,3 +128,73 @@ fn every_way_of_connecting_works_and_wrong_certificates_do_not() {
     check("sslmode=verify-full sslrootcert=localhost.crt", "connected");
     check("sslmode=verify-full sslrootcert=localhost.crt host=127.0.0.1", "NotValidForName");
 }
+
+#[test]
+fn a_host_that_never_answers_is_given_up_for_the_next() {
+    let db = Db::new("create table t (id int primary key)");
+    let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = db.url.replace('@', &format!("@{},", silent.local_addr().unwrap()));
+    db.aspect(&format!("inspect --db {url}?connect_timeout=4"));
+}
+
+#[test]
+fn libpq_variables_that_protect_a_connection_are_obeyed_or_refused() {
+    let db = Db::new("create table t (id int primary key)");
+    let inspect = |variable: &str, value: &str| db.command("inspect").env(variable, value).output().unwrap();
+    assert_has(&text(&inspect("PGREQUIRESSL", "1").stderr), "does not support TLS");
+    assert_has(&text(&inspect("PGREQUIREAUTH", "scram-sha-256").stderr), "cannot obey require_auth");
+    assert_has(&text(&inspect("PGGSSENCMODE", "require").stderr), "cannot obey gssencmode");
+    succeeded(inspect("PGGSSENCMODE", "disable"));
+}
+
+#[test]
+fn both_drivers_get_the_options_of_a_url() {
+    let db = Db::new("create table t (id int primary key); insert into t values (1)");
+    let (owner, _) = db.role("owner");
+    let (member, as_member) = db.role("member");
+    db.run(&format!(
+        "alter role {member} noinherit; grant {owner} to {member}; grant select on t to {owner};
+         grant create on database {} to {owner}",
+        db.name()
+    ));
+    db.aspect(&format!("scale --into big --factor 2 --db {}?options=-c%20role%3D{owner}", as_member.url));
+    assert_eq!(db.one("select owner, (select count(*) from big.t) from aspect.run"), format!("{owner}|2"));
+}
+
+#[test]
+fn a_roles_statement_timeout_does_not_apply() {
+    let db = Db::new("create table t (id int primary key, read_under text); insert into t values (1)");
+    db.run(&format!("alter database {} set statement_timeout = '10min'", db.name()));
+    db.file("c.toml", "[columns.\"t.read_under\"]\nmask_sql = \"current_setting('statement_timeout')\"");
+    db.run(
+        "create function note() returns event_trigger language plpgsql as
+                $$ begin assert current_setting('statement_timeout') = '0'; end $$;
+            create event trigger note on ddl_command_end execute function note()",
+    );
+    db.aspect("scale --into big --config c.toml");
+    assert_eq!(db.one("select read_under from big.t"), "0");
+}
+
+#[test]
+fn a_clone_of_the_server_is_another_database() {
+    let original = Server::start("fsync = off").unwrap();
+    let db = Db::on(&original, "create schema app; create table app.t as select 1 as id");
+    let clone = Server::start("fsync = off").unwrap();
+    // The clone keeps its own port, and takes all else from a backup of the original.
+    let own_settings = std::fs::read_to_string(clone.folder.join("data/postgresql.auto.conf")).unwrap();
+    clone.control("stop").unwrap();
+    std::fs::remove_dir_all(clone.folder.join("data")).unwrap();
+    db.run("checkpoint");
+    original.control("stop").unwrap();
+    succeeded(
+        command("cp").arg("-pR").arg(original.folder.join("data")).arg(&clone.folder).output().unwrap(),
+    );
+    clone.write("data/postgresql.auto.conf", &own_settings).unwrap();
+    original.control("start").unwrap();
+    clone.control("start").unwrap();
+
+    let cloned = Db::at(&db.url.replace(&format!(":{}/", original.port), &format!(":{}/", clone.port)));
+    cloned.run("drop schema app cascade");
+    db.aspect(&format!("scale --schema app --to-db {} --factor 2", cloned.url));
+    assert_eq!(cloned.one("select count(*) from app.t"), "2");
+}

@@ -15,7 +15,7 @@ fn another_database_gets_the_same_dump_from_a_read_only_role() {
     let (role, reader) = source.role("reader");
     source.run(&format!(
         "grant pg_read_all_data to {role}; alter role {role} connection limit 2; alter role {role} set default_transaction_read_only = on;
-         alter role {role} set statement_timeout = 1; alter role {role} set search_path = nowhere"
+         alter role {role} set statement_timeout = '10min'; alter role {role} set search_path = nowhere"
     ));
     let refused =
         reader.command(&format!("scale --to-db {}", target.url)).args(["--schema", BOTH]).output().unwrap();
