@@ -12,7 +12,7 @@ fn pooled(db: &Db, settings: &str) -> Option<(Process, Db)> {
     let path = std::env::var_os("PATH").unwrap_or_default();
     let folders = std::env::split_paths(&path).chain([PathBuf::from("/usr/sbin")]);
     let Some(program) = folders.map(|folder| folder.join("pgbouncer")).find(|path| path.is_file()) else {
-        crate::support::skip("PgBouncer");
+        crate::support::skip("pgbouncer");
         return None;
     };
     let direct: tokio_postgres::Config = db.url.parse().unwrap();

@@ -62,9 +62,10 @@ pub fn wait_for(what: &str, mut is_so: impl FnMut() -> bool) {
     }
 }
 
-/// Says that a test is left out for want of `what`. With `ASPECT_SKIPS_NOTHING` set, as in CI, that is a failure.
+/// Says that a test is left out for want of `what`. That is a failure if `ASPECT_NEEDS` lists it, as in CI.
 pub fn skip(what: &str) {
-    assert!(std::env::var_os("ASPECT_SKIPS_NOTHING").is_none(), "{what} is not installed");
+    let needed = std::env::var("ASPECT_NEEDS").unwrap_or_default();
+    assert!(!needed.split(',').any(|name| name == what), "{what} is not installed");
     // Past the harness, which shows what a test prints only if it fails.
     _ = std::io::Write::write_all(
         &mut std::io::stderr(),
