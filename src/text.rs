@@ -1,7 +1,12 @@
 //! Numbers and tables as people read them.
 
+mod typed;
+
 use comfy_table::{CellAlignment, Table, presets};
 use itertools::Itertools;
+
+use self::typed::EPOCH;
+pub use self::typed::{parse_count, parse_factor, parse_time};
 
 /// A whole number with commas between its thousands.
 pub fn count(number: u64) -> String {
@@ -22,22 +27,10 @@ pub fn number(value: f64) -> String {
     }
 }
 
-/// Microseconds from 1970 to 2000, where PostgreSQL's times begin.
-const EPOCH: i64 = 946_684_800_000_000;
-
 /// A time, in UTC.
 pub fn time(microseconds: i64) -> String {
-    let time = jiff::Timestamp::from_microsecond(microseconds.saturating_add(EPOCH));
+    let time = EPOCH.checked_add(jiff::SignedDuration::from_micros(microseconds));
     time.map_or_else(|_| "infinity".into(), |time| time.strftime("%F %T").to_string())
-}
-
-/// A date, or a time that is in UTC unless it has an offset.
-pub fn parse_time(text: &str) -> Result<i64, String> {
-    let plain =
-        || text.parse::<jiff::civil::DateTime>().and_then(|time| jiff::tz::Offset::UTC.to_timestamp(time));
-    let time = text.parse::<jiff::Timestamp>().or_else(|_| plain());
-    time.map(|time| time.as_microsecond() - EPOCH)
-        .map_err(|_| format!("`{text}` is no date; write it as 2030-12-31"))
 }
 
 /// A size such as `512MB` or `2 GiB`. As in PostgreSQL, both kinds of unit are powers of 1024.

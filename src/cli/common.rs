@@ -91,7 +91,10 @@ pub fn default_jobs() -> usize {
 
 /// The names in a list, which may be empty.
 pub fn names(list: &[String]) -> Vec<String> {
-    itertools::Itertools::unique(list.iter().filter(|name| !name.is_empty()).cloned()).collect()
+    itertools::Itertools::unique(
+        list.iter().map(|name| name.trim().to_owned()).filter(|name| !name.is_empty()),
+    )
+    .collect()
 }
 
 impl SourceArgs {

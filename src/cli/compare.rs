@@ -26,7 +26,7 @@ pub struct Args {
     #[arg(long, value_name = "URL")]
     with_db: Option<String>,
     /// Expect the source's counts times this [default: the targets of the run that made a copy, else its sizes]
-    #[arg(long, value_name = "F", allow_hyphen_values = true)]
+    #[arg(long, value_name = "F", value_parser = crate::text::parse_factor, allow_hyphen_values = true)]
     factor: Option<f64>,
     /// Exit with 1 if a mean error, or a table's size, is off by more than this
     #[arg(long, value_name = "E", value_parser = at_least_zero, allow_hyphen_values = true)]

@@ -9,7 +9,7 @@ use super::selection::SelectionArgs;
 use crate::analysis::personal;
 use crate::report::Inspection;
 use crate::run::Request;
-use crate::run::open::Opening;
+use crate::run::open::{Opening, spelled};
 
 /// Show a schema's tables, links, lookups, rules and features
 #[derive(Debug, clap::Args)]
@@ -35,8 +35,8 @@ pub async fn run(args: Args) -> Result<()> {
         crate::files::check_writable(path)?;
     }
     let request = Request { selection: args.selection.selection(), ..args.source.request()? };
-    request.check()?;
     let context = args.source.database.context(None, &[])?;
+    let request = spelled(&context, &request).await?;
     let config = request.config.without_masks();
     let opening = Opening::new(&context.source, &request.schemas, &config, request.lookups(), &[]).await?;
     let (analysed, _) = opening.finish_selection(&context, &request).await?;

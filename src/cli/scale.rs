@@ -8,11 +8,12 @@ use super::common::{DatabaseArgs, OutputArgs, SourceArgs, TweakingArgs, print, r
 use super::interrupt::advise;
 use super::selection::SelectionArgs;
 use super::target::TargetArgs;
+use crate::plan::request::sizes;
 use crate::report::page;
 use crate::run::{Context, Cut, Growth, Request, Until, parse_rows, scale};
 use crate::scalers::Scaler;
 use crate::target::state::{Run, Stage};
-use crate::text::{parse_bytes, parse_time};
+use crate::text::{parse_bytes, parse_factor, parse_time};
 use crate::tools::Factory;
 
 /// Make a larger or smaller copy of a schema
@@ -26,7 +27,7 @@ pub struct Args {
     #[command(flatten)]
     source: SourceArgs,
     /// How many times the source's rows the copy has [default: 1]
-    #[arg(long, value_name = "F", allow_hyphen_values = true, help_heading = "Size and shape")]
+    #[arg(long, value_name = "F", value_parser = parse_factor, allow_hyphen_values = true, help_heading = "Size and shape")]
     factor: Option<f64>,
     /// The sizes of single tables
     #[arg(long, value_name = "T=N,...", value_delimiter = ',', value_parser = parse_rows, help_heading = "Size and shape")]
@@ -68,7 +69,7 @@ pub struct Args {
 pub async fn run(args: Args, tools: &[Factory]) -> Result<()> {
     let request = Request {
         factor: args.factor,
-        rows: args.rows.into_iter().collect(),
+        rows: sizes(args.rows)?,
         targets: read_profile(args.targets.as_deref())?,
         until: args.until,
         growth: args.growth,

@@ -29,8 +29,7 @@ pub struct ProfileArgs {
 pub async fn profile(args: ProfileArgs, tools: &[Factory]) -> Result<()> {
     args.out.as_deref().map_or(Ok(()), crate::files::check_writable)?;
     let (request, context) = (args.source.request()?, args.source.database.context(None, tools)?);
-    let source =
-        open::open(&context, &request.schemas, &request.config, request.lookups()).await?.analysis.source;
+    let source = open::open(&context, &request).await?.analysis.source;
     let instances = crate::tools::instances(&source.schema, &request.config, tools)?;
     let profile = context.compute(|| targets::profile(&Dataset::of_source(&source), &instances));
     let text = serde_json::to_string_pretty(&targets::file::to_json(&profile))? + "\n";

@@ -5,6 +5,7 @@ pub mod continued;
 pub mod future;
 pub mod request;
 pub mod selection;
+mod spelling;
 mod subset;
 pub mod targets;
 pub mod trust;

@@ -11,6 +11,7 @@ use crate::error::Usage;
 use crate::model::Profile;
 use crate::plan::selection::Selection;
 use crate::scalers::Scaler;
+use crate::text::parse_count;
 
 /// No table that is worth scaling stays within the limit on rows at a larger factor.
 const MAX_FACTOR: f64 = 1e9;
@@ -106,10 +107,16 @@ impl Default for Request {
 
 /// `table=rows`.
 pub fn parse_rows(text: &str) -> Result<(String, u64), String> {
-    let parsed = text
-        .rsplit_once('=')
-        .and_then(|(table, rows)| Some((table.into(), rows.replace('_', "").parse().ok()?)));
-    parsed.ok_or_else(|| "write a table and a whole number, such as comments=500000".into())
+    let parsed =
+        text.rsplit_once('=').and_then(|(table, rows)| Some((table.trim().into(), parse_count(rows)?)));
+    parsed.ok_or_else(|| {
+        "write a table and a whole number without commas, such as comments=500000 or comments=1.5M".into()
+    })
+}
+
+/// The entries of `--rows`, of which no two may name one table.
+pub fn sizes(entries: Vec<(String, u64)>) -> Result<BTreeMap<String, u64>> {
+    super::spelling::respell("--rows", entries, str::to_owned)
 }
 
 /// `none` is no tool.

@@ -40,11 +40,11 @@ struct Bench<'a> {
 }
 
 pub async fn backtest(context: &Context, request: &Request, options: &Options) -> Result<Backtest> {
-    request.check()?;
+    let request = &open::spelled(context, request).await?;
     tweak::choose(context, &request.tweaking, &request.config)?;
     let is_valid = options.from > 0.0 && options.to.iter().all(|&to| to > options.from && to <= 1.0);
     ensure!(is_valid, Usage("--share must be above 0, and each of --to above it and at most 1".into()));
-    let mut analysed = open::open(context, &request.schemas, &request.config, request.lookups()).await?;
+    let mut analysed = open::open(context, request).await?;
     let own_scaler = request.scaler.unwrap_or_default();
     context.compute(|| {
         let future = foresight(context, request, &mut analysed, options)?;

@@ -10,7 +10,7 @@ use itertools::Itertools;
 use nix::sys::resource::{UsageWho, getrusage};
 use serde::Serialize;
 
-use super::open::Opening;
+use super::open::{Opening, spelled};
 use super::{Context, Request, scale};
 use crate::catalog::WireType;
 use crate::catalog::definitions::{Kind, Section};
@@ -40,7 +40,7 @@ pub struct Bench {
 pub async fn bench(fresh: impl Fn() -> Result<Context>, mut request: Request, runs: u32) -> Result<Bench> {
     let (context, name) = (fresh()?, format!("aspect_bench_{}", std::process::id()));
     (request.into, request.report) = (vec![name], false);
-    request.check()?;
+    let request = spelled(&context, &request).await?;
     let (source, target) = (context.source.connect().await?, context.target.connect().await?);
     let drop = |schemas: &[String]| {
         schemas.iter().map(|schema| format!("drop schema if exists {} cascade;", ident(schema))).join("")

@@ -7,11 +7,13 @@ use anyhow::{Result, bail};
 use itertools::Itertools;
 use serde::Serialize;
 
+use super::memory::room;
 use crate::analysis::Analysed;
 use crate::catalog::Catalog;
 use crate::model::{Cell, FeatureInstances};
 use crate::plan::Plan;
 use crate::plan::selection::Selected;
+use crate::rows::{ColumnStrategy, Strategies};
 use crate::scalers::Scaler;
 use crate::text;
 use crate::tools::{coappear, pairwise};
@@ -27,6 +29,10 @@ const PART_ROW: f64 = 7.0;
 const PART_LINK: f64 = 18.0;
 const PARENT: f64 = 18.0;
 const TUPLE: f64 = 68.0;
+/// The figures above hold for values up to this long, on average.
+const SHORT_VALUE: u64 = 64;
+/// How many copies of a row one connection has in flight while it loads.
+const ROWS_IN_FLIGHT: u64 = 12;
 
 const SMALLER_SOURCE: &str =
     "take a part of it with --share or --where, or leave its largest tables out with --empty";
@@ -98,6 +104,34 @@ impl Estimate {
         Estimate { selection, ..self }
     }
 
+    /// Adds what long values take: the rows that are on their way, and the longest column that gets new values, since
+    /// such columns are in memory one at a time.
+    pub fn with_long_values(
+        mut self,
+        analysed: &Analysed,
+        strategies: &Strategies,
+        jobs: usize,
+    ) -> Result<Estimate> {
+        let mut longest_column = 0;
+        let mut longest_rows = Vec::new();
+        for (id, table) in analysed.analysis.catalog.tables.iter().enumerate() {
+            let rows = analysed.spool.rows(id);
+            if analysed.spool.bytes_of(id) <= SHORT_VALUE * rows * table.columns.len() as u64 {
+                continue;
+            }
+            let (columns, longest_row) = analysed.widths(id)?;
+            longest_rows.push(longest_row);
+            let is_varied = |&at: &usize| matches!(strategies.columns[id][at], ColumnStrategy::Vary(_));
+            for column in (0..columns.len()).filter(is_varied) {
+                longest_column = longest_column.max(columns[column].saturating_sub(SHORT_VALUE * rows));
+            }
+        }
+        let in_flight = ROWS_IN_FLIGHT * longest_rows.into_iter().k_largest(jobs).sum::<u64>();
+        self.memory_bytes += longest_column + in_flight;
+        self.fixed_bytes += longest_column + in_flight;
+        Ok(self)
+    }
+
     /// Fails if the run needs more memory than `limit`, or than the machine has free.
     pub fn check(&self, limit: Option<u64>, plan: &Plan) -> Result<()> {
         let Some(room) = room(limit, self.fixed_bytes).filter(|&room| room < self.memory_bytes) else {
@@ -157,6 +191,24 @@ fn rounded_down(rows: f64) -> String {
 }
 
 impl Analysed {
+    /// The bytes of each of a table's columns, and of its longest row.
+    fn widths(&self, id: usize) -> Result<(Vec<u64>, u64)> {
+        let mut columns = vec![0; self.analysis.catalog.tables[id].columns.len()];
+        let mut longest_row = self.spool.bytes_of(id) / self.spool.rows(id).max(1);
+        self.spool.each_row(id, |fields| {
+            longest_row = longest_row.max(fields.0.len() as u64);
+            for (bytes, value) in columns.iter_mut().zip(fields) {
+                *bytes += value.map_or(0, <[u8]>::len) as u64;
+            }
+            Ok(())
+        })?;
+        // What a dry run has left out is most likely of the longest column.
+        if let Some(longest) = columns.iter_mut().max() {
+            *longest += self.spool.omitted_of(id);
+        }
+        Ok((columns, longest_row))
+    }
+
     /// A table's size with its indexes at so many rows. The source's own may be bloated, so the size of its values caps it.
     fn disk_bytes(&self, id: usize, rows: u64) -> f64 {
         const PAGE: f64 = 8192.0;
@@ -167,17 +219,6 @@ impl Analysed {
         let indexes = table.index_bytes as f64 / old * heap / (table.heap_bytes as f64 / old).max(1.0);
         (heap + indexes) * rows as f64 + 4.0 * PAGE
     }
-}
-
-/// The most memory that a process may have which now has `taken`: by the user's limit, its container's, or what is free.
-fn room(limit: Option<u64>, taken: u64) -> Option<u64> {
-    let read = |path: &str| std::fs::read_to_string(path).unwrap_or_default();
-    let free = read("/proc/meminfo")
-        .lines()
-        .find_map(|line| line.strip_prefix("MemAvailable:")?.trim().strip_suffix(" kB")?.parse::<u64>().ok());
-    let containers = ["/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"];
-    let containers = containers.into_iter().filter_map(|path| read(path).trim().parse().ok());
-    itertools::chain!(limit, containers, free.map(|free| free * 1024 + taken)).min()
 }
 
 impl fmt::Display for Estimate {

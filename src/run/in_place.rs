@@ -3,7 +3,7 @@
 use anyhow::{Context as _, Result};
 use itertools::Itertools;
 
-use super::open::Opening;
+use super::open::{Opening, spelled};
 use super::tweak::{self, Setup};
 use super::{Context, Estimate, Request};
 use crate::analysis::Analysed;
@@ -23,7 +23,7 @@ use crate::tools;
 
 /// All changes are made in one transaction, so the constraints hold at its commit and a killed run changes nothing.
 pub async fn tweak(context: &Context, request: &Request) -> Result<Report> {
-    request.check()?;
+    let request = &spelled(context, request).await?;
     tweak::choose(context, &request.tweaking, &request.config)?;
     let mut config = request.config.without_masks();
     for column in config.columns.values_mut() {

@@ -191,13 +191,20 @@ impl<'a> Opening<'a> {
     }
 }
 
+/// The request, with each table under the label that the source gives it. Users may qualify a name, or change its case.
+pub async fn spelled(context: &Context, request: &Request) -> Result<Request> {
+    request.check()?;
+    if !request.names_tables() {
+        return Ok(request.clone());
+    }
+    let snapshot = Snapshot::take(&context.source, &request.schemas, Purpose::Read).await?;
+    request.spelled_as(&catalog::read(&snapshot.client, &request.schemas).await?)
+}
+
 /// For commands that only look at a source.
-pub async fn open(
-    context: &Context,
-    schemas: &[String],
-    config: &Config,
-    keep: Option<&[String]>,
-) -> Result<Analysed> {
-    let opening = Opening::new(&context.source, schemas, config, keep, &[]).await?;
+pub async fn open(context: &Context, request: &Request) -> Result<Analysed> {
+    let request = spelled(context, request).await?;
+    let opening =
+        Opening::new(&context.source, &request.schemas, &request.config, request.lookups(), &[]).await?;
     opening.finish(context).await
 }

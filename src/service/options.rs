@@ -4,6 +4,7 @@ use anyhow::{Context, Result, anyhow};
 use serde::Deserialize;
 
 use crate::config::Config;
+use crate::plan::request::sizes;
 use crate::run::{Growth, Request, Tweaking, Until, parse_rows, parse_tools};
 use crate::scalers::Scaler;
 
@@ -45,15 +46,12 @@ impl Options {
     pub fn request(&self) -> Result<Request> {
         let (default, optional) = (Tweaking::default(), |text: &Option<String>| text.as_deref().map(list));
         let rows = optional(&self.rows).unwrap_or_default();
+        let rows: Result<_, _> = rows.iter().map(|size| parse_rows(size)).collect();
         Ok(Request {
             schemas: list(&self.schema),
             into: optional(&self.into).unwrap_or_default(),
             factor: self.factor,
-            rows: rows
-                .iter()
-                .map(|size| parse_rows(size))
-                .collect::<Result<_, _>>()
-                .map_err(|why| anyhow!("in `rows`: {why}"))?,
+            rows: sizes(rows.map_err(|why| anyhow!("in `rows`: {why}"))?)?,
             targets: self
                 .targets
                 .as_deref()

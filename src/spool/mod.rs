@@ -76,8 +76,12 @@ impl Spool {
 
     pub fn bytes_of(&self, table: TableId) -> u64 {
         let chunks = self.chunks[table].lock().expect("no holder panics");
+        self.omitted_of(table) + chunks.iter().map(|chunk| chunk.length as u64).sum::<u64>()
+    }
+
+    /// The bytes that abridging has left out of a table.
+    pub fn omitted_of(&self, table: TableId) -> u64 {
         self.omitted[table].load(Ordering::Relaxed)
-            + chunks.iter().map(|chunk| chunk.length as u64).sum::<u64>()
     }
 
     /// Adds whole rows to a table.

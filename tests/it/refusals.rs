@@ -125,3 +125,58 @@ fn what_cannot_grow_is_refused_with_its_remedy() {
     db.aspect("scale --schema c --into x --factor 2.5 --config c.toml");
     assert_eq!(db.one("select count(*) from x.t"), "125");
 }
+
+#[test]
+fn a_dry_run_refuses_what_the_run_would() {
+    let db = Db::new(
+        "create schema a; create table a.t (id int primary key); insert into a.t select generate_series(1, 3000);
+         create schema b; create table b.pages (id int primary key, body text);
+         insert into b.pages select n, repeat(md5(n::text), 4000) from generate_series(1, 100) n",
+    );
+    for dry_run in ["", "--dry-run"] {
+        db.refuses(
+            &format!("scale --schema a --into x --factor 1e6 {dry_run}"),
+            1,
+            "`t.id` (integer) is too small",
+        );
+        db.refuses(
+            &format!("scale --schema b --into x --factor 2 --memory-limit 32MB {dry_run}"),
+            1,
+            "of memory",
+        );
+    }
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn a_limit_on_the_address_space_counts_as_a_memory_limit() {
+    let db = Db::site(30);
+    let mut limited = crate::support::command("sh");
+    limited.args(["-c", "ulimit -v 2000000; exec \"$@\"", "sh", env!("CARGO_BIN_EXE_aspect")]);
+    limited.env("TOKIO_WORKER_THREADS", "2").env("MALLOC_ARENA_MAX", "2");
+    limited.args(["scale", "--db", &db.url, "--schema=site", "--into=x", "--jobs=2", "--rows=comments=80M"]);
+    assert_has(&text(&limited.output().unwrap().stderr), "of memory, and may use 1.");
+}
+
+#[test]
+fn sizes_and_names_are_taken_as_people_type_them() {
+    let db = Db::site(30);
+    let rows =
+        |options: &str| db.json(&format!("scale --schema site --into x --dry-run {options}"))["rows"].clone();
+    assert_eq!(rows("--factor 10x"), rows("--factor 10"));
+    assert_eq!(
+        rows("--rows site.users=0.1k,Posts=1e3 --empty SITE.LIKES"),
+        rows("--rows users=100,posts=1000 --empty likes")
+    );
+    for twice in ["users=40,users=50", "users=40,site.Users=50"] {
+        db.refuses(&format!("scale --schema site --into x --rows {twice}"), 2, "names `users` twice");
+    }
+    db.refuses("scale --schema site --into x --until 03/04/2031", 2, "`03/04/2031` is ambiguous");
+
+    db.file("c.toml", "[columns.\"site.Users.karma\"]\nmask_sql = \"7\"");
+    db.aspect("scale --schema site --into x --config c.toml");
+    assert_eq!(db.one("select min(karma), max(karma) from x.users"), "7|7");
+
+    db.run("create schema two; create table two.\"Item\" (); create table two.item ()");
+    db.refuses("scale --schema two --into y --empty ITEM", 1, "there is no table `ITEM`");
+}

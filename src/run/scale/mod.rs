@@ -12,12 +12,13 @@ mod staging;
 use self::check::{Checked, check};
 use self::checkpoint::{Checkpoint, recover};
 use self::finish::{close, finish};
-use self::prepare::{plan, prepare};
+use self::prepare::{Prepared, prepare};
 
 use std::time::Duration;
 
 use anyhow::{Context as _, Result, ensure};
 
+use super::open::spelled;
 use super::{Context, Estimate, Request};
 use crate::connect::Identity;
 use crate::report::Report;
@@ -28,21 +29,18 @@ use crate::target::state::{self, Run, Stage};
 /// How long a killed process's connection may take to let go of its locks.
 pub const PATIENCE: Duration = Duration::from_secs(5);
 
-/// Reads the source and plans, but writes nothing.
+/// Does all that can end in a refusal, and writes nothing.
 pub async fn dry_run(context: &Context, request: &Request) -> Result<Estimate> {
+    let request = &Request { report: false, ..spelled(context, request).await? };
     let mut checked = check(context, request).await?;
     checked.opening.abridges = true;
     swap::check(&mut context.target.sqlx().await?, &checked.naming.targets(), request.replace).await?;
-    let (mut analysed, selection) = checked.opening.finish_selection(context, request).await?;
-    let (plan, _, estimate) = plan(context, request, &mut analysed)?;
-    if let Err(error) = estimate.check(request.memory_limit, &plan) {
-        tracing::warn!("{error}");
-    }
-    Ok(estimate.with_selection(selection))
+    Ok(prepare(context, request, checked).await?.estimate)
 }
 
 /// `tag` lets the caller find the run again.
 pub async fn scale(context: &Context, request: &Request, tag: Option<&str>) -> Result<Report> {
+    let request = &spelled(context, request).await?;
     let checked = check(context, request).await?;
     let (mut connection, targets) = (context.target.sqlx().await?, checked.naming.targets());
     state::lock(&mut connection, &targets, Duration::from_millis(700)).await?;
@@ -108,7 +106,7 @@ async fn from_start(
     mut run: Run,
 ) -> Result<Report> {
     context.set_run(run.id);
-    let (checkpoint, memory) = match prepare(context, request, checked).await {
+    let Prepared { checkpoint, memory, .. } = match prepare(context, request, checked).await {
         Ok(prepared) => prepared,
         Err(error) => {
             // A refusal leaves nothing behind. Where the connection was lost, the run stays and can be resumed.

@@ -19,7 +19,13 @@ use crate::run::{Context, Estimate, Request};
 use crate::source::preflight::Preflight;
 use crate::target::publish::citus::Distribution;
 
-pub fn plan(
+pub struct Prepared {
+    pub checkpoint: Checkpoint,
+    pub memory: RunMemory,
+    pub estimate: Estimate,
+}
+
+fn plan(
     context: &Context,
     request: &Request,
     analysed: &mut Analysed,
@@ -31,16 +37,13 @@ pub fn plan(
         let instances = FeatureInstances::of(&analysed.analysis.source.schema);
         let (plan, strategies) = Plan::new(analysed, &instances, request, is_additive)?;
         let estimate = Estimate::new(analysed, &instances, &plan, Some(plan.scaler));
+        let estimate = estimate.with_long_values(analysed, &strategies, context.jobs)?;
         Ok((plan, strategies, estimate))
     })
 }
 
 /// Does all that can end in a refusal, in memory.
-pub async fn prepare(
-    context: &Context,
-    request: &Request,
-    checked: Checked<'_>,
-) -> Result<(Checkpoint, RunMemory)> {
+pub async fn prepare(context: &Context, request: &Request, checked: Checked<'_>) -> Result<Prepared> {
     let Checked { mut opening, ddl, naming, is_cluster, .. } = checked;
     opening.memory_limit = request.memory_limit;
     let (mut analysed, selected) = opening.finish_selection(context, request).await?;
@@ -80,6 +83,7 @@ pub async fn prepare(
         .filter(|table| table.lookup)
         .map(|table| table.name.clone())
         .collect();
+    let estimate = estimate.with_selection(selected.clone());
     let checkpoint = Checkpoint {
         format: FORMAT,
         trust,
@@ -96,7 +100,7 @@ pub async fn prepare(
         leaks,
         pinned: analysis.source.pinned.iter().copied().collect(),
     };
-    Ok((checkpoint, RunMemory { analysis, spool, data }))
+    Ok(Prepared { checkpoint, memory: RunMemory { analysis, spool, data }, estimate })
 }
 
 /// Backtests a copy of the future for its report. A source with too little past for that gets a note.

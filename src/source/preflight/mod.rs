@@ -56,6 +56,8 @@ impl Preflight<'_> {
                 // The load gives each row a large object of its own.
                 _ if self.column(at).holds_large_objects => ColumnStrategy::Copy,
                 ColumnStrategy::Vary(_) | ColumnStrategy::Sql(_) if most == 0 => ColumnStrategy::Copy,
+                // A dry run lacks the ends of long values, and the checks might refuse what is left of them.
+                ColumnStrategy::Vary(_) if self.is_abridged(at) => ColumnStrategy::Copy,
                 ColumnStrategy::Vary(constraint) => {
                     let is_key = constraint.is_some();
                     let varying =
@@ -83,6 +85,10 @@ impl Preflight<'_> {
 
     fn column(&self, (table, column): At) -> &Column {
         &self.analysis.catalog.tables[table].columns[column]
+    }
+
+    fn is_abridged(&self, at: At) -> bool {
+        self.spool.omitted_of(at.0) > 0 && !self.column(at).wire_type.is_integer()
     }
 
     fn last_copy_index(&self, table: TableId) -> u32 {

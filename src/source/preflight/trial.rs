@@ -13,6 +13,8 @@ use crate::sql::{ident, literal};
 
 /// How many values are tried.
 const SAMPLE: usize = 200;
+/// Of long texts, fewer are tried.
+const SAMPLE_BYTES: usize = 1 << 18;
 
 /// An expression that gives each row of a trial one of `values`.
 pub fn one_of(values: &[String]) -> String {
@@ -30,7 +32,8 @@ pub fn applied(sql: &str, column: &Column, copy_index: u32) -> String {
 
 /// Texts from all over a column, with its longest and its greatest.
 pub fn sample(values: &Values) -> Vec<String> {
-    let step = values.texts().count().div_ceil(SAMPLE / 2 - 2).max(1);
+    let bytes: usize = values.texts().map(str::len).sum();
+    let step = values.texts().count().div_ceil(SAMPLE / 2 - 2).max(bytes / SAMPLE_BYTES).max(1);
     let extremes = [values.texts().max_by_key(|text| text.len()), values.texts().max()];
     values.texts().step_by(step).chain(extremes.into_iter().flatten()).map(String::from).collect()
 }

@@ -1,0 +1,64 @@
+//! How much memory this process may have.
+
+use std::path::Path;
+
+use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
+
+/// The most memory that a process may have which now has `taken`: by the user's limit, the limits on its control groups
+/// and its address space, and what is free.
+pub fn room(limit: Option<u64>, taken: u64) -> Option<u64> {
+    let free = kilobytes("/proc/meminfo", "MemAvailable:").map(|free| free + taken);
+    let groups = group_limit(Path::new("/sys/fs/cgroup"), &read("/proc/self/cgroup"));
+    let address_space = resource_limit(Resource::RLIMIT_AS, "VmSize:");
+    let data = resource_limit(Resource::RLIMIT_DATA, "VmData:");
+    [limit, free, groups, address_space, data].into_iter().flatten().min()
+}
+
+/// A file that this system lacks is empty.
+fn read(path: impl AsRef<Path>) -> String {
+    std::fs::read_to_string(path).unwrap_or_default()
+}
+
+/// The bytes of a line such as `VmSize: 1024 kB`.
+fn kilobytes(path: &str, label: &str) -> Option<u64> {
+    let value = |line: &str| line.strip_prefix(label)?.trim().strip_suffix(" kB")?.parse::<u64>().ok();
+    Some(1024 * read(path).lines().find_map(value)?)
+}
+
+/// What a limit leaves once the addresses are taken off that count against it but hold nothing, such as threads' stacks.
+fn resource_limit(resource: Resource, counted: &str) -> Option<u64> {
+    let (limit, _) = getrlimit(resource).ok().filter(|&(limit, _)| limit != RLIM_INFINITY)?;
+    let [counted, resident] =
+        [counted, "VmRSS:"].map(|label| kilobytes("/proc/self/status", label).unwrap_or(0));
+    Some(limit.saturating_sub(counted.saturating_sub(resident)))
+}
+
+/// The least limit of the process's control groups and those above them, in either version of the hierarchy.
+fn group_limit(root: &Path, membership: &str) -> Option<u64> {
+    let mut files = Vec::new();
+    for line in membership.lines() {
+        let (hierarchy, file, group) = match line.splitn(3, ':').collect::<Vec<_>>()[..] {
+            [_, "", group] => ("", "memory.max", group),
+            [_, "memory", group] => ("memory", "memory.limit_in_bytes", group),
+            _ => continue,
+        };
+        let groups = Path::new(group.trim_start_matches('/')).ancestors();
+        files.extend(groups.map(|group| root.join(hierarchy).join(group).join(file)));
+    }
+    files.iter().filter_map(|file| read(file).trim().parse().ok()).min()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_group_is_limited_by_those_above_it() {
+        let root = tempfile::tempdir().unwrap();
+        std::fs::create_dir_all(root.path().join("slice/job")).unwrap();
+        std::fs::write(root.path().join("slice/memory.max"), "5000\n").unwrap();
+        std::fs::write(root.path().join("slice/job/memory.max"), "max\n").unwrap();
+        assert_eq!(group_limit(root.path(), "0::/slice/job\n"), Some(5000));
+        assert_eq!(group_limit(root.path(), "0::/other\n"), None);
+    }
+}
