@@ -15,10 +15,24 @@ with recursive foreign_key as (
       and not exists (select from pg_depend where classid = 'pg_class'::regclass and objid = c.oid and deptype = 'e')
     union
     select parent from foreign_key join wanted on child = wanted.oid
-), member as materialized (
-    select oid as root, oid from wanted
+), member (root, oid) as materialized (
+    select oid, oid from wanted
     union
-    select oid, tree.relid from wanted, pg_partition_tree(oid) tree
+    select root, c.oid from member m join pg_inherits on inhparent = m.oid join pg_class c on c.oid = inhrelid and c.relispartition
+), heir (root, oid) as (
+    -- All that inherits from a table of the schemas, where some table that is not read for itself does so directly.
+    select inhparent, inhrelid from pg_inherits where inhparent in (
+        select p.oid from wanted join pg_class p using (oid) join pg_namespace n on n.oid = p.relnamespace
+        join pg_inherits on inhparent = p.oid join pg_class c on c.oid = inhrelid
+        where n.nspname = any ($1::text[]) and p.relkind = 'r' and c.relnamespace not in (
+            select oid from pg_namespace where nspname = any ($1::text[])) and c.oid not in (table wanted))
+    union
+    select root, inhrelid from heir join pg_inherits on inhparent = heir.oid
+), heirs as materialized (
+    select root, array_agg(distinct relnamespace::regnamespace::text) filter (where oid not in (table wanted)) as schemas,
+           bool_or(oid in (table wanted)) as are_mixed, sum(pg_table_size(oid))::bigint as heap, sum(pg_indexes_size(oid))::bigint as indexes
+    from heir join pg_class using (oid)
+    group by root
 ), layer (relid, attnum, type, typmod) as (
     -- A column's type, and each type under it while that is a domain.
     select attrelid, attnum, atttypid, atttypmod from pg_attribute join wanted on attrelid = oid
@@ -102,8 +116,10 @@ select json_build_object(
     'is_foreign', s.is_foreign,
     'readable', has_schema_privilege(n.oid, 'usage') and has_table_privilege(c.oid, 'select'),
     'hides_rows', row_security_active(c.oid),
-    'heap_bytes', s.heap,
-    'index_bytes', s.indexes,
+    'heir_schemas', coalesce(heirs.schemas, '{}'),
+    'has_mixed_heirs', coalesce(heirs.are_mixed, false),
+    'heap_bytes', s.heap + coalesce(heirs.heap, 0),
+    'index_bytes', s.indexes + coalesce(heirs.indexes, 0),
     'columns', coalesce(columns.list, '[]'),
     'uniques', coalesce(uniques.list, '[]'),
     'checks', coalesce(checks.list, '[]'),
@@ -113,6 +129,7 @@ from wanted
 join pg_class c using (oid)
 join pg_namespace n on n.oid = c.relnamespace
 join storage s on s.root = c.oid
+left join heirs on heirs.root = c.oid
 left join columns on columns.root = c.oid
 left join uniques on uniques.root = c.oid
 left join checks on checks.root = c.oid

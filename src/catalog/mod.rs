@@ -44,6 +44,9 @@ pub struct Table {
     pub readable: bool,
     pub hides_rows: bool,
     pub partitioned: bool,
+    /// Whether tables of other schemas inherit from it, as TimescaleDB's chunks do. Their rows are read as its own.
+    #[serde(default)]
+    pub has_heirs_elsewhere: bool,
     /// What a row must meet for some partition to take it.
     pub bounds: Option<Expression>,
     /// The columns that the partition keys read, at any level.
@@ -182,10 +185,21 @@ impl Catalog {
         schemas.unique().map(crate::sql::ident).join(", ")
     }
 
-    pub fn table(&self, label: &str) -> Option<TableId> {
-        self.tables.iter().position(|table| {
-            table.label == label || table.outside && format!("{}.{}", table.schema, table.name) == label
-        })
+    /// The table with this label or this qualified name; failing that, the only one that differs in letter case.
+    pub fn table(&self, name: &str) -> Option<TableId> {
+        let tables = || self.tables.iter();
+        let names = |table: &Table| [table.label.clone(), format!("{}.{}", table.schema, table.name)];
+        let in_any_case = || {
+            let wanted = name.replace('"', "").to_lowercase();
+            tables()
+                .positions(|table| names(table).iter().any(|own| own.to_lowercase() == wanted))
+                .exactly_one()
+                .ok()
+        };
+        tables()
+            .position(|table| table.label == name)
+            .or_else(|| tables().position(|table| names(table)[1] == name))
+            .or_else(in_any_case)
     }
 
     /// The column that the config calls `table.column`.
@@ -243,9 +257,14 @@ impl Table {
         qualified(&self.schema, &self.name)
     }
 
-    /// `name` with its partitions, but without the tables that inherit from it.
+    /// `name` with its partitions, but without inheriting tables that are read for themselves.
     pub fn only(&self, name: &str) -> String {
-        if self.partitioned { name.into() } else { format!("only {name}") }
+        if self.has_members() { name.into() } else { format!("only {name}") }
+    }
+
+    /// Whether other tables hold some of its rows.
+    pub fn has_members(&self) -> bool {
+        self.partitioned || self.has_heirs_elsewhere
     }
 
     pub fn primary_key(&self) -> Option<Vec<ColumnId>> {

@@ -20,6 +20,8 @@ struct RawTable {
     partition_keys: Option<String>,
     bounds: Option<String>,
     is_foreign: bool,
+    heir_schemas: Vec<String>,
+    has_mixed_heirs: bool,
     readable: bool,
     hides_rows: bool,
     heap_bytes: u64,
@@ -85,6 +87,13 @@ pub async fn read(client: &Client, schemas: &[String]) -> Result<Catalog> {
         bail!(
             "`{}` has a foreign table as a partition, to which a copy would write; detach it",
             label(table)
+        );
+    }
+    if let Some(table) = raw.iter().find(|table| table.has_mixed_heirs) {
+        bail!(
+            "the tables that inherit from `{}` are partly in other schemas; add {} to --schema",
+            label(table),
+            table.heir_schemas.join(", ")
         );
     }
     let tables = raw.iter().map(|raw| table(raw, label(raw), !schemas.contains(&raw.schema))).collect();
@@ -183,6 +192,7 @@ fn table(raw: &RawTable, label: String, outside: bool) -> Table {
         outside,
         readable: raw.readable,
         hides_rows: raw.hides_rows,
+        has_heirs_elsewhere: !raw.heir_schemas.is_empty(),
         partitioned: raw.partition_keys.is_some(),
         partition_columns: Expression::opaque(raw.partition_keys.as_deref().unwrap_or(""), &names).columns,
         // Only the server evaluates them, and they grow with the number of partitions.

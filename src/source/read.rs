@@ -93,7 +93,7 @@ fn select(table: &Table, config: &Config, condition: &str, members: &[u32]) -> S
         _ => String::new(),
     };
     let filter = match table.placement {
-        Placement::Local if table.partitioned && !members.is_empty() => {
+        Placement::Local if table.has_members() && !members.is_empty() => {
             format!(" where t.tableoid = any ('{{{}}}'::oid[])", members.iter().format(","))
         }
         _ => String::new(),

@@ -5,6 +5,7 @@ mod compare;
 mod connections;
 mod crashes;
 mod definitions;
+mod extensions;
 mod file;
 mod future;
 mod generated;

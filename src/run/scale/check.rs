@@ -41,8 +41,14 @@ pub async fn check<'a>(context: &Context, request: &'a Request) -> Result<Checke
     }
     configure::listed(&opening.catalog, "--rows", request.rows.keys())?;
     masks::check_strict(&opening.catalog, &request.config, &request.empty)?;
-    let ddl =
+    let mut ddl =
         SchemaDdl::read(&opening.snapshot.client, &opening.catalog, elsewhere.then_some(&provided)).await?;
+    for table in opening.catalog.tables.iter().filter(|table| table.has_heirs_elsewhere) {
+        let label = &table.label;
+        ddl.notes.push(format!(
+            "the rows of the tables in other schemas that inherit from {label} are in {label} itself"
+        ));
+    }
     let naming = Naming::new(&request.schemas, &request.into, &ddl)?;
     if let Some(name) = naming.targets().iter().find(|&name| !elsewhere && naming.0.contains_key(name)) {
         bail!(Usage(format!("the source depends on the schema `{name}`; choose another name with --into")));
