@@ -1,7 +1,8 @@
 //! TLS with libpq's meaning of `sslmode`.
 
+use std::collections::HashMap;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use anyhow::{Context, Result, bail, ensure};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
@@ -45,8 +46,14 @@ pub fn plan(options: &Options) -> Result<(&'static [bool], ClientConfig)> {
     let revocations = if present(&revocations) { read_all(&revocations)? } else { Vec::new() };
     #[expect(deprecated, reason = "it lacks post-quantum key exchange, but builds wherever a C compiler is")]
     let provider = Arc::new(rustls::crypto::ring::default_provider());
-    let verifier =
-        Verifier { roots, revocations, checks_name: mode == "verify-full", provider: provider.clone() };
+    let verifier = Verifier {
+        roots,
+        revocations,
+        checks_name: mode == "verify-full",
+        pinned: (options.get("channel_binding") == Some("require") && mode != "verify-full")
+            .then(Pins::default),
+        provider: provider.clone(),
+    };
     let builder =
         ClientConfig::builder_with_provider(provider.clone()).with_safe_default_protocol_versions()?;
     let builder = builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier));
@@ -80,7 +87,25 @@ struct Verifier {
     roots: Option<Vec<CertificateDer<'static>>>,
     revocations: Vec<CertificateRevocationListDer<'static>>,
     checks_name: bool,
+    pinned: Option<Pins>,
     provider: Arc<CryptoProvider>,
+}
+
+/// The first certificate of each host. sqlx cannot bind its log-in to the channel, so where binding alone vouches for
+/// the server, it may talk only to the one that the first log-in, which was bound, has met.
+#[derive(Debug, Default)]
+struct Pins(Mutex<HashMap<String, Vec<u8>>>);
+
+impl Pins {
+    fn check(&self, host: &str, certificate: &[u8]) -> Result<(), Error> {
+        let mut pins = self.0.lock().expect("no holder panics");
+        if pins.entry(host.into()).or_insert_with(|| certificate.into()) != certificate {
+            return Err(Error::General(
+                "the server's certificate has changed since the first connection".into(),
+            ));
+        }
+        Ok(())
+    }
 }
 
 fn parse<'a>(certificate: &'a CertificateDer) -> Result<X509Certificate<'a>, Error> {
@@ -98,6 +123,9 @@ impl ServerCertVerifier for Verifier {
         _: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
+        if let Some(pins) = &self.pinned {
+            pins.check(&name.to_str(), own)?;
+        }
         let Some(roots) = &self.roots else { return Ok(ServerCertVerified::assertion()) };
         let (leaf, modern) = (parse(own)?, ParsedCertificate::try_from(own));
         let is_signed_by = |root: &CertificateDer| {
@@ -175,5 +203,18 @@ impl ServerCertVerifier for Verifier {
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
         self.provider.signature_verification_algorithms.supported_schemes()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_host_keeps_its_first_certificate() {
+        let pins = Pins::default();
+        assert!(pins.check("a", b"one").is_ok() && pins.check("b", b"two").is_ok());
+        assert!(pins.check("a", b"one").is_ok());
+        assert!(pins.check("a", b"two").is_err());
     }
 }
