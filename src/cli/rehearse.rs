@@ -10,10 +10,12 @@ use super::interrupt;
 use super::selection::SelectionArgs;
 use crate::connect::Database;
 use crate::error::Usage;
+use crate::plan::request::sizes;
 use crate::report::page;
 use crate::run::rehearse::{Options, rehearse};
 use crate::run::{Context, Growth, Request, Until, parse_rows};
 use crate::scalers::Scaler;
+use crate::text::parse_factor;
 use crate::tools::Factory;
 use crate::workload::Inputs;
 use crate::workload::input::read_commands;
@@ -61,7 +63,7 @@ struct SizeArgs {
     #[arg(long, value_name = "DATE", value_parser = Until::parse)]
     until: Option<Until>,
     /// How many times the source's rows it has
-    #[arg(long, value_name = "F", allow_hyphen_values = true)]
+    #[arg(long, value_name = "F", value_parser = parse_factor, allow_hyphen_values = true)]
     factor: Option<f64>,
     /// The sizes of single tables
     #[arg(long, value_name = "T=N,...", value_delimiter = ',', value_parser = parse_rows)]
@@ -130,7 +132,7 @@ impl Args {
         Ok(Request {
             until: self.size.until,
             factor: self.size.factor,
-            rows: self.size.rows.iter().cloned().collect(),
+            rows: sizes(self.size.rows.clone())?,
             targets: read_profile(self.size.targets.as_deref())?,
             growth: self.size.growth,
             scaler: self.size.scaler,

@@ -67,7 +67,8 @@ impl<'a> Copies<'a> {
     /// Reads the copy that is there.
     pub async fn analyse(&self, request: &Request) -> Result<Analysed> {
         let context = self.context(&self.venue.database, &self.venue.database)?;
-        open::open(&context, &request.schemas, &for_a_copy(request).config, request.lookups()).await
+        let config = for_a_copy(request).config;
+        open::open(&context, &Request { config, ..request.clone() }).await
     }
 
     fn context(&self, source: &Database, target: &Database) -> Result<Context> {

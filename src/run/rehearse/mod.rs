@@ -15,6 +15,7 @@ use self::copies::Copies;
 use self::leftovers::Leftovers;
 use self::steps::{Production, Steps};
 use self::venue::Venue;
+use super::open::spelled;
 use super::{Context, Request};
 use crate::analysis::configure;
 use crate::connect::Database;
@@ -45,7 +46,7 @@ pub async fn rehearse(
     inputs: Inputs,
     options: &Options,
 ) -> Result<Rehearsal> {
-    request.check()?;
+    let request = &spelled(context, request).await?;
     let has_size = request.factor.is_some()
         || request.until.is_some()
         || !request.rows.is_empty()
