@@ -134,10 +134,13 @@ pub async fn swap(
                     rename(connection, target, retired).await?;
                 }
                 rename(connection, built, target).await?;
-                if let Some(traits) = ddl.schemas.get(source) {
-                    give_traits(connection, target, traits).await?;
-                }
             }
+        }
+        // A schema that was asked for may be shared only because the build put an extension into it.
+        let is_shared = old.iter().any(|old| old.name == *target && old.is_shared());
+        let keeps_own_traits = is_shared && (target == "public" || !schemas.contains(source));
+        if let Some(traits) = ddl.schemas.get(source).filter(|_| !keeps_own_traits) {
+            give_traits(connection, target, traits).await?;
         }
         let record = "insert into aspect.copy (name, namespace, run) select nspname, oid, $2 from pg_namespace where nspname = $1";
         sqlx::query("delete from aspect.copy where name = $1").bind(target).execute(&mut *connection).await?;
@@ -156,12 +159,21 @@ async fn move_objects(connection: &mut PgConnection, from: &str, to: &str) -> Re
     execute(connection, moves).await
 }
 
-/// Gives a schema the comment of the source's, and its grants to the roles that exist.
+/// Gives a schema the owner, comment and grants of the source's, as far as this role may and those roles exist.
 async fn give_traits(connection: &mut PgConnection, schema: &str, traits: &SchemaTraits) -> Result<()> {
+    let rights = "select pg_has_role(nspowner, 'usage'), current_setting('is_superuser')::boolean from pg_namespace where nspname = $1";
+    let (is_owner, is_superuser): (bool, bool) =
+        sqlx::query_as(rights).bind(schema).fetch_one(&mut *connection).await?;
+    if !is_owner {
+        return Ok(());
+    }
     let roles = sqlx::query_scalar("select rolname::text from pg_roles");
     let roles: Vec<String> = roles.fetch_all(&mut *connection).await?;
     let schema = ident(schema);
     let mut sql = Vec::new();
+    if is_superuser && roles.contains(&traits.owner) {
+        sql.push(format!("alter schema {schema} owner to {}", ident(&traits.owner)));
+    }
     if let Some(comment) = &traits.comment {
         sql.push(format!("comment on schema {schema} is {}", literal(comment)));
     }
