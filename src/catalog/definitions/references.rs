@@ -128,6 +128,8 @@ struct Reader<'a> {
     builds_sql: bool,
     /// Whether the current statement has named such a variable.
     names_executed: bool,
+    /// Within a `TRUNCATE`, which takes a list of tables.
+    truncates: bool,
     references: References,
 }
 
@@ -141,6 +143,7 @@ pub fn read(text: &str, author: Author) -> References {
         calls: Vec::new(),
         builds_sql: false,
         names_executed: false,
+        truncates: false,
     };
     let mut at = 0;
     while at < reader.tokens.count() {
@@ -175,7 +178,9 @@ impl Reader<'_> {
         if ends_execute(&self.tokens, at) {
             self.builds_sql = false;
             self.names_executed = false;
+            self.truncates = false;
         }
+        self.truncates |= self.tokens.is_keyword(at, &["truncate"]);
         match self.tokens.get(at) {
             Token::Word(_) => return self.word(at),
             Token::LParen => self.calls.push(Call { function: self.tokens.name(back(at, 1)), argument: 0 }),
@@ -235,11 +240,13 @@ impl Reader<'_> {
             || follows(&["materialized", "view"], &["view", "concurrently"])
             || tokens.is_keyword(before, &["update", "truncate", "copy"])
                 && !follows(&["for", "do"], &["update"]);
-        if is_written {
+        // A text that is only a name is one such as `nextval` takes.
+        let is_alone = start == 0 && next == tokens.count();
+        if is_written || self.truncates && *tokens.get(before) == Token::Comma {
             Usage::Write
         } else if *tokens.get(next) == Token::LParen {
             Usage::Call
-        } else if tokens.is_keyword(before, &["from", "join", "table", "using"]) {
+        } else if is_alone || tokens.is_keyword(before, &["from", "join", "table", "using"]) {
             Usage::Read
         } else if *tokens.get(before) == Token::DoubleColon {
             Usage::Cast
@@ -273,7 +280,7 @@ impl Reader<'_> {
             return Meaning::Body;
         }
         let is_cast = *tokens.get(at + 1) == Token::DoubleColon || tokens.is_keyword(at + 1, &["as"]);
-        if is_cast && tokens.is_keyword(at + 2, NAME_TYPES) {
+        if is_cast && tokens.is_keyword(at + 2, NAME_TYPES) || tokens.is_keyword(back(at, 1), NAME_TYPES) {
             return Meaning::Object;
         }
         let call = self.calls.iter().rev().find_map(|call| Some((call.function.as_deref()?, call.argument)));
@@ -308,8 +315,8 @@ mod tests {
     #[test]
     fn writes_are_told_from_words_in_comments_and_strings() {
         let body = "begin -- delete from a\n raise notice 'update b'; perform 1 from c for update of c;
-                    INSERT INTO app.\"D\" (x) values (1) on conflict (x) do update set x = 2; delete from only e; end";
-        assert_eq!(names(body, Usage::Write), ["D", "e"]);
+                    INSERT INTO app.\"D\" (x) values (1) on conflict (x) do update set x = 2; delete from only e; truncate f, g; end";
+        assert_eq!(names(body, Usage::Write), ["D", "e", "f", "g"]);
         assert_eq!(names(body, Usage::Read), ["c"]);
     }
 
