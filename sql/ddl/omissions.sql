@@ -6,6 +6,9 @@ omission (what, name) as (
     select 'publications', pubname::text from pg_publication_tables p join relation r on r.relname = p.tablename
     where r.relnamespace::regnamespace::text = quote_ident(p.schemaname)
     union
+    select 'extensions, unless the target has them', extname::text from pg_extension e, destination
+    where is_elsewhere and extnamespace in (select relnamespace from relation) and (e.tableoid, e.oid) not in (table wanted)
+    union
     select 'tablespaces', spcname::text from relation join pg_tablespace t on t.oid = reltablespace
     union
     select 'security labels', (pg_identify_object(classoid, objoid, objsubid)).identity

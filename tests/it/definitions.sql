@@ -5,6 +5,7 @@ create table item (id int primary key, name text, size int);
 insert into item select n, 'item ' || n, n % 7 from generate_series(1, 40) n;
 create index item_name on item (lower(name));
 alter index item_name alter 1 set statistics 1000;
+create table labelled (state varchar(9) check (state in ('new', 'old')), kind varchar check (kind not in ('a', 'b')));
 create table base (a int);
 create table kid (c int) inherits (base);
 alter table kid alter a set not null;

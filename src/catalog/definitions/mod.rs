@@ -3,6 +3,7 @@
 pub mod order;
 pub mod partitions;
 pub mod references;
+pub mod reprint;
 mod statement;
 mod tokens;
 
@@ -32,7 +33,7 @@ pub struct SchemaDdl {
 pub struct Extension {
     pub name: String,
     pub schema: String,
-    /// False if only the bodies of functions name it, so that the copy can be built without it.
+    /// False if no definition depends on it, so that the copy can be built without it.
     pub is_required: bool,
 }
 

@@ -20,6 +20,8 @@ pub struct Statement {
     pub table: u32,
     /// The schema and name of what it makes, where that has a name in a schema.
     pub makes: Option<(String, String)>,
+    /// Whether only the body of some function needs it, so that the copy can be built without it.
+    pub is_optional: bool,
     /// For some kinds only the start, which the kind's fields complete.
     pub sql: String,
 }
@@ -192,7 +194,17 @@ impl Statement {
     /// A statement that needs nothing and belongs to no table.
     pub fn new(id: StatementId, kind: Kind, sql: String) -> Statement {
         let section = kind.turn().0;
-        Statement { id, kind, section, needs: Vec::new(), relation: 0, table: 0, makes: None, sql }
+        Statement {
+            id,
+            kind,
+            section,
+            needs: Vec::new(),
+            relation: 0,
+            table: 0,
+            makes: None,
+            is_optional: false,
+            sql,
+        }
     }
 
     /// As much of it as tells what it makes, for messages.

@@ -99,7 +99,7 @@ async fn read_extensions(client: &Client, selection: &Selection, ddl: &mut Schem
     let oids = selection.oids(PG_EXTENSION);
     let mut filled = Vec::new();
     for row in client.query(include_str!("../../../sql/ddl/extensions.sql"), &[&oids]).await? {
-        let is_required = !selection.is_only_for_bodies((PG_EXTENSION, row.get(0)));
+        let is_required = !selection.is_optional((PG_EXTENSION, row.get(0)));
         ddl.extensions.push(Extension { name: row.get(1), schema: row.get(2), is_required });
 
         let tables: Vec<String> = row.get(3);

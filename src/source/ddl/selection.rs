@@ -16,7 +16,7 @@ use crate::catalog::definitions::Kind;
 
 pub struct Selection {
     objects: BTreeSet<ObjectId>,
-    /// Those that would be selected if no function had a body.
+    /// Those that the schemas' definitions depend on, by the catalog.
     declared: BTreeSet<ObjectId>,
     /// The objects of other schemas that the target database has too.
     provided: BTreeSet<ObjectId>,
@@ -43,23 +43,45 @@ impl Selection {
         selection.complete(client, &catalog.schemas).await?;
         selection.declared = selection.objects.clone();
 
-        // What a body names may have a body of its own.
-        let mut tried = BTreeSet::new();
-        while selection.is_elsewhere {
-            let named = selection.objects.iter().flat_map(|&id| bodies.named_by(id));
-            let needed =
-                named.filter(|id| !selection.provided.contains(id)).filter_map(|id| inventory.get(id));
-            let brought =
-                needed.map(|object| object.extension.as_ref().map_or(object.id, |extension| extension.0));
-            let missing = brought.filter(|id| !selection.contains(*id) && !tried.contains(id)).collect_vec();
-            if missing.is_empty() {
-                break;
-            }
-            tried.extend(missing.iter().copied());
-            selection.objects.extend(missing);
-            selection.complete(client, &catalog.schemas).await?;
+        if selection.is_elsewhere {
+            selection.add_extensions(client, &catalog.schemas).await?;
+            selection.add_named_by_bodies(client, &catalog.schemas, inventory, bodies).await?;
         }
         Ok(selection)
+    }
+
+    /// An application's queries may use an extension in its schema that no definition does, such as pgcrypto. Only
+    /// trusted ones come along, since others may need a server that is set up for them.
+    async fn add_extensions(&mut self, client: &Client, schemas: &[String]) -> Result<()> {
+        let sql = "select e.tableoid, e.oid from pg_extension e join pg_namespace n on n.oid = extnamespace
+                   join pg_available_extension_versions on (name, version) = (extname, extversion)
+                   where trusted and nspname = any ($1::text[])";
+        self.objects.extend(client.query(sql, &[&schemas]).await?.iter().map(|row| (row.get(0), row.get(1))));
+        Ok(())
+    }
+
+    /// What a body names may have a body of its own, so this goes on until nothing is missing.
+    async fn add_named_by_bodies(
+        &mut self,
+        client: &Client,
+        schemas: &[String],
+        inventory: &Inventory,
+        bodies: &Bodies,
+    ) -> Result<()> {
+        let mut tried = BTreeSet::new();
+        loop {
+            let named = self.objects.iter().flat_map(|&id| bodies.named_by(id));
+            let needed = named.filter(|id| !self.provided.contains(id)).filter_map(|id| inventory.get(id));
+            let brought =
+                needed.map(|object| object.extension.as_ref().map_or(object.id, |extension| extension.0));
+            let missing = brought.filter(|id| !self.contains(*id) && !tried.contains(id)).collect_vec();
+            if missing.is_empty() {
+                return Ok(());
+            }
+            tried.extend(missing.iter().copied());
+            self.objects.extend(missing);
+            self.complete(client, schemas).await?;
+        }
     }
 
     /// Adds all that is in the schemas, and what the objects cannot be without.
@@ -96,7 +118,8 @@ impl Selection {
         self.iter().filter(|id| id.0 == class).map(|id| id.1).collect()
     }
 
-    pub fn is_only_for_bodies(&self, id: ObjectId) -> bool {
+    /// Whether the copy can be built without an object, though not all of its code would work.
+    pub fn is_optional(&self, id: ObjectId) -> bool {
         !self.declared.contains(&id)
     }
 

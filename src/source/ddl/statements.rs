@@ -8,6 +8,7 @@ use super::inventory::Inventory;
 use super::selection::Selection;
 use super::{ObjectId, PG_CLASS, note};
 use crate::catalog::definitions::references::{self, Author};
+use crate::catalog::definitions::reprint::without_implicit_casts;
 use crate::catalog::definitions::{Kind, Statement};
 
 const QUERIES: [&str; 7] = [
@@ -38,7 +39,9 @@ pub async fn read(client: &Client, selection: &Selection, inventory: &Inventory)
     let mut drafts = Vec::new();
     for query in QUERIES {
         for row in selection.query(client, &format!("{query}{COLUMNS}")).await? {
-            drafts.push(draft(&row, inventory)?);
+            let mut draft = draft(&row, inventory)?;
+            draft.statement.is_optional = selection.is_optional(draft.subject);
+            drafts.push(draft);
         }
     }
     // Objects are made in the source's order where they are free to, so that the planner meets them in that order.
@@ -48,9 +51,13 @@ pub async fn read(client: &Client, selection: &Selection, inventory: &Inventory)
 
 fn draft(row: &Row, inventory: &Inventory) -> Result<Draft> {
     let kind = json!({ "kind": row.get::<_, &str>(0), "details": row.get::<_, Option<Value>>(1) });
-    let kind: Kind = serde_json::from_value(kind)?;
+    let mut kind: Kind = serde_json::from_value(kind)?;
     let subject = (row.get(2), row.get(3));
-    let sql = row.try_get(7).context("an object was dropped meanwhile; try again")?;
+    let sql: &str = row.try_get(7).context("an object was dropped meanwhile; try again")?;
+    let sql = without_implicit_casts(sql);
+    if let Kind::Policy { conditions, .. } = &mut kind {
+        *conditions = without_implicit_casts(conditions);
+    }
     let mut statement = Statement { relation: row.get(4), table: row.get(5), ..Statement::new(0, kind, sql) };
 
     // A name in a part that cannot be read would not be rewritten, and would lead back to the source.

@@ -13,6 +13,7 @@ use super::citus::{self, Unenforced};
 use super::tasks::Task;
 use crate::catalog::definitions::{Kind, Section, Statement, StatementId};
 use crate::connect::Pool;
+use crate::error::explain;
 use crate::model::TableId;
 use crate::source::ddl::Renamer;
 use crate::sql::qualified;
@@ -94,15 +95,15 @@ impl<'a> Builder<'a> {
 
     /// Runs a statement, unless the copy has to go without it. Returns a constraint that then needs a check.
     pub async fn execute(&self, client: &Client, statement: &Statement) -> Result<Option<Unenforced>> {
-        let Some(sql) = self.sql(statement) else {
+        let is_moot = statement.is_optional && self.lacks_need(statement);
+        let Some(sql) = self.sql(statement).filter(|_| !is_moot) else {
             self.leave_out(statement);
             return Ok(None);
         };
         if self.lacks_need(statement) {
             // What only changes an object has nothing to do without it.
-            let is_moot = !statement.kind.creates();
             ensure!(
-                is_moot || citus::is_dispensable(&statement.kind),
+                !statement.kind.creates() || citus::is_dispensable(&statement.kind),
                 "{}: it needs what Citus refused",
                 failure(statement)
             );
@@ -111,8 +112,17 @@ impl<'a> Builder<'a> {
         let on_citus = self.build.distribution.is_some();
         match client.batch_execute(&sql).await {
             Ok(()) => Ok(None),
-            Err(error) if on_citus && citus::is_refusal(&error) && citus::is_dispensable(&statement.kind) => {
+            Err(error) if on_citus && is_refusal(&error) && citus::is_dispensable(&statement.kind) => {
                 self.go_without(client, statement).await
+            }
+            Err(error) if statement.is_optional && is_refusal(&error) => {
+                self.leave_out(statement);
+                let reason = explain(&error.into());
+                self.note(format!(
+                    "the copy lacks `{}`, which one of its functions may need: {reason}",
+                    statement.summary()
+                ));
+                Ok(None)
             }
             Err(error) => Err(error).with_context(|| failure(statement)),
         }
@@ -177,6 +187,13 @@ impl<'a> Builder<'a> {
     fn rows_in(&self, section: Section) -> u64 {
         self.build.ddl.section(section).map(|statement| self.rows(statement)).sum()
     }
+}
+
+/// Whether the server will not or cannot make something, as against failing for a while. Citus gives some of its
+/// refusals no code of their own, so they count as internal errors.
+fn is_refusal(error: &tokio_postgres::Error) -> bool {
+    const CLASSES: [&str; 4] = ["0A", "42", "55", "XX"];
+    error.code().is_some_and(|code| CLASSES.contains(&&code.code()[..2]))
 }
 
 fn failure(statement: &Statement) -> String {

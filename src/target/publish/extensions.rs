@@ -22,7 +22,7 @@ pub async fn install(
         let home = naming.0.get(&extension.schema).filter(|_| !ddl.occupied.contains(&extension.schema));
         match create(client, name, home.unwrap_or(&extension.schema)).await {
             Err(error) if !extension.is_required => notes.push(format!(
-                "functions of the copy use the extension {name}, which could not be installed: {}",
+                "the copy lacks the extension {name}, which its functions or your queries may need: {}",
                 explain(&error)
             )),
             done => done.with_context(|| {

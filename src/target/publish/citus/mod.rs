@@ -22,12 +22,6 @@ pub(super) const ONE_SHARD_AT_A_TIME: &str = "set citus.multi_shard_modify_mode 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Distribution(Vec<Placement>);
 
-/// Whether an error is of a class in which Citus says that it does not support something. Some of its refusals have
-/// no code of their own, and count as internal errors.
-pub(super) fn is_refusal(error: &tokio_postgres::Error) -> bool {
-    error.code().is_some_and(|code| ["0A", "42", "55", "XX"].contains(&&code.code()[..2]))
-}
-
 /// Whether a cluster's copy may go without what a statement makes. It must not if it would then lack rows, show more
 /// of them, or fire a trigger that is meant to be off.
 pub(super) fn is_dispensable(kind: &Kind) -> bool {
