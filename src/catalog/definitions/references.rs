@@ -206,7 +206,7 @@ impl Reader<'_> {
             self.builds_sql = true;
             self.references.is_dynamic = true;
         }
-        if is_setting || *tokens.get(back(at, 1)) == Token::Period {
+        if is_setting || tokens.is_keyword(at, &["only"]) || *tokens.get(back(at, 1)) == Token::Period {
             return at + 1;
         }
 
