@@ -1,15 +1,22 @@
 //! `aspect demo` and `aspect bench`: the commands that bring their own data.
 
+use std::fmt;
+use std::time::Duration;
+
 use anyhow::Result;
+use serde::Serialize;
 
 use super::common::{DatabaseArgs, OutputArgs, SourceArgs, default_jobs, print, show};
+use super::rehearse::DEFAULT_BUDGET;
 use crate::connect::Database;
 use crate::connect::server::Server;
-use crate::report::page;
-use crate::run::{Context, Request, bench, scale};
+use crate::report::rehearsal::Rehearsal;
+use crate::report::{Report, page};
+use crate::run::{Context, Request, Until, bench, rehearse, scale};
 use crate::tools::Factory;
+use crate::workload::Inputs;
 
-/// Scale a generated social site on a private PostgreSQL
+/// Scale a generated social site on a private PostgreSQL, and rehearse its next two years
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Example:\n  aspect demo --keep-server --html demo.html")]
 pub struct Args {
@@ -35,6 +42,41 @@ async fn private_site(users: u32) -> Result<(Server, Database)> {
     Ok((server, database))
 }
 
+/// What the demo shows: the report of its copy, and then a rehearsal.
+#[derive(Serialize)]
+struct Demo {
+    #[serde(flatten)]
+    copy: Report,
+    rehearsal: Rehearsal,
+}
+
+impl fmt::Display for Demo {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{}\n\nA rehearsal of five times the data in two years:\n\n{}", self.copy, self.rehearsal)
+    }
+}
+
+async fn rehearse_site(context: &Context) -> Result<Rehearsal> {
+    let request = Request {
+        schemas: vec!["site".into()],
+        factor: Some(5.0),
+        until: Some(Until::After { months: 24, days: 0 }),
+        ..Request::default()
+    };
+    let options = rehearse::Options {
+        to_db: None,
+        steps: 4,
+        migration: vec!["alter table comments alter score type bigint".into()],
+        fix: Vec::new(),
+        budget: DEFAULT_BUDGET,
+        clients: None,
+        timeout: Duration::from_secs(2),
+        shows_rows: false,
+    };
+    let inputs = Inputs::of_script(include_str!("../../sql/demo_workload.sql"))?;
+    rehearse::rehearse(context, &request, inputs, &options).await
+}
+
 pub async fn run(args: Args, tools: &[Factory]) -> Result<()> {
     let request = Request {
         schemas: vec!["site".into()],
@@ -46,7 +88,9 @@ pub async fn run(args: Args, tools: &[Factory]) -> Result<()> {
     args.output.check()?;
     let (server, database) = private_site(args.users).await?;
     let context = Context::new(database.clone(), database, default_jobs(), super::watch::progress(), tools)?;
-    args.output.show(&scale::scale(&context, &request, None).await?, page::of_run)?;
+    let copy = scale::scale(&context, &request, None).await?;
+    let demo = Demo { copy, rehearsal: rehearse_site(&context).await? };
+    args.output.show(&demo, |demo| page::of_rehearsal(&demo.rehearsal))?;
     if args.keep_server {
         let (url, stop) = (server.url("postgres"), server.keep()?);
         let text = format!(

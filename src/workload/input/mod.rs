@@ -66,6 +66,10 @@ impl Inputs {
         Ok(inputs)
     }
 
+    pub fn of_script(text: &str) -> Result<Inputs> {
+        Ok(Inputs { scripts: script::workload(text, 0)?, ..Inputs::default() })
+    }
+
     fn add(&mut self, path: &Path) -> Result<()> {
         match log::Format::of(path)? {
             Some(format) => {
