@@ -130,14 +130,20 @@ impl Course {
     }
 
     fn over_budget(&self, budget_ms: f64) -> Option<Finding> {
-        let is_over = |own: &Measurement| own.status == Status::TimedOut || own.ms > Some(budget_ms);
-        let at = self.0.iter().position(|point| is_over(&point.measured))?;
-        let (before, over) = (self.0[..at].last(), &self.0[at]);
-        let last = self.0.last()?;
-        let reaches = match last.measured.ms {
-            Some(ms) => format!("takes {} at {}", text::duration(ms), last.moment.size_text()),
-            None => format!("does not finish at {}", last.moment.size_text()),
+        let is_over =
+            |point: &Point| point.measured.status == Status::TimedOut || point.measured.ms > Some(budget_ms);
+        // If the same plan is within the budget on more data, it was the machine that was slow.
+        let is_refuted = |at: usize| {
+            let later = self.0[at + 1..].iter().filter(|point| point.measured.status == Status::Ran);
+            later
+                .filter(|point| point.measured.tree.has_steps_of(&self.0[at].measured.tree))
+                .any(|point| !is_over(point))
         };
+        let at = (0..self.0.len()).find(|&at| is_over(&self.0[at]) && !is_refuted(at))?;
+        let before = self.0[..at].last();
+        let over = &self.0[at];
+        let worst = self.0.iter().rfind(|point| is_over(point))?;
+        let reaches = format!("takes {} at {}", worst.measured.time_text(), worst.moment.size_text());
         let passes = if before.is_some() { "passes" } else { "is over" };
         let text = format!("{passes} its budget of {}, and {reaches}", text::duration(budget_ms));
         let mut finding = finding(Event::OverBudget, before, over, text);
@@ -227,6 +233,12 @@ mod tests {
         let noisy = course(&[(1.0, "Index Scan", 10, 0.1), (2.0, "Index Scan", 12, 90.0)]);
         assert_eq!(noisy.growth().unwrap().0, Growth::Level);
         assert_eq!(events(&noisy), []);
+    }
+
+    #[test]
+    fn a_slow_run_that_a_larger_size_refutes_is_not_over_the_budget() {
+        let steps = [(1.0, "Seq Scan", 10, 20.0), (2.0, "Seq Scan", 20, 130.0), (4.0, "Seq Scan", 40, 80.0)];
+        assert_eq!(events(&course(&steps)), []);
     }
 
     #[test]

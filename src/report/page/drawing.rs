@@ -123,8 +123,8 @@ impl Chart {
         }
     }
 
-    /// x goes from 0 to 1, with the labels `x_ticks`, and y from 0 up in `unit`.
-    pub fn linear(title: String, unit: &str, series: Vec<Series>, x_ticks: Vec<(f64, String)>) -> Chart {
+    /// x goes from 0 to 1, with the labels `x_ticks`, and y from 0 up.
+    pub fn linear(title: String, series: Vec<Series>, x_ticks: Vec<(f64, String)>) -> Chart {
         let highest =
             series.iter().flat_map(|(_, _, points)| points).map(|point| point.1).fold(0.01, f64::max);
         let magnitude = 10f64.powf((highest / 4.0).log10().floor());
@@ -139,7 +139,7 @@ impl Chart {
         let y = Axis { is_log: false, low: 0.0, high: steps * step, ends: (BOTTOM, TOP) };
         let y_tick = |nth: u32| (y.place(f64::from(nth) * step), text::number(f64::from(nth) * step));
         Chart {
-            title: format!("{title} (in {unit})"),
+            title,
             x_label: "",
             x_ticks: x_ticks.into_iter().map(|(value, label)| (x.place(value), label)).collect(),
             y_ticks: (0..=steps as u32).map(y_tick).collect(),

@@ -60,7 +60,7 @@ fn disk_charts(rehearsal: &Rehearsal) -> Vec<Chart> {
         };
         (name.into(), false, rehearsal.steps.iter().map(point).collect())
     };
-    let mut series = vec![line("all", &Step::bytes)];
+    let mut series = vec![line(&format!("all, in {unit}"), &Step::bytes)];
     series.extend(
         rehearsal
             .largest_tables()
@@ -75,7 +75,6 @@ fn disk_charts(rehearsal: &Rehearsal) -> Vec<Chart> {
     let today = text::bytes(rehearsal.steps[0].bytes());
     vec![Chart::linear(
         format!("Disk grows from {today} to {}", text::bytes(largest)),
-        unit,
         series,
         ends.collect(),
     )]

@@ -1,5 +1,7 @@
 //! The geometry of a rehearsal's timeline. Places are percentages of its width.
 
+use itertools::Itertools;
+
 use crate::report::rehearsal::{Rehearsal, Trouble};
 use crate::text;
 use crate::workload::moment::Moment;
@@ -55,12 +57,16 @@ impl Timeline {
         let remark = match troubles.len() {
             0 => "Nothing that was measured breaks within these steps.".into(),
             1..=MAX_LANES => String::new(),
-            count => format!("{} more come later; they are marked below.", count - MAX_LANES),
+            count => format!("{} more are marked below.", count - MAX_LANES),
         };
+        // What breaks outright is never the one that is left out.
+        let gravest =
+            troubles.into_iter().enumerate().sorted_by_key(|(_, trouble)| trouble.breaks_at.is_none());
+        let shown = gravest.take(MAX_LANES).sorted_by_key(|(rank, _)| *rank);
         let labelled = rehearsal.steps.iter().step_by(rehearsal.steps.len().div_ceil(MAX_TICKS));
         Timeline {
             ticks: labelled.map(|step| tick(step.moment)).collect(),
-            lanes: troubles.into_iter().take(MAX_LANES).map(lane).collect(),
+            lanes: shown.map(|(_, trouble)| lane(trouble)).collect(),
             remark,
         }
     }

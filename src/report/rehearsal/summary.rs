@@ -19,10 +19,10 @@ pub struct Trouble {
     pub subject: String,
     /// None for a key that is nearly used up, but outlasts the steps.
     pub at: Option<Moment>,
-    /// `at` in words, or the two sizes that it lies between.
+    /// When that happens which `text` tells of.
     pub when: String,
     pub text: String,
-    /// From when on it no longer works at all.
+    /// When it falls off a cliff, times out or fails.
     pub breaks_at: Option<Moment>,
     /// Its place among the statements. None for a key.
     pub statement: Option<usize>,
@@ -60,14 +60,15 @@ impl CaseReport {
 
     fn trouble(&self, subject: String, statement: usize) -> Option<Trouble> {
         let first = self.hurts().next()?;
-        let cliff = self.finding(Event::Cliff).filter(|cliff| cliff.at != first.at);
-        let later = cliff.map(|cliff| format!(". Then, {}, it {}", cliff.when(), cliff.text));
-        let breaks = self.hurts().find(|finding| [Event::TimesOut, Event::Fails].contains(&finding.event));
+        // A cliff or a failure says more than the budget that was passed before it.
+        let gravest = self.hurts().min_by_key(|finding| finding.event)?;
+        let told = if gravest.event <= Event::Cliff { gravest } else { first };
+        let breaks = self.hurts().find(|finding| finding.event < Event::OverBudget);
         Some(Trouble {
             subject,
             at: Some(first.at),
-            when: first.when(),
-            text: first.words() + &later.unwrap_or_default(),
+            when: told.when(),
+            text: told.words(),
             breaks_at: breaks.map(|finding| finding.at),
             statement: Some(statement),
         })
@@ -106,7 +107,9 @@ impl Rehearsal {
         let size = |trouble: &Trouble| trouble.at.map_or(f64::MAX, |at| at.size);
         let of_statement = |(at, statement): (usize, &StatementReport)| {
             let own = statement.cases().into_iter().filter_map(|(name, case)| case.trouble(name, at));
-            own.min_by(|a, b| size(a).total_cmp(&size(b)))
+            own.min_by(|a, b| {
+                b.breaks_at.is_some().cmp(&a.breaks_at.is_some()).then(size(a).total_cmp(&size(b)))
+            })
         };
         let statements = self.statements.iter().enumerate().filter_map(of_statement);
         let keys = self.keys.iter().filter_map(|key| self.trouble_of_key(key));

@@ -113,7 +113,7 @@ impl Rehearsal {
             let mut row = vec![migration.short_sql()];
             row.extend(migration.steps.iter().map(|change| match (change.ms, change.extra_bytes) {
                 (Some(ms), 0) => text::duration(ms),
-                (Some(ms), bytes) => format!("{}, +{}", text::duration(ms), text::bytes(bytes)),
+                (Some(ms), bytes) => format!("{}, +{} disk", text::duration(ms), text::bytes(bytes)),
                 (None, _) => "not run".into(),
             }));
             let rewrites = migration.steps.last().map(|change| change.rewrites.join(", "));
@@ -124,11 +124,7 @@ impl Rehearsal {
             ]);
             row
         };
-        self.by_step(
-            "migration: time, extra disk",
-            &["lock", "blocks", "rewrites"],
-            self.migrations.iter().map(row),
-        )
+        self.by_step("migration", &["lock", "blocks", "rewrites"], self.migrations.iter().map(row))
     }
 
     /// The names of the tables, the largest at the last step first.
