@@ -9,6 +9,7 @@ use serde::Serialize;
 use tokio_postgres::{Client, SimpleQueryMessage};
 
 use super::input::{OWN_MARK, Statement};
+use super::kind::Kind;
 use super::plans::Plan;
 use super::session::{Refusal, Session};
 use crate::text;
@@ -54,7 +55,7 @@ pub struct Measurement {
     pub ms_range: Option<[f64; 2]>,
     /// Pages of tables and indexes that it touched, in the cache or not.
     pub buffers: Option<u64>,
-    /// The rows that all steps of its plan handled.
+    /// The rows that all steps of its plan handled, or that it and its triggers read if those are more.
     pub rows_handled: Option<u64>,
     pub spilled_bytes: u64,
     pub wal_bytes: u64,
@@ -194,7 +195,8 @@ impl Run<'_> {
         found.spilled_bytes = BLOCK_BYTES * count("Temp Written Blocks");
         found.wal_bytes = count("WAL Bytes");
         found.tree = Plan::of(explained);
-        found.rows_handled = Some(found.tree.rows_handled());
+        found.rows_handled =
+            Some(found.tree.rows_handled().max(explained["rows_read"].as_u64().unwrap_or(0)));
         found.cause = found.tree.cause();
     }
 
@@ -217,13 +219,25 @@ impl Run<'_> {
     async fn explain_json(&self, options: &str) -> Result<serde_json::Value, Stop> {
         let sql = format!("explain ({options}, format json) {}", self.sql);
         let explain = async |client: &Client| {
+            let read_before = self.rows_read(client).await?;
             let rows = client.query(&sql, &[]).await?;
             let mut explained = rows[0].try_get::<_, serde_json::Value>(0)?[0].take();
+            explained["rows_read"] = (self.rows_read(client).await? - read_before).into();
             let work_mem: String = client.query_one("show work_mem", &[]).await?.get(0);
             explained["work_mem"] = work_mem.into();
             Ok(explained)
         };
         self.attempt(explain).await
+    }
+
+    /// The rows that this transaction has scanned, for a statement that may fire triggers. No plan shows their work,
+    /// and the check of a foreign key without an index reads a whole table.
+    async fn rows_read(&self, client: &Client) -> Result<i64, tokio_postgres::Error> {
+        if Kind::of(self.sql) != Kind::Write {
+            return Ok(0);
+        }
+        let sql = "select coalesce(sum(pg_stat_get_xact_tuples_returned(oid)), 0)::bigint from pg_class where oid >= 16384";
+        Ok(client.query_one(sql, &[]).await?.get(0))
     }
 
     async fn attempt<T>(

@@ -81,7 +81,9 @@ pub async fn rehearse(
     let outcome =
         outcome.filter(|_| !context.cancel.is_cancelled()).unwrap_or_else(|| Err(anyhow!("interrupted")));
 
-    context.source.cancel().await;
+    if context.cancel.is_cancelled() {
+        context.source.cancel().await;
+    }
     if !venue.is_private() {
         context.progress.begin("cleaning up", 1);
         venue.cancel().await;

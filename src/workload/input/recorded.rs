@@ -17,6 +17,8 @@ use crate::workload::tokens::{Piece, pieces, pieces_or_whole, solid};
 
 /// Further shapes are counted but not kept, so that memory stays bounded.
 const MAX_SHAPES: usize = 20_000;
+/// How many of the statements that reach outside the database are listed.
+const MAX_LISTED: usize = 10;
 /// How much of its text names a statement that has no name.
 const NAME_LETTERS: usize = 44;
 
@@ -33,6 +35,8 @@ pub struct Call {
 pub struct Recorded {
     shapes: BTreeMap<String, Shape>,
     utility_calls: u64,
+    /// The shapes of the first utility statements that reach outside the database.
+    outside: BTreeSet<String>,
     calls_past_limit: u64,
 }
 
@@ -64,7 +68,11 @@ impl Recorded {
     fn add_statement(&mut self, pieces: &[Piece], call: &Call, total_ms: f64) {
         let key = shape_of(pieces);
         if !self.shapes.contains_key(&key) {
-            if !matches!(Kind::of(&key), Kind::Read | Kind::Write | Kind::Outside) {
+            let kind = Kind::of(&key);
+            if kind == Kind::Outside && self.outside.len() < MAX_LISTED {
+                self.outside.insert(text::shortened(key.trim(), NAME_LETTERS));
+            }
+            if !matches!(kind, Kind::Read | Kind::Write) {
                 self.utility_calls += call.calls;
                 return;
             }
@@ -112,6 +120,10 @@ impl Recorded {
         let left_out = left_out.map(|(count, what)| format!("{what} ({})", text::count(*count))).join(", ");
         if !left_out.is_empty() {
             workload.notes.push(format!("Left out of {origin}: {left_out}."));
+        }
+        if !self.outside.is_empty() {
+            let listed = self.outside.iter().join("; ");
+            workload.notes.push(format!("Not run, since they reach outside the database: {listed}."));
         }
         for shape in shapes {
             let number = workload.statements.len() + 1;
@@ -239,7 +251,7 @@ impl Relevance {
         let is_catalog = |piece: &Piece| piece.name().is_some_and(|name| self.catalogs.contains(&name));
         let reads_catalog =
             pieces.windows(2).any(|pair| pair[0].is_any(&["from", "join"]) && is_catalog(&pair[1]));
-        Kind::of(sql) == Kind::Outside || !reads_catalog && (0..pieces.len()).any(names_own_object)
+        !reads_catalog && (0..pieces.len()).any(names_own_object)
     }
 }
 
