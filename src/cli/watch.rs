@@ -1,14 +1,20 @@
 //! Progress bars on a terminal, log lines elsewhere.
 
 use std::io::{IsTerminal, Write};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, LazyLock, Mutex};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use indicatif::{MultiProgress, ProgressBar, ProgressStyle};
 use tracing_subscriber::EnvFilter;
 
 use crate::progress::{Progress, Watcher};
 
+/// How often a step that goes on is logged again where there is no terminal.
+const REMINDER_INTERVAL: Duration = Duration::from_secs(5);
+
+/// Whether the command has printed its result. It may live on, as `demo --keep-server` does.
+static IS_DONE: AtomicBool = AtomicBool::new(false);
 static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
 
 /// How log lines are written.
@@ -31,11 +37,12 @@ pub fn start_logging(format: LogFormat) {
 
 /// The watcher that suits stderr.
 pub fn progress() -> Progress {
-    if std::io::stderr().is_terminal() { Arc::new(Bar::default()) } else { Arc::new(Lines) }
+    if std::io::stderr().is_terminal() { Arc::new(Bar::default()) } else { Lines::start() }
 }
 
 /// Takes the bars off the terminal before a result or an error is printed.
 pub fn clear() {
+    IS_DONE.store(true, Ordering::Relaxed);
     _ = BARS.clear();
     BARS.set_draw_target(indicatif::ProgressDrawTarget::hidden());
 }
@@ -52,14 +59,75 @@ impl Write for AboveBars {
     }
 }
 
-struct Lines;
+/// Logs each step as it begins, and again at intervals for as long as it lasts.
+#[derive(Default)]
+struct Lines {
+    current: Mutex<Option<RunningStep>>,
+}
 
-impl Watcher for Lines {
-    fn begin(&self, step: &str, _: u64) {
-        tracing::info!("{step}");
+struct RunningStep {
+    name: String,
+    started: Instant,
+    last_logged: Instant,
+    done: u64,
+    total: u64,
+}
+
+impl RunningStep {
+    /// The line to log at the time `now`, if one is due.
+    fn reminder(&mut self, now: Instant) -> Option<String> {
+        if now.duration_since(self.last_logged) < REMINDER_INTERVAL {
+            return None;
+        }
+        self.last_logged = now;
+        let seconds = now.duration_since(self.started).as_secs();
+        let percent = (100.0 * self.done as f64 / self.total.max(1) as f64).min(100.0);
+        Some(match self.done {
+            0 => format!("{}: still at work after {seconds} s", self.name),
+            _ => format!("{}: {percent:.0}% after {seconds} s", self.name),
+        })
+    }
+}
+
+impl Lines {
+    /// A thread of its own writes the reminders, since a step may be busy for long without advancing.
+    fn start() -> Arc<Lines> {
+        let lines = Arc::new(Lines::default());
+        let watched = Arc::downgrade(&lines);
+        std::thread::spawn(move || {
+            while let Some(lines) = watched.upgrade() {
+                lines.remind();
+                drop(lines);
+                std::thread::sleep(Duration::from_secs(1));
+            }
+        });
+        lines
     }
 
-    fn advance(&self, _: u64) {}
+    fn remind(&self) {
+        if IS_DONE.load(Ordering::Relaxed) {
+            return;
+        }
+        let mut current = self.current.lock().expect("no holder panics");
+        if let Some(line) = current.as_mut().and_then(|step| step.reminder(Instant::now())) {
+            tracing::info!("{line}");
+        }
+    }
+}
+
+impl Watcher for Lines {
+    fn begin(&self, step: &str, total: u64) {
+        tracing::info!("{step}");
+        let now = Instant::now();
+        let step = RunningStep { name: step.into(), started: now, last_logged: now, done: 0, total };
+        *self.current.lock().expect("no holder panics") = Some(step);
+    }
+
+    fn advance(&self, units: u64) {
+        if let Some(step) = self.current.lock().expect("no holder panics").as_mut() {
+            step.done += units;
+        }
+    }
 }
 
 #[derive(Default)]
@@ -80,5 +148,23 @@ impl Watcher for Bar {
         if let Some(bar) = &*self.0.lock().expect("no holder panics") {
             bar.inc(units);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_long_step_is_logged_again_at_intervals() {
+        let started = Instant::now();
+        let after = |seconds| started + Duration::from_secs(seconds);
+        let mut step =
+            RunningStep { name: "tweaking".into(), started, last_logged: started, done: 0, total: 200 };
+        assert_eq!(step.reminder(after(4)), None);
+        assert_eq!(step.reminder(after(5)).unwrap(), "tweaking: still at work after 5 s");
+        step.done = 50;
+        assert_eq!(step.reminder(after(9)), None);
+        assert_eq!(step.reminder(after(11)).unwrap(), "tweaking: 25% after 11 s");
     }
 }
