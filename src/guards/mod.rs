@@ -1,20 +1,22 @@
 //! Constraints and rules as validators that never give way.
 
+mod breaks;
 mod paths;
 mod suggest;
+#[cfg(test)]
+mod tests;
 mod unique;
 
 use itertools::Itertools;
 use smallvec::SmallVec;
 
-use self::paths::{end, subjects, value};
+pub use self::breaks::{allowance, count_broken};
+use self::breaks::{breaks_alone, breaks_on_paths, closes_cycle, joins_strangers};
+use self::paths::subjects;
 use self::unique::Keys;
-use crate::model::{
-    Change, DAY, Dataset, EMPTY, Edit, FieldId, LinkId, NO_VALUE, NULL, Presence, Relation, Row, Rule,
-    RuleKind,
-};
+use crate::model::{Change, Dataset, FieldId, LinkId, Row, RuleKind};
 
-/// The rules of a dataset's source, ready to judge changes.
+/// The rules of a dataset's source, ready to judge changes. A rule is named by its position among them.
 pub struct Guards {
     /// The rules that one entry decides alone, by field.
     local: Vec<Vec<usize>>,
@@ -34,17 +36,22 @@ pub struct Guards {
 impl Guards {
     pub fn new(data: &Dataset) -> Guards {
         let fields = data.schema().field_count();
-        let (mut local, mut wide) = (vec![Vec::new(); fields], vec![Vec::new(); fields]);
-        let mut frozen = vec![false; fields];
         let rules = &data.source.rules;
-        for (at, rule) in rules.iter().enumerate() {
+        let mut local = vec![Vec::new(); fields];
+        let mut wide = vec![Vec::new(); fields];
+        let mut frozen = vec![false; fields];
+        for (position, rule) in rules.iter().enumerate() {
             match rule.kind {
                 RuleKind::Frozen { link } => frozen[link] = true,
                 RuleKind::NotOlder { link, .. }
                 | RuleKind::Settled { field: link, .. }
                 | RuleKind::MayBeParent { link, .. }
-                | RuleKind::MayHaveParent { link, .. } => local[link].push(at),
-                _ => rule.kind.paths().concat().into_iter().unique().for_each(|link| wide[link].push(at)),
+                | RuleKind::MayHaveParent { link, .. } => local[link].push(position),
+                _ => {
+                    for link in rule.kind.paths().concat().into_iter().unique() {
+                        wide[link].push(position);
+                    }
+                }
             }
         }
         let leeway = rules.iter().map(|rule| match rule.kind {
@@ -90,29 +97,38 @@ impl Guards {
     /// Asks `accept` about each rule whose number of broken rows would change, until it says no.
     pub fn judge(&self, change: &Change, mut accept: impl FnMut(usize, i64) -> bool) -> bool {
         let rules = &change.data.source.rules;
-        let mut check = |at: usize, more: i64| more == 0 || accept(at, more);
-        let fields = || {
-            let is_first = |at: usize| change.edits[..at].iter().all(|e| e.field != change.edits[at].field);
-            (0..change.edits.len()).filter(move |&at| is_first(at)).map(|at| change.edits[at].field)
-        };
-        let local = fields().flat_map(|field| self.local[field].iter().map(move |&at| (field, at))).all(
-            |(field, at)| {
-                let breaks = |row, value| i64::from(breaks_alone(change.data, &rules[at], row, value));
-                check(at, change.on(field).map(|e| breaks(e.row, e.new) - breaks(e.row, e.old)).sum())
-            },
-        );
-        local && self.wide_rules(change).into_iter().all(|at| check(at, self.more_broken(at, change)))
+        let mut passes =
+            |position: usize, more_broken: i64| more_broken == 0 || accept(position, more_broken);
+        for (index, edit) in change.edits.iter().enumerate() {
+            let is_first_of_field = change.edits[..index].iter().all(|earlier| earlier.field != edit.field);
+            if !is_first_of_field {
+                continue;
+            }
+            for &position in &self.local[edit.field] {
+                let breaks = |row, value| i64::from(breaks_alone(change.data, &rules[position], row, value));
+                let differences =
+                    change.on(edit.field).map(|edit| breaks(edit.row, edit.new) - breaks(edit.row, edit.old));
+                if !passes(position, differences.sum()) {
+                    return false;
+                }
+            }
+        }
+        self.wide_rules(change)
+            .into_iter()
+            .all(|position| passes(position, self.more_broken(position, change)))
     }
 
     /// Whether the rules that one entry decides alone let `row` hold `value`.
     #[inline]
     pub fn fits(&self, data: &Dataset, field: FieldId, row: Row, value: u32) -> bool {
-        self.local[field].iter().all(|&at| !breaks_alone(data, &data.source.rules[at], row, value))
+        self.local[field]
+            .iter()
+            .all(|&position| !breaks_alone(data, &data.source.rules[position], row, value))
     }
 
     /// Whether any row may point at `parent`.
     pub fn may_be_parent(&self, data: &Dataset, link: LinkId, parent: Row) -> bool {
-        self.local[link].iter().all(|&at| match &data.source.rules[at].kind {
+        self.local[link].iter().all(|&position| match &data.source.rules[position].kind {
             RuleKind::MayBeParent { allowed, .. } => {
                 allowed[data.template(data.schema().links[link].parent, parent)]
             }
@@ -122,38 +138,44 @@ impl Guards {
 
     /// Whether a link's children must not be older than their parents.
     pub fn is_timed(&self, data: &Dataset, link: LinkId) -> bool {
-        self.local[link].iter().any(|&at| matches!(data.source.rules[at].kind, RuleKind::NotOlder { .. }))
+        self.local[link]
+            .iter()
+            .any(|&position| matches!(data.source.rules[position].kind, RuleKind::NotOlder { .. }))
     }
 
     /// Takes note of a change that is about to be applied.
     pub fn update(&mut self, change: &Change) {
-        for at in self.wide_rules(change) {
-            let rule = &change.data.source.rules[at];
-            self.keys[at].update(change, rule);
+        for position in self.wide_rules(change) {
+            let rule = &change.data.source.rules[position];
+            self.keys[position].update(change, rule);
             if rule.broken > 0 && matches!(rule.kind, RuleKind::SameRow { .. }) {
-                self.leeway[at] -= self.more_broken(at, change);
+                self.leeway[position] -= self.more_broken(position, change);
             }
         }
     }
 
+    /// The rules that read a changed field and more than one entry.
     fn wide_rules(&self, change: &Change) -> SmallVec<[usize; 8]> {
         let mut rules = SmallVec::new();
-        for &at in change.edits.iter().flat_map(|edit| &self.wide[edit.field]) {
-            if !rules.contains(&at) {
-                rules.push(at);
+        for &position in change.edits.iter().flat_map(|edit| &self.wide[edit.field]) {
+            if !rules.contains(&position) {
+                rules.push(position);
             }
         }
         rules
     }
 
-    fn more_broken(&self, at: usize, change: &Change) -> i64 {
-        let rule = &change.data.source.rules[at];
+    /// How many more rows break one of those rules after a change.
+    fn more_broken(&self, position: usize, change: &Change) -> i64 {
+        let rule = &change.data.source.rules[position];
         match rule.kind {
-            RuleKind::Unique(_) => self.keys[at].clashes(change, rule),
+            RuleKind::Unique(_) => self.keys[position].clashes(change, rule),
             RuleKind::Family { link } => {
-                change.on(link).filter(|e| joins_strangers(change, e)).count() as i64
+                change.on(link).filter(|edit| joins_strangers(change, edit)).count() as i64
             }
-            RuleKind::Acyclic { link } => change.on(link).filter(|e| closes_cycle(change, e)).count() as i64,
+            RuleKind::Acyclic { link } => {
+                change.on(link).filter(|edit| closes_cycle(change, edit)).count() as i64
+            }
             _ => {
                 let breaks = |view: &Change, row| i64::from(breaks_on_paths(view, rule, row) == Some(true));
                 let rows = subjects(change, &rule.kind).into_iter();
@@ -161,114 +183,4 @@ impl Guards {
             }
         }
     }
-}
-
-/// How many of a dataset's rows may break a rule: as many as in the source, for its size.
-pub fn allowance(data: &Dataset, rule: &Rule) -> i64 {
-    i64::from(rule.broken) * i64::from(data.rows(rule.table)) / i64::from(data.source.rows[rule.table].max(1))
-}
-
-/// How many rows break an undeclared rule, and of how many it says something.
-pub fn count_broken(data: &Dataset, rule: &Rule) -> (u32, u32) {
-    let view = Change { data, edits: &[] };
-    let verdicts = (0..data.rows(rule.table)).filter_map(|row| match rule.kind {
-        RuleKind::MayHaveParent { link, .. } => Some(breaks_alone(data, rule, row, data.get(link, row))),
-        RuleKind::NotOlder { link, .. } | RuleKind::MayBeParent { link, .. } => {
-            let parent = data.get(link, row);
-            (parent != NULL).then(|| breaks_alone(data, rule, row, parent))
-        }
-        RuleKind::Acyclic { link } => {
-            let new = data.get(link, row);
-            (new != NULL).then(|| closes_cycle(&view, &Edit { field: link, row, old: new, new }))
-        }
-        _ => breaks_on_paths(&view, rule, row),
-    });
-    verdicts.fold((0, 0), |(broken, of), breaks| (broken + u32::from(breaks), of + 1))
-}
-
-#[inline]
-fn breaks_alone(data: &Dataset, rule: &Rule, row: Row, value: u32) -> bool {
-    let parents = |link: LinkId| data.schema().links[link].parent;
-    match &rule.kind {
-        _ if value == EMPTY => false,
-        RuleKind::Settled { field, open } => {
-            !open.contains(&row) && value != data.source.fields[*field][row as usize]
-        }
-        RuleKind::MayHaveParent { presence, .. } => match presence[data.template(rule.table, row)] {
-            Presence::Never => value != NULL,
-            Presence::Always => value == NULL,
-            Presence::Free => false,
-        },
-        _ if value == NULL => false,
-        RuleKind::MayBeParent { link, allowed } => !allowed[data.template(parents(*link), value)],
-        RuleKind::NotOlder { link, by_day } => {
-            let born = |table: usize, row: Row| {
-                let time = data.source.births[table].as_ref()?[data.template(table, row)];
-                let rounded = if *by_day { time.div_euclid(DAY) } else { time };
-                (time != NO_VALUE).then(|| (data.is_future(table, row), rounded))
-            };
-            born(rule.table, row)
-                .zip(born(parents(*link), value))
-                .is_some_and(|(child, parent)| child < parent)
-        }
-        _ => false,
-    }
-}
-
-/// Whether a rule that compares the ends of two paths is broken, if it says anything of `row`.
-fn breaks_on_paths(view: &Change, rule: &Rule, row: Row) -> Option<bool> {
-    let data = view.data;
-    let table = |path: &[LinkId]| path.last().map_or(rule.table, |&link| data.schema().links[link].parent);
-    match &rule.kind {
-        RuleKind::SameRow { left, right } => Some(end(view, left, row)? != end(view, right, row)?),
-        RuleKind::SameValue { left, right, left_values, right_values } => {
-            Some(value(view, rule, left, left_values, row)? != value(view, rule, right, right_values, row)?)
-        }
-        RuleKind::Compare { left, right, relation, keys, new_keys_follow } => {
-            let (a, b) = (end(view, left, row)?, end(view, right, row)?);
-            let table = table(left);
-            // Beside plain replicas, no row of the block has its source key.
-            let has_old_keys = *new_keys_follow && data.layout.replicas == 0;
-            let order =
-                |row| (has_old_keys && data.copy_index(table, row) > 0, keys[data.template(table, row)], row);
-            (a != NULL && b != NULL).then(|| match relation {
-                Relation::Different => a == b,
-                Relation::Less => order(a) >= order(b),
-                Relation::LessOrEqual => order(a) > order(b),
-            })
-        }
-        _ => None,
-    }
-}
-
-fn joins_strangers(change: &Change, edit: &Edit) -> bool {
-    let (data, link) = (change.data, edit.field);
-    let family = |row| data.source.fields[link][data.template(data.schema().links[link].child, row)];
-    let arriving = change.on(link).filter(|other| other.new == edit.new).map(|other| other.row);
-    let mut siblings = data.children(link, edit.new).iter().copied().take(1).chain(arriving);
-    edit.new < EMPTY && siblings.any(|sibling| family(sibling) != family(edit.row))
-}
-
-fn closes_cycle(change: &Change, edit: &Edit) -> bool {
-    let (data, link) = (change.data, edit.field);
-    let table = data.schema().links[link].child;
-    if edit.new == edit.row {
-        // Some schemas mark a root by pointing it at itself.
-        let template = data.template(table, edit.row);
-        return data.source.fields[link][template] as usize != template;
-    }
-    if data.degree(link, edit.row) == 0 && change.on(link).all(|other| other.new != edit.row) {
-        return false;
-    }
-    let mut row = edit.new;
-    for _ in 0..data.rows(table) {
-        if row >= EMPTY || change.after(link, row) == row {
-            return false;
-        }
-        row = change.after(link, row);
-        if row == edit.row {
-            break;
-        }
-    }
-    true
 }

@@ -29,14 +29,24 @@ pub fn subjects(change: &Change, rule: &RuleKind) -> SmallVec<[Row; 8]> {
     let mut rows = SmallVec::new();
     let mut follow = |path: &[LinkId]| {
         for (step, &link) in path.iter().enumerate() {
-            change.on(link).for_each(|edit| descend(change, &path[..step], edit.row, &mut rows));
+            for edit in change.on(link) {
+                descend(change, &path[..step], edit.row, &mut rows);
+            }
         }
     };
+    // This runs for every proposal, so it does without the list that `RuleKind::paths` makes.
     match rule {
         RuleKind::SameRow { left, right }
         | RuleKind::SameValue { left, right, .. }
-        | RuleKind::Compare { left, right, .. } => [left, right].into_iter().for_each(|path| follow(path)),
-        RuleKind::Unique(unique) => unique.paths.iter().for_each(|path| follow(path)),
+        | RuleKind::Compare { left, right, .. } => {
+            follow(left);
+            follow(right);
+        }
+        RuleKind::Unique(unique) => {
+            for path in &unique.paths {
+                follow(path);
+            }
+        }
         _ => {}
     }
     rows.sort_unstable();
@@ -44,11 +54,14 @@ pub fn subjects(change: &Change, rule: &RuleKind) -> SmallVec<[Row; 8]> {
     rows
 }
 
+/// Adds to `rows` those from which `path` leads to `row`.
 fn descend(change: &Change, path: &[LinkId], row: Row, rows: &mut SmallVec<[Row; 8]>) {
     match path.split_last() {
         None => rows.push(row),
         Some((&link, below)) => {
-            change.data.children(link, row).iter().for_each(|&child| descend(change, below, child, rows));
+            for &child in change.data.children(link, row) {
+                descend(change, below, child, rows);
+            }
         }
     }
 }

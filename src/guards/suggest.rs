@@ -2,17 +2,18 @@
 
 use itertools::Itertools;
 
+use super::Guards;
+use super::breaks::breaks_on_paths;
 use super::paths::{end, subjects, value};
-use super::{Guards, breaks_on_paths};
 use crate::model::{Change, Dataset, Edit, Edits, LinkId, NULL, Path, Random, Row, Rule, RuleKind};
 
 /// The most edits that a change is mended with.
 const MAX_EDITS: usize = 16;
 
-/// A parent on the first link of `own` from which that path meets `other`.
-fn meet(view: &Change, row: Row, own: &Path, other: &Path, random: &mut Random) -> Option<Row> {
+/// A parent on the first link of `path` from which that path leads to where `other` does.
+fn meet(view: &Change, row: Row, path: &Path, other: &Path, random: &mut Random) -> Option<Row> {
     let meeting = end(view, other, row).filter(|&row| row != NULL)?;
-    own[1..].iter().rev().try_fold(meeting, |parent, &link| {
+    path[1..].iter().rev().try_fold(meeting, |parent, &link| {
         random.around(view.data.children(link, parent)).find(|&child| view.after(link, child) == parent)
     })
 }
@@ -35,54 +36,77 @@ impl Guards {
     /// A parent for `row` that keeps one of the rules under which two paths lead to the same row or value.
     pub fn suggest(&self, data: &Dataset, link: LinkId, row: Row, random: &mut Random) -> Option<Row> {
         let view = Change { data, edits: &[] };
-        random.around(&self.wide[link]).find_map(|at| {
-            let rule = &data.source.rules[at];
-            let (RuleKind::SameRow { left, right } | RuleKind::SameValue { left, right, .. }) = &rule.kind
-            else {
-                return None;
-            };
-            let own = [left, right].iter().position(|path| path.first() == Some(&link))?;
-            let other = [right, left][own];
-            let RuleKind::SameValue { left_values, right_values, .. } = &rule.kind else {
-                return meet(&view, row, [left, right][own], other, random);
-            };
-            let wanted = value(&view, rule, other, [right_values, left_values][own], row)?;
-            let (parents, table) = (&self.by_value[at][own], data.schema().links[link].parent);
-            let value = |parent: &Row| [left_values, right_values][own][data.template(table, *parent)];
-            let from = parents.partition_point(|parent| value(parent) < wanted);
-            random.pick(&parents[from..parents.partition_point(|parent| value(parent) <= wanted)])
+        random.around(&self.wide[link]).find_map(|position| {
+            let rule = &data.source.rules[position];
+            let side_of_link = |paths: [&Path; 2]| paths.iter().position(|path| path.first() == Some(&link));
+            match &rule.kind {
+                RuleKind::SameRow { left, right } => {
+                    let paths = [left, right];
+                    let side = side_of_link(paths)?;
+                    meet(&view, row, paths[side], paths[1 - side], random)
+                }
+                RuleKind::SameValue { left, right, left_values, right_values } => {
+                    let paths = [left, right];
+                    let values = [left_values, right_values];
+                    let side = side_of_link(paths)?;
+                    let wanted = value(&view, rule, paths[1 - side], values[1 - side], row)?;
+                    let table = data.schema().links[link].parent;
+                    let value_of = |parent: &Row| values[side][data.template(table, *parent)];
+                    let parents = &self.by_value[position][side];
+                    let start = parents.partition_point(|parent| value_of(parent) < wanted);
+                    let end = parents.partition_point(|parent| value_of(parent) <= wanted);
+                    random.pick(&parents[start..end])
+                }
+                _ => None,
+            }
         })
     }
 
-    /// Adds the edits that those rules call for: when a rental changes its customer, so do its payments.
+    /// Adds the edits that same-row rules call for: when a rental changes its customer, so do its payments.
+    /// A change that cannot be mended is left as it is, for [`Guards::allow`] to refuse.
     pub fn mend(&self, data: &Dataset, edits: &mut Edits, random: &mut Random) {
         while edits.len() < MAX_EDITS {
             let change = Change { data, edits };
-            let next = self.wide_rules(&change).into_iter().find_map(|at| {
-                let rule = &data.source.rules[at];
-                let RuleKind::SameRow { left, right } = &rule.kind else { return None };
-                (self.leeway[at] <= 0 || random.chance(0.5)).then_some(())?;
-                let breaks = |view: &Change, row| breaks_on_paths(view, rule, row) == Some(true);
-                let row = subjects(&change, &rule.kind)
-                    .into_iter()
-                    .find(|&row| breaks(&change, row) && !breaks(&change.undone(), row))?;
-                let is_as_before = |path| end(&change, path, row) == end(&change.undone(), path, row);
-                let (own, other) = if is_as_before(left) { (left, right) } else { (right, left) };
-                let field = own.first().copied().filter(|&link| change.on(link).all(|edit| edit.row != row));
-                Some(field.and_then(|field| {
-                    Some(Edit {
-                        field,
-                        row,
-                        old: data.get(field, row),
-                        new: meet(&change, row, own, other, random)
-                            .or(self.may_clear(field).then_some(NULL))?,
-                    })
-                }))
-            });
-            match next.flatten().filter(|edit| edit.old != edit.new && edit.old != NULL) {
-                Some(edit) => edits.push(edit),
-                None => return,
+            let Some((row, paths)) = self.newly_broken(&change, random) else { return };
+            let Some(edit) = self.mending_edit(&change, row, paths, random) else { return };
+            edits.push(edit);
+        }
+    }
+
+    /// A row whose two paths a change parts, with those paths.
+    fn newly_broken<'a>(&self, change: &Change<'a>, random: &mut Random) -> Option<(Row, [&'a Path; 2])> {
+        for position in self.wide_rules(change) {
+            let rule = &change.data.source.rules[position];
+            let RuleKind::SameRow { left, right } = &rule.kind else { continue };
+            // A rule that has room for more exceptions gets one half of the time.
+            if self.leeway[position] > 0 && random.chance(0.5) {
+                continue;
+            }
+            let breaks = |view: &Change, row| breaks_on_paths(view, rule, row) == Some(true);
+            let mut rows = subjects(change, &rule.kind).into_iter();
+            if let Some(row) = rows.find(|&row| breaks(change, row) && !breaks(&change.undone(), row)) {
+                return Some((row, [left, right]));
             }
         }
+        None
+    }
+
+    /// Turns the first link of the path that stayed behind towards the other path's new end.
+    fn mending_edit(
+        &self,
+        change: &Change,
+        row: Row,
+        [left, right]: [&Path; 2],
+        random: &mut Random,
+    ) -> Option<Edit> {
+        let left_stayed = end(change, left, row) == end(&change.undone(), left, row);
+        let (stayed, moved) = if left_stayed { (left, right) } else { (right, left) };
+        let field = *stayed.first()?;
+        let old = change.data.get(field, row);
+        if old == NULL || change.on(field).any(|edit| edit.row == row) {
+            return None;
+        }
+        let new = meet(change, row, stayed, moved, random).or(self.may_clear(field).then_some(NULL))?;
+        (new != old).then_some(Edit { field, row, old, new })
     }
 }

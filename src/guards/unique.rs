@@ -9,6 +9,7 @@ use crate::model::{Change, Dataset, EMPTY, NO_VALUE, NULL, Row, Rule, RuleKind};
 /// The keys of one unique rule, as hashes. A collision can only refuse a change that was valid.
 #[derive(Default)]
 pub struct Keys {
+    /// How many rows hold each key.
     used: FxHashMap<u64, u32>,
     /// The only row that may take each of these keys.
     reserved: FxHashMap<u64, Row>,
@@ -17,7 +18,9 @@ pub struct Keys {
 impl Keys {
     pub fn of(data: &Dataset, rule: &Rule) -> Keys {
         let mut keys = Keys::default();
-        all_keys(data, rule).for_each(|(key, _)| *keys.used.entry(key).or_default() += 1);
+        for (key, _) in all_keys(data, rule) {
+            keys.take(key);
+        }
         keys
     }
 
@@ -28,13 +31,13 @@ impl Keys {
     /// How many rows would take a key that another row holds.
     pub fn clashes(&self, change: &Change, rule: &Rule) -> i64 {
         let moves = moves(change, rule);
-        let clashes = |&&(row, _, new): &&Move| {
-            new.is_some_and(|key| {
-                let leaving = moves.iter().filter(|other| other.1 == new).count();
-                let arriving = moves.iter().filter(|other| other.2 == new).count();
-                self.used.get(&key).map_or(0, |&rows| rows as usize) + arriving > leaving + 1
-                    || self.reserved.get(&key).is_some_and(|&holder| holder != row)
-            })
+        let clashes = |moved: &&Move| {
+            let Some(key) = moved.new else { return false };
+            let holding = self.used.get(&key).map_or(0, |&rows| rows as usize);
+            let leaving = moves.iter().filter(|other| other.old == Some(key)).count();
+            let arriving = moves.iter().filter(|other| other.new == Some(key)).count();
+            let is_reserved = self.reserved.get(&key).is_some_and(|&holder| holder != moved.row);
+            holding + arriving > leaving + 1 || is_reserved
         };
         moves.iter().filter(clashes).count() as i64
     }
@@ -43,25 +46,42 @@ impl Keys {
         if !matches!(rule.kind, RuleKind::Unique(_)) {
             return;
         }
-        for (_, old, new) in moves(change, rule) {
+        for Move { old, new, .. } in moves(change, rule) {
             if let Some(key) = old {
-                match self.used.get_mut(&key) {
-                    Some(rows) if *rows > 1 => *rows -= 1,
-                    _ => _ = self.used.remove(&key),
-                }
+                self.release(key);
             }
-            new.into_iter().for_each(|key| *self.used.entry(key).or_default() += 1);
+            if let Some(key) = new {
+                self.take(key);
+            }
+        }
+    }
+
+    fn take(&mut self, key: u64) {
+        *self.used.entry(key).or_default() += 1;
+    }
+
+    fn release(&mut self, key: u64) {
+        match self.used.get_mut(&key) {
+            Some(rows) if *rows > 1 => *rows -= 1,
+            _ => {
+                self.used.remove(&key);
+            }
         }
     }
 }
 
-/// A row with its key before and after.
-type Move = (Row, Option<u64>, Option<u64>);
+/// A row whose key changes. It has none while it is exempt from the rule.
+struct Move {
+    row: Row,
+    old: Option<u64>,
+    new: Option<u64>,
+}
 
 fn moves(change: &Change, rule: &Rule) -> SmallVec<[Move; 4]> {
     let rows = subjects(change, &rule.kind).into_iter();
-    let moves = rows.map(|row| (row, key(&change.undone(), rule, row), key(change, rule, row)));
-    moves.filter(|(_, old, new)| old != new).collect()
+    let moves =
+        rows.map(|row| Move { row, old: key(&change.undone(), rule, row), new: key(change, rule, row) });
+    moves.filter(|moved| moved.old != moved.new).collect()
 }
 
 fn all_keys<'a>(data: &'a Dataset, rule: &'a Rule) -> impl Iterator<Item = (u64, Row)> + 'a {
@@ -69,6 +89,7 @@ fn all_keys<'a>(data: &'a Dataset, rule: &'a Rule) -> impl Iterator<Item = (u64,
     (0..rows).filter_map(move |row| Some((key(&Change { data, edits: &[] }, rule, row)?, row)))
 }
 
+/// The hash of a row's key, unless the row is exempt or not yet placed.
 fn key(view: &Change, rule: &Rule, row: Row) -> Option<u64> {
     let RuleKind::Unique(unique) = &rule.kind else { return None };
     let class = unique.classes.get(view.data.template(rule.table, row)).copied().unwrap_or(0);
@@ -78,7 +99,7 @@ fn key(view: &Change, rule: &Rule, row: Row) -> Option<u64> {
     let mut ends = SmallVec::<[u32; 6]>::new();
     for path in &unique.paths {
         let end = path.iter().fold(row, |row, &link| if row < EMPTY { view.after(link, row) } else { row });
-        if end == EMPTY || end == NULL && !unique.nulls_clash {
+        if end == EMPTY || (end == NULL && !unique.nulls_clash) {
             return None;
         }
         ends.push(end);
