@@ -1,14 +1,16 @@
 //! Gives the tools their turns, and keeps one from undoing another.
 //!
-//! Work comes in *batches*: one iteration of the paper's turns, or one round on the total error. Each
+//! Work comes in *batches*: one iteration of the paper's turns, or one round of the joint optimisation. Each
 //! starts from statistics and lists built anew from the links, so a run that resumes from the links and
 //! the [`Schedule`] goes on exactly as an unbroken one.
 
+mod judge;
 mod schedule;
 mod search;
 mod state;
 #[cfg(test)]
 mod tests;
+mod turn;
 
 use std::collections::BTreeMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -17,16 +19,18 @@ use anyhow::{Result, anyhow};
 use itertools::Itertools;
 use tokio_util::sync::CancellationToken;
 
+use self::judge::Policy;
 pub use self::schedule::{Overlap, Schedule, TurnRecord};
-use self::search::{Search, ToolTurn};
-use self::state::{Policy, SearchState};
+use self::search::Search;
+use self::state::SearchState;
+use self::turn::ToolTurn;
 use crate::model::{Cells, Counts, Dataset, LinkId, Random, Targets};
 use crate::tools::Tool;
 
 /// Rows in one page of a field, the unit in which changes are saved.
 pub const PAGE: usize = 256;
 
-/// Without `--iterations` and without the finish, the paper's turns are repeated at most so often.
+/// Without `--iterations` and without the joint optimisation, the paper's turns are repeated at most so often.
 const MAX_ITERATIONS: u32 = 8;
 const MAX_ROUNDS: u32 = 24;
 /// A turn ends when a search takes less than this share off its tool's error.
@@ -42,7 +46,7 @@ pub struct Settings {
     pub seed: u64,
     pub threshold: f64,
     pub iterations: Option<u32>,
-    /// Whether rounds on the total error follow the paper's turns.
+    /// Whether the joint optimisation follows the paper's turns.
     pub finish: bool,
     /// The share of the copy that the dataset is. The rest, plain replicas, has no error.
     pub share: f64,
@@ -73,10 +77,9 @@ impl Coordinator {
     ) -> Result<Coordinator> {
         let mut state = SearchState::new(data, &settings);
         state.calculate(&tools)?;
-        let has_work = state.tools.iter().map(|entry| !entry.errors.is_empty()).collect_vec();
-        let mut works = has_work.iter();
-        tools.retain(|_| works.next() == Some(&true));
-        state.tools.retain(|entry| !entry.errors.is_empty());
+        // A tool without instances takes no turn.
+        state.tools.retain(|tool| !tool.errors.is_empty());
+        tools.retain(|tool| state.tools.iter().any(|kept| kept.name == tool.name()));
         let schedule = schedule.unwrap_or_else(|| Schedule::start(&state));
         Ok(Coordinator { tools, state, settings, schedule })
     }
@@ -90,7 +93,7 @@ impl Coordinator {
     }
 
     pub fn statistics(&self) -> Statistics {
-        self.state.tools.iter().map(|entry| (entry.name.clone(), entry.feature.statistics())).collect()
+        self.state.tools.iter().map(|tool| (tool.name.clone(), tool.feature.statistics())).collect()
     }
 
     /// What each tool aims at, by tool and instance, with the cells of [`Coordinator::statistics`]. `planned` has
@@ -117,8 +120,7 @@ impl Coordinator {
     pub fn batch(&mut self) -> Result<Vec<Vec<u32>>> {
         let mut random = Random::new(self.settings.seed, &format!("batch {}", self.schedule.batches));
         let before = self.state.total();
-        let is_round = self.schedule.finishing;
-        if is_round {
+        if self.schedule.is_joint {
             self.round(&mut random)?;
         } else {
             self.iteration(&mut random)?;
@@ -127,74 +129,93 @@ impl Coordinator {
         if pages.iter().any(|pages| !pages.is_empty()) {
             self.recount()?;
         }
-
-        tracing::debug!(
-            "batch {}: {:.4?}",
-            self.schedule.batches,
-            self.schedule.turns.last().map(|turn| &turn.errors)
-        );
-        let Settings { iterations, finish, .. } = self.settings;
-        let share = STALLED * (self.state.data.total_rows() as f64 / 1e6).max(1.0).cbrt();
-        let stalled = before - self.state.total() < (before * share).max(CLOSE / 2.0);
-        let close = (0..self.tools.len()).all(|tool| self.state.mean(tool) < CLOSE);
-        let schedule = &mut self.schedule;
-        if is_round {
-            schedule.rounds += 1;
-            schedule.done = close || stalled || schedule.rounds == MAX_ROUNDS;
-        } else {
-            let turns_over = match iterations {
-                Some(iterations) => schedule.batches >= iterations,
-                None => finish || stalled || schedule.batches == MAX_ITERATIONS,
-            };
-            schedule.finishing = turns_over && finish;
-            schedule.done = close || turns_over && !finish;
-        }
+        let errors = self.schedule.turns.last().map(|turn| &turn.errors);
+        tracing::debug!("batch {}: {errors:.4?}", self.schedule.batches);
+        self.decide_next_batch(before);
         Ok(pages)
     }
 
-    /// Each tool in turn, validated by those that ran before it. When it is stuck above the threshold,
-    /// the one that ran earliest gives way first.
+    /// Notes in the schedule what follows a batch that began with the total error `before`, if anything does.
+    fn decide_next_batch(&mut self, before: f64) {
+        let least_share = STALLED * (self.state.data.total_rows() as f64 / 1e6).max(1.0).cbrt();
+        let is_stalled = before - self.state.total() < (before * least_share).max(CLOSE / 2.0);
+        let is_close = (0..self.tools.len()).all(|tool| self.state.mean(tool) < CLOSE);
+        let schedule = &mut self.schedule;
+        if schedule.is_joint {
+            schedule.rounds += 1;
+            schedule.done = is_close || is_stalled || schedule.rounds == MAX_ROUNDS;
+            return;
+        }
+        let optimises_jointly = self.settings.finish;
+        let turns_are_over = match self.settings.iterations {
+            Some(iterations) => schedule.batches >= iterations,
+            None => optimises_jointly || is_stalled || schedule.batches == MAX_ITERATIONS,
+        };
+        schedule.is_joint = turns_are_over && optimises_jointly;
+        schedule.done = is_close || (turns_are_over && !optimises_jointly);
+    }
+
+    /// Each tool in turn, validated by those that ran before it.
     fn iteration(&mut self, random: &mut Random) -> Result<()> {
-        let (count, threshold) = (self.tools.len(), self.settings.threshold);
-        // The finish does the fine work better, since it weighs the harm to the other tools.
-        let goal = if self.settings.finish && self.settings.iterations.is_none() { threshold } else { 0.0 };
+        let count = self.tools.len();
         for tool in 0..count {
-            let later = if self.schedule.batches == 0 { 0..0 } else { tool + 1..count };
-            let validators = later.chain(0..tool).collect_vec();
-            for relaxed in 0..=validators.len() {
-                let policy = Policy::Threshold { validators: &validators, relaxed };
-                if self.state.mean(tool) <= if relaxed == 0 { goal } else { threshold } {
-                    break;
-                } else if relaxed == 0 {
-                    self.plan(tool, policy, random)?;
-                }
-                let mut search = Search::new(&self.state, &[tool], policy, &self.settings.cancel);
-                while self.state.mean(tool) > goal {
-                    let before = self.state.mean(tool);
-                    search.run(&mut self.state, 0.25, random)?;
-                    if self.state.mean(tool) > before * (1.0 - STUCK) {
-                        break;
-                    }
-                }
-            }
+            let from_last_iteration = if self.schedule.batches == 0 { 0..0 } else { tool + 1..count };
+            let validators = from_last_iteration.chain(0..tool).collect_vec();
+            self.turn(tool, &validators, random)?;
             self.schedule.record(&self.state, Some(tool));
         }
         Ok(())
     }
 
-    /// Accepts from any tool whatever lowers the sum of what the errors cost.
+    /// One tool's turn. While it is stuck above the threshold, the validators give way, the earliest first.
+    fn turn(&mut self, tool: usize, validators: &[usize], random: &mut Random) -> Result<()> {
+        // The joint optimisation does the fine work better, since it weighs the harm to the other tools.
+        let leaves_fine_work = self.settings.finish && self.settings.iterations.is_none();
+        let goal = if leaves_fine_work { self.settings.threshold } else { 0.0 };
+        if self.state.mean(tool) <= goal {
+            return Ok(());
+        }
+        self.plan(tool, Policy::Threshold { validators, relaxed: 0 }, random)?;
+        for relaxed in 0..=validators.len() {
+            self.search_until_stuck(tool, Policy::Threshold { validators, relaxed }, goal, random)?;
+            if !self.state.is_over_threshold(tool) {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn search_until_stuck(
+        &mut self,
+        tool: usize,
+        policy: Policy,
+        goal: f64,
+        random: &mut Random,
+    ) -> Result<()> {
+        let mut search = Search::new(&self.state, &[tool], policy, &self.settings.cancel);
+        while self.state.mean(tool) > goal {
+            let before = self.state.mean(tool);
+            search.run(&mut self.state, 0.25, random)?;
+            if self.state.mean(tool) > before * (1.0 - STUCK) {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// One round of the joint optimisation: accepts from any tool whatever lowers the sum of what the errors cost.
     fn round(&mut self, random: &mut Random) -> Result<()> {
         let tools = (0..self.tools.len()).collect_vec();
-        tools.iter().try_for_each(|&tool| self.plan(tool, Policy::Total, random))?;
-        Search::new(&self.state, &tools, Policy::Total, &self.settings.cancel).run(
-            &mut self.state,
-            1.0,
-            random,
-        )?;
+        for &tool in &tools {
+            self.plan(tool, Policy::Joint, random)?;
+        }
+        let mut search = Search::new(&self.state, &tools, Policy::Joint, &self.settings.cancel);
+        search.run(&mut self.state, 1.0, random)?;
         self.schedule.record(&self.state, None);
         Ok(())
     }
 
+    /// Lets a tool submit the modifications that it plans as a whole.
     fn plan(&mut self, tool: usize, policy: Policy, random: &mut Random) -> Result<()> {
         let mut turn =
             ToolTurn { state: &mut self.state, tool, policy, random, cancel: &self.settings.cancel };

@@ -11,8 +11,10 @@ use super::state::SearchState;
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Schedule {
     pub batches: u32,
+    /// The rounds of the joint optimisation so far, and whether it has begun.
     pub rounds: u32,
-    pub finishing: bool,
+    #[serde(rename = "finishing")]
+    pub is_joint: bool,
     pub done: bool,
     /// The errors at the start, and after each turn and round.
     pub turns: Vec<TurnRecord>,
@@ -29,7 +31,7 @@ pub struct Schedule {
 pub struct TurnRecord {
     /// 0 is the scaler's result.
     pub iteration: u32,
-    /// None for the scaler's result and for a round on the total.
+    /// None for the scaler's result and for a round of the joint optimisation.
     pub tool: Option<String>,
     /// The mean error of each tool.
     pub errors: BTreeMap<String, f64>,
@@ -57,43 +59,61 @@ impl Schedule {
             tool: tool.map(|tool| state.tools[tool].name.clone()),
             errors: (0..)
                 .zip(&state.tools)
-                .map(|(tool, entry)| (entry.name.clone(), state.mean(tool)))
+                .map(|(position, tool)| (tool.name.clone(), state.mean(position)))
                 .collect(),
         });
     }
 
-    /// Takes over what the board noted during a batch, and returns the changed pages of each field.
+    /// Takes over what was noted during a batch, and returns the changed pages of each field.
     pub(super) fn close_batch(&mut self, state: &mut SearchState) -> Vec<Vec<u32>> {
         self.batches += 1;
         let schema = state.data.schema();
-        for entry in &state.tools {
-            if entry.gave_way > 0 {
-                *self.gave_way.entry(entry.name.clone()).or_default() += entry.gave_way;
+        for tool in &state.tools {
+            if tool.gave_way > 0 {
+                *self.gave_way.entry(tool.name.clone()).or_default() += tool.gave_way;
             }
-            for field in entry.wrote.iter().positions(|&wrote| wrote) {
-                self.touched.entry(entry.name.clone()).or_default().insert(schema.field_name(field).into());
+            for field in tool.wrote.iter().positions(|&wrote| wrote) {
+                self.touched.entry(tool.name.clone()).or_default().insert(schema.field_name(field).into());
             }
         }
-        self.overlaps.clear();
+        self.overlaps = self.find_overlaps(state);
+        self.rows_modified += changed_rows(state);
+        let pages = state.changed.iter().map(|bits| changed_pages(bits)).collect();
+        for bits in &mut state.changed {
+            bits.fill(0);
+        }
+        pages
+    }
+
+    fn find_overlaps(&self, state: &SearchState) -> Vec<Overlap> {
+        let schema = state.data.schema();
+        let mut overlaps = Vec::new();
         for ((tool, touched), reader) in self.touched.iter().cartesian_product(&state.tools) {
             let read = reader.reads.iter().positions(|&reads| reads).map(|field| schema.field_name(field));
             let columns = read.filter(|&name| touched.contains(name)).map(String::from).collect_vec();
             if *tool != reader.name && !columns.is_empty() {
-                self.overlaps.push(Overlap { tool: tool.clone(), read_by: reader.name.clone(), columns });
+                overlaps.push(Overlap { tool: tool.clone(), read_by: reader.name.clone(), columns });
             }
         }
-        for fields in (0..schema.field_count()).into_group_map_by(|&field| schema.field_table(field)).values()
-        {
-            let word = |at: usize| fields.iter().fold(0, |rows, &field| rows | state.changed[field][at]);
-            let words = 0..state.changed[fields[0]].len();
-            self.rows_modified += words.map(|at| u64::from(word(at).count_ones())).sum::<u64>();
-        }
-        let pages = state.changed.iter_mut().map(|bits| {
-            let pages = bits.chunks(PAGE / 64).positions(|page| page.iter().any(|&word| word != 0));
-            let pages = pages.map(|page| page as u32).collect();
-            bits.fill(0);
-            pages
-        });
-        pages.collect()
+        overlaps
     }
+}
+
+/// The rows in which any field changed during this batch.
+fn changed_rows(state: &SearchState) -> u64 {
+    let schema = state.data.schema();
+    let by_table = (0..schema.field_count()).into_group_map_by(|&field| schema.field_table(field));
+    let mut rows = 0;
+    for fields in by_table.values() {
+        for word in 0..state.changed[fields[0]].len() {
+            let in_any_field = fields.iter().fold(0, |bits, &field| bits | state.changed[field][word]);
+            rows += u64::from(in_any_field.count_ones());
+        }
+    }
+    rows
+}
+
+fn changed_pages(bits: &[u64]) -> Vec<u32> {
+    let pages = bits.chunks(PAGE / 64).positions(|page| page.iter().any(|&word| word != 0));
+    pages.map(|page| page as u32).collect()
 }

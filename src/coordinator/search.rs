@@ -1,32 +1,53 @@
 //! Draws proposals from the tools, on several threads, with a result that their number does not change.
+//!
+//! Proposals come in *waves*. A wave is judged side by side against one state of the dataset. What passes is then
+//! judged again and applied, one after the other.
 
 use anyhow::{Result, ensure};
 use itertools::Itertools;
 use rayon::prelude::*;
 use tokio_util::sync::CancellationToken;
 
+use super::judge::{Policy, Purpose};
 use super::shield;
-use super::state::{Policy, SearchState};
-use crate::model::{Edits, Modification, Random};
-use crate::tools::{MoveSampler, Turn};
+use super::state::SearchState;
+use crate::model::{Edits, Random};
+use crate::tools::tactics::{Ledger, TacticSet};
 
-/// A *wave* is judged side by side against one state of the dataset. What passes is then judged again
-/// and applied, one after the other.
+/// A wave has this many slices. Each is a number of tries for one instance, with random numbers of its own.
 const SLICES: usize = 64;
 const TRIES: usize = 32;
+/// The share of an instance's record that is left after each of its slices.
+const MEMORY: f64 = 0.99;
+/// A proposal that makes more rows than this be judged again is mostly dropped unseen.
+const MAX_FOLLOWERS: f64 = 100.0;
 
 pub struct Search<'a> {
-    arms: Vec<Arm>,
+    records: Vec<Record>,
     policy: Policy<'a>,
     cancel: &'a CancellationToken,
 }
 
 /// An instance, with what its recent tries gained.
-struct Arm {
+struct Record {
     tool: usize,
     instance: usize,
     gain: f64,
     tries: f64,
+}
+
+/// What the tries of one slice gave.
+#[derive(Default)]
+struct Slice {
+    passed: Vec<Proposal>,
+    /// About the time that each tactic took, in rows looked at.
+    work: Ledger,
+}
+
+struct Proposal {
+    edits: Edits,
+    purpose: Purpose,
+    tactics: TacticSet,
 }
 
 impl<'a> Search<'a> {
@@ -36,15 +57,12 @@ impl<'a> Search<'a> {
         policy: Policy<'a>,
         cancel: &'a CancellationToken,
     ) -> Self {
-        let instances =
-            |&tool: &usize| (0..state.tools[tool].errors.len()).map(move |instance| (tool, instance));
-        let arms = tools.iter().flat_map(instances).map(|(tool, instance)| Arm {
-            tool,
-            instance,
-            gain: 0.0,
-            tries: 1.0,
-        });
-        Search { arms: arms.collect(), policy, cancel }
+        let mut records = Vec::new();
+        for &tool in tools {
+            let instances = 0..state.tools[tool].errors.len();
+            records.extend(instances.map(|instance| Record { tool, instance, gain: 0.0, tries: 1.0 }));
+        }
+        Search { records, policy, cancel }
     }
 
     /// Makes `effort` times the tries of a round, whose number follows the dataset's size.
@@ -53,109 +71,122 @@ impl<'a> Search<'a> {
         let tries = effort * (rows * 30.0).clamp(20_000.0, 600_000.0).max(rows / 2.0);
         for _ in 0..(tries as usize).div_ceil(SLICES * TRIES) {
             ensure!(!self.cancel.is_cancelled(), "cancelled");
-            let slices = self.choose(state, random);
-            if slices.is_empty() {
+            let chosen = self.choose(state, random);
+            if chosen.is_empty() {
                 break;
             }
-            let (arms, policy, fixed) = (&self.arms, self.policy, &*state);
-            let found = slices.into_par_iter().map(|(at, mut random)| {
-                let Arm { tool, instance, .. } = arms[at];
-                let passed =
-                    shield(&fixed.tools[tool].name, || propose(fixed, tool, instance, policy, &mut random));
-                Ok((at, passed??))
-            });
-            for (at, passed) in found.collect::<Vec<Result<_>>>().into_iter().collect::<Result<Vec<_>>>()? {
-                let arm = &mut self.arms[at];
-                (arm.gain, arm.tries) = (arm.gain * 0.99, arm.tries * 0.99 + TRIES as f64);
-                for (edits, must_gain) in passed {
-                    let is_current =
-                        edits.iter().all(|edit| state.data.get(edit.field, edit.row) == edit.old);
-                    if is_current && let Some(verdict) = state.judge(arm.tool, &edits, policy, must_gain) {
-                        arm.gain += verdict.gain.max(0.0);
-                        state.apply(arm.tool, &edits, &verdict)?;
-                    }
-                }
-            }
+            self.wave(state, chosen)?;
         }
         Ok(())
     }
 
-    /// Spends most tries where they have lately paid, and the rest where the error is.
+    /// The record of each slice of a wave. Most go where tries have lately paid, and the rest where the error is.
     fn choose(&self, state: &SearchState, random: &mut Random) -> Vec<(usize, Random)> {
-        let error = |arm: &Arm| {
-            let errors = &state.tools[arm.tool].errors;
-            errors[arm.instance] / errors.len() as f64
+        let error = |record: &Record| {
+            let errors = &state.tools[record.tool].errors;
+            errors[record.instance] / errors.len() as f64
         };
-        let rate = |arm: &Arm| if error(arm) > 0.0 { arm.gain / arm.tries } else { 0.0 };
-        let errors: f64 = self.arms.iter().map(error).sum();
-        let rates = self.arms.iter().map(rate).sum::<f64>().max(f64::MIN_POSITIVE);
-        if errors <= 0.0 {
+        let rate = |record: &Record| if error(record) > 0.0 { record.gain / record.tries } else { 0.0 };
+        let all_errors: f64 = self.records.iter().map(error).sum();
+        let all_rates = self.records.iter().map(rate).sum::<f64>().max(f64::MIN_POSITIVE);
+        if all_errors <= 0.0 {
             return Vec::new();
         }
-        let mut sum = 0.0;
-        let ends = self.arms.iter().map(|arm| {
-            sum += 3.0 * rate(arm) / rates + error(arm) / errors;
-            sum
+        let mut total = 0.0;
+        let mut running_totals = Vec::new();
+        for record in &self.records {
+            total += 3.0 * rate(record) / all_rates + error(record) / all_errors;
+            running_totals.push(total);
+        }
+        let slices = (0..SLICES).map(|_| {
+            let point = random.unit() * total;
+            let record = running_totals.partition_point(|&end| end <= point).min(self.records.len() - 1);
+            (record, random.fork())
         });
-        let ends = ends.collect_vec();
-        let mut slice = |_| {
-            let point = random.unit() * sum;
-            (ends.partition_point(|&end| end <= point).min(ends.len() - 1), random.fork())
-        };
-        (0..SLICES).map(&mut slice).sorted_by_key(|slice| slice.0).collect()
+        slices.sorted_by_key(|&(record, _)| record).collect()
+    }
+
+    fn wave(&mut self, state: &mut SearchState, chosen: Vec<(usize, Random)>) -> Result<()> {
+        let slices = chosen.into_par_iter().map(|(position, mut random)| {
+            let record = &self.records[position];
+            let slice =
+                shield(&state.tools[record.tool].name, || propose(state, record, self.policy, &mut random));
+            (position, slice)
+        });
+        for (position, slice) in slices.collect::<Vec<_>>() {
+            let slice = slice??;
+            let record = &mut self.records[position];
+            record.gain *= MEMORY;
+            record.tries = record.tries * MEMORY + TRIES as f64;
+            state.tools[record.tool].experience.note_work(&slice.work);
+            for proposal in slice.passed {
+                let gain = apply_if_still_good(state, &proposal, self.policy)?;
+                record.gain += gain;
+                state.tools[record.tool].experience.note_gain(proposal.tactics, gain);
+            }
+        }
+        for tool in &mut state.tools {
+            tool.experience.learn();
+        }
+        Ok(())
     }
 }
 
-fn propose(
-    state: &SearchState,
-    tool: usize,
-    instance: usize,
-    policy: Policy,
-    random: &mut Random,
-) -> Result<Vec<(Edits, bool)>> {
-    let mut passed = Vec::new();
+/// Makes the tries of one slice.
+fn propose(state: &SearchState, record: &Record, policy: Policy, random: &mut Random) -> Result<Slice> {
+    let &Record { tool, instance, .. } = record;
+    let mut slice = Slice::default();
     for _ in 0..TRIES {
-        if let Some(modification) = state.tools[tool].feature.propose(instance, &mut state.scout(random)) {
-            let edits = state.edits(tool, &modification, random)?;
-            let must_gain = !modification.is_step;
-            passed.extend(state.judge(tool, &edits, policy, must_gain).map(|_| (edits, must_gain)));
+        let mut sampler = state.sampler(tool, random);
+        let modification = state.tools[tool].feature.propose(instance, &mut sampler);
+        let tactics = sampler.used;
+        let Some(modification) = modification else {
+            slice.work.add(tactics, 2.0);
+            continue;
+        };
+        let mut edits = state.edits(tool, &modification)?;
+        let followers = f64::from(state.graph.followers(&state.data, &edits));
+        if !is_affordable(followers, random) {
+            slice.work.add(tactics, 2.0);
+            continue;
+        }
+        state.guards.mend(&state.data, &mut edits, random);
+        slice.work.add(tactics, 2.0 + edits.len() as f64 + followers / 2.0);
+        let purpose = Purpose { tool, instance: Some(instance), must_gain: !modification.is_step };
+        if state.judge(&edits, purpose, policy).is_some() {
+            slice.passed.push(Proposal { edits, purpose, tactics });
         }
     }
-    Ok(passed)
+    Ok(slice)
 }
 
-pub struct ToolTurn<'a> {
-    pub state: &'a mut SearchState,
-    pub tool: usize,
-    pub policy: Policy<'a>,
-    pub random: &'a mut Random,
-    pub cancel: &'a CancellationToken,
+/// Whether to judge a proposal with so many followers. The chance falls faster than the work rises, so the mean
+/// cost of a try does not grow with the busiest parent's children, and yet every move stays possible.
+fn is_affordable(followers: f64, random: &mut Random) -> bool {
+    followers <= MAX_FOLLOWERS || random.chance((MAX_FOLLOWERS / followers).powi(2))
 }
 
-impl Turn for ToolTurn<'_> {
-    fn scout(&mut self) -> MoveSampler<'_> {
-        self.state.scout(self.random)
+/// Applies a proposal unless others have spoilt it since it was judged, and returns its gain.
+fn apply_if_still_good(state: &mut SearchState, proposal: &Proposal, policy: Policy) -> Result<f64> {
+    if !state.is_current(&proposal.edits) {
+        return Ok(0.0);
     }
+    let Some(verdict) = state.judge(&proposal.edits, proposal.purpose, policy) else { return Ok(0.0) };
+    state.apply(proposal.purpose.tool, &proposal.edits, &verdict)?;
+    Ok(verdict.gain.max(0.0))
+}
 
-    fn submit(&mut self, alternatives: &[Modification]) -> Result<Option<usize>> {
-        ensure!(!self.cancel.is_cancelled(), "cancelled");
-        let mut policy = self.policy;
-        loop {
-            for (at, modification) in alternatives.iter().enumerate() {
-                let edits = self.state.edits(self.tool, modification, self.random)?;
-                if let Some(verdict) = self.state.judge(self.tool, &edits, policy, false) {
-                    self.state.apply(self.tool, &edits, &verdict)?;
-                    return Ok(Some(at));
-                }
-            }
-            match &mut policy {
-                Policy::Threshold { validators, relaxed }
-                    if *relaxed < validators.len() && self.state.is_over_threshold(self.tool) =>
-                {
-                    *relaxed += 1;
-                }
-                _ => return Ok(None),
-            }
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_mean_work_of_a_try_does_not_grow_with_its_followers() {
+        let random = &mut Random::new(1, "test");
+        for followers in [100.0, 300.0, 2_000.0] {
+            let judged = (0..20_000).filter(|_| is_affordable(followers, random)).count();
+            assert!(judged > 0);
+            assert!(judged as f64 / 20_000.0 * followers <= MAX_FOLLOWERS);
         }
     }
 }

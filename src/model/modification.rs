@@ -127,6 +127,18 @@ impl<'a> Change<'a> {
         self.edits.iter().filter(move |edit| edit.field == field)
     }
 
+    /// The rows that change in any of `fields`, which are of one table.
+    #[inline]
+    pub(crate) fn rows(&self, fields: &[FieldId]) -> SmallVec<[Row; 8]> {
+        let mut rows = SmallVec::new();
+        for edit in self.edits {
+            if fields.iter().any(|&field| field == edit.field) && !rows.contains(&edit.row) {
+                rows.push(edit.row);
+            }
+        }
+        rows
+    }
+
     /// The same dataset with nothing changed.
     #[inline]
     pub(crate) fn undone(&self) -> Change<'a> {

@@ -66,7 +66,9 @@ impl Readers {
         for (instance, fields) in instances.into_iter().enumerate() {
             for field in fields {
                 readers.resize(readers.len().max(field + 1), Vec::new());
-                readers[field].push(instance);
+                if readers[field].last() != Some(&instance) {
+                    readers[field].push(instance);
+                }
             }
         }
         Readers(readers)
@@ -79,14 +81,39 @@ impl Readers {
     /// The instances that a change may affect, ascending.
     #[inline]
     pub fn touched(&self, change: &Change) -> SmallVec<[usize; 24]> {
-        let (mut instances, mut last) = (SmallVec::new(), None);
-        for edit in change.edits {
-            if last.replace(edit.field) != Some(edit.field) {
-                instances.extend_from_slice(self.0.get(edit.field).map_or(&[], Vec::as_slice));
+        let mut instances = SmallVec::new();
+        let mut fields = 0;
+        for run in change.edits.chunk_by(|a, b| a.field == b.field) {
+            instances.extend_from_slice(self.0.get(run[0].field).map_or(&[], Vec::as_slice));
+            fields += 1;
+        }
+        if fields > 1 {
+            instances.sort_unstable();
+            instances.dedup();
+        }
+        instances
+    }
+
+    /// Hands `add` the cost of each instance that a change may affect, as [`Feature::costs`](super::Feature) asks.
+    #[inline]
+    pub fn costs(
+        &self,
+        change: &Change,
+        aimed: Option<usize>,
+        cost: impl Fn(usize) -> f64,
+        add: &mut dyn FnMut(f64) -> bool,
+    ) {
+        if let Some(aimed) = aimed {
+            let goes_on = add(cost(aimed));
+            if !goes_on {
+                return;
             }
         }
-        instances.sort_unstable();
-        instances.dedup();
-        instances
+        for instance in self.touched(change).into_iter().filter(|&instance| Some(instance) != aimed) {
+            let goes_on = add(cost(instance));
+            if !goes_on {
+                return;
+            }
+        }
     }
 }

@@ -2,19 +2,22 @@
 
 pub mod coappear;
 pub mod fanout;
+mod graph;
 pub mod linear;
 mod marks;
 pub mod pairwise;
-mod responders;
+pub mod responders;
 mod sampler;
+mod self_responses;
 pub mod simple;
+pub mod tactics;
 mod tally;
 
 use std::sync::Arc;
 
 use anyhow::{Context as _, Result};
 
-pub(crate) use self::sampler::LinkGraph;
+pub(crate) use self::graph::LinkGraph;
 pub use self::sampler::MoveSampler;
 use crate::config::Config;
 use crate::model::{
@@ -127,8 +130,7 @@ pub trait Feature: Send + Sync {
     /// The updater: takes note of a change that is about to be applied.
     fn update(&mut self, change: &Change);
 
-    /// What a change adds to the instances' costs, which the finish lowers. It is for the built-in tools, which may
-    /// weigh each cell on its own, and add harm that the errors do not show.
+    /// What a change adds to the cost of the instances, which the joint optimisation lowers.
     #[doc(hidden)]
     fn cost(&self, change: &Change) -> f64 {
         let mut rise = 0.0;
@@ -137,14 +139,21 @@ pub trait Feature: Send + Sync {
         0.3 * rise
     }
 
+    /// The cost in parts, for a built-in tool whose instances are slow to judge: `aimed` comes first, and the
+    /// rest are skipped once `add` returns false. Such a tool may also add harm that its errors do not show.
+    #[doc(hidden)]
+    fn costs(&self, change: &Change, _aimed: Option<usize>, add: &mut dyn FnMut(f64) -> bool) {
+        add(self.cost(change));
+    }
+
     /// The tweaking algorithm: one modification that is likely to lower the error of `instance`.
     /// Several threads call it at once.
-    fn propose(&self, _instance: usize, _scout: &mut MoveSampler) -> Option<Modification> {
+    fn propose(&self, _instance: usize, _sampler: &mut MoveSampler) -> Option<Modification> {
         None
     }
 }
 
-/// What an error costs in the finish. It grows faster than the error, so that a count which is far off may disturb one
+/// What an error costs in the joint optimisation. It grows faster than the error, so that a count which is far off may disturb one
 /// that is met, which is then easy to mend. On the plain sum, the counts that are met block most moves.
 #[inline]
 pub(crate) fn cost(error: f64) -> f64 {

@@ -3,13 +3,14 @@
 
 use anyhow::Result;
 use itertools::Itertools;
-use smallvec::SmallVec;
 
 use super::marks::{Net, Readers, add};
 use super::{Feature, MoveSampler, TargetContext, Tool};
 use crate::model::{
-    Cell, Cells, Change, Counts, Dataset, FieldId, LinkId, Modification, NULL, Row, band, outside,
+    Cell, Cells, Change, Counts, Dataset, FieldId, LinkId, Modification, NULL, Row, Triple, band, outside,
 };
+
+pub const NAME: &str = "responders";
 
 /// Q2 counts the posts with at most so many responders.
 const FEW: u32 = 10;
@@ -30,23 +31,18 @@ struct Goal {
 
 impl Tool for Responders {
     fn name(&self) -> &str {
-        "responders"
+        NAME
     }
 
     fn generate(&mut self, context: &TargetContext) -> Result<()> {
         let links = &context.source.schema().links;
-        let goals = context.instances.triples.iter().filter_map(|triple| {
-            let [_, few, mean, _] =
-                *context.targets.queries.get(&triple.name).filter(|queries| queries[2] > 0.0)?;
-            let (post, responder) = (triple.post, triple.responder);
-            let name = format!("{}, {}", links[post].name, links[responder].name);
-            Some(Goal {
-                name,
-                post,
-                responder,
-                wants: [few, mean * f64::from(context.rows(links[post].parent))],
-            })
-        });
+        let goals =
+            context.instances.triples.iter().filter_map(|&Triple { ref name, post, responder, .. }| {
+                let [_, few, mean, _] = *context.targets.queries.get(name)?;
+                let posts = f64::from(context.rows(links[post].parent));
+                let name = format!("{}, {}", links[post].name, links[responder].name);
+                (mean > 0.0).then_some(Goal { name, post, responder, wants: [few, mean * posts] })
+            });
         self.goals = goals.unique_by(|goal| (goal.post, goal.responder)).collect();
         Ok(())
     }
@@ -71,12 +67,17 @@ impl Tool for Responders {
 
 /// The number of distinct responders to each post.
 pub fn distinct(data: &Dataset, post: LinkId, responder: LinkId) -> impl Iterator<Item = u32> {
-    // The last post that each user was counted for.
-    let mut seen = vec![NULL; data.values(responder) as usize];
+    let mut last_post_of = vec![NULL; data.values(responder) as usize];
     (0..data.values(post)).map(move |row| {
-        let users = data.children(post, row).iter().map(|&response| data.get(responder, response));
-        users.filter(|&user| user != NULL && std::mem::replace(&mut seen[user as usize], row) != row).count()
-            as u32
+        let mut responders = 0;
+        for &response in data.children(post, row) {
+            let user = data.get(responder, response);
+            if user != NULL && last_post_of[user as usize] != row {
+                last_post_of[user as usize] = row;
+                responders += 1;
+            }
+        }
+        responders
     })
 }
 
@@ -89,45 +90,57 @@ fn is_few(responders: u32) -> i64 {
     (1..=FEW).contains(&responders).into()
 }
 
+/// One instance.
 struct Posts {
     goal: Goal,
+    /// The distinct responders of each post.
     of_post: Vec<u32>,
+    /// What [`Goal::wants`] is held against.
     totals: [i64; 2],
 }
 
 impl Posts {
     /// How the responders of each post change, and the totals afterwards.
     fn effect(&self, change: &Change) -> (Net<Row>, [i64; 2]) {
-        let (&Goal { post, responder, .. }, data) = (&self.goal, change.data);
-        let mut rows: SmallVec<[Row; 4]> =
-            change.on(post).chain(change.on(responder)).map(|edit| edit.row).collect();
-        rows.sort_unstable();
-        rows.dedup();
-        let mut pairs = Net::new();
-        for row in rows {
-            add(&mut pairs, (data.get(post, row), data.get(responder, row)), -1);
-            add(&mut pairs, (change.after(post, row), change.after(responder, row)), 1);
+        let Goal { post, responder, .. } = self.goal;
+        let data = change.data;
+        let mut more_responses = Net::new();
+        for row in change.rows(&[post, responder]) {
+            add(&mut more_responses, (data.get(post, row), data.get(responder, row)), -1);
+            add(&mut more_responses, (change.after(post, row), change.after(responder, row)), 1);
         }
-        let mut posts = Net::new();
-        for ((to, user), by) in
-            pairs.into_iter().filter(|&((to, user), by)| to != NULL && user != NULL && by != 0)
-        {
-            let (rows, link, parent) = match (data.children(post, to), data.children(responder, user)) {
-                (to_post, by_user) if to_post.len() <= by_user.len() => (to_post, responder, user),
-                (_, by_user) => (by_user, post, to),
-            };
-            // The pair comes or goes unless one of its responses stays.
-            let stays = rows.iter().filter(|&&row| data.get(link, row) == parent).nth((-by).max(0) as usize);
-            if stays.is_none() {
-                add(&mut posts, to, by.signum());
+        let mut more_responders = Net::new();
+        for ((to, user), more) in more_responses {
+            // A user starts or stops being a responder unless one of their responses to the post stays.
+            let leaving = (-more).max(0) as usize;
+            if to != NULL
+                && user != NULL
+                && more != 0
+                && !self.has_more_responses_than(leaving, to, user, data)
+            {
+                add(&mut more_responders, to, more.signum());
             }
         }
-        let mut totals = self.totals;
-        for &(to, by) in &posts {
-            let old = self.of_post[to as usize];
-            totals = [totals[0] + is_few(old.wrapping_add_signed(by as i32)) - is_few(old), totals[1] + by];
+        let [mut few, mut all] = self.totals;
+        for &(to, more) in &more_responders {
+            let before = self.of_post[to as usize];
+            few += is_few(before.wrapping_add_signed(more as i32)) - is_few(before);
+            all += more;
         }
-        (posts, totals)
+        (more_responders, [few, all])
+    }
+
+    /// Looks through the post's responses or the user's, whichever are fewer.
+    #[inline]
+    fn has_more_responses_than(&self, count: usize, post: Row, user: Row, data: &Dataset) -> bool {
+        let to_post = data.children(self.goal.post, post);
+        let by_user = data.children(self.goal.responder, user);
+        let (rows, column, wanted) = if to_post.len() <= by_user.len() {
+            (to_post, data.column(self.goal.responder), user)
+        } else {
+            (by_user, data.column(self.goal.post), post)
+        };
+        rows.iter().filter(|&&row| column[row as usize] == wanted).nth(count).is_some()
     }
 
     fn error(&self, totals: [i64; 2]) -> f64 {
@@ -177,21 +190,25 @@ impl Feature for Distributions {
 
     /// Gathers responders on posts that have some, or spreads them to posts that have none.
     fn propose(&self, instance: usize, sampler: &mut MoveSampler) -> Option<Modification> {
-        let (Posts { goal, of_post, totals }, data) = (&self.instances[instance], sampler.data);
-        let (mut modification, gathers) = (Modification::default(), totals[0] as f64 > goal.wants[0]);
-        let responders = |row: Row| of_post.get(data.get(goal.post, row) as usize).copied().unwrap_or(0);
+        let Posts { goal, of_post, totals } = &self.instances[instance];
+        let data = sampler.data;
         let has_user = |row: Row| data.get(goal.responder, row) != NULL;
         let any_row = |sampler: &mut MoveSampler| sampler.any_row(goal.post);
+        let mut modification = Modification::default();
         if sampler.random.chance(0.3) {
             let row = sampler.find(32, any_row, has_user)?;
             sampler.send_away(&mut modification, goal.responder, row)?;
-        } else {
-            let row = sampler
-                .find(64, any_row, |row| has_user(row) && responders(row).min(2) == 2 - u32::from(gathers))?;
-            let other = |sampler: &mut MoveSampler| sampler.other_parent(goal.post, row);
-            let post = sampler.find(8, other, |post| (of_post[post as usize] > 0) == gathers)?;
-            sampler.send(&mut modification, goal.post, row, post)?;
+            return Some(modification);
         }
+        let gathers = totals[0] as f64 > goal.wants[0];
+        let can_leave = |row: Row| {
+            let responders = of_post.get(data.get(goal.post, row) as usize).copied().unwrap_or(0);
+            has_user(row) && if gathers { responders == 1 } else { responders > 1 }
+        };
+        let row = sampler.find(64, any_row, can_leave)?;
+        let other_post = |sampler: &mut MoveSampler| sampler.other_parent(goal.post, row);
+        let post = sampler.find(8, other_post, |post| (of_post[post as usize] > 0) == gathers)?;
+        sampler.send(&mut modification, goal.post, row, post)?;
         Some(modification)
     }
 }

@@ -1,57 +1,19 @@
 //! Helps a tool find modifications that constraints, rules and the other tools are likely to accept.
 
+use super::graph::{Exit, LinkGraph};
+use super::tactics::{Experience, Tactic, TacticSet};
 use crate::guards::Guards;
-use crate::model::{Dataset, FieldId, LinkId, Modification, NULL, Random, Row};
-
-/// The distance to a parent that has children, but none of a row's kind.
-const STRANGER: u32 = 8;
-
-/// The links between growing tables, as a walk sees them.
-pub(crate) struct LinkGraph {
-    /// For each table, the links that it can be left by, and whether upwards.
-    exits: Vec<Vec<(LinkId, bool)>>,
-    /// For each table, its link into the smallest lookup, which tells its kinds of row apart.
-    kinds: Vec<Option<LinkId>>,
-}
-
-impl LinkGraph {
-    pub fn of(data: &Dataset) -> LinkGraph {
-        let schema = data.schema();
-        let mut exits = vec![Vec::new(); schema.tables.len()];
-        for (id, link) in schema.links.iter().enumerate().filter(|&(id, _)| schema.grows(id)) {
-            exits[link.child].push((id, true));
-            exits[link.parent].push((id, false));
-        }
-        let kind = |table| {
-            schema.links_from(table).filter(|&link| !schema.grows(link)).min_by_key(|&link| data.values(link))
-        };
-        LinkGraph { exits, kinds: (0..schema.tables.len()).map(kind).collect() }
-    }
-
-    /// How much a row's move to another parent harms the correlation of their attributes: by the parents' numbers,
-    /// and by whether the new one has children of the row's kind.
-    pub fn distance(&self, data: &Dataset, link: LinkId, row: Row, new: u32) -> u32 {
-        let old = data.get(link, row);
-        let Some(ends) = data.schema().links.get(link).filter(|_| old != NULL && new != NULL) else {
-            return 0;
-        };
-        let siblings = data.children(link, new);
-        let is_stranger = self.kinds[ends.child].is_some_and(|kind| {
-            kind != link
-                && !siblings.is_empty()
-                && siblings.iter().take(2 * DRAWS).all(|&other| data.get(kind, other) != data.get(kind, row))
-        });
-        let [old, new] = [old, new].map(|parent| data.template(ends.parent, parent));
-        data.source.distance(ends.parent, old, new) + STRANGER * u32::from(is_stranger)
-    }
-}
+use crate::model::{Dataset, FieldId, LinkId, Modification, NULL, Random, Row, TableId};
 
 /// A dataset to look at and random numbers to choose with.
 pub struct MoveSampler<'a> {
     pub(crate) data: &'a Dataset,
     pub(crate) guards: &'a Guards,
     pub(crate) graph: &'a LinkGraph,
+    pub(crate) experience: &'a Experience,
     pub(crate) random: &'a mut Random,
+    /// The tactics that were chosen so far.
+    pub(crate) used: TacticSet,
 }
 
 /// How often a draw is repeated before it is given up.
@@ -66,6 +28,14 @@ impl<'a> MoveSampler<'a> {
     /// The only random numbers that a tool may use.
     pub fn random(&mut self) -> &mut Random {
         self.random
+    }
+
+    /// One of several weighted tactics. Those that have paid off are preferred.
+    #[inline]
+    pub(crate) fn choose(&mut self, options: &[(Tactic, f64)]) -> Tactic {
+        let tactic = self.experience.choose(options, self.random);
+        self.used.insert(tactic);
+        tactic
     }
 
     /// Any row of the table that holds `field`.
@@ -108,59 +78,84 @@ impl<'a> MoveSampler<'a> {
     /// A row that could move to `destination` from a parent with one child more than `parent`. If `parent` gains a
     /// child meanwhile, the two trade ranks.
     fn spare_child(&mut self, link: LinkId, parent: Row, destination: u32) -> Option<Row> {
-        let (data, degree) = (self.data, self.data.degree(link, parent) + 1);
+        let data = self.data;
+        let degree = data.degree(link, parent) + 1;
         (0..DRAWS).find_map(|_| {
             let giver = self.random.below(data.values(link));
-            (data.degree(link, giver) == degree).then(|| self.movable_child(link, giver, destination))?
+            if data.degree(link, giver) == degree {
+                self.movable_child(link, giver, destination)
+            } else {
+                None
+            }
         })
     }
 
-    /// Another parent for `row`: one that a rule points to, one a short walk away, or one of about the
-    /// age of its own.
+    /// Another parent that `row` could have.
     pub(crate) fn other_parent(&mut self, link: LinkId, row: Row) -> Option<Row> {
-        for _ in 0..3 {
-            let found = self
-                .guards
-                .suggest(self.data, link, row, self.random)
-                .filter(|&parent| parent != self.data.get(link, row))
-                .or_else(|| match self.random.below(3) {
-                    0 => self.walk(link, row),
-                    1 => self.near(link, row),
-                    _ => self.any_row(link).map(|other| self.data.get(link, other)),
-                });
-            if found.is_some_and(|parent| parent != NULL && self.fits(link, row, parent)) {
-                return found;
-            }
-        }
-        None
+        (0..3).find_map(|_| {
+            let parent = self.candidate_parent(link, row)?;
+            (parent != NULL && self.fits(link, row, parent)).then_some(parent)
+        })
     }
 
-    /// The parent of a row that is stored near `row`, or a row stored near its own parent.
-    fn near(&mut self, link: LinkId, row: Row) -> Option<Row> {
-        let mut beside = |at: Row, rows: u32| {
-            let reach = 4 << self.random.below(8);
-            (at + self.random.below(2 * reach + 1)).checked_sub(reach).filter(|&other| other < rows)
-        };
-        match self.data.get(link, row) {
-            parent if parent != NULL && row.is_multiple_of(2) => beside(parent, self.data.values(link)),
-            _ => beside(row, self.data.column(link).len() as u32).map(|other| self.data.get(link, other)),
+    /// A parent that a rule points to; or else one a short walk away, one of about the same age, or any.
+    fn candidate_parent(&mut self, link: LinkId, row: Row) -> Option<u32> {
+        let suggested = self.guards.suggest(self.data, link, row, self.random);
+        if suggested.is_some_and(|parent| parent != self.data.get(link, row)) {
+            return suggested;
         }
+        let places =
+            [(Tactic::ParentByWalk, 1.0), (Tactic::ParentNearby, 1.0), (Tactic::ParentAnywhere, 1.0)];
+        match self.choose(&places) {
+            Tactic::ParentByWalk => self.walk(link, row),
+            Tactic::ParentNearby => self.nearby(link, row),
+            _ => self.any_row(link).map(|other| self.data.get(link, other)),
+        }
+    }
+
+    /// The parent of a row that is stored near `row`, or a row stored near its parent.
+    fn nearby(&mut self, link: LinkId, row: Row) -> Option<u32> {
+        let data = self.data;
+        let parent = data.get(link, row);
+        if parent != NULL && row.is_multiple_of(2) {
+            self.beside(parent, data.values(link))
+        } else {
+            self.beside(row, data.column(link).len() as u32).map(|other| data.get(link, other))
+        }
+    }
+
+    /// One of a table's `rows` that is at most 512 places from `row`, and mostly nearer.
+    fn beside(&mut self, row: Row, rows: u32) -> Option<Row> {
+        let reach = 4 << self.random.below(8);
+        (row + self.random.below(2 * reach + 1)).checked_sub(reach).filter(|&other| other < rows)
     }
 
     /// Walks up to five links. A parent found so closes a cycle, which is what pairs are made of.
-    fn walk(&mut self, link: LinkId, mut row: Row) -> Option<Row> {
-        let (data, links) = (self.data, &self.data.schema().links);
-        let (mut table, own) = (links[link].child, data.get(link, row));
-        for step in 0..5 {
-            (table, row) = self.random.around(&self.graph.exits[table]).find_map(|(next, up)| match up {
-                true => Some((links[next].parent, data.get(next, row))).filter(|to| to.1 != NULL),
-                false => Some((links[next].child, self.child(next, row)?)),
-            })?;
-            if step > 0 && table == links[link].parent && row != own {
+    fn walk(&mut self, link: LinkId, start: Row) -> Option<Row> {
+        let ends = &self.data.schema().links[link];
+        let present_parent = self.data.get(link, start);
+        let mut place = self.step(ends.child, start)?;
+        for _ in 0..4 {
+            place = self.step(place.0, place.1)?;
+            let (table, row) = place;
+            if table == ends.parent && row != present_parent {
                 return Some(row);
             }
         }
         None
+    }
+
+    /// A parent or child of a row, with its table.
+    fn step(&mut self, table: TableId, row: Row) -> Option<(TableId, Row)> {
+        let data = self.data;
+        let links = &data.schema().links;
+        self.random.around(self.graph.exits(table)).find_map(|exit| match exit {
+            Exit::ToParent(link) => {
+                let parent = data.get(link, row);
+                (parent != NULL).then_some((links[link].parent, parent))
+            }
+            Exit::ToChild(link) => Some((links[link].child, self.child(link, row)?)),
+        })
     }
 
     /// Adds to `modification` that `row` moves to `parent`. Mostly a child of that parent goes the other
@@ -176,40 +171,58 @@ impl<'a> MoveSampler<'a> {
             return None;
         }
         let old = self.data.get(link, row);
-        let trade_ranks = old != NULL && self.data.degree(link, old) == self.data.degree(link, parent) + 1;
-        let alone = self.random.chance(if trade_ranks { 0.6 } else { 0.15 });
-        modification.delete(link, row);
-        if let Some(other) = (!alone)
-            .then(|| {
-                self.movable_child(link, parent, old)
-                    .or_else(|| self.spare_child(link, parent, old).filter(|&other| other != row))
-            })
-            .flatten()
-        {
-            modification.delete(link, other).insert(link, other, old);
+        let partner = self.swap_partner(link, row, parent);
+        modification.replace(link, row, parent);
+        if let Some(partner) = partner {
+            modification.replace(link, partner, old);
         }
-        modification.insert(link, row, parent);
+        let mut attached = self.self_responses(link, row, parent);
+        attached.extend(partner.into_iter().flat_map(|partner| self.self_responses(link, partner, old)));
+        let options = [(Tactic::KeepSelfResponses, 1.0), (Tactic::LeaveSelfResponses, 1.0)];
+        if !attached.is_empty() && self.choose(&options) == Tactic::KeepSelfResponses {
+            for (link, row, user) in attached {
+                modification.replace(link, row, user);
+            }
+        }
         Some(())
     }
 
-    /// Adds to `modification` that `row` leaves its parent.
+    /// The row, if any, that takes the place of `row` when that moves to `parent`.
+    fn swap_partner(&mut self, link: LinkId, row: Row, parent: u32) -> Option<Row> {
+        let old = self.data.get(link, row);
+        // Two parents whose numbers of children are one apart only trade ranks, which leaves the fan-out as it is.
+        let trades_ranks = old != NULL && self.data.degree(link, old) == self.data.degree(link, parent) + 1;
+        let moves_alone = if trades_ranks {
+            self.random.chance(0.6)
+        } else {
+            self.choose(&[(Tactic::Swap, 0.85), (Tactic::MoveAlone, 0.15)]) == Tactic::MoveAlone
+        };
+        if moves_alone {
+            return None;
+        }
+        let child = self.movable_child(link, parent, old);
+        child.or_else(|| self.spare_child(link, parent, old).filter(|&other| other != row))
+    }
+
+    /// Adds to `modification` that `row` leaves its parent, for another one or for none.
     pub(crate) fn send_away(
         &mut self,
         modification: &mut Modification,
         link: LinkId,
         row: Row,
     ) -> Option<()> {
-        if self.fits(link, row, NULL) && self.random.chance(0.2) {
-            let (data, old) = (self.data, self.data.get(link, row));
-            let orphan =
-                self.find(DRAWS, |sampler| sampler.any_row(link), |other| data.get(link, other) == NULL);
-            modification.replace(link, row, NULL);
-            if let Some(orphan) = orphan.filter(|&orphan| self.fits(link, orphan, old)) {
-                modification.replace(link, orphan, old);
-            }
-            return Some(());
+        let data = self.data;
+        let to_null = self.fits(link, row, NULL) && self.random.chance(0.2);
+        if !to_null {
+            let parent = self.other_parent(link, row)?;
+            return self.send(modification, link, row, parent);
         }
-        let parent = self.other_parent(link, row)?;
-        self.send(modification, link, row, parent)
+        let old = data.get(link, row);
+        modification.replace(link, row, NULL);
+        let orphan = self.find(DRAWS, |sampler| sampler.any_row(link), |other| data.get(link, other) == NULL);
+        if let Some(orphan) = orphan.filter(|&orphan| self.fits(link, orphan, old)) {
+            modification.replace(link, orphan, old);
+        }
+        Some(())
     }
 }

@@ -6,7 +6,10 @@ use anyhow::Result;
 
 use super::marks::{Net, Readers, add};
 use super::{Feature, MoveSampler, TargetContext, Tool};
-use crate::model::{Cell, Cells, Change, Counts, Dataset, FieldId, Modification, NULL, band, outside};
+use crate::config::ColumnConfig;
+use crate::model::{
+    Attribute, Cell, Cells, Change, Counts, Dataset, FieldId, Modification, NULL, band, outside,
+};
 
 /// Both tools sort a column's rows into classes, each with a share that the config sets.
 pub struct Shares {
@@ -24,10 +27,29 @@ struct Goal {
     rows: f64,
 }
 
+fn null_share(column: &[u32]) -> f64 {
+    column.iter().filter(|&&value| value == NULL).count() as f64 / column.len().max(1) as f64
+}
+
+/// The number and share of each value that the config lists.
+fn listed_shares(attribute: &Attribute, config: &ColumnConfig) -> Vec<(u32, f64)> {
+    let number = |text| attribute.values.iter().position(|value| value == text);
+    config.frequencies.iter().filter_map(|(text, &share)| Some((number(text)? as u32, share))).collect()
+}
+
 impl Goal {
+    /// `shares` has each listed value with its share of `rows`.
+    fn new(name: String, field: FieldId, shares: &[(u32, f64)], rows: f64) -> Goal {
+        let (values, mut shares): (Vec<u32>, Vec<f64>) = shares.iter().copied().unzip();
+        let rest = (1.0 - shares.iter().sum::<f64>()).max(0.0);
+        shares.push(rest);
+        let bands = shares.iter().map(|share| band(share * rows)).collect();
+        Goal { name, field, values, bands, rows: rows.max(1.0) }
+    }
+
     /// NULL is in no class unless it is one.
     fn class(&self, value: u32) -> Option<usize> {
-        let listed = self.values.iter().position(|&own| own == value);
+        let listed = self.values.iter().position(|&listed| listed == value);
         listed.or((value != NULL).then_some(self.values.len()))
     }
 }
@@ -52,21 +74,16 @@ impl Tool for Shares {
         let mut goals = Vec::new();
         for (field, attribute) in (schema.links.len()..).zip(&schema.attributes) {
             let Some(config) = context.config.columns.get(&attribute.name) else { continue };
-            let mut rows = f64::from(context.rows(attribute.table));
-            let mut shares = Vec::from_iter(config.null_share.map(|share| (NULL, share)));
-            if !self.of_nulls {
-                let column = context.source.column(field);
-                let nulls = column.iter().filter(|&&value| value == NULL).count() as f64;
-                rows *= 1.0 - config.null_share.unwrap_or(nulls / column.len().max(1) as f64);
-                let number = |text| attribute.values.iter().position(|value| value == text);
-                let listed = config.frequencies.iter();
-                shares = listed.filter_map(|(text, &share)| Some((number(text)? as u32, share))).collect();
-            }
+            let rows = f64::from(context.rows(attribute.table));
+            let (shares, rows) = if self.of_nulls {
+                (Vec::from_iter(config.null_share.map(|share| (NULL, share))), rows)
+            } else {
+                let null_share =
+                    config.null_share.unwrap_or_else(|| null_share(context.source.column(field)));
+                (listed_shares(attribute, config), rows * (1.0 - null_share))
+            };
             if !shares.is_empty() {
-                let rest = (1.0 - shares.iter().map(|share| share.1).sum::<f64>()).max(0.0);
-                let bands = shares.iter().map(|share| share.1).chain([rest]).map(|share| band(share * rows));
-                let (values, name) = (shares.iter().map(|share| share.0).collect(), attribute.name.clone());
-                goals.push(Goal { name, field, values, bands: bands.collect(), rows: rows.max(1.0) });
+                goals.push(Goal::new(attribute.name.clone(), field, &shares, rows));
             }
         }
         self.goals = Arc::new(goals);
@@ -85,10 +102,9 @@ impl Tool for Shares {
     fn calculate(&self, data: &Dataset) -> Box<dyn Feature> {
         let count = |goal: &Goal| {
             let mut counts = vec![0; goal.bands.len()];
-            data.column(goal.field)
-                .iter()
-                .filter_map(|&value| goal.class(value))
-                .for_each(|c| counts[c] += 1);
+            for class in data.column(goal.field).iter().filter_map(|&value| goal.class(value)) {
+                counts[class] += 1;
+            }
             counts
         };
         Box::new(Classes {
@@ -107,9 +123,12 @@ struct Classes {
 
 impl Classes {
     fn differences(&self, instance: usize, change: &Change) -> Net<usize> {
-        let (goal, mut net) = (&self.goals[instance], Net::new());
+        let goal = &self.goals[instance];
+        let mut net = Net::new();
         for (value, by) in change.on(goal.field).flat_map(|edit| [(edit.old, -1), (edit.new, 1)]) {
-            goal.class(value).into_iter().for_each(|class| add(&mut net, class, by));
+            if let Some(class) = goal.class(value) {
+                add(&mut net, class, by);
+            }
         }
         net
     }
@@ -161,7 +180,9 @@ impl Feature for Classes {
 
     /// Moves a row of a class with rows to spare into one with room.
     fn propose(&self, instance: usize, sampler: &mut MoveSampler) -> Option<Modification> {
-        let (goal, counts, data) = (&self.goals[instance], &self.counts[instance], sampler.data);
+        let goal = &self.goals[instance];
+        let counts = &self.counts[instance];
+        let data = sampler.data;
         let draw = |sampler: &mut MoveSampler| sampler.any_row(goal.field);
         let class_of = |row| goal.class(data.get(goal.field, row));
         let row = sampler.find(32, draw, |row| class_of(row).is_some_and(|c| counts[c] > goal.bands[c].0))?;

@@ -66,14 +66,17 @@ fn resize(cells: &Cells, group: &Group, sizes: &Sizes) -> Target {
     let repeats = parents.min(growths.iter().copied().fold(0.0, f64::max)).max(f64::MIN_POSITIVE);
     let limits =
         group.members.iter().map(|links| sizes.most_sharing(links).unwrap_or(f64::MAX)).collect_vec();
-    let (mut new, mut cut) = (Cells::new(), vec![0.0; growths.len()]);
+    let mut new = Cells::new();
+    // The rows of each member that a unique key keeps from repeating a tuple.
+    let mut cut = vec![0.0; growths.len()];
     for (cell, tuples) in cells {
-        let vector = cell.0.iter().enumerate().map(|(member, &n)| {
-            let wanted = f64::from(n) * growths[member] / repeats;
+        let mut vector = Vec::new();
+        for (member, &appearances) in cell.0.iter().enumerate() {
+            let wanted = f64::from(appearances) * growths[member] / repeats;
             cut[member] += (wanted - limits[member]).max(0.0) * tuples * repeats;
-            wanted.min(limits[member])
-        });
-        spread(&mut new, &vector.collect_vec(), tuples * repeats);
+            vector.push(wanted.min(limits[member]));
+        }
+        spread(&mut new, &vector, tuples * repeats);
     }
     for (member, rows) in cut.into_iter().enumerate().filter(|&(_, rows)| rows > 1e-6) {
         *new.entry(unit(member, growths.len())).or_default() += rows;
@@ -81,6 +84,7 @@ fn resize(cells: &Cells, group: &Group, sizes: &Sizes) -> Target {
     Target { cells: new, multiplier: 1.0 }
 }
 
+/// The cell of a tuple that appears once, in one member.
 fn unit(member: usize, members: usize) -> Cell {
     Cell((0..members).map(|at| u32::from(at == member)).collect())
 }
@@ -95,7 +99,10 @@ fn repair(target: &mut Target, group: &Group, sizes: &Sizes) -> Vec<&'static str
             faults.push("a unique key");
             for (mut cell, tuples) in std::mem::take(&mut target.cells) {
                 cell.0[member] = cell.0[member].min(most as u32);
-                *target.cells.entry(cell).or_default() += tuples;
+                // A tuple that appears nowhere any more is in no cell.
+                if cell.0.iter().any(|&appearances| appearances > 0) {
+                    *target.cells.entry(cell).or_default() += tuples;
+                }
             }
         }
     }
@@ -105,11 +112,14 @@ fn repair(target: &mut Target, group: &Group, sizes: &Sizes) -> Vec<&'static str
     let available =
         |links: &[LinkId]| links.iter().map(|&link| sizes.linked[1][link]).fold(f64::MAX, f64::min);
     for (member, links) in group.members.iter().enumerate() {
-        let (asked, there) = (rows(&target.cells, member), available(links));
+        let asked = rows(&target.cells, member);
+        let there = available(links);
         if asked > there + 1.0 {
             faults.push("C1");
             let using = target.cells.iter_mut().filter(|(cell, _)| cell.0[member] > 0);
-            using.for_each(|(_, tuples)| *tuples *= there / asked);
+            for (_, tuples) in using {
+                *tuples *= there / asked;
+            }
         }
     }
     for (member, links) in group.members.iter().enumerate() {

@@ -7,7 +7,7 @@ use anyhow::Result;
 use rayon::prelude::*;
 
 use super::marks::Readers;
-use super::tally::{Aim, Shift, Shifts, Tally};
+use super::tally::{Shift, Shifts, Step, Tally};
 use super::{Feature, MoveSampler, TargetContext, Tool};
 use crate::model::{Change, Counts, Dataset, FieldId, Group, LinkId, Modification, NULL, Row, Target};
 
@@ -49,11 +49,13 @@ fn tally(data: &Dataset, group: &Group, target: &Target) -> Tally<4> {
     let mut appearances: Vec<Shift<4>> = Vec::new();
     for (member, links) in (0..).zip(&group.members) {
         let rows = 0..data.column(links[0]).len() as Row;
-        appearances.extend(rows.filter_map(|row| Some((tuple(&view, links, row)?, member, 1))));
+        appearances
+            .extend(rows.filter_map(|row| Some(Shift { tuple: tuple(&view, links, row)?, member, by: 1 })));
     }
     Tally::new(group.members.len(), false, target, appearances)
 }
 
+/// A row's parents on a member's links, if it has all of them.
 #[inline]
 fn tuple(view: &Change, links: &[LinkId], row: Row) -> Option<Tuple> {
     let mut tuple = [0; 4];
@@ -63,16 +65,14 @@ fn tuple(view: &Change, links: &[LinkId], row: Row) -> Option<Tuple> {
     Some(tuple)
 }
 
+/// The appearances that a change takes away and adds.
 #[inline]
 fn shifts(change: &Change, group: &Group) -> Shifts<4> {
     let mut shifts = Shifts::new();
     for (member, links) in (0..).zip(&group.members) {
-        let edited = |at: usize| links.contains(&change.edits[at].field).then_some(change.edits[at].row);
-        for (at, row) in (0..change.edits.len()).filter_map(|at| Some((at, edited(at)?))) {
-            if (0..at).all(|earlier| edited(earlier) != Some(row)) {
-                shifts.extend(tuple(&change.undone(), links, row).map(|tuple| (tuple, member, -1)));
-                shifts.extend(tuple(change, links, row).map(|tuple| (tuple, member, 1)));
-            }
+        for row in change.rows(links) {
+            shifts.extend(tuple(&change.undone(), links, row).map(|tuple| Shift { tuple, member, by: -1 }));
+            shifts.extend(tuple(change, links, row).map(|tuple| Shift { tuple, member, by: 1 }));
         }
     }
     shifts
@@ -103,9 +103,12 @@ impl Feature for Distributions {
         }
     }
 
-    fn cost(&self, change: &Change) -> f64 {
-        let groups = self.readers.touched(change).into_iter().map(|instance| &self.groups[instance]);
-        groups.map(|(group, tally)| tally.cost(&mut shifts(change, group))).sum()
+    fn costs(&self, change: &Change, aimed: Option<usize>, add: &mut dyn FnMut(f64) -> bool) {
+        let cost = |instance: usize| {
+            let (group, tally) = &self.groups[instance];
+            tally.cost(&mut shifts(change, group))
+        };
+        self.readers.costs(change, aimed, cost, add);
     }
 
     fn update(&mut self, change: &Change) {
@@ -120,11 +123,11 @@ impl Feature for Distributions {
         if let Some(aims) = tally.plan(sampler.random) {
             return moves::carry_out(group, tally, aims, sampler);
         }
-        let Aim { tuple, steps, is_step } = tally.aim(sampler.random)?;
-        let tuple = tuple.or_else(|| moves::new_tuple(&group.members[steps[0].0], tally, sampler))?;
-        let mut modification = Modification::step(is_step);
-        for (member, comes) in steps {
-            let step = if comes { moves::bring } else { moves::take_away };
+        let aim = tally.aim(sampler)?;
+        let tuple = moves::tuple_of(&aim, group, tally, sampler)?;
+        let mut modification = Modification::step(aim.is_under_way);
+        for Step { member, adds } in aim.steps {
+            let step = if adds { moves::bring } else { moves::take_away };
             step(&group.members[member], &tuple, sampler, &mut modification)?;
         }
         Some(modification)

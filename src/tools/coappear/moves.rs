@@ -3,19 +3,26 @@
 use super::{Tuple, tuple};
 use crate::model::{Change, Group, LinkId, Modification, NULL, Row};
 use crate::tools::MoveSampler;
-use crate::tools::tally::{Aim, Tally};
+use crate::tools::tally::{Aim, Step, Tally};
 
 /// How many of a parent's children are searched for one that belongs to a tuple.
 const SEARCH: usize = 128;
 
+/// The tuple that an aim names, or else a new one.
+pub fn tuple_of(aim: &Aim<4>, group: &Group, tally: &Tally<4>, sampler: &mut MoveSampler) -> Option<Tuple> {
+    aim.tuple.or_else(|| new_tuple(&group.members[aim.steps.first()?.member], tally, sampler))
+}
+
 /// A tuple that does not appear yet: the parents of some row, with one of them exchanged.
-pub fn new_tuple(links: &[LinkId], tally: &Tally<4>, sampler: &mut MoveSampler) -> Option<Tuple> {
+fn new_tuple(links: &[LinkId], tally: &Tally<4>, sampler: &mut MoveSampler) -> Option<Tuple> {
     (0..4).find_map(|_| {
         let row = sampler.any_row(links[0])?;
-        let (mut tuple, at) = ([0; 4], sampler.random.below(links.len() as u32) as usize);
+        let exchanged = sampler.random.below(links.len() as u32) as usize;
+        let mut tuple = [0; 4];
         for (place, &link) in links.iter().enumerate() {
-            let own = sampler.data.get(link, row);
-            tuple[place] = if place == at || own == NULL { sampler.other_parent(link, row)? } else { own };
+            let parent = sampler.data.get(link, row);
+            tuple[place] =
+                if place == exchanged || parent == NULL { sampler.other_parent(link, row)? } else { parent };
         }
         (!tally.contains(&tuple)).then_some(tuple)
     })
@@ -40,11 +47,12 @@ pub fn carry_out(
     aims: Vec<Aim<4>>,
     sampler: &mut MoveSampler,
 ) -> Option<Modification> {
-    let (mut freed, mut wanted) = (vec![Vec::new(); group.members.len()], Vec::new());
-    for Aim { tuple, steps, .. } in aims {
-        let tuple = tuple.or_else(|| new_tuple(&group.members[steps[0].0], tally, sampler))?;
-        for (member, comes) in steps {
-            if comes {
+    let mut freed = vec![Vec::new(); group.members.len()];
+    let mut wanted = Vec::new();
+    for aim in aims {
+        let tuple = tuple_of(&aim, group, tally, sampler)?;
+        for Step { member, adds } in aim.steps {
+            if adds {
                 wanted.push((member, tuple));
             } else {
                 let row = rows_of(&group.members[member], &tuple, sampler)
@@ -71,12 +79,16 @@ pub fn bring(
     modification: &mut Modification,
 ) -> Option<()> {
     let data = sampler.data;
-    let at = sampler.random.below(links.len() as u32) as usize;
+    let shared = sampler.random.below(links.len() as u32) as usize;
     let differing =
         |row| links.iter().zip(tuple).filter(move |&(&link, &parent)| data.get(link, row) != parent);
     let anywhere = sampler.random.chance(0.1);
     let row = (0..8).find_map(|_| {
-        let row = if anywhere { sampler.any_row(links[0])? } else { sampler.child(links[at], tuple[at])? };
+        let row = if anywhere {
+            sampler.any_row(links[0])?
+        } else {
+            sampler.child(links[shared], tuple[shared])?
+        };
         let can_move = differing(row).all(|(&link, &parent)| sampler.fits(link, row, parent));
         (can_move && differing(row).next().is_some()).then_some(row)
     })?;

@@ -1,11 +1,10 @@
 //! A link into a lookup, where each parent keeps the rank that it has in the source: the commonest country stays so.
 
 use std::cmp::Reverse;
-use std::sync::Arc;
 
 use itertools::Itertools;
 
-use super::{Counter, Goal};
+use super::Counter;
 use crate::model::{Cell, Change, Counts, Dataset, LinkId, Row, Target, band, outside};
 use crate::tools::MoveSampler;
 use crate::tools::marks::{Marks, degree_changes};
@@ -14,29 +13,41 @@ use crate::tools::marks::{Marks, degree_changes};
 pub fn bands(source: &Dataset, link: LinkId, target: &Target) -> Vec<(i64, i64)> {
     let mut bands = vec![(0, 0); source.values(link) as usize];
     let ranked = (0..source.values(link)).sorted_by_key(|&parent| Reverse(source.degree(link, parent)));
-    ranked.zip(target.by_rank()).for_each(|(parent, children)| bands[parent as usize] = band(children));
+    for (parent, children) in ranked.zip(target.by_rank()) {
+        bands[parent as usize] = band(children);
+    }
     bands
 }
 
+#[derive(Default)]
 pub struct Categories {
     link: LinkId,
     /// The children of each parent, and its band.
     parents: Vec<(i64, (i64, i64))>,
     missed: i64,
-    /// The parents that have too many children, could spare one, have too few, and could take one.
-    marks: [Marks; 4],
+    /// The parents that have too many children, and those that could spare one.
+    must_give: Marks,
+    may_give: Marks,
+    /// The parents that have too few children, and those that could take one.
+    must_take: Marks,
+    may_take: Marks,
 }
 
 impl Categories {
-    pub fn new(data: &Dataset, goal: Arc<Goal>) -> Categories {
-        let parents = goal.each.iter().flatten().map(|&band| (0, band)).collect_vec();
-        let missed = parents.iter().map(|parent| parent.1.0).sum();
-        let mut categories = Categories { link: goal.link, parents, missed, marks: Default::default() };
-        (0..data.values(goal.link))
-            .for_each(|parent| categories.count(parent, data.degree(goal.link, parent).into()));
+    pub fn new(data: &Dataset, link: LinkId, bands: &[(i64, i64)]) -> Categories {
+        let mut categories = Categories {
+            link,
+            parents: bands.iter().map(|&band| (0, band)).collect(),
+            missed: bands.iter().map(|&(fewest, _)| fewest).sum(),
+            ..Categories::default()
+        };
+        for parent in 0..data.values(link) {
+            categories.count(parent, data.degree(link, parent).into());
+        }
         categories
     }
 
+    /// How many more children would be misplaced if a parent's changed `by` so many.
     fn more(&self, parent: Row, by: i64) -> i64 {
         let (got, band) = self.parents[parent as usize];
         outside(got + by, band) - outside(got, band)
@@ -46,10 +57,10 @@ impl Categories {
         self.missed += self.more(parent, by);
         self.parents[parent as usize].0 += by;
         let (got, (low, high)) = self.parents[parent as usize];
-        self.marks
-            .iter_mut()
-            .zip([got > high, got > low, got < low, got < high])
-            .for_each(|(marks, is)| marks.set(parent, is));
+        self.must_give.set(parent, got > high);
+        self.may_give.set(parent, got > low);
+        self.must_take.set(parent, got < low);
+        self.may_take.set(parent, got < high);
     }
 }
 
@@ -68,11 +79,14 @@ impl Counter for Categories {
     }
 
     fn update(&mut self, change: &Change) {
-        degree_changes(change, self.link).into_iter().for_each(|(parent, by)| self.count(parent, by));
+        for (parent, by) in degree_changes(change, self.link) {
+            self.count(parent, by);
+        }
     }
 
     fn parent(&self, gives: bool, sampler: &mut MoveSampler) -> Option<Row> {
-        let (must, may) = if gives { (0, 1) } else { (2, 3) };
-        sampler.random.pick(self.marks[must].items()).or_else(|| sampler.random.pick(self.marks[may].items()))
+        let (must, may) =
+            if gives { (&self.must_give, &self.may_give) } else { (&self.must_take, &self.may_take) };
+        sampler.random.pick(must.items()).or_else(|| sampler.random.pick(may.items()))
     }
 }

@@ -15,6 +15,7 @@ pub fn of(data: &Dataset, link: LinkId) -> Vec<i64> {
     crate::model::at_least(degrees).into_iter().map(|parents| parents as i64).collect()
 }
 
+/// How many parents have exactly n children, from the result of [`of`].
 pub fn histogram(above: &[i64]) -> Counts {
     let exactly = (1..above.len()).map(|n| (n, above[n] - above.get(n + 1).unwrap_or(&0)));
     exactly.filter(|&(_, parents)| parents > 0).map(|(n, p)| (Cell(vec![n as u32]), p as u64)).collect()
@@ -24,8 +25,10 @@ pub fn histogram(above: &[i64]) -> Counts {
 /// changes one level.
 pub struct Levels {
     goal: Arc<Goal>,
+    /// The parents on each level.
     above: Vec<i64>,
     missed: i64,
+    /// The levels with too many parents, and with too few.
     surplus: Marks,
     deficit: Marks,
     /// Parents that reached each number of children. Some have left it since, which a draw checks.
@@ -34,12 +37,21 @@ pub struct Levels {
 
 impl Levels {
     pub fn new(data: &Dataset, goal: Arc<Goal>) -> Levels {
-        let (link, mut above) = (goal.link, of(data, goal.link));
+        let link = goal.link;
+        let mut above = of(data, link);
         above.resize(above.len().max(goal.bands.len()), 0);
         let missed = (1..).zip(&above[1..]).map(|(level, &got)| outside(got, goal.band(level))).sum();
-        let (surplus, deficit, reached) = Default::default();
-        let mut levels = Levels { goal, above, missed, surplus, deficit, reached };
-        (1..levels.above.len() as u32).for_each(|level| levels.mark(level));
+        let mut levels = Levels {
+            goal,
+            above,
+            missed,
+            surplus: Marks::default(),
+            deficit: Marks::default(),
+            reached: FxHashMap::default(),
+        };
+        for level in 1..levels.above.len() as u32 {
+            levels.mark(level);
+        }
         for parent in 0..data.values(link) {
             levels.reached.entry(data.degree(link, parent)).or_default().push(parent);
         }
@@ -47,7 +59,8 @@ impl Levels {
     }
 
     fn mark(&mut self, level: u32) {
-        let (got, (low, high)) = (self.above[level as usize], self.goal.band(level));
+        let got = self.above[level as usize];
+        let (low, high) = self.goal.band(level);
         self.surplus.set(level, got > high);
         self.deficit.set(level, got < low);
     }
@@ -59,10 +72,13 @@ impl Levels {
         for (parent, by) in degree_changes(change, self.goal.link) {
             let old = change.data.degree(self.goal.link, parent);
             let new = old.wrapping_add_signed(by as i32);
-            (old.min(new) + 1..=old.max(new)).for_each(|level| add(&mut net, level, by.signum()));
+            for level in old.min(new) + 1..=old.max(new) {
+                add(&mut net, level, by.signum());
+            }
         }
         let more = net.iter().map(|&(level, by)| {
-            let (got, band) = (self.above.get(level as usize).copied().unwrap_or(0), self.goal.band(level));
+            let got = self.above.get(level as usize).copied().unwrap_or(0);
+            let band = self.goal.band(level);
             outside(got + by, band) - outside(got, band)
         });
         let more = more.sum();
@@ -98,14 +114,15 @@ impl Counter for Levels {
     }
 
     fn parent(&self, gives: bool, sampler: &mut MoveSampler) -> Option<Row> {
-        let (link, data, guards) = (self.goal.link, sampler.data, sampler.guards);
+        let link = self.goal.link;
+        let MoveSampler { data, guards, .. } = *sampler;
         let levels = if gives { &self.surplus } else { &self.deficit };
         sampler.random.around(levels.items()).take(16).find_map(|level| {
-            let degree = level - u32::from(!gives);
-            let parents = sampler.random.around(self.reached.get(&degree)?);
-            parents
-                .take(8)
-                .find(|&p| data.degree(link, p) == degree && (gives || guards.may_be_parent(data, link, p)))
+            let degree = if gives { level } else { level - 1 };
+            let suits = |&parent: &Row| {
+                data.degree(link, parent) == degree && (gives || guards.may_be_parent(data, link, parent))
+            };
+            sampler.random.around(self.reached.get(&degree)?).take(8).find(suits)
         })
     }
 }

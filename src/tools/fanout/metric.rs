@@ -74,11 +74,14 @@ fn resize(cells: &Cells, link: LinkId, sizes: &Sizes) -> Target {
 /// Makes a target fit its tables and unique keys, and says what did not fit.
 fn repair(target: &mut Target, link: LinkId, sizes: &Sizes) -> Vec<&'static str> {
     let mut faults = Vec::new();
-    let (parents, children) = (sizes.parents(link), sizes.linked[1][link]);
+    let parents = sizes.parents(link);
+    let children = sizes.linked[1][link];
     let with_children: f64 = target.cells.values().sum();
     if with_children > parents + 1.0 {
         faults.push("more parents than the table has rows");
-        target.cells.values_mut().for_each(|count| *count *= parents / with_children);
+        for count in target.cells.values_mut() {
+            *count *= parents / with_children;
+        }
     }
     if (target.children() - children).abs() > 1.0 && target.children() > 0.0 {
         faults.push("another number of children than there are");
@@ -93,7 +96,8 @@ fn repair(target: &mut Target, link: LinkId, sizes: &Sizes) -> Vec<&'static str>
         let all = || degrees().chain([(0.0, childless)]);
         let cut: f64 = all().map(|(degree, n)| (degree - most).max(0.0) * n).sum();
         let room: f64 = all().map(|(degree, n)| (most - degree).max(0.0) * n).sum();
-        let (filled, mut cells) = ((cut / room).min(1.0), Cells::new());
+        let filled = (cut / room).min(1.0);
+        let mut cells = Cells::new();
         for (degree, n) in all() {
             spread(&mut cells, &[degree.min(most) + (most - degree).max(0.0) * filled], n);
         }

@@ -8,6 +8,7 @@ mod ranks;
 use std::sync::Arc;
 
 use anyhow::Result;
+use itertools::Itertools;
 
 use self::categories::Categories;
 use self::levels::Levels;
@@ -27,9 +28,10 @@ struct Goal {
     link: LinkId,
     /// The fewest and the most parents that should have at least n children.
     bands: Vec<(i64, i64)>,
+    /// The children that the link should have, which errors are divided by.
     children: f64,
     /// On a link into a lookup: the fewest and the most children of each parent.
-    each: Option<Vec<(i64, i64)>>,
+    by_parent: Option<Vec<(i64, i64)>>,
 }
 
 impl Goal {
@@ -48,14 +50,14 @@ impl Tool for Fanout {
         let goal = |&link: &LinkId| {
             let name = context.source.schema().links[link].name.clone();
             let target = context.target(NAME, &name)?;
-            let each = (!context.source.schema().grows(link))
+            let by_parent = (!context.source.schema().grows(link))
                 .then(|| categories::bands(context.source, link, &target));
             Some(Arc::new(Goal {
                 name,
                 link,
-                bands: if each.is_some() { Vec::new() } else { target.fanout_bands() },
+                bands: if by_parent.is_some() { Vec::new() } else { target.fanout_bands() },
                 children: target.children().max(1.0),
-                each,
+                by_parent,
             }))
         };
         self.goals = context.instances.fanouts.iter().filter_map(goal).collect();
@@ -64,10 +66,9 @@ impl Tool for Fanout {
 
     fn calculate(&self, data: &Dataset) -> Box<dyn Feature> {
         let counter = |goal: Arc<Goal>| -> Box<dyn Counter> {
-            if goal.each.is_some() {
-                Box::new(Categories::new(data, goal))
-            } else {
-                Box::new(Levels::new(data, goal))
+            match &goal.by_parent {
+                Some(bands) => Box::new(Categories::new(data, goal.link, bands)),
+                None => Box::new(Levels::new(data, goal)),
             }
         };
         Box::new(Histograms {
@@ -78,7 +79,9 @@ impl Tool for Fanout {
     }
 
     fn tweak(&self, turn: &mut dyn Turn) -> Result<()> {
-        self.goals.iter().try_for_each(|goal| ranks::match_ranks(goal, turn))
+        let sampler = turn.scout();
+        let mut goals = self.goals.iter().sorted_by_key(|goal| sampler.order_of_moving(goal.link));
+        goals.try_for_each(|goal| ranks::match_ranks(goal, turn))
     }
 }
 
@@ -124,13 +127,17 @@ impl Feature for Histograms {
     }
 
     fn update(&mut self, change: &Change) {
-        self.readers.touched(change).into_iter().for_each(|instance| self.links[instance].update(change));
+        for instance in self.readers.touched(change) {
+            self.links[instance].update(change);
+        }
     }
 
     /// Moves one child away from a parent with too many, or to one with too few, or both.
     fn propose(&self, instance: usize, sampler: &mut MoveSampler) -> Option<Modification> {
-        let (counter, data) = (&self.links[instance], sampler.data);
+        let counter = &self.links[instance];
+        let data = sampler.data;
         let link = self.goals[instance].link;
+        // Now and then one of the two is left open, for when rules keep them apart.
         let (giver, taker) = match (counter.parent(true, sampler), counter.parent(false, sampler)) {
             (giver @ Some(_), Some(_)) if sampler.random.chance(0.1) => (giver, None),
             (Some(_), taker @ Some(_)) if sampler.random.chance(0.1) => (None, taker),
@@ -154,7 +161,7 @@ impl Feature for Histograms {
         };
         // Where rules keep the giver's children from the taker, the lack can pass through other parents.
         let mut modification = Modification::step(giver.is_none() && sampler.guards.is_timed(data, link));
-        sampler.fits(link, row, parent).then(|| modification.replace(link, row, parent))?;
-        Some(modification)
+        modification.replace(link, row, parent);
+        sampler.fits(link, row, parent).then_some(modification)
     }
 }

@@ -1,91 +1,143 @@
 //! The paper's three adjustments. Each makes one row at the top of a stretch live, or no longer live.
 
-use smallvec::SmallVec;
+use smallvec::{SmallVec, smallvec};
 
 use super::stretches::Stretches;
-use crate::model::{Modification, NULL, Row};
+use crate::model::{Dataset, LinkId, Modification, NULL, Row};
 use crate::tools::MoveSampler;
 
 /// The most children that one adjustment moves.
 const MAX_MOVED: u32 = 6;
+/// The most children that are searched for a parent's live ones.
+const MAX_SEARCHED: usize = 1024;
 const DRAWS: usize = 24;
 
-/// Raises or lowers the number of live rows at the top of the stretch `node` by one.
-pub fn adjust(
-    stretches: &Stretches,
+/// Children, each with the parent that it should move to.
+type Moves = SmallVec<[(Row, Row); 4]>;
+
+/// One stretch, seen from its top link. A row is *live* if it has a descendant at the stretch's bottom, else *dead*.
+pub struct Adjuster<'a> {
+    stretches: &'a Stretches,
+    data: &'a Dataset,
     node: usize,
-    raise: bool,
-    sampler: &mut MoveSampler,
-) -> Option<Modification> {
-    let (data, (link, below)) = (sampler.data, stretches.parts(node));
-    let live = |parent: Row| stretches.live_children(data, node, parent);
-    let is_live_child = |row: Row| stretches.is_live(data, below, row);
-    // A non-leading element takes a parent with children, so that the shorter stretches stay as they are.
-    let must_have_children = below.is_some() && sampler.random.chance(0.8);
-    let any_parent = |sampler: &mut MoveSampler| match must_have_children {
-        true => sampler.any_row(link).map(|row| data.get(link, row)).filter(|&parent| parent != NULL),
-        false => (data.values(link) > 0).then(|| sampler.random.below(data.values(link))),
-    };
-
-    let mut moves = SmallVec::<[(Row, Row); 4]>::new();
-    if raise {
-        let guards = sampler.guards;
-        let taker =
-            sampler.find(DRAWS, any_parent, |p| live(p) == 0 && guards.may_be_parent(data, link, p))?;
-        let spare =
-            |row| is_live_child(row) && (data.get(link, row) == NULL || live(data.get(link, row)) > 1);
-        moves.push((sampler.find(DRAWS, |sampler| sampler.any_row(link), spare)?, taker));
-    } else {
-        let most = 1 + sampler.random.below(2) * sampler.random.below(MAX_MOVED);
-        let giver = sampler.find(DRAWS, any_parent, |parent| (1..=most).contains(&live(parent)))?;
-        for &row in data.children(link, giver).iter().filter(|&&row| is_live_child(row)) {
-            let taker = |sampler: &mut MoveSampler| sampler.other_parent(link, row);
-            moves.push((row, sampler.find(4, taker, |parent| live(parent) > 0)?));
-        }
-    }
-
-    let mut modification = Modification::default();
-    for (row, taker) in moves {
-        let dead = sampler
-            .random
-            .around(data.children(link, taker))
-            .take(DRAWS)
-            .find(|&other| !is_live_child(other));
-        let giver = data.get(link, row);
-        match (below, dead) {
-            (Some(below), Some(dead)) if sampler.random.chance(0.4) => {
-                isomorphic(stretches, below, row, dead, sampler, &mut modification)?;
-            }
-            // Non-leading: a live child and a dead one trade parents.
-            (_, Some(dead)) if sampler.fits(link, row, taker) && sampler.fits(link, dead, giver) => {
-                modification.replace(link, row, taker).replace(link, dead, giver);
-            }
-            // Leading: the child just moves.
-            _ if sampler.fits(link, row, taker) => _ = modification.replace(link, row, taker),
-            _ => return None,
-        }
-    }
-    Some(modification)
+    link: LinkId,
+    below: Option<usize>,
 }
 
-/// Two rows trade their subtrees. The stretches that end at their table keep their counts, but what is
-/// above the one is now above the other.
-fn isomorphic(
-    stretches: &Stretches,
-    node: usize,
-    live: Row,
-    dead: Row,
-    sampler: &mut MoveSampler,
-    modification: &mut Modification,
-) -> Option<()> {
-    let (data, link) = (sampler.data, stretches.parts(node).0);
-    if data.degree(link, live) + data.degree(link, dead) > MAX_MOVED {
-        return None;
+impl<'a> Adjuster<'a> {
+    pub fn new(stretches: &'a Stretches, data: &'a Dataset, node: usize) -> Adjuster<'a> {
+        let (link, below) = stretches.parts(node);
+        Adjuster { stretches, data, node, link, below }
     }
-    for (from, to) in [(live, dead), (dead, live)] {
-        for &row in data.children(link, from) {
-            sampler.fits(link, row, to).then(|| modification.replace(link, row, to))?;
+
+    /// Raises or lowers the number of live rows at the top by one.
+    pub fn adjust(&self, raise: bool, sampler: &mut MoveSampler) -> Option<Modification> {
+        // A non-leading element takes a parent with children, so that the shorter stretches stay as they are.
+        let with_children = self.below.is_some() && sampler.random.chance(0.8);
+        let moves =
+            if raise { self.enliven(with_children, sampler)? } else { self.drain(with_children, sampler)? };
+        let mut modification = Modification::default();
+        for (row, taker) in moves {
+            self.add_move(row, taker, sampler, &mut modification)?;
         }
+        Some(modification)
     }
-    Some(())
+
+    fn live_children(&self, parent: Row) -> u32 {
+        self.stretches.live_children(self.data, self.node, parent)
+    }
+
+    fn is_live_child(&self, row: Row) -> bool {
+        self.stretches.is_live(self.data, self.below, row)
+    }
+
+    fn any_parent(&self, with_children: bool, sampler: &mut MoveSampler) -> Option<Row> {
+        if with_children {
+            let parent = self.data.get(self.link, sampler.any_row(self.link)?);
+            return (parent != NULL).then_some(parent);
+        }
+        let parents = self.data.values(self.link);
+        (parents > 0).then(|| sampler.random.below(parents))
+    }
+
+    /// A dead parent gets a live child that its own parent can spare.
+    fn enliven(&self, with_children: bool, sampler: &mut MoveSampler) -> Option<Moves> {
+        let guards = sampler.guards;
+        let can_take =
+            |parent| self.live_children(parent) == 0 && guards.may_be_parent(self.data, self.link, parent);
+        let taker = sampler.find(DRAWS, |sampler| self.any_parent(with_children, sampler), can_take)?;
+        let is_spare = |row| {
+            let parent = self.data.get(self.link, row);
+            self.is_live_child(row) && (parent == NULL || self.live_children(parent) > 1)
+        };
+        let row = sampler.find(DRAWS, |sampler| sampler.any_row(self.link), is_spare)?;
+        Some(smallvec![(row, taker)])
+    }
+
+    /// A parent gives its few live children to others that are live already.
+    fn drain(&self, with_children: bool, sampler: &mut MoveSampler) -> Option<Moves> {
+        let most = if sampler.random.chance(0.5) { 1 } else { 1 + sampler.random.below(MAX_MOVED) };
+        let can_give = |parent| (1..=most).contains(&self.live_children(parent));
+        let giver = sampler.find(DRAWS, |sampler| self.any_parent(with_children, sampler), can_give)?;
+        let children = sampler.random.around(self.data.children(self.link, giver)).take(MAX_SEARCHED);
+        let mut moves = Moves::new();
+        for row in children.filter(|&row| self.is_live_child(row)) {
+            let other_parent = |sampler: &mut MoveSampler| sampler.other_parent(self.link, row);
+            moves.push((row, sampler.find(4, other_parent, |parent| self.live_children(parent) > 0)?));
+        }
+        Some(moves)
+    }
+
+    /// Adds one of the three adjustments that put the live `row`, or its descendants, under `taker`.
+    fn add_move(
+        &self,
+        row: Row,
+        taker: Row,
+        sampler: &mut MoveSampler,
+        modification: &mut Modification,
+    ) -> Option<()> {
+        let link = self.link;
+        let mut children = sampler.random.around(self.data.children(link, taker)).take(DRAWS);
+        let dead = children.find(|&child| !self.is_live_child(child));
+        if let (Some(below), Some(dead)) = (self.below, dead)
+            && sampler.random.chance(0.4)
+        {
+            return self.trade_subtrees(below, row, dead, sampler, modification);
+        }
+        if !sampler.fits(link, row, taker) {
+            return None;
+        }
+        // The leading adjustment only moves the child. In the non-leading one, a dead child goes the other way.
+        modification.replace(link, row, taker);
+        let giver = self.data.get(link, row);
+        if let Some(dead) = dead.filter(|&dead| sampler.fits(link, dead, giver)) {
+            modification.replace(link, dead, giver);
+        }
+        Some(())
+    }
+
+    /// The isomorphic adjustment: two rows trade their children. The stretches that end at their table keep their
+    /// counts, but what is above the one is now above the other.
+    fn trade_subtrees(
+        &self,
+        below: usize,
+        live: Row,
+        dead: Row,
+        sampler: &MoveSampler,
+        modification: &mut Modification,
+    ) -> Option<()> {
+        let (link, _) = self.stretches.parts(below);
+        if self.data.degree(link, live) + self.data.degree(link, dead) > MAX_MOVED {
+            return None;
+        }
+        for (from, to) in [(live, dead), (dead, live)] {
+            for &row in self.data.children(link, from) {
+                if !sampler.fits(link, row, to) {
+                    return None;
+                }
+                modification.replace(link, row, to);
+            }
+        }
+        Some(())
+    }
 }

@@ -10,6 +10,7 @@ use anyhow::Result;
 use itertools::Itertools;
 use smallvec::SmallVec;
 
+use self::adjust::Adjuster;
 use self::stretches::Stretches;
 use super::{Feature, MoveSampler, TargetContext, Tool};
 use crate::model::{Cell, Change, Counts, Dataset, FieldId, LinkId, Modification, band, outside};
@@ -53,12 +54,14 @@ impl Tool for Linear {
         let mut chains_of = vec![Vec::new(); stretches.len()];
         let mut entries = Vec::new();
         for (chain, goal) in self.goals.iter().enumerate() {
-            let entry = |(cell, want): &(Cell, f64)| {
+            let mut of_chain = Vec::new();
+            for (cell, want) in &goal.wants {
                 let node = stretches.find(stretch(&goal.links, cell));
                 chains_of[node].push(chain);
-                Entry { node, band: band(*want), weight: 1.0 / want.max(1.0) / goal.wants.len() as f64 }
-            };
-            entries.push(goal.wants.iter().map(entry).collect());
+                let weight = 1.0 / want.max(1.0) / goal.wants.len() as f64;
+                of_chain.push(Entry { node, band: band(*want), weight });
+            }
+            entries.push(of_chain);
         }
         Box::new(Matrices { goals: self.goals.clone(), stretches, entries, chains_of })
     }
@@ -69,19 +72,24 @@ struct Matrices {
     stretches: Stretches,
     /// For each chain, in the order of its goal's wants.
     entries: Vec<Vec<Entry>>,
+    /// For each stretch, the chains that it is part of.
     chains_of: Vec<Vec<usize>>,
 }
 
+/// One element of a chain's matrix.
 struct Entry {
+    /// Its stretch.
     node: usize,
     band: (i64, i64),
     weight: f64,
 }
 
 impl Matrices {
+    /// A chain's error if each stretch had `more` live rows.
     fn error_with(&self, chain: usize, more: impl Fn(usize) -> i64) -> f64 {
-        let error =
-            |e: &Entry| outside(self.stretches.total(e.node) + more(e.node), e.band) as f64 * e.weight;
+        let error = |entry: &Entry| {
+            outside(self.stretches.total(entry.node) + more(entry.node), entry.band) as f64 * entry.weight
+        };
         self.entries[chain].iter().map(error).sum()
     }
 }
@@ -111,7 +119,9 @@ impl Feature for Matrices {
             totals.iter().flat_map(|&(node, _)| self.chains_of[node].iter().copied()).collect();
         chains.sort_unstable();
         chains.dedup();
-        chains.into_iter().for_each(|chain| predict(chain, self.error_with(chain, more)));
+        for chain in chains {
+            predict(chain, self.error_with(chain, more));
+        }
     }
 
     fn update(&mut self, change: &Change) {
@@ -123,6 +133,6 @@ impl Feature for Matrices {
         let off = self.entries[instance].iter().filter(|e| outside(self.stretches.total(e.node), e.band) > 0);
         let entry = off.find_or_last(|_| sampler.random.chance(0.5))?;
         let raise = self.stretches.total(entry.node) < entry.band.0;
-        adjust::adjust(&self.stretches, entry.node, raise, sampler)
+        Adjuster::new(&self.stretches, sampler.data, entry.node).adjust(raise, sampler)
     }
 }

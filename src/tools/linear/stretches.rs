@@ -23,6 +23,7 @@ struct Node {
     below: Option<usize>,
     /// The live children of each row at its top. A single link reads them from the dataset.
     live_children: Vec<u32>,
+    /// The live rows at its top.
     total: i64,
 }
 
@@ -43,7 +44,7 @@ impl Stretches {
         let readers = Readers::of(all.iter().map(|links| links.iter().copied()));
         let mut stretches = Stretches { nodes: Vec::new(), by_links: BTreeMap::new(), readers };
         for links in all {
-            let (link, rest) = (links[links.len() - 1], &links[..links.len() - 1]);
+            let (&link, rest) = links.split_last().expect("a stretch has a link");
             let below = stretches.by_links.get(rest).copied();
             let mut live_children = vec![0; if below.is_some() { data.values(link) as usize } else { 0 }];
             if below.is_some() {
@@ -94,10 +95,12 @@ impl Stretches {
     }
 
     pub fn effect(&self, change: &Change) -> Effect {
-        let (data, mut effect) = (change.data, Effect::default());
+        let data = change.data;
+        let mut effect = Effect::default();
+        // The rows that become live or stop being so. Shorter stretches come first, so these pass upwards.
         let mut flipped = SmallVec::<[(usize, Row); 16]>::new();
-        for at in self.readers.touched(change) {
-            let Node { link, below, .. } = self.nodes[at];
+        for node in self.readers.touched(change) {
+            let Node { link, below, .. } = self.nodes[node];
             let mut net = Net::new();
             for edit in change.on(link).filter(|edit| self.is_live(data, below, edit.row)) {
                 add(&mut net, edit.old, -1);
@@ -108,15 +111,15 @@ impl Stretches {
             }
             let mut more = 0;
             for (parent, by) in net.into_iter().filter(|&(parent, by)| parent != NULL && by != 0) {
-                let old = i64::from(self.live_children(data, at, parent));
-                effect.children.push((at, parent, by));
+                let old = i64::from(self.live_children(data, node, parent));
+                effect.children.push((node, parent, by));
                 if old == 0 || old + by == 0 {
-                    flipped.push((at, parent));
+                    flipped.push((node, parent));
                     more += by.signum();
                 }
             }
             if more != 0 {
-                effect.totals.push((at, more));
+                effect.totals.push((node, more));
             }
         }
         effect
@@ -124,7 +127,9 @@ impl Stretches {
 
     pub fn update(&mut self, change: &Change) {
         let effect = self.effect(change);
-        effect.totals.iter().for_each(|&(node, more)| self.nodes[node].total += more);
+        for (node, more) in effect.totals {
+            self.nodes[node].total += more;
+        }
         for (node, row, by) in effect.children {
             if let Some(live) = self.nodes[node].live_children.get_mut(row as usize) {
                 *live = live.wrapping_add_signed(by as i32);

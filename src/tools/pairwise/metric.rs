@@ -78,14 +78,7 @@ fn repair(target: &mut Target, triple: &Triple, sizes: &Sizes) -> Vec<&'static s
         let count: f64 = target.cells.iter().filter(|(cell, _)| cell.0.len() == width).map(|(_, n)| n).sum();
         if count > most + 1.0 {
             faults.push(condition);
-            let (crowded, rest) =
-                std::mem::take(&mut target.cells).into_iter().partition(|c| c.0.0.len() == width);
-            let crowded: Cells = crowded;
-            target.cells = rest;
-            for (cell, n) in crowded.into_iter().filter(|_| most > 0.0) {
-                let vector = cell.0.iter().map(|&x| f64::from(x) * count / most).collect_vec();
-                spread(&mut target.cells, &vector, n * most / count);
-            }
+            thin_out(target, width, count, most);
         }
     }
     // Each ordered pair counts the responses in one direction.
@@ -95,12 +88,26 @@ fn repair(target: &mut Target, triple: &Triple, sizes: &Sizes) -> Vec<&'static s
         sizes.is_total(triple.author) && (sizes.is_total(triple.post) || sizes.is_total(triple.responder));
     if asked > there + 1.0 {
         faults.push("P2 and SP2");
-        target.cells.values_mut().for_each(|pairs| *pairs *= there / asked);
+        for pairs in target.cells.values_mut() {
+            *pairs *= there / asked;
+        }
     } else if is_fixed && asked < there - 1.0 {
         faults.push("P2 and SP2");
-        [[1, 0], [0, 1]]
-            .into_iter()
-            .for_each(|cell| *target.cells.entry(Cell(cell.into())).or_default() += there - asked);
+        for cell in [[1, 0], [0, 1]] {
+            *target.cells.entry(Cell(cell.into())).or_default() += there - asked;
+        }
     }
     faults
+}
+
+/// Gives the responses of `count` pairs (`width` 2) or single users (`width` 1) to only `most` of them.
+fn thin_out(target: &mut Target, width: usize, count: f64, most: f64) {
+    let crowded = target.cells.extract_if(.., |cell, _| cell.0.len() == width).collect_vec();
+    if most <= 0.0 {
+        return;
+    }
+    for (cell, tuples) in crowded {
+        let vector = cell.0.iter().map(|&responses| f64::from(responses) * count / most).collect_vec();
+        spread(&mut target.cells, &vector, tuples * most / count);
+    }
 }

@@ -6,15 +6,15 @@ pub mod queries;
 
 use anyhow::Result;
 use rayon::prelude::*;
-use smallvec::SmallVec;
 
 use super::marks::Readers;
-use super::tally::{Aim, OWN, Shift, Shifts, Tally};
-use super::{Feature, MoveSampler, TargetContext, Tool};
+use super::tactics::Tactic;
+use super::tally::{SELF, Shift, Shifts, Step, Tally};
+use super::{Feature, MoveSampler, TargetContext, Tool, cost};
 use crate::model::{Change, Counts, Dataset, FieldId, Modification, NULL, Row, Target, Triple};
 
 /// What the number of responses to oneself weighs beside a cell.
-const OWN_WEIGHT: f64 = 0.05;
+const SELF_RESPONSE_WEIGHT: f64 = 0.3;
 
 pub const NAME: &str = "pairwise";
 
@@ -48,24 +48,20 @@ fn tally(data: &Dataset, triple: &Triple, target: &Target) -> Tally<2> {
     Tally::new(3, true, target, rows.filter_map(|row| shift(&view, triple, row, 1)).collect())
 }
 
-/// A response's appearance: member 0 where the lower user answers the higher, 1 the other way round.
+/// A response's appearance: in member 0 where the lower user answers the higher, in 1 the other way round.
 #[inline]
 fn shift(view: &Change, triple: &Triple, response: Row, by: i8) -> Option<Shift<2>> {
-    let set = |value: u32| (value != NULL).then_some(value);
-    let responder = set(view.after(triple.responder, response))?;
-    let author = set(view.after(triple.author, set(view.after(triple.post, response))?))?;
-    let member = if responder == author { OWN } else { u8::from(responder > author) };
-    Some(([responder.min(author), responder.max(author)], member, by))
+    let parent = |link, row| Some(view.after(link, row)).filter(|&parent| parent != NULL);
+    let responder = parent(triple.responder, response)?;
+    let author = parent(triple.author, parent(triple.post, response)?)?;
+    let member = if responder == author { SELF } else { u8::from(responder > author) };
+    Some(Shift { tuple: [responder.min(author), responder.max(author)], member, by })
 }
 
+/// The appearances that a change takes away and adds.
 #[inline]
 fn shifts(change: &Change, triple: &Triple) -> Shifts<2> {
-    let mut edited = SmallVec::<[Row; 8]>::new();
-    for edit in change.edits.iter().filter(|edit| [triple.post, triple.responder].contains(&edit.field)) {
-        if !edited.contains(&edit.row) {
-            edited.push(edit.row);
-        }
-    }
+    let edited = change.rows(&[triple.post, triple.responder]);
     let to_moved_posts =
         change.on(triple.author).flat_map(|edit| change.data.children(triple.post, edit.row));
     let mut shifts = Shifts::new();
@@ -74,6 +70,22 @@ fn shifts(change: &Change, triple: &Triple) -> Shifts<2> {
         shifts.extend(shift(change, triple, response, 1));
     }
     shifts
+}
+
+/// How far the number of responses to oneself would be off with `more` of them, as a share of the wanted number.
+/// The error counts users, so a few busy ones could lose many of these unnoticed.
+fn self_response_error(tally: &Tally<2>, more: i64) -> f64 {
+    let off = (tally.self_responses + more) as f64 - tally.wanted_self_responses;
+    off.abs() / tally.wanted_self_responses.max(1.0)
+}
+
+/// What `shifts` add to the cost of that error.
+fn self_response_cost(tally: &Tally<2>, shifts: &Shifts<2>) -> f64 {
+    let more = shifts.iter().filter(|shift| shift.member == SELF).map(|shift| i64::from(shift.by)).sum();
+    if more == 0 {
+        return 0.0;
+    }
+    SELF_RESPONSE_WEIGHT * (cost(self_response_error(tally, more)) - cost(self_response_error(tally, 0)))
 }
 
 struct Distributions {
@@ -104,18 +116,13 @@ impl Feature for Distributions {
         }
     }
 
-    fn cost(&self, change: &Change) -> f64 {
+    fn costs(&self, change: &Change, aimed: Option<usize>, add: &mut dyn FnMut(f64) -> bool) {
         let cost = |instance: usize| {
             let (triple, tally) = &self.triples[instance];
             let mut shifts = shifts(change, triple);
-            // The error counts users, so a few busy ones could lose many of their responses to themselves unnoticed.
-            let more: i64 =
-                shifts.iter().filter(|shift| shift.1 == OWN).map(|shift| i64::from(shift.2)).sum();
-            let (over, wanted) = (tally.own.0 as f64 - tally.own.1, tally.own.1);
-            let strain = |over: f64| super::cost(over.abs() / wanted.max(1.0));
-            tally.cost(&mut shifts) + OWN_WEIGHT * (strain(over + more as f64) - strain(over))
+            tally.cost(&mut shifts) + self_response_cost(tally, &shifts)
         };
-        self.readers.touched(change).into_iter().map(cost).sum()
+        self.readers.costs(change, aimed, cost, add);
     }
 
     fn update(&mut self, change: &Change) {
@@ -130,12 +137,17 @@ impl Feature for Distributions {
         if let Some(aims) = tally.plan(sampler.random) {
             return moves::carry_out(triple, tally, aims, sampler);
         }
-        let Aim { tuple, steps, is_step } = tally.aim(sampler.random)?;
-        let pair = tuple.or_else(|| moves::new_pair(triple, tally, steps[0].0, sampler))?;
-        let mut modification = Modification::step(is_step);
-        for (member, comes) in steps {
+        let lacks_self_responses = (tally.self_responses as f64) < 0.99 * tally.wanted_self_responses - 1.0;
+        let aims = [(Tactic::AimAtCell, 1.0), (Tactic::AimAtSelfResponses, 0.2)];
+        if lacks_self_responses && sampler.choose(&aims) == Tactic::AimAtSelfResponses {
+            return moves::make_self_response(triple, sampler);
+        }
+        let aim = tally.aim(sampler)?;
+        let pair = moves::pair_of(&aim, triple, tally, sampler)?;
+        let mut modification = Modification::step(aim.is_under_way);
+        for Step { member, adds } in aim.steps {
             let (responder, author) = moves::roles(pair, member);
-            let step = if comes { moves::bring } else { moves::take_away };
+            let step = if adds { moves::bring } else { moves::take_away };
             step(triple, responder, author, sampler, &mut modification)?;
         }
         Some(modification)

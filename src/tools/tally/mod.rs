@@ -6,18 +6,27 @@ mod plan;
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
-pub use self::aim::Aim;
+pub use self::aim::{Aim, Step};
 use super::marks::{Marks, Net, add};
 use crate::model::{Cell, Counts, Row, Target, band, outside};
 
-/// One appearance of a tuple in a member that comes (1) or goes (-1).
-pub type Shift<const N: usize> = ([Row; N], u8, i8);
-pub type Shifts<const N: usize> = SmallVec<[Shift<N>; 16]>;
+/// One appearance of a tuple in a member, which comes or goes.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Shift<const N: usize> {
+    pub tuple: [Row; N],
+    pub member: u8,
+    /// 1 or -1.
+    pub by: i8,
+}
 
+pub type Shifts<const N: usize> = SmallVec<[Shift<N>; 32]>;
+
+/// How often a tuple appears in each member.
 type Vector = SmallVec<[u32; 4]>;
 
 /// The member that counts a user's responses to themselves in a mirrored tally.
-pub const OWN: u8 = 2;
+pub const SELF: u8 = 2;
+/// Cells that are off are sorted into tiers: by 1 to 3, by 4 to 15, and so on.
 const TIERS: usize = 8;
 
 /// A cell is known by the *code* of its vector, which is linear in it, so that a tuple's next cell costs
@@ -27,30 +36,36 @@ const TIERS: usize = 8;
 pub struct Tally<const N: usize> {
     mirrored: bool,
     members: usize,
+    /// The bin that each tuple is in.
     tuples: FxHashMap<[Row; N], u32>,
     bins: Vec<Bin<N>>,
     by_code: FxHashMap<u64, u32>,
+    /// The bins with too many tuples, with too few, and with room for another.
     surplus: Marks,
     deficit: Marks,
-    /// The cells that could take another tuple.
     room: Marks,
-    /// The cells that are off by 1 to 3, by 4 to 15, and so on.
+    /// The bins that are off, by tier.
     off: [Marks; TIERS],
     missed: i64,
     divisor: f64,
     /// In a mirrored tally, the responses to oneself that there are, and that there should be.
-    pub own: (i64, f64),
+    pub self_responses: i64,
+    pub wanted_self_responses: f64,
 }
 
+/// One cell.
 struct Bin<const N: usize> {
     code: u64,
     vector: Vector,
-    got: i64,
+    count: i64,
+    /// The fewest and the most tuples that it should have.
     band: (i64, i64),
     /// Tuples that entered the cell. Some have left since, which a draw checks.
     entered: Vec<[Row; N]>,
 }
 
+/// What one appearance in a member adds to a code. The first two members have a half of the word each, so
+/// that exchanging the halves gives the mirror cell's code.
 #[inline]
 fn unit(member: usize) -> u64 {
     match member {
@@ -61,17 +76,29 @@ fn unit(member: usize) -> u64 {
 }
 
 fn code(vector: &[u32]) -> u64 {
-    vector.iter().enumerate().fold(0, |code, (at, &n)| code.wrapping_add(unit(at).wrapping_mul(n.into())))
+    let terms = vector.iter().enumerate().map(|(member, &n)| unit(member).wrapping_mul(n.into()));
+    terms.fold(0, u64::wrapping_add)
+}
+
+#[inline]
+fn mirror(code: u64) -> u64 {
+    code.rotate_left(32)
+}
+
+/// Sorts shifts, and groups them by tuple.
+#[inline]
+fn by_tuple<const N: usize>(shifts: &mut [Shift<N>]) -> impl Iterator<Item = &[Shift<N>]> + Clone {
+    shifts.sort_unstable();
+    shifts.chunk_by(|a, b| a.tuple == b.tuple)
 }
 
 impl<const N: usize> Tally<N> {
     pub fn new(members: usize, mirrored: bool, target: &Target, mut appearances: Vec<Shift<N>>) -> Self {
-        appearances.sort_unstable();
-        let groups = || appearances.chunk_by(|a, b| a.0 == b.0);
+        let groups = by_tuple(&mut appearances);
         let mut tally = Tally {
             mirrored,
             members,
-            tuples: FxHashMap::with_capacity_and_hasher(groups().count(), Default::default()),
+            tuples: FxHashMap::with_capacity_and_hasher(groups.clone().count(), Default::default()),
             bins: Vec::new(),
             by_code: FxHashMap::default(),
             surplus: Marks::default(),
@@ -79,29 +106,32 @@ impl<const N: usize> Tally<N> {
             room: Marks::default(),
             off: Default::default(),
             missed: 0,
-            own: (
-                0,
-                target
-                    .cells
-                    .iter()
-                    .filter(|(cell, _)| cell.0.len() == 1)
-                    .map(|(cell, n)| f64::from(cell.0[0]) * n)
-                    .sum(),
-            ),
             divisor: target.cells.values().sum::<f64>().max(1.0),
+            self_responses: 0,
+            wanted_self_responses: 0.0,
         };
-        for (cell, &want) in &target.cells {
-            let bin = match cell.0[..] {
-                [own] if mirrored => tally.bin(&[0, 0, own]),
-                [x, y] if mirrored => tally.bin(&[x, y, 0]),
-                _ => tally.bin(&cell.0),
-            };
-            tally.bins[bin as usize].band = band(want);
-            tally.missed += band(want).0;
-            tally.count(bin, 0);
+        for (cell, &wanted) in &target.cells {
+            tally.want(cell, wanted);
         }
-        groups().for_each(|shifts| tally.shift(shifts));
+        for shifts in groups {
+            tally.shift(shifts);
+        }
         tally
+    }
+
+    /// Sets the target of a cell that is still empty.
+    fn want(&mut self, cell: &Cell, tuples: f64) {
+        let bin = match cell.0[..] {
+            [responses] if self.mirrored => {
+                self.wanted_self_responses += f64::from(responses) * tuples;
+                self.bin(&[0, 0, responses])
+            }
+            [x, y] if self.mirrored => self.bin(&[x, y, 0]),
+            _ => self.bin(&cell.0),
+        };
+        self.bins[bin as usize].band = band(tuples);
+        self.missed += band(tuples).0;
+        self.count(bin, 0);
     }
 
     pub fn error(&self) -> f64 {
@@ -111,22 +141,23 @@ impl<const N: usize> Tally<N> {
     pub fn counts(&self) -> Counts {
         let cell = |vector: &[u32]| match *vector {
             [x, y, 0] if self.mirrored => Cell(vec![x, y]),
-            [_, _, own] if self.mirrored => Cell(vec![own]),
+            [_, _, responses] if self.mirrored => Cell(vec![responses]),
             _ => Cell(vector.to_vec()),
         };
-        self.bins.iter().filter(|bin| bin.got > 0).map(|bin| (cell(&bin.vector), bin.got as u64)).collect()
+        let filled = self.bins.iter().filter(|bin| bin.count > 0);
+        filled.map(|bin| (cell(&bin.vector), bin.count as u64)).collect()
     }
 
     /// The error after `shifts`.
     pub fn predict(&self, shifts: &mut Shifts<N>) -> f64 {
-        let more: i64 = self.misses(shifts).map(|(old, new)| new - old).sum();
+        let more: i64 = self.misses(shifts).map(|(before, after)| after - before).sum();
         (self.missed + more) as f64 / self.divisor
     }
 
     /// What `shifts` add to the cost, with each cell weighed on its own.
     pub fn cost(&self, shifts: &mut Shifts<N>) -> f64 {
         let cost = |missed: i64| super::cost(missed as f64 / self.divisor);
-        self.misses(shifts).map(|(old, new)| cost(new) - cost(old)).sum()
+        self.misses(shifts).map(|(before, after)| cost(after) - cost(before)).sum()
     }
 
     pub fn contains(&self, tuple: &[Row; N]) -> bool {
@@ -136,32 +167,35 @@ impl<const N: usize> Tally<N> {
     /// How far each cell that `shifts` change is off, before and after.
     #[inline]
     fn misses(&self, shifts: &mut Shifts<N>) -> impl Iterator<Item = (i64, i64)> {
-        shifts.sort_unstable();
-        let mut net = Net::new();
-        for group in shifts.chunk_by(|a, b| a.0 == b.0) {
-            let step = |sum: u64, s: &Shift<N>| sum.wrapping_add(unit(s.1.into()).wrapping_mul(s.2 as u64));
-            let (tuple, difference) = (group[0].0, group.iter().fold(0, step));
+        let mut more_by_code = Net::new();
+        for shifts in by_tuple(shifts) {
+            let tuple = shifts[0].tuple;
+            let terms = shifts.iter().map(|shift| unit(shift.member.into()).wrapping_mul(shift.by as u64));
+            let difference = terms.fold(0, u64::wrapping_add);
             if difference == 0 {
                 continue;
             }
             let old = self.tuples.get(&tuple).map_or(0, |&bin| self.bins[bin as usize].code);
-            for (code, sign) in [(old, -1), (old.wrapping_add(difference), 1)] {
-                add(&mut net, code, sign);
-                if self.has_mirror(&tuple) {
-                    add(&mut net, code.rotate_left(32), sign);
-                }
+            let new = old.wrapping_add(difference);
+            add(&mut more_by_code, old, -1);
+            add(&mut more_by_code, new, 1);
+            if self.has_mirror(&tuple) {
+                add(&mut more_by_code, mirror(old), -1);
+                add(&mut more_by_code, mirror(new), 1);
             }
         }
-        net.into_iter().filter(|&(code, by)| code != 0 && by != 0).map(|(code, by)| {
+        let changed = more_by_code.into_iter().filter(|&(code, more)| code != 0 && more != 0);
+        changed.map(|(code, more)| {
             let bin = self.by_code.get(&code).map(|&bin| &self.bins[bin as usize]);
-            let (got, band) = bin.map_or((0, (0, 0)), |bin| (bin.got, bin.band));
-            (outside(got, band), outside(got + by, band))
+            let (count, band) = bin.map_or((0, (0, 0)), |bin| (bin.count, bin.band));
+            (outside(count, band), outside(count + more, band))
         })
     }
 
     pub fn update(&mut self, shifts: &mut Shifts<N>) {
-        shifts.sort_unstable();
-        shifts.chunk_by(|a, b| a.0 == b.0).for_each(|group| self.shift(group));
+        for shifts in by_tuple(shifts) {
+            self.shift(shifts);
+        }
     }
 
     #[inline]
@@ -171,56 +205,72 @@ impl<const N: usize> Tally<N> {
 
     /// Applies shifts that are all about one tuple.
     fn shift(&mut self, shifts: &[Shift<N>]) {
-        let tuple = shifts[0].0;
+        let tuple = shifts[0].tuple;
         let old = self.tuples.get(&tuple).copied();
         let mut vector = match old {
             Some(bin) => self.bins[bin as usize].vector.clone(),
             None => Vector::from_elem(0, self.members),
         };
-        for &(_, member, by) in shifts {
-            self.own.0 += i64::from(by) * i64::from(member == OWN);
+        for &Shift { member, by, .. } in shifts {
             vector[member as usize] = vector[member as usize].wrapping_add_signed(by.into());
+            if self.mirrored && member == SELF {
+                self.self_responses += i64::from(by);
+            }
         }
-        let new = vector.iter().any(|&n| n > 0).then(|| self.bin(&vector));
-        if old == new {
+        if let Some(old) = old {
+            if self.bins[old as usize].vector == vector {
+                return;
+            }
+            self.count_tuple(&tuple, old, -1);
+        }
+        if vector.iter().all(|&appearances| appearances == 0) {
+            self.tuples.remove(&tuple);
             return;
         }
-        for (bin, by) in [(old, -1), (new, 1)] {
-            let Some(bin) = bin else { continue };
-            self.count(bin, by);
-            if self.has_mirror(&tuple) {
-                let vector = &self.bins[bin as usize].vector;
-                let mirror = self.bin(&[vector[1], vector[0], 0]);
-                self.count(mirror, by);
-            }
-        }
-        match new {
-            Some(bin) => {
-                self.tuples.insert(tuple, bin);
-                self.bins[bin as usize].entered.push(tuple);
-            }
-            None => _ = self.tuples.remove(&tuple),
+        let new = self.bin(&vector);
+        self.count_tuple(&tuple, new, 1);
+        self.tuples.insert(tuple, new);
+        self.bins[new as usize].entered.push(tuple);
+    }
+
+    /// Counts a tuple in its bin, and in that bin's mirror if it has one.
+    fn count_tuple(&mut self, tuple: &[Row; N], bin: u32, by: i64) {
+        self.count(bin, by);
+        if self.has_mirror(tuple) {
+            let vector = &self.bins[bin as usize].vector;
+            let mirror = self.bin(&[vector[1], vector[0], 0]);
+            self.count(mirror, by);
         }
     }
 
+    /// The bin of a vector, which is made if there is none yet.
     fn bin(&mut self, vector: &[u32]) -> u32 {
         let code = code(vector);
-        *self.by_code.entry(code).or_insert_with(|| {
-            self.bins.push(Bin { code, vector: vector.into(), got: 0, band: (0, 0), entered: Vec::new() });
-            self.bins.len() as u32 - 1
-        })
+        if let Some(&bin) = self.by_code.get(&code) {
+            return bin;
+        }
+        let bin = self.bins.len() as u32;
+        self.bins.push(Bin { code, vector: vector.into(), count: 0, band: (0, 0), entered: Vec::new() });
+        self.by_code.insert(code, bin);
+        bin
     }
 
-    fn count(&mut self, at: u32, by: i64) {
-        let bin = &mut self.bins[at as usize];
-        let (old, new) = (outside(bin.got, bin.band), outside(bin.got + by, bin.band));
-        self.missed += new - old;
-        for (missed, is_so) in [(old, false), (new, true)].into_iter().filter(|&(missed, _)| missed > 0) {
-            self.off[(missed.ilog2() as usize / 2).min(TIERS - 1)].set(at, is_so);
+    fn count(&mut self, position: u32, by: i64) {
+        let bin = &mut self.bins[position as usize];
+        let before = outside(bin.count, bin.band);
+        bin.count += by;
+        let after = outside(bin.count, bin.band);
+        self.missed += after - before;
+        let tier = |missed: i64| (missed.ilog2() as usize / 2).min(TIERS - 1);
+        if before > 0 {
+            self.off[tier(before)].set(position, false);
         }
-        bin.got += by;
-        self.surplus.set(at, bin.got > bin.band.1);
-        self.deficit.set(at, bin.got < bin.band.0);
-        self.room.set(at, bin.got < bin.band.1);
+        if after > 0 {
+            self.off[tier(after)].set(position, true);
+        }
+        let (fewest, most) = bin.band;
+        self.surplus.set(position, bin.count > most);
+        self.deficit.set(position, bin.count < fewest);
+        self.room.set(position, bin.count < most);
     }
 }
