@@ -100,12 +100,12 @@ pub async fn of_settings(source: &Client, copy: &Client) -> Result<Vec<String>> 
             .collect())
     };
     let (source, copy) = (read(source).await?, read(copy).await?);
-    let differing = source
-        .iter()
-        .filter_map(|(name, own)| Some((name, own, copy.get(name).filter(|&other| other != own)?)));
+    let differing = source.iter().filter_map(|(name, original)| {
+        Some((name, original, copy.get(name).filter(|&other| other != original)?))
+    });
     Ok(differing
-        .map(|(name, own, other)| {
-            format!("the setting {name} is {own} for the source and {other} for the copy")
+        .map(|(name, original, other)| {
+            format!("the setting {name} is {original} for the source and {other} for the copy")
         })
         .collect())
 }

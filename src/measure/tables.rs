@@ -35,11 +35,11 @@ impl<'a> Tables<'a> {
     /// A table that may be joined by any of its links, with the columns that `sql` names.
     pub fn joinable(&self, table: TableId, sql: &str) -> String {
         let links = self.catalog.links.iter();
-        let own = links.clone().filter(|link| link.child == table).flat_map(columns_of);
+        let linking = links.clone().filter(|link| link.child == table).flat_map(columns_of);
         let keys = links.filter(|link| link.parent == table).flat_map(|link| link.keys.clone());
         let named =
             self.catalog.tables[table].columns.iter().positions(|column| sql.contains(&ident(&column.name)));
-        self.gathered(table, itertools::chain!(own, keys, named), &[])
+        self.gathered(table, itertools::chain!(linking, keys, named), &[])
     }
 
     /// A table, of which only these columns are needed, and only the rows in which any of `set` is, if that has any.
@@ -81,8 +81,8 @@ impl<'a> Tables<'a> {
         let (mut outputs, mut joins) = (Vec::new(), String::new());
         for &id in links.iter().unique() {
             let link = &self.catalog.links[id];
-            let own = link.columns.iter().map(|&column| &self.catalog.tables[table].columns[column]);
-            let pairs = own.zip(self.key_columns(id)).collect_vec();
+            let columns = link.columns.iter().map(|&column| &self.catalog.tables[table].columns[column]);
+            let pairs = columns.zip(self.key_columns(id)).collect_vec();
             // Elsewhere the parent's own key stands for the value: it is NULL where no parent matches,
             // and has one spelling and one type in every table that points at it.
             let as_stored = link.origin == Origin::Declared && pairs.iter().all(|(a, b)| alike(a, b));
@@ -90,8 +90,8 @@ impl<'a> Tables<'a> {
                 let parent = self.gathered(link.parent, link.keys.iter().copied(), &[]);
                 joins += &format!(" left join {parent} p{id} on {}", self.matches(link, &pairs, id));
             }
-            let value = pairs.iter().map(|(own, key)| match as_stored {
-                true => bytewise("t", own),
+            let value = pairs.iter().map(|(column, key)| match as_stored {
+                true => bytewise("t", column),
                 false => bytewise(&format!("p{id}"), key),
             });
             outputs.push(aliased(&value.collect_vec(), &format!("l{id}")));
@@ -107,12 +107,12 @@ impl<'a> Tables<'a> {
     }
 
     fn matches(&self, link: &Link, pairs: &[(&Column, &Column)], id: LinkId) -> String {
-        let equal = pairs.iter().map(|(own, key)| {
-            let (left, right) = (format!("t.{}", ident(&own.name)), format!("p{id}.{}", ident(&key.name)));
-            let kin = link.origin == Origin::Declared || own.wire_type == key.wire_type;
-            if alike(own, key) || kin && !foreign_operators(key) && !foreign_operators(own) {
+        let equal = pairs.iter().map(|(column, key)| {
+            let (left, right) = (format!("t.{}", ident(&column.name)), format!("p{id}.{}", ident(&key.name)));
+            let kin = link.origin == Origin::Declared || column.wire_type == key.wire_type;
+            if alike(column, key) || kin && !foreign_operators(key) && !foreign_operators(column) {
                 format!("{left} = {right}")
-            } else if link.origin == Origin::Declared || own.base_type == key.base_type {
+            } else if link.origin == Origin::Declared || column.base_type == key.base_type {
                 let base = &key.base_type;
                 format!("{left} is not null and array[{left}::{base}] = array[{right}::{base}]")
             } else {

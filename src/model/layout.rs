@@ -4,20 +4,20 @@ use serde::{Deserialize, Serialize};
 
 use super::{Row, Source};
 
-/// A copy is some plain replicas of the source and one *part* that was scaled and tweaked.
+/// A copy is some plain replicas of the source and one *tweaked block* that was scaled and tweaked.
 ///
 /// The copies of one source row have *copy indexes*: first one for each plain replica, whose links point at
-/// the parent's copy of the same copy index (or at the lookup's one row), then those of the part, in the
-/// part's order. Rows are written, and new keys ordered, by source row and then by copy index. With a
+/// the parent's copy of the same copy index (or at the lookup's one row), then those of the block, in the
+/// block's order. Rows are written, and new keys ordered, by source row and then by copy index. With a
 /// [`Future`], all rows of copy index 0 come before all others.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Layout {
     /// Plain replicas of each table that is no lookup.
     pub replicas: u32,
-    /// For each table, the source row that each row of the part is modelled on, ascending. A lookup has
+    /// For each table, the source row that each row of the block is modelled on, ascending. A lookup has
     /// each of its rows once.
     pub templates: Vec<Vec<Row>>,
-    /// For each field and each row of the part: the parent's row in the part, the value's number, or `NULL`.
+    /// For each field and each row of the block: the parent's row in the block, the value's number, or `NULL`.
     pub fields: Vec<Vec<u32>>,
     /// Set when new rows get new times. There are no plain replicas then.
     pub future: Option<Future>,

@@ -35,7 +35,7 @@ pub use source::{DAY, NO_VALUE, Source};
 /// A row's number in its table, from 0.
 pub type Row = u32;
 
-/// The most rows in one table of the part, whose rows and lists are numbered with 32 bits.
+/// The most rows in one table of the tweaked block, whose rows and lists are numbered with 32 bits.
 pub const MAX_PART_ROWS: u64 = 1_000_000_000;
 
 /// What a field holds where its column is NULL.

@@ -63,12 +63,12 @@ impl Sizes<'_> {
         let table = self.source.schema.links[links[0]].child;
         let limits = self.source.rules.iter().filter(|rule| rule.table == table).filter_map(|rule| {
             let RuleKind::Unique(unique) = &rule.kind else { return None };
-            let own = unique
+            let key_links = unique
                 .paths
                 .iter()
                 .map(|path| (path.len() == 1).then(|| path[0]))
                 .collect::<Option<Vec<_>>>()?;
-            let others = own.iter().filter(|link| !links.contains(link));
+            let others = key_links.iter().filter(|link| !links.contains(link));
             let is_plain = unique.classes.is_empty() && !unique.per_copy;
             (is_plain && others.clone().all(|&link| self.is_total(link)))
                 .then(|| others.map(|&link| self.parents(link)).product::<f64>())
