@@ -63,11 +63,6 @@ impl Errors {
 }
 
 impl Fidelity {
-    /// The errors of the built-in features alone.
-    pub fn of(targets: &Targets, profile: &Profile) -> Fidelity {
-        Fidelity::by_metrics(targets, profile, &FeatureInstances::default())
-    }
-
     /// The errors of the built-in features, and of those that tools added to `instances`.
     pub fn by_metrics(targets: &Targets, profile: &Profile, instances: &FeatureInstances) -> Fidelity {
         let mut fidelity = Fidelity::default();

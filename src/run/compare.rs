@@ -77,7 +77,7 @@ pub async fn compare(context: &Context, request: &Request, options: Options) -> 
         .finish(context)
         .await?;
     let schema = &analysed.analysis.source.schema;
-    let instances = FeatureInstances::of(schema);
+    let instances = crate::tools::instances(schema, &request.config, &context.tools)?;
     let (profile, sketches) = context.compute(|| {
         rayon::join(
             || targets::profile(&Dataset::of_source(&analysed.analysis.source), &instances),
@@ -233,8 +233,10 @@ impl Measured<'_> {
                 .sum::<u64>()
                 .max(1) as f64
         };
-        let (size, fidelity) =
-            (growing(&copy.rows) / growing(&self.own_rows), Fidelity::of(&targets, &profile));
+        let (size, fidelity) = (
+            growing(&copy.rows) / growing(&self.own_rows),
+            Fidelity::by_metrics(&targets, &profile, self.instances),
+        );
         Ok(Copy {
             schema: copy.label,
             size,
