@@ -26,15 +26,17 @@ pub fn is_installed() -> bool {
 
 /// What each script gives as text, run in turn within the page.
 pub fn ask<const N: usize>(page: &Path, screen: Screen, scripts: [&str; N]) -> [String; N] {
-    // The page has no script of its own, so a frame around it asks. It writes hexadecimal, which HTML leaves alone.
+    // The page's policy allows no script and no eval, so a frame around it asks.
+    // It writes hexadecimal, which HTML leaves alone.
     let frame = format!(
         r#"<script>function ask(page) {{
-            const answers = JSON.stringify({scripts}.map(script => String(page.eval(script))));
+            let answers;
+            with (page) answers = JSON.stringify([{scripts}].map(String));
             const bytes = [...new TextEncoder().encode(answers)];
             document.title = bytes.map(byte => byte.toString(16)).join(' ');
         }}</script>
         <iframe src="file://{path}" width={width} height=800 onload="ask(this.contentWindow)"></iframe>"#,
-        scripts = serde_json::json!(scripts.as_slice()),
+        scripts = scripts.map(|script| format!("({script})")).join(", "),
         path = page.display(),
         width = screen.width,
     );

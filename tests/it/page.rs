@@ -71,7 +71,7 @@ fn a_rehearsal_starts_with_its_timeline_and_shows_no_rows() {
                 "document.querySelector(document.querySelector('.lane a').hash + ' pre').innerText",
                 "document.querySelector('.card').innerText",
                 "document.images.length",
-                "document.querySelectorAll('path.timeout').length",
+                "document.querySelectorAll('details')[0].querySelectorAll('path.timeout').length",
                 "document.documentElement.scrollWidth <= innerWidth",
                 "document.querySelector('.row svg').getBoundingClientRect().top < 800",
             ],
