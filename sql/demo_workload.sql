@@ -1,5 +1,5 @@
 -- The statements of the demo's site, as its application sends them.
-set work_mem = '1MB';
+set work_mem = '512kB';
 -- name: a post with its comments
 select p.title, c.score from posts p join comments c on c.post_id = p.id where p.id = $1;
 -- name: a member's inbox
