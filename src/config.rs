@@ -42,6 +42,8 @@ pub struct TableConfig {
     pub time: Option<String>,
     /// The column by which Citus distributes the table.
     pub distribute: Option<String>,
+    /// Whether it is a lookup, in place of what Aspect finds.
+    pub keep: Option<bool>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -66,6 +68,9 @@ pub struct ColumnConfig {
 pub struct LinkConfig {
     pub table: String,
     pub columns: Vec<String>,
+    /// For a JSON column, the names that lead to the member with the keys.
+    #[serde(default)]
+    pub member: Vec<String>,
     /// The parent table; a polymorphic link has `type_column` and `parents` in its place.
     pub parent: Option<String>,
     /// The parent's columns; its primary key where this is left out.
@@ -85,6 +90,13 @@ impl ColumnConfig {
 }
 
 impl Config {
+    /// What `--also-keep` is short for.
+    pub fn also_keep(&mut self, tables: Vec<String>) {
+        for table in tables {
+            self.tables.entry(table).or_default().keep = Some(true);
+        }
+    }
+
     pub fn read(path: &Path) -> Result<Config> {
         Config::parse(&crate::files::read(path)?).with_context(|| format!("in the config {}", path.display()))
     }

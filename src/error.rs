@@ -8,6 +8,16 @@ use sqlx::postgres::PgDatabaseError;
 #[error("{0}")]
 pub struct Usage(pub String);
 
+/// A failure that the same run would meet again.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Lasting(pub &'static str);
+
+/// Whether resuming a run cannot get past an error: the rows themselves are what the server refuses.
+pub fn is_lasting(error: &anyhow::Error) -> bool {
+    error.is::<Lasting>() || code(error).is_some_and(|code| ["0A", "22", "23", "54"].contains(&&code[..2]))
+}
+
 /// An error and its causes on one line, with what the server said in place of the driver's "db error".
 pub fn explain(error: &anyhow::Error) -> String {
     let mut parts = Vec::new();

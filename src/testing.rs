@@ -20,6 +20,7 @@ pub fn source(rows: &[u32], links: &[(usize, usize, Vec<u32>)]) -> Arc<Source> {
         parent,
         key: "id".into(),
         optional: values.contains(&NULL),
+        hidden: false,
     });
     Arc::new(Source {
         schema: Schema { tables: tables.collect(), links: described.collect(), attributes: Vec::new() },

@@ -4,10 +4,11 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use itertools::Itertools;
 
 use super::masks;
-use crate::catalog::{Catalog, ColumnId, Link, Origin, Table};
+use crate::catalog::{Catalog, ColumnId, Link, Origin, Reference, Role, Table};
 use crate::config::{ColumnConfig, Config, LinkConfig, Mask};
 use crate::error::unknown;
 use crate::model::TableId;
+use crate::spool::embedded::Container;
 
 pub fn table(catalog: &Catalog, name: &str) -> Result<TableId> {
     catalog
@@ -26,6 +27,17 @@ pub fn listed<'a>(
     Ok((0..catalog.tables.len()).map(|table| tables.contains(&table)).collect())
 }
 
+/// Notes which tables `--rows` gives a size.
+pub fn mark_sized<'a>(catalog: &mut Catalog, names: impl IntoIterator<Item = &'a String>) -> Result<()> {
+    let is_sized = listed(catalog, "--rows", names)?;
+    for (table, is_sized) in catalog.tables.iter_mut().zip(is_sized) {
+        if is_sized && table.role == Role::Open {
+            table.role = Role::Sized;
+        }
+    }
+    Ok(())
+}
+
 fn column(table: &Table, name: &str) -> Result<ColumnId> {
     let what = format!("column of {} called", table.label);
     table
@@ -36,6 +48,10 @@ fn column(table: &Table, name: &str) -> Result<ColumnId> {
 /// Adds the config's links and masks.
 pub fn apply(catalog: &mut Catalog, config: &Config) -> Result<()> {
     for (name, own) in &config.tables {
+        if let Some(keep) = own.keep {
+            let table = table(catalog, name).context("in --also-keep or the config's [tables]")?;
+            catalog.tables[table].role = if keep { Role::Kept } else { Role::Growing };
+        }
         let check = || {
             let table = &catalog.tables[table(catalog, name)?];
             own.distribute.iter().try_for_each(|name| column(table, name).map(drop))?;
@@ -84,9 +100,45 @@ fn add_link(catalog: &mut Catalog, own: &LinkConfig) -> Result<()> {
             "the key of `{name}` has {} columns; give as many `columns`",
             keys.len()
         );
-        catalog.add_link(Link { when, ..Link::new(Origin::Configured, (child, columns), (parent, keys)) });
+        let link = Link { when, ..Link::new(Origin::Configured, (child, columns), (parent, keys)) };
+        match reference(catalog, &link, &own.member)? {
+            Some(reference) => catalog.references.push(reference),
+            None => catalog.add_link(link),
+        }
     }
     Ok(())
+}
+
+/// The link as a reference, if its column is an array or JSON that holds the keys.
+fn reference(catalog: &Catalog, link: &Link, member: &[String]) -> Result<Option<Reference>> {
+    let (Some(&column), Some(&key)) = (link.columns.first(), link.keys.first()) else { return Ok(None) };
+    let described = &catalog.tables[link.child].columns[column];
+    let holds_keys = described.wire_type != catalog.tables[link.parent].columns[key].wire_type;
+    let container = Container::of(described).filter(|_| holds_keys);
+    ensure!(
+        member.is_empty() || container.as_ref().is_some_and(Container::is_json),
+        "`member` needs a json or jsonb column, and `{}` is of type {}",
+        described.name,
+        described.type_name
+    );
+    if container.is_none() {
+        return Ok(None);
+    }
+    ensure!(
+        link.columns.len() == 1 && link.when.is_none(),
+        "keys in an array or in JSON need one column and one `parent`"
+    );
+    let name = catalog.embedded_name(link.child, column, member);
+    let (child, parent) = (link.child, link.parent);
+    Ok(Some(Reference {
+        name,
+        child,
+        column,
+        path: member.to_vec(),
+        parent,
+        key,
+        origin: Origin::Configured,
+    }))
 }
 
 fn check_column(catalog: &Catalog, name: &str, own: &ColumnConfig) -> Result<()> {

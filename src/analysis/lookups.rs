@@ -4,42 +4,83 @@ use itertools::Itertools;
 
 use super::names;
 use super::scan::Scan;
-use crate::catalog::{Catalog, ColumnId, WireType};
+use crate::catalog::{Catalog, ColumnId, Link, Role, WireType};
+use crate::model::TableId;
+
+/// A table of settings with a default among them has at most so many rows.
+const FEW_SETTINGS: u32 = 10;
+
+/// Whether a table is a lookup whatever `--keep` says.
+pub fn is_certain(catalog: &Catalog, table: TableId) -> bool {
+    let described = &catalog.tables[table];
+    let points_at_others = catalog.links.iter().any(|link| link.child == table && link.parent != table);
+    let is_bookkeeping = names::is_migrations(&described.name) && !points_at_others;
+    described.outside || described.role == Role::Kept || is_bookkeeping && described.role != Role::Growing
+}
 
 pub fn detect(catalog: &Catalog, scan: &Scan, time_columns: &[Option<ColumnId>]) -> Vec<bool> {
-    let mut lookups =
-        catalog.tables.iter().map(|table| table.outside || names::is_migrations(&table.name)).collect_vec();
-    let certain = lookups.clone();
-    loop {
-        let is_lookup = |id: usize| {
-            let (table, rows) = (&catalog.tables[id], scan[id].rows);
-            let others = catalog.links.iter().filter(|link| link.child != link.parent);
-            let upward = others.clone().filter(|link| link.child == id).collect_vec();
-            let largest_child =
-                others.filter(|link| link.parent == id).map(|link| scan[link.child].rows).max();
-            let is_small = rows <= 50
-                && table.columns.len() <= 4
-                && time_columns[id].is_none()
-                && !names::is_party(&table.name);
-            let is_vocabulary = largest_child.is_some_and(|child| {
-                rows <= 1000 && names::is_vocabulary(&table.name) || is_small && child / 10 >= rows
-            });
-            // Such a table has no room to grow.
-            let to_lookups =
-                upward.iter().filter(|link| lookups[link.parent]).flat_map(|link| link.columns.clone());
-            let few_values =
-                table.columns.iter().positions(|c| matches!(c.wire_type, WireType::Bool | WireType::Label));
-            let is_full = table.is_key(&to_lookups.chain(few_values).collect_vec());
-            let is_settings =
-                rows == 1 && table.primary_key().is_some() && largest_child.is_none() && upward.is_empty();
-            rows > 0
-                && upward.iter().all(|link| lookups[link.parent])
-                && (is_vocabulary || is_full || is_settings)
-        };
-        let more = (0..lookups.len()).filter(|&id| !lookups[id] && is_lookup(id)).collect_vec();
-        if more.is_empty() {
-            return if lookups.contains(&false) { lookups } else { certain };
+    let detector = Detector { catalog, scan, time_columns };
+    let tables = 0..catalog.tables.len();
+    let certain = tables.clone().map(|table| is_certain(catalog, table)).collect_vec();
+    let mut lookups = certain.clone();
+    while let Some(table) =
+        tables.clone().find(|&table| !lookups[table] && detector.is_lookup(table, &lookups))
+    {
+        lookups[table] = true;
+    }
+    // Something must be left to grow.
+    if lookups.contains(&false) { lookups } else { certain }
+}
+
+struct Detector<'a> {
+    catalog: &'a Catalog,
+    scan: &'a Scan,
+    time_columns: &'a [Option<ColumnId>],
+}
+
+impl Detector<'_> {
+    fn is_lookup(&self, table: TableId, lookups: &[bool]) -> bool {
+        let role = self.catalog.tables[table].role;
+        if self.scan[table].rows == 0 || role == Role::Growing {
+            return false;
         }
-        more.into_iter().for_each(|id| lookups[id] = true);
+        let has_only_lookups_above = self.upward(table).all(|link| lookups[link.parent]);
+        role != Role::Sized && self.is_settings(table)
+            || has_only_lookups_above && (self.is_vocabulary(table) || self.is_full(table))
+    }
+
+    fn upward(&self, table: TableId) -> impl Iterator<Item = &Link> {
+        self.catalog.links.iter().filter(move |link| link.child == table && link.parent != table)
+    }
+
+    /// One row, or a few of which one is the default.
+    fn is_settings(&self, table: TableId) -> bool {
+        let digest = &self.scan[table];
+        let marks_default = |(column, described): (ColumnId, &crate::catalog::Column)| {
+            let marked = digest.values(column).filter(|&value| value == 1);
+            described.wire_type == WireType::Bool && names::is_default(&described.name) && marked.count() == 1
+        };
+        let mut columns = self.catalog.tables[table].columns.iter().enumerate();
+        digest.rows == 1 || digest.rows <= FEW_SETTINGS && columns.any(marks_default)
+    }
+
+    fn is_vocabulary(&self, table: TableId) -> bool {
+        let (described, rows) = (&self.catalog.tables[table], self.scan[table].rows);
+        let children = self.catalog.links.iter().filter(|link| link.parent == table && link.child != table);
+        let Some(largest_child) = children.map(|link| self.scan[link.child].rows).max() else { return false };
+        let is_small = rows <= 50
+            && described.columns.len() <= 4
+            && self.time_columns[table].is_none()
+            && !names::is_party(&described.name);
+        rows <= 1000 && names::is_vocabulary(&described.name) || is_small && largest_child / 10 >= rows
+    }
+
+    /// Whether a key consists of links into lookups, enums and booleans, which leaves no room to grow.
+    fn is_full(&self, table: TableId) -> bool {
+        let described = &self.catalog.tables[table];
+        let few_values =
+            described.columns.iter().positions(|c| matches!(c.wire_type, WireType::Bool | WireType::Label));
+        described
+            .is_key(&self.upward(table).flat_map(|link| link.columns.clone()).chain(few_values).collect_vec())
     }
 }

@@ -2,25 +2,32 @@
 
 mod attributes;
 pub mod configure;
+pub mod derived;
 pub mod links;
 mod lookups;
 pub mod masks;
 pub mod names;
 pub mod personal;
+pub mod references;
 mod rules;
+mod sample;
 pub mod scan;
+#[cfg(test)]
+pub mod tests;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use anyhow::Result;
 use itertools::Itertools;
 use rayon::prelude::*;
 
+use self::references::{Dangling, trees};
 pub use self::rules::{Counter, Repeat};
 use self::scan::Scan;
-use crate::catalog::{Catalog, ColumnId};
+use crate::catalog::{Catalog, ColumnId, Unique};
 use crate::config::Config;
-use crate::model::{Link, NO_VALUE, Profile, Schema, Source, Table};
+use crate::model::{Link, NO_VALUE, Profile, Schema, Source, Table, TableId};
 use crate::spool::Spool;
 
 /// Everything that is known about a source before it is scaled.
@@ -31,7 +38,13 @@ pub struct Analysis {
     /// Its rules are the undeclared ones, until it adopts a `ConstraintPlan`.
     pub source: Arc<Source>,
     pub counters: Vec<Counter>,
+    /// The repeated columns that a rule of the source keeps.
     pub repeats: Vec<Repeat>,
+    /// Each after those that it is computed from.
+    pub derived: Vec<derived::Derived>,
+    pub dangling: Dangling,
+    /// For the columns that only partial indexes keep unique, the rows that all of those leave out.
+    pub unindexed: BTreeMap<(TableId, ColumnId), Vec<bool>>,
     /// For each table, the column that says when a row was made.
     pub time_columns: Vec<Option<ColumnId>>,
     /// For each of the schema's attributes, its column and the bytes of each value.
@@ -67,20 +80,54 @@ pub fn analyse(
             .map(|column| digest.columns[column].clone())
             .filter(|times| times.iter().any(|&time| time != NO_VALUE))
     });
+    let parents = |link: &crate::catalog::Link| match link.tree {
+        Some(code) => trees::parents(&catalog, scan, spool, link.child, code),
+        None => Ok(links::resolve(&catalog, scan, link)),
+    };
     let mut source = Source {
         schema: schema(&catalog, &lookups),
         rows: scan.iter().map(|digest| digest.rows).collect(),
-        fields: catalog.links.par_iter().map(|link| links::resolve(&catalog, scan, link)).collect(),
+        fields: catalog.links.par_iter().map(parents).collect::<Result<_>>()?,
         births: births.collect(),
         traits: (0..scan.len()).into_par_iter().map(|table| traits(&catalog, scan, table)).collect(),
         rules: Vec::new(),
         pinned: Default::default(),
     };
     let attributes = attributes::add(&catalog, spool, config, &mut source)?;
-    let mut analysis =
-        Analysis { catalog, source: Arc::new(source), time_columns, attributes, ..Analysis::default() };
-    rules::find(&mut analysis, scan, config)?;
+    let mut analysis = Analysis {
+        dangling: Dangling::of(&catalog, scan, spool)?,
+        unindexed: unindexed(&catalog, scan),
+        catalog,
+        source: Arc::new(source),
+        time_columns,
+        attributes,
+        ..Analysis::default()
+    };
+    rules::find(&mut analysis, scan, spool, config)?;
     Ok(analysis)
+}
+
+fn unindexed(catalog: &Catalog, scan: &Scan) -> BTreeMap<(TableId, ColumnId), Vec<bool>> {
+    let mut unindexed = BTreeMap::new();
+    for (id, table) in catalog.tables.iter().enumerate() {
+        for column in 0..table.columns.len() {
+            let has_it = |unique: &Unique| {
+                unique.items.iter().any(|item| table.inputs(&item.expression).contains(&column))
+            };
+            let keys = table
+                .uniques
+                .iter()
+                .zip(&scan[id].uniques)
+                .filter(|(unique, _)| has_it(unique))
+                .collect_vec();
+            if !keys.is_empty() && keys.iter().all(|(unique, _)| unique.predicate.is_some()) {
+                let is_left_out =
+                    |row: usize| keys.iter().all(|(_, digest)| digest.covered.get(row) == Some(&false));
+                unindexed.insert((id, column), (0..scan[id].rows as usize).map(is_left_out).collect());
+            }
+        }
+    }
+    unindexed
 }
 
 /// The orders of magnitude of a parent table's first plain whole numbers, such as a reputation or a score.
@@ -121,7 +168,9 @@ pub fn detect_lookups(catalog: &Catalog, scan: &Scan, config: &Config) -> Vec<bo
 
 /// Which tables are lookups when `keep` lists them.
 pub fn listed(catalog: &Catalog, keep: &[String]) -> Vec<bool> {
-    catalog.tables.iter().map(|table| table.outside || keep.contains(&table.label)).collect()
+    let is_lookup =
+        |table: TableId| keep.contains(&catalog.tables[table].label) || lookups::is_certain(catalog, table);
+    (0..catalog.tables.len()).map(is_lookup).collect()
 }
 
 pub fn schema(catalog: &Catalog, lookups: &[bool]) -> Schema {
@@ -136,6 +185,7 @@ pub fn schema(catalog: &Catalog, lookups: &[bool]) -> Schema {
         parent: link.parent,
         key: catalog.tables[link.parent].names(&link.keys),
         optional: !catalog.free_columns(id).is_empty(),
+        hidden: link.tree.is_some(),
     });
     Schema { tables: tables.collect(), links: links.collect(), attributes: Vec::new() }
 }

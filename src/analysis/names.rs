@@ -42,7 +42,7 @@ pub fn is_table_of(table: &str, thing: &str) -> bool {
 pub fn is_migrations(table: &str) -> bool {
     matches_pattern!(
         table,
-        r"migrations?(_lock|_history)?$|schema_(version|history)$|alembic_version|databasechangelog|_db_version$|ar_internal_metadata|django_content_type"
+        r"migrations?(_lock|_history|_log|_versions?|_table)?$|^_*(ef_?migrations_?history|migration_?history|sequelize_?(meta|data)|phinxlog|schema_?(versions?|info)$|version_?info$|play_evolutions)|schema_(version|history)$|_phinxlog$|alembic_version|databasechangelog|_db_version$|ar_internal_metadata|django_content_type|typeorm_metadata|atlas_schema_revisions"
     )
 }
 
@@ -61,7 +61,62 @@ pub fn is_party(table: &str) -> bool {
 }
 
 pub fn is_count(column: &str) -> bool {
-    matches_pattern!(column, r"count|(^|_)(n|num|cnt|total)(_|$)")
+    matches_pattern!(column, r"count|(^|_)(n|num|cnt|total)(_|$)|^num_?child")
+}
+
+/// What a name such as `label_ids` says that its values are keys of.
+pub fn referent(name: &str) -> Option<&str> {
+    let marked = ["_id", "_ids", "_uuid", "_uuids", "_guid", "_fk", "_pk"]
+        .iter()
+        .find_map(|ending| name.strip_suffix(ending));
+    let is_word = || {
+        matches_pattern!(name, "(pa|val|gr|vo|u|gu|flu|l|ac|m|br|sol|rap|andro|s|p)id$")
+            && !name.ends_with("userid")
+    };
+    let joined = || name.strip_suffix("id").filter(|thing| thing.len() > 2 && !is_word());
+    marked
+        .or_else(|| name.strip_prefix("id_").or(name.strip_prefix("fk_")))
+        .or_else(joined)
+        .filter(|thing| !thing.is_empty())
+}
+
+/// Whether a column names a person by what they did or are, as `author_id` and `created_by` do.
+pub fn is_role(column: &str) -> bool {
+    matches_pattern!(
+        column,
+        r"(ed_by|(^|_)(author|owner|creator|editor|updater|modifier|assignee|assigned_to|reporter|reviewer|approver|sender|recipient|actor|manager|moderator|follower|followee|inviter|buyer|seller|uploader|watcher|whodunnit|user))(_?id|_ids|_user_id)?$"
+    )
+}
+
+/// Whether a column holds an id that another system gave.
+pub fn is_foreign_id(column: &str) -> bool {
+    matches_pattern!(
+        column,
+        r"(^|_)(external|ext|legacy|remote|old|original|source|import|trace|session|request|batch)_"
+    )
+}
+
+pub fn is_users(table: &str) -> bool {
+    matches_pattern!(table, r"^(\w+_)?users?$")
+}
+
+pub fn is_people(table: &str) -> bool {
+    matches_pattern!(
+        table,
+        r"(^|_)(user|account|member|person|people|profile|staff|employee|admin|customer)s?$"
+    )
+}
+
+pub fn is_depth(column: &str) -> bool {
+    matches_pattern!(column, "depth|level|^lvl$")
+}
+
+pub fn is_kind(column: &str) -> bool {
+    matches_pattern!(column, "type|kind|class|discriminator")
+}
+
+pub fn is_default(column: &str) -> bool {
+    matches_pattern!(column, "^(is_)?default(_|$)")
 }
 
 /// The column that the config names; else the one that sounds like a creation time; else the first that does not

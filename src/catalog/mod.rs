@@ -4,12 +4,15 @@
 
 pub mod definitions;
 mod expression;
+mod hidden;
 mod parse;
+pub mod sequence;
 
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 pub use self::expression::{Comparison, Expression, Term};
+pub use self::hidden::{NestedSet, Reference, TreeCode, Unfollowed};
 use crate::config::Mask;
 use crate::model::{LinkId, TableId};
 use crate::sql::qualified;
@@ -26,6 +29,11 @@ pub struct Catalog {
     pub tables: Vec<Table>,
     /// By child, column names and parent.
     pub links: Vec<Link>,
+    /// The keys inside arrays and JSON.
+    pub references: Vec<Reference>,
+    pub unfollowed: Vec<Unfollowed>,
+    /// Those that a copy gets; empty where none is made.
+    pub sequences: Vec<sequence::Sequence>,
     /// The schemas on the search path of the role that read the catalog.
     #[serde(default)]
     pub role_path: Vec<String>,
@@ -40,6 +48,7 @@ pub struct Table {
     pub label: String,
     /// In a schema that was not asked for, and so a lookup.
     pub outside: bool,
+    pub role: Role,
     /// Whether the role that read the catalog may read the rows, and whether row security would hide some.
     pub readable: bool,
     pub hides_rows: bool,
@@ -61,6 +70,19 @@ pub struct Table {
     pub index_bytes: u64,
     #[serde(default)]
     pub placement: Placement,
+}
+
+/// What the user has said about whether a table grows.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Role {
+    #[default]
+    Open,
+    /// It is a lookup, beside those that are listed or found.
+    Kept,
+    /// It is none, unless `--keep` lists it.
+    Growing,
+    /// `--rows` names it, so it is no table of settings.
+    Sized,
 }
 
 /// Where a table's rows are in a Citus cluster.
@@ -166,6 +188,8 @@ pub struct Link {
     pub keys: Vec<ColumnId>,
     /// A polymorphic link holds for the rows whose type column has this value, as text.
     pub when: Option<(ColumnId, String)>,
+    /// A tree without a parent column has no `columns` and no `keys`.
+    pub tree: Option<TreeCode>,
     pub origin: Origin,
 }
 
@@ -233,7 +257,12 @@ impl Catalog {
             return;
         }
         let mut name = format!("{}.{}", child.label, child.names(&link.columns));
-        link.when.iter().for_each(|(_, value)| name += &format!("[{value}]"));
+        if let Some((_, value)) = &link.when {
+            name += &format!("[{value}]");
+        }
+        if let Some(code) = link.tree {
+            name += &format!("{}[tree]", child.columns[code.columns()[0]].name);
+        }
         if self.links.iter().any(same) {
             name += &format!("({})", self.tables[link.parent].label);
         }
@@ -336,7 +365,7 @@ impl Link {
     /// A link that holds for all rows. [`Catalog::add_link`] names it.
     pub fn new(origin: Origin, child: (TableId, Vec<ColumnId>), parent: (TableId, Vec<ColumnId>)) -> Link {
         let ((child, columns), (parent, keys)) = (child, parent);
-        Link { name: String::new(), child, columns, parent, keys, when: None, origin }
+        Link { name: String::new(), child, columns, parent, keys, when: None, tree: None, origin }
     }
 }
 

@@ -34,6 +34,9 @@ pub struct SourceArgs {
     /// The lookup tables, which keep their rows, in place of the detected ones ('' for none)
     #[arg(long, value_name = "T,...", value_delimiter = ',')]
     keep: Option<Vec<String>>,
+    /// Further lookup tables, beside the detected or listed ones
+    #[arg(long, value_name = "T,...", value_delimiter = ',')]
+    also_keep: Vec<String>,
     /// A TOML file with links, masks and targets
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
@@ -99,7 +102,8 @@ pub fn names(list: &[String]) -> Vec<String> {
 
 impl SourceArgs {
     pub fn request(&self) -> Result<Request> {
-        let config = self.config.as_deref().map_or_else(|| Ok(Config::default()), Config::read)?;
+        let mut config = self.config.as_deref().map_or_else(|| Ok(Config::default()), Config::read)?;
+        config.also_keep(names(&self.also_keep));
         Ok(Request {
             schemas: names(&self.schema),
             keep: self.keep.as_deref().map(names),

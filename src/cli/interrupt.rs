@@ -50,6 +50,10 @@ pub async fn advise<T>(context: &Context, outcome: anyhow::Result<T>) -> anyhow:
         std::future::pending::<()>().await;
     }
     match (outcome, context.run.load(Ordering::Relaxed)) {
+        (Err(error), run @ 1..) if crate::error::is_lasting(&error) => Err(anyhow::anyhow!(
+            "{}\nThe run would fail here again. With the same connection options, `aspect drop {run}` clears it.",
+            crate::error::explain(&error)
+        )),
         (Err(error), run @ 1..) => Err(anyhow::anyhow!("{}{}", crate::error::explain(&error), advice(run))),
         (outcome, _) => outcome,
     }

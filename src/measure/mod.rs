@@ -1,6 +1,8 @@
 //! A schema's sizes, features and Q1 to Q4, computed in SQL that only reads.
 
+pub mod audit;
 pub mod columns;
+mod derived;
 pub mod differences;
 pub mod rules;
 mod statements;

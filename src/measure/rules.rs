@@ -1,16 +1,16 @@
 //! How often a copy breaks the rules that were found in its source, computed in SQL.
 
 use anyhow::{Context, Result};
-use futures_util::{StreamExt, TryStreamExt, stream};
+use futures_util::{StreamExt, stream};
 use itertools::Itertools;
 use serde::Serialize;
 
+use super::derived::{self, exact_join, identity};
 use super::{Tables, read_whole};
 use crate::analysis::Analysis;
-use crate::catalog::WireType;
 use crate::connect::Pool;
 use crate::model::{LinkId, Rule, RuleKind};
-use crate::sql::{ident, literal};
+use crate::sql::ident;
 
 #[derive(Debug, Serialize)]
 pub struct RuleComparison {
@@ -19,106 +19,107 @@ pub struct RuleComparison {
     pub broken: [f64; 2],
 }
 
-/// `names` are the copy's tables. Whether a self link has a cycle is not measured.
-pub async fn compare(pool: &Pool, analysis: &Analysis, names: &[String]) -> Result<Vec<RuleComparison>> {
-    let (catalog, tables) = (&analysis.catalog, Tables::on(pool, &analysis.catalog, names).await?);
-    let share = |broken: u32, of: u32| f64::from(broken) / f64::from(of.max(1));
-    let rules = analysis
-        .source
-        .rules
-        .iter()
-        .filter_map(|rule| Some((&rule.name, share(rule.broken, rule.of), statement(tables, rule)?)));
-    let counters = analysis.counters.iter().map(|counter| {
-        let link = &catalog.links[counter.link];
-        let (child, parent) = (&catalog.tables[link.child], &catalog.tables[link.parent]);
-        let columns = link.columns.iter().chain(link.when.iter().map(|when| &when.0)).map(|&column| ident(&child.columns[column].name)).join(", ");
-        let count = ident(&parent.columns[counter.column].name);
-        let sql = format!(
-            "select avg((coalesce(p.{count}, 0) <> coalesce(c.\"aspect children\", 0))::int) from {} p \
-             left join (select {columns}, count(*) as \"aspect children\" from {} t group by {columns}) c on {}",
-            tables.joinable(link.parent, &count),
-            tables.joinable(link.child, ""),
-            joins(tables, counter.link, "c", "p"),
-        );
-        (&counter.name, share(counter.broken, analysis.source.rows[link.parent]), sql)
-    });
-    let measure = |(rule, source, sql): (&String, f64, String)| {
-        let rule = rule.clone();
-        async move {
-            let rows = read_whole(pool, &sql)
-                .await
-                .with_context(|| format!("cannot measure the rule \"{rule}\""))?;
-            anyhow::Ok(RuleComparison { rule, broken: [source, rows[0].get(0).unwrap_or("0").parse()?] })
-        }
-    };
-    stream::iter(rules.chain(counters).map(measure).collect_vec())
-        .buffered(pool.max_size())
-        .try_collect()
-        .await
+/// A statement that gives one number, and that number in the source.
+pub struct Probe {
+    pub name: String,
+    pub in_source: f64,
+    pub sql: String,
 }
 
-fn joins(tables: Tables, link: LinkId, child: &str, parent: &str) -> String {
-    let link = &tables.catalog.links[link];
-    let (own, keys) =
-        (&tables.catalog.tables[link.child].columns, &tables.catalog.tables[link.parent].columns);
-    let equal = link.columns.iter().zip(&link.keys).map(|(&column, &key)| {
-        let cast = if own[column].wire_type == WireType::Text && keys[key].wire_type != WireType::Text {
-            "::text"
-        } else {
-            ""
-        };
-        format!("{child}.{} = {parent}.{}{cast}", ident(&own[column].name), ident(&keys[key].name))
+/// `names` are the copy's tables.
+pub async fn compare(pool: &Pool, analysis: &Analysis, names: &[String]) -> Result<Vec<RuleComparison>> {
+    let tables = Tables::on(pool, &analysis.catalog, names).await?;
+    let shares = run(pool, probes(tables, analysis)).await.into_iter();
+    shares.map_ok(|(rule, broken)| RuleComparison { rule, broken }).collect()
+}
+
+/// The name of each probe, with its number in the source and in the copy.
+pub async fn run(pool: &Pool, probes: Vec<Probe>) -> Vec<Result<(String, [f64; 2])>> {
+    let measure = |Probe { name, in_source, sql }| async move {
+        let rows = read_whole(pool, &sql).await.with_context(|| format!("cannot check \"{name}\""))?;
+        anyhow::Ok((name, [in_source, rows[0].get(0).unwrap_or("0").parse()?]))
+    };
+    stream::iter(probes.into_iter().map(measure).collect_vec()).buffered(pool.max_size()).collect().await
+}
+
+/// For each found rule, the share of rows that break it. Whether a self link has a cycle is not measured.
+pub fn probes(tables: Tables, analysis: &Analysis) -> Vec<Probe> {
+    let probe = |name: &String, broken: u32, of: u32, sql: Option<String>| {
+        Some(Probe { name: name.clone(), in_source: f64::from(broken) / f64::from(of.max(1)), sql: sql? })
+    };
+    let found = analysis.source.rules.iter().filter(|rule| !rule.declared);
+    let rules = found.filter_map(|rule| probe(&rule.name, rule.broken, rule.of, statement(tables, rule)));
+    let counters = analysis.counters.iter().filter_map(|counter| {
+        let link = &analysis.catalog.links[counter.link];
+        let column = link.tree.map_or_else(|| link.columns[0], |code| code.columns()[0]);
+        let count = format!("count(c.{})", ident(&analysis.catalog.tables[link.child].columns[column].name));
+        let sql = derived::total(tables, counter.link, counter.column, &count, None);
+        probe(&counter.name, counter.broken, analysis.source.rows[link.parent], sql)
     });
-    equal
-        .chain(link.when.iter().map(|(column, value)| {
-            format!("{child}.{}::text = {}", ident(&own[*column].name), literal(value))
-        }))
-        .join(" and ")
+    let formulas = analysis.derived.iter();
+    let formulas = formulas
+        .filter_map(|found| probe(&found.name, found.broken, found.of, derived::statement(tables, found)));
+    itertools::chain!(rules, counters, formulas).unique_by(|probe| probe.name.clone()).collect()
 }
 
 fn statement(tables: Tables, rule: &Rule) -> Option<String> {
-    let (links, own) = (&tables.catalog.links, rule.condition.as_deref().unwrap_or(""));
-    let join = |kind: &str, link: LinkId, child: &str, parent: &str| {
-        format!(
-            " {kind} {} {parent} on {}",
-            tables.joinable(links[link].parent, own),
-            joins(tables, link, child, parent)
-        )
-    };
-    let (condition, from) = match (&rule.kind, &rule.condition) {
-        (RuleKind::MayHaveParent { .. }, Some(condition)) => (condition.clone(), String::new()),
+    match (&rule.kind, &rule.condition) {
+        (RuleKind::MayHaveParent { .. }, Some(condition)) => {
+            Some(share(condition, &tables.relation(rule.table), ""))
+        }
+        (&RuleKind::Subtype { link }, Some(is_of_kind)) => {
+            let join = exact_join(tables, link, "c", "p")?;
+            let (base, own) = (tables.catalog.links[link].parent, tables.joinable(rule.table, ""));
+            let key =
+                ident(&tables.catalog.tables[rule.table].columns[tables.catalog.links[link].columns[0]].name);
+            Some(format!(
+                "select avg((({is_of_kind}) <> (c.{key} is not null))::int) from {} p left join {own} c on {join}",
+                tables.joinable(base, is_of_kind),
+            ))
+        }
         (kind, Some(condition)) => {
-            (condition.clone(), join("join", *kind.paths().concat().first()?, "c", "p"))
+            let joins = join(tables, "join", *kind.paths().concat().first()?, ["c", "p"], condition)?;
+            Some(share(condition, &tables.joinable(rule.table, &format!("{condition}{joins}")), &joins))
         }
-        (RuleKind::SameRow { left, right } | RuleKind::Compare { left, right, .. }, None) => {
-            let (last, mut from) = (&links[*right.last().or(left.last())?], String::new());
-            let [a, b] = [("l", left), ("r", right)].map(|(side, path)| {
-                let end = path.iter().enumerate().fold("c".to_owned(), |child, (step, &link)| {
-                    from += &join(
-                        if step == 0 { "join" } else { "left join" },
-                        link,
-                        &child,
-                        &format!("{side}{step}"),
-                    );
-                    format!("{side}{step}")
-                });
-                last.keys
-                    .iter()
-                    .map(|&key| {
-                        format!("{end}.{}", ident(&tables.catalog.tables[last.parent].columns[key].name))
-                    })
-                    .join(", ")
-            });
-            (
-                format!(
-                    "({a}) is {}distinct from ({b})",
-                    if matches!(rule.kind, RuleKind::Compare { .. }) { "not " } else { "" }
-                ),
-                from,
-            )
+        (RuleKind::SameRow { left, right }, None) => {
+            compare_ends(tables, rule, [left, right], "is distinct from")
         }
-        _ => return None,
-    };
-    let rows = if from.is_empty() { tables.relation(rule.table) } else { tables.joinable(rule.table, own) };
-    Some(format!("select avg((({condition}) is true)::int) from {rows} c{from}"))
+        (RuleKind::Compare { left, right, .. }, None) => {
+            compare_ends(tables, rule, [left, right], "is not distinct from")
+        }
+        _ => None,
+    }
+}
+
+fn share(condition: &str, rows: &str, joins: &str) -> String {
+    format!("select avg((({condition}) is true)::int) from {rows} c{joins}")
+}
+
+/// `needs` is SQL that names the further columns which the parent must have.
+fn join(tables: Tables, kind: &str, link: LinkId, [child, parent]: [&str; 2], needs: &str) -> Option<String> {
+    let condition = exact_join(tables, link, child, parent)?;
+    let parents = tables.joinable(tables.catalog.links[link].parent, &format!("{needs}{condition}"));
+    Some(format!(" {kind} {parents} {parent} on {condition}"))
+}
+
+/// The share of rows for which the keys at the ends of two paths compare so.
+fn compare_ends(tables: Tables, rule: &Rule, paths: [&[LinkId]; 2], operator: &str) -> Option<String> {
+    let last = *paths[1].last().or(paths[0].last())?;
+    let columns = &tables.catalog.tables[tables.catalog.links[last].parent].columns;
+    let keys = identity(tables, last).into_iter().map(|key| ident(&columns[key].name)).collect_vec();
+    let of_trees = tables.catalog.links.iter().filter(|link| link.tree.is_some());
+    let needs = of_trees.map(|link| tables.catalog.join_sql(link, "c", "p")).chain(keys.clone()).join(" ");
+    let mut joins = String::new();
+    let mut ends = Vec::new();
+    for (side, path) in ["l", "r"].into_iter().zip(paths) {
+        let mut alias = "c".to_owned();
+        for (step, &link) in path.iter().enumerate() {
+            let parent = format!("{side}{step}");
+            joins +=
+                &join(tables, if step == 0 { "join" } else { "left join" }, link, [&alias, &parent], &needs)?;
+            alias = parent;
+        }
+        ends.push(format!("({})", keys.iter().map(|key| format!("{alias}.{key}")).join(", ")));
+    }
+    Some(share(&ends.join(&format!(" {operator} ")), &tables.joinable(rule.table, &needs), &joins))
 }

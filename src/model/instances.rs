@@ -67,14 +67,13 @@ impl FeatureInstances {
     /// The instances of the built-in features.
     pub fn of(schema: &Schema) -> FeatureInstances {
         let mut out = vec![Vec::new(); schema.tables.len()];
-        for link in (0..schema.links.len()).filter(|&link| schema.grows(link)) {
+        let links = (0..schema.links.len()).filter(|&link| !schema.links[link].hidden);
+        for link in links.clone().filter(|&link| schema.grows(link)) {
             out[schema.links[link].child].push(link);
         }
         let mut finder = Finder { schema, out, left_out: Vec::new() };
         FeatureInstances {
-            fanouts: (0..schema.links.len())
-                .filter(|&link| !schema.tables[schema.links[link].child].lookup)
-                .collect(),
+            fanouts: links.filter(|&link| !schema.tables[schema.links[link].child].lookup).collect(),
             chains: finder.chains(),
             groups: finder.groups(),
             triples: finder.triples(),

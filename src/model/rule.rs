@@ -82,6 +82,10 @@ pub enum RuleKind {
         field: FieldId,
         open: Range<Row>,
     },
+    /// The rule's table extends the link's parent: some kinds of row there have exactly one row here.
+    Subtype {
+        link: LinkId,
+    },
     /// Following a self link never leads back to the row.
     Acyclic {
         link: LinkId,
@@ -150,6 +154,7 @@ impl RuleKind {
             | MayHaveParent { link, .. }
             | Family { link }
             | Frozen { link }
+            | Subtype { link }
             | Settled { field: link, .. }
             | Acyclic { link } => vec![std::slice::from_ref(link)],
         }

@@ -45,6 +45,9 @@ pub struct Link {
     pub key: String,
     /// Whether a row may go from having a parent to having none, and back.
     pub optional: bool,
+    /// Whether no column holds it, as in a tree of paths. No feature counts such a link, and no tool changes it.
+    #[serde(default)]
+    pub(crate) hidden: bool,
 }
 
 /// A plain column whose values are numbered, so that tools can change it as they change a link.

@@ -52,6 +52,51 @@ impl Source {
         self.rules.iter().any(|rule| matches!(rule.kind, RuleKind::Family { link: own } if own == link))
     }
 
+    /// The rows that a copy has exactly once, such as a tree's only root.
+    pub fn single_rows(&self, table: TableId) -> Vec<Row> {
+        let found = self.rules.iter().filter(|rule| rule.table == table && !rule.declared);
+        let classes = found.filter_map(|rule| match &rule.kind {
+            RuleKind::Unique(unique) => Some(&unique.classes),
+            _ => None,
+        });
+        classes
+            .flat_map(|classes| (0..).zip(classes))
+            .filter(|(_, class)| **class != NO_VALUE)
+            .map(|(row, _)| row)
+            .collect()
+    }
+
+    /// The rows that no copy goes without: the single ones, and those that lookups point at.
+    pub fn needed_rows(&self, table: TableId) -> Vec<Row> {
+        let schema = &self.schema;
+        let from_lookups =
+            schema.links_into(table).filter(|&link| schema.tables[schema.links[link].child].lookup);
+        let pointed = from_lookups.flat_map(|link| &self.fields[link]).copied().filter(|&row| row != NULL);
+        pointed.chain(self.single_rows(table)).collect::<BTreeSet<_>>().into_iter().collect()
+    }
+
+    /// The links by which a table extends some kinds of another's rows.
+    pub fn subtypes(&self) -> impl Iterator<Item = LinkId> + '_ {
+        self.rules.iter().filter_map(|rule| match rule.kind {
+            RuleKind::Subtype { link } => Some(link),
+            _ => None,
+        })
+    }
+
+    /// The tables that extend a table, each with the rows that it extends, ascending. No row is in two of them.
+    pub fn kinds(&self, table: TableId) -> Vec<(TableId, Vec<Row>)> {
+        let mut taken = BTreeSet::new();
+        let mut kinds = Vec::new();
+        for link in self.subtypes().filter(|&link| self.schema.links[link].parent == table) {
+            let rows: BTreeSet<Row> = self.fields[link].iter().copied().collect();
+            if taken.is_disjoint(&rows) {
+                taken.extend(&rows);
+                kinds.push((self.schema.links[link].child, rows.into_iter().collect()));
+            }
+        }
+        kinds
+    }
+
     /// The number of rows that have a parent.
     pub fn linked(&self, link: LinkId) -> usize {
         self.fields[link].iter().filter(|&&parent| parent != NULL).count()

@@ -5,6 +5,7 @@ pub mod continued;
 pub mod future;
 pub mod request;
 pub mod selection;
+pub mod sequences;
 mod spelling;
 mod subset;
 pub mod targets;
@@ -80,7 +81,8 @@ impl Plan {
             return Ok(planned);
         }
         let scaler = request.scaler.unwrap_or_default();
-        let (rows, base_counts, future) = sizes_and_counts(&analysed.analysis.source, instances, request)?;
+        let (mut rows, base_counts, future) =
+            sizes_and_counts(&analysed.analysis.source, instances, request)?;
         let growth = rows
             .iter()
             .zip(&analysed.analysis.source.rows)
@@ -88,6 +90,7 @@ impl Plan {
             .collect_vec();
         let strategies = decide(analysed, request, &growth, future)?;
         let source = &analysed.analysis.source;
+        let notes = targets::fit::fit(source, &mut rows, &request.rows);
         let whole = rows.iter().map(|&rows| sizes::whole(rows)).collect_vec();
         sizes::check(source, &whole)?;
         if scaler == Scaler::Rex {
@@ -106,7 +109,8 @@ impl Plan {
         let repeats = is_plain
             && is_additive
             && [Scaler::Auto, Scaler::Rex].contains(&scaler)
-            && sizes::allows_replicas(source);
+            && sizes::allows_replicas(source)
+            && (scaler == Scaler::Rex || !needs_single_rows(source, &whole));
         let factor = request.factor.filter(|_| repeats).unwrap_or(1.0);
         let replicas = (factor as u32).saturating_sub(1);
         let plain = |table: usize| {
@@ -140,6 +144,7 @@ impl Plan {
                 growth,
                 future,
                 scaler,
+                notes,
                 ..Plan::default()
             },
             strategies,
@@ -218,6 +223,14 @@ impl Plan {
     pub fn frame(&self) -> Layout {
         Layout { replicas: self.replicas, future: self.future, ..Layout::default() }
     }
+}
+
+/// Whether a copy does without plain replicas, each of which would have a root of its own. It is then held in memory
+/// whole, so a very large one does not, and its report says so.
+fn needs_single_rows(source: &Source, rows: &[u64]) -> bool {
+    const MOST_ROWS: u64 = 10_000_000;
+    rows.iter().sum::<u64>() <= MOST_ROWS
+        && (0..rows.len()).any(|table| !source.single_rows(table).is_empty())
 }
 
 /// Decides how a scaled copy keeps its constraints, and adds their rules to the source.

@@ -8,7 +8,7 @@ use serde::Serialize;
 use super::starter_config::{self, Personal};
 use crate::analysis::Analysis;
 use crate::analysis::personal::Suggestions;
-use crate::catalog::Origin;
+use crate::catalog::{Origin, Unfollowed};
 use crate::model::{FeatureInstances, RuleKind};
 use crate::text;
 
@@ -21,6 +21,7 @@ pub struct Inspection {
     coappear_groups: Vec<Group>,
     pairwise_triples: Vec<String>,
     left_out: Vec<String>,
+    unfollowed: Vec<Unfollowed>,
     rules: Vec<Rule>,
     personal_columns: Vec<Personal>,
     /// By table, the stored columns that do not look personal.
@@ -75,6 +76,11 @@ impl Inspection {
             parent: catalog.tables[l.parent].label.clone(),
             origin: l.origin,
         });
+        let references = catalog.references.iter().map(|reference| Link {
+            name: reference.name.clone(),
+            parent: catalog.tables[reference.parent].label.clone(),
+            origin: reference.origin,
+        });
         let members = |members: &[Vec<usize>]| {
             members
                 .iter()
@@ -90,6 +96,7 @@ impl Inspection {
             .iter()
             .filter(|rule| !matches!(rule.kind, RuleKind::Frozen { .. }))
             .map(|r| rule(&r.name, r.broken, r.of));
+        let derived = analysis.derived.iter().map(|found| rule(&found.name, found.broken, found.of));
         let counters = analysis
             .counters
             .iter()
@@ -109,7 +116,8 @@ impl Inspection {
         Inspection {
             version: 1,
             tables: tables.collect(),
-            links: links.collect(),
+            links: links.chain(references).collect(),
+            unfollowed: catalog.unfollowed.clone(),
             chains: instances.chains.into_iter().map(|chain| chain.name).collect(),
             coappear_groups: instances
                 .groups
@@ -118,7 +126,7 @@ impl Inspection {
                 .collect(),
             pairwise_triples: instances.triples.into_iter().map(|triple| triple.name).collect(),
             left_out: instances.left_out,
-            rules: rules.chain(counters).collect(),
+            rules: itertools::chain!(rules, counters, derived).unique_by(|rule| rule.name.clone()).collect(),
             personal_columns: personal_columns.collect(),
             other_columns: other_columns.collect(),
         }
@@ -165,6 +173,10 @@ impl fmt::Display for Inspection {
             .map(|g| format!("{}: {}", g.name, g.members.iter().map(|m| m.join(" + ")).format("; ")));
         let sections = [
             ("Links", links.collect_vec()),
+            (
+                "Columns that look like references and are not followed, with the config line that would follow each",
+                self.unfollowed.iter().map(|column| format!("{}: {}", column.name, column.config)).collect(),
+            ),
             ("Chains", self.chains.clone()),
             ("Coappear groups", groups.collect()),
             (

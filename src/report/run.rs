@@ -7,6 +7,7 @@ use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 use crate::analysis::personal::search::Leak;
+use crate::catalog::Unfollowed;
 use crate::coordinator::{Overlap, Schedule, TurnRecord};
 use crate::plan::future::SizeRange;
 use crate::plan::selection::Selected;
@@ -51,6 +52,9 @@ pub struct Report {
     pub gave_way: BTreeMap<String, u64>,
     pub repairs: Vec<Repair>,
     pub notes: Vec<String>,
+    /// The rules and references of the source that the copy does not keep.
+    pub warnings: Vec<String>,
+    pub unfollowed: Vec<Unfollowed>,
     /// What `--where`, `--share` and `--pin` took of the source.
     pub selection: Option<Selected>,
     /// Where the real values of masked columns remain.
@@ -71,6 +75,14 @@ impl Report {
             self.copy.join(", "),
             self.rows.len()
         )
+    }
+
+    /// What may keep an application from working on the copy.
+    pub fn alarms(&self) -> Vec<String> {
+        let unfollowed = self.unfollowed.iter().map(|Unfollowed { name, config }| {
+            format!("Warning: {name} looks like a reference and was copied as it is; to follow it, put into the config: {config}")
+        });
+        self.warnings.iter().map(|warning| format!("Warning: {warning}.")).chain(unfollowed).collect()
     }
 
     /// What kind of copy it is, and how far to trust it.
@@ -156,6 +168,9 @@ impl Report {
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         writeln!(f, "{}\n", text::printable(&self.headline()))?;
+        for alarm in self.alarms() {
+            writeln!(f, "{}\n", text::printable(&alarm))?;
+        }
         if let Some(selected) = &self.selection {
             writeln!(f, "{selected}\n")?;
         }

@@ -21,6 +21,8 @@ pub struct ColumnWriter {
     /// The source's values, where a link reads them.
     pub keys: Values,
     pub method: Method,
+    /// By source row, whether its copies keep its text; empty where none does.
+    pub keeps_text: Vec<bool>,
 }
 
 pub enum Method {
@@ -43,6 +45,7 @@ pub enum Method {
     Text(Texts, Option<NewTexts>),
     Number(NewNumbers),
     Sql,
+    Derived(ColumnId),
 }
 
 impl ColumnWriter {
@@ -59,7 +62,15 @@ impl ColumnWriter {
         let method = Method::new(analysis, strategies, rows, spool, at).with_context(|| {
             format!("cannot make the values of `{}`", analysis.catalog.column_name(table, column))
         })?;
+        let keeps_text = match &method {
+            Method::Text(..) if analysis.catalog.tables[table].is_keyed_on(column) => {
+                analysis.unindexed.get(&at).cloned().unwrap_or_default()
+            }
+            Method::Text(..) => spool.column(table, column)?.iter().map(|text| text == Some(&[])).collect(),
+            _ => Vec::new(),
+        };
         Ok(ColumnWriter {
+            keeps_text,
             keys: if is_read { spool.column(table, column)? } else { Values::default() },
             method,
         })
@@ -137,6 +148,7 @@ impl Method {
             }
             (ColumnStrategy::NewNumbers, ..) => Method::Number(NewNumbers::new(wire_type, &values()?)),
             (ColumnStrategy::Sql(_), ..) => Method::Sql,
+            (ColumnStrategy::Derived, ..) => Method::Derived(column),
         })
     }
 }

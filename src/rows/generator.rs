@@ -6,6 +6,7 @@ use anyhow::Result;
 use itertools::Itertools;
 
 use super::column::{ColumnWriter, Method};
+use super::derived::{DerivedColumns, Outcome};
 use super::layout::{CopyRows, Scaled};
 use super::times::{self, TimeRange};
 use super::{ColumnStrategy, Strategies};
@@ -26,6 +27,7 @@ pub struct RowGenerator {
     pub spool: Arc<Spool>,
     /// By table and column.
     writers: Vec<Vec<ColumnWriter>>,
+    pub(super) derived: DerivedColumns,
 }
 
 /// What a column's method made of a value.
@@ -53,7 +55,10 @@ impl RowGenerator {
                 .collect()
         };
         let writers = (0..analysis.catalog.tables.len()).map(of_table).try_collect()?;
-        Ok(RowGenerator { analysis, strategies, copy, spool, writers })
+        let derived = DerivedColumns::default();
+        let mut generator = RowGenerator { analysis, strategies, copy, spool, writers, derived };
+        generator.prepare_derived()?;
+        Ok(generator)
     }
 
     pub fn rows(&self, table: TableId) -> u64 {
@@ -104,6 +109,7 @@ impl RowGenerator {
             CopyRows::Continued(data) => self.each_continued_row(data, table, &mut visit)?,
         }
         self.copy.check()?;
+        self.check_derived()?;
         self.writers.iter().flatten().try_for_each(ColumnWriter::check)?;
         out.extend_from_slice(wire::TRAILER);
         send(out, rows)
@@ -171,7 +177,9 @@ impl RowGenerator {
         to: &WireType,
         out: &mut Vec<u8>,
     ) -> u32 {
-        let method = &self.writers[at.0][at.1].method;
+        let writer = &self.writers[at.0][at.1];
+        let keeps_text = writer.keeps_text.get(row.template as usize) == Some(&true);
+        let method = if keeps_text { &Method::Copy } else { &writer.method };
         if let Method::Link(providers) = method {
             return self.write_link(at, providers, row, old, to, out);
         }
@@ -236,6 +244,13 @@ impl RowGenerator {
                 let values = &self.analysis.attributes[field - self.analysis.catalog.links.len()].1;
                 let value = self.copy.parent(&self.analysis.source, field, row);
                 wire::put(out, value.map(|value| values[value.template as usize].as_slice()));
+                return Made::Written;
+            }
+            (&Method::Derived(column), _) => {
+                let Outcome::Set(new) = self.derive((table, column), row, old) else {
+                    return Made::Unchanged;
+                };
+                wire::put(out, new.as_deref());
                 return Made::Written;
             }
             (Method::Counter(counter), _) => counter

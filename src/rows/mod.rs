@@ -2,6 +2,7 @@
 
 mod column;
 mod counts;
+mod derived;
 pub mod generator;
 mod keys;
 pub mod layout;

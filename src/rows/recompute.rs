@@ -11,7 +11,7 @@ use crate::spool::wire;
 
 /// A parent that came only because it was needed lacks some of its children.
 pub fn recompute(catalog: &Catalog, derived: &[Counter], scan: &Scan, spool: &Spool) -> Result<()> {
-    for counter in derived {
+    for counter in derived.iter().filter(|counter| catalog.links[counter.link].tree.is_none()) {
         let link = &catalog.links[counter.link];
         let mut children = vec![0; scan[link.parent].rows as usize];
         for parent in links::resolve(catalog, scan, link).into_iter().filter(|&parent| parent != NULL) {

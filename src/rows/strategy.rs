@@ -45,6 +45,8 @@ pub enum ColumnStrategy {
     Renumber(Vec<LinkId>),
     Counter(LinkId),
     Attribute(FieldId),
+    /// What its formulas in the analysis give, and the keys that it holds.
+    Derived,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

@@ -1,197 +1,213 @@
-//! New texts that look like the old ones. Different values or copy indexes never give the same text, even under `lower`,
-//! and nothing needs to be remembered of the texts made so far.
+//! New texts that have the form of the old ones: their alphabet, their fixed parts and their length.
+//!
+//! Except under [`Style::Blend`], different values or copy indexes never give the same text, even under `lower`, and
+//! nothing needs to be remembered of the texts made so far.
 
+mod blend;
+mod form;
+mod rotate;
+
+use std::io::Write;
 use std::ops::Range;
 
 use itertools::Itertools;
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashSet;
 use serde::{Deserialize, Serialize};
 
-use crate::spool::Values;
-use crate::spool::wire;
+use self::blend::Blend;
+use self::form::{Frame, alphabet, examples};
+use self::rotate::Rotation;
+use crate::spool::{Values, wire};
 
-/// All styles leave an e-mail address's domain alone.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Style {
     /// The last number in the text, plus the copy index times this: `AB-000123` becomes `AB-000924`.
     Digits(u64),
-    /// This and the copy index, which no source value ends in: `ann` becomes `ann-2`.
+    /// This and the copy index, which no source value ends in: `ann-7a` becomes `ann-7a-2`.
     Suffix(String),
-    /// Other letters and digits in the last places, in a combination that the source does not use.
-    Rotate,
+    /// Other letters and digits in the last places.
+    Rotate { places: usize, is_narrow: bool },
+    /// Other words of the column, for texts that need not be unique.
+    Blend,
 }
 
-/// The most places that `Rotate` changes.
-const PLACES: usize = 9;
+const SEPARATORS: [&str; 9] = [" ", " #", "-", "_", ".", "x", "--", "__", "xq"];
 
-fn head(text: &str) -> usize {
-    text.rfind('@').unwrap_or(text.len())
-}
-
-fn last_number(text: &str) -> Option<(Range<usize>, u64)> {
-    let end = text[..head(text)].rfind(|letter: char| letter.is_ascii_digit())? + 1;
+fn last_number(frame: Frame, text: &str) -> Option<(Range<usize>, u64)> {
+    let end = text[..frame.inside(text).end].rfind(|letter: char| letter.is_ascii_digit())? + 1;
     let start = end - text[..end].bytes().rev().take_while(u8::is_ascii_digit).take(18).count();
     Some((start..end, text[start..end].parse().ok()?))
 }
 
+fn folded(text: &str) -> i64 {
+    wire::hash(text.to_lowercase().as_bytes())
+}
+
+/// What decides which styles suit a column.
+struct Survey<'a> {
+    values: &'a Values,
+    frame: Frame,
+    /// The most further copies of one value.
+    most: u32,
+    distinct: usize,
+    /// In characters.
+    shortest: usize,
+    longest: usize,
+}
+
 impl Style {
-    /// The styles that give `most` further copies of each value a text of its own, the most natural first. A
-    /// column whose values all have one length keeps it, if it can.
-    pub fn candidates(values: &Values, limit: Option<u32>, most: u32, is_key: bool) -> Vec<Style> {
-        let numbers = values.texts().map(|text| {
-            let (range, number) = last_number(text)?;
-            Some((
-                number,
-                wire::hash(
-                    format!("{}#{number}#{}", &text[..range.start], &text[range.end..])
-                        .to_lowercase()
-                        .as_bytes(),
-                ),
-            ))
-        });
-        let distinct = values
-            .texts()
-            .map(|text| wire::hash(text.to_lowercase().as_bytes()))
-            .collect::<FxHashSet<_>>()
-            .len();
-        let digits = numbers
-            .collect::<Option<Vec<_>>>()
-            .filter(|numbers| numbers.iter().unique_by(|n| n.1).count() == distinct);
-        let stride = digits.and_then(|numbers| Some(numbers.iter().map(|n| n.0).max()? + 1));
-        let digits = stride
-            .filter(|stride| stride.checked_mul(u64::from(most) + 1).is_some_and(|end| end < 10u64.pow(18)));
-
-        let is_free = |separator: &&&str| {
-            let stems = values
-                .texts()
-                .map(|text| (text[..head(text)].trim_end_matches(|c: char| c.is_ascii_digit()), head(text)));
-            stems
-                .filter(|(stem, end)| stem.len() < *end)
-                .all(|(stem, _)| !stem.to_lowercase().ends_with(**separator))
+    /// The styles that suit `most` further copies of each value, those that keep the column's form first.
+    pub fn candidates(
+        values: &Values,
+        limit: Option<u32>,
+        most: u32,
+        is_key: bool,
+    ) -> impl Iterator<Item = Style> {
+        let survey = Survey::of(values, most);
+        let is_prose = !is_key && survey.is_prose();
+        let mut styles = Vec::from_iter(survey.digits());
+        if is_prose {
+            styles.push(Style::Blend);
+        } else {
+            let separators = SEPARATORS.into_iter().filter(|separator| !is_key || survey.is_free(separator));
+            styles.extend(separators.map(|separator| Style::Suffix(separator.into())));
+            let widths = [(2, true), (4, true), (9, true), (9, false)];
+            styles.extend(widths.map(|(places, is_narrow)| Style::Rotate { places, is_narrow }));
+        }
+        let has_one_length = survey.shortest == survey.longest && survey.distinct > 1;
+        let alphabet = alphabet(values, survey.frame);
+        let leaves_alphabet = |style: &Style| match style {
+            Style::Suffix(separator) => {
+                !separator.chars().all(|letter| alphabet.contains(&letter))
+                    || !alphabet.iter().any(char::is_ascii_digit)
+            }
+            Style::Rotate { is_narrow, .. } => !is_narrow,
+            Style::Digits(_) | Style::Blend => false,
         };
-        let has_spaces = values.texts().any(|text| text.contains(' '));
-        let separators = [" ", " #", "-", "_", ".", "x", "--", "__", "xq"];
-        let suffixes = separators[if has_spaces { 0 } else { 2 }..].iter().filter(|s| !is_key || is_free(s));
-        let rotate = Texts::new(Style::Rotate, values).has_room(most).then_some(Style::Rotate);
-        let styles =
-            itertools::chain!(digits.map(Style::Digits), suffixes.map(|&s| Style::Suffix(s.into())), rotate);
-
-        let length =
-            values.texts().map(|text| text.chars().count()).all_equal_value().ok().filter(|_| distinct > 1);
-        let longest = |style: &Style| {
-            let (texts, mut out) =
-                (Texts { style: style.clone(), used: Default::default(), is_hex: false }, Vec::new());
-            let mut length = |text: &str| {
-                out.clear();
-                texts.write(text.as_bytes(), if *style == Style::Rotate { 0 } else { most }, &mut out);
-                String::from_utf8_lossy(&out).chars().count()
-            };
-            values.texts().map(&mut length).max().unwrap_or(0)
-        };
-        let fitting = styles
-            .map(|style| (longest(&style), style))
-            .filter(|(longest, _)| limit.is_none_or(|l| *longest <= l as usize));
-        fitting
-            .sorted_by_key(|(longest, _)| length.is_some_and(|length| length != *longest))
+        let adds_space =
+            |style: &Style| matches!(style, Style::Suffix(s) if s.contains(' ') && !alphabet.contains(&' '));
+        styles
+            .into_iter()
+            .map(|style| (survey.longest_under(&style), style))
+            .filter(|(longest, style)| {
+                limit.is_none_or(|limit| *longest <= limit as usize) && !adds_space(style)
+            })
+            .sorted_by_key(|(longest, style)| {
+                (has_one_length && *longest != survey.longest, leaves_alphabet(style))
+            })
             .map(|(_, style)| style)
-            .collect()
+            .filter(move |style| match *style {
+                Style::Rotate { places, is_narrow } => {
+                    Rotation::new(values, places, is_narrow).has_room(most)
+                }
+                _ => true,
+            })
+    }
+}
+
+impl<'a> Survey<'a> {
+    fn of(values: &'a Values, most: u32) -> Survey<'a> {
+        let lengths = examples(values).map(|text| text.chars().count());
+        let (shortest, longest) = lengths.minmax().into_option().unwrap_or_default();
+        let distinct = examples(values).map(folded).collect::<FxHashSet<_>>().len();
+        Survey { values, frame: Frame::of(values, true), most, distinct, shortest, longest }
+    }
+
+    /// Whether the texts are names or sentences, and no codes that an application may expect to be unique.
+    fn is_prose(&self) -> bool {
+        let texts = examples(self.values);
+        let count = texts.clone().count();
+        let is_name = |text: &str| {
+            let is_capitalised = text.starts_with(char::is_uppercase) && text.contains(char::is_lowercase);
+            text.chars().all(char::is_alphabetic) && (is_capitalised || self.distinct < count)
+        };
+        let is_sentence = |text: &str| text.contains(' ') && text.contains(char::is_alphabetic);
+        2 * texts.filter(|text| is_sentence(text) || is_name(text)).count() > count
+    }
+
+    /// Raising the numbers, if all texts have one and no two differ only in its leading zeros.
+    fn digits(&self) -> Option<Style> {
+        let mut largest = 0;
+        let mut unpadded = FxHashSet::default();
+        for text in examples(self.values) {
+            let (range, number) = last_number(self.frame, text)?;
+            largest = largest.max(number);
+            unpadded.insert(folded(&format!("{}#{number}#{}", &text[..range.start], &text[range.end..])));
+        }
+        let stride = largest + 1;
+        let end = stride.checked_mul(u64::from(self.most) + 1)?;
+        (unpadded.len() == self.distinct && end < 10u64.pow(18)).then_some(Style::Digits(stride))
+    }
+
+    /// Whether no text ends in this separator and a number.
+    fn is_free(&self, separator: &str) -> bool {
+        examples(self.values).all(|text| {
+            let head = &text[..self.frame.inside(text).end];
+            let stem = head.trim_end_matches(|letter: char| letter.is_ascii_digit());
+            stem.len() == head.len() || !stem.to_lowercase().ends_with(separator)
+        })
+    }
+
+    fn longest_under(&self, style: &Style) -> usize {
+        match style {
+            &Style::Digits(stride) => {
+                let texts = Texts { frame: self.frame, maker: Maker::Digits(stride) };
+                examples(self.values)
+                    .map(|text| texts.make(text, self.most).chars().count())
+                    .max()
+                    .unwrap_or(0)
+            }
+            Style::Suffix(separator) => self.longest + separator.len() + (self.most + 1).to_string().len(),
+            Style::Rotate { .. } | Style::Blend => self.longest,
+        }
     }
 }
 
 /// A style, ready for one column.
 pub struct Texts {
-    style: Style,
-    /// For `Rotate`: by what is left of a text without its places, how many combinations there are, and the used ones.
-    used: FxHashMap<i64, (u64, Vec<u64>)>,
-    is_hex: bool,
+    frame: Frame,
+    maker: Maker,
+}
+
+enum Maker {
+    Digits(u64),
+    Suffix(String),
+    Rotation(Rotation),
+    Blend(Blend),
 }
 
 impl Texts {
     pub fn new(style: Style, values: &Values) -> Texts {
-        let is_hex = |text: &str| {
-            text.len() >= 16
-                && text.bytes().all(|b| b == b'-' || b.is_ascii_hexdigit() && !b.is_ascii_uppercase())
+        let maker = match style {
+            Style::Digits(stride) => Maker::Digits(stride),
+            Style::Suffix(separator) => Maker::Suffix(separator),
+            Style::Rotate { places, is_narrow } => Maker::Rotation(Rotation::new(values, places, is_narrow)),
+            Style::Blend => Maker::Blend(Blend::new(values)),
         };
-        let mut texts = Texts {
-            is_hex: style == Style::Rotate && values.texts().all(is_hex),
-            style,
-            used: FxHashMap::default(),
-        };
-        if texts.style == Style::Rotate {
-            for text in values.texts() {
-                let (template, combinations, combination) = texts.split(text);
-                texts.used.entry(template).or_insert((combinations, Vec::new())).1.push(combination);
-            }
-            for (_, used) in texts.used.values_mut() {
-                used.sort_unstable();
-                used.dedup();
-            }
-        }
-        texts
+        Texts { frame: Frame::of(values, true), maker }
     }
 
-    fn has_room(&self, most: u32) -> bool {
-        self.used
-            .values()
-            .all(|(combinations, used)| used.len() as u64 * (u64::from(most) + 1) <= *combinations)
-    }
-
-    /// Each place that may change, last first, with the letters that it may hold.
-    fn places<'a>(&'a self, text: &'a str) -> impl Iterator<Item = (usize, &'static [u8])> + 'a {
-        let places =
-            text[..head(text)].bytes().enumerate().rev().filter(|(_, byte)| byte.is_ascii_alphanumeric());
-        places.take(PLACES).map(|(at, byte)| match byte {
-            _ if self.is_hex => (at, &b"0123456789abcdef"[..]),
-            b'0'..=b'9' => (at, &b"0123456789"[..]),
-            b'a'..=b'z' => (at, &b"abcdefghijklmnopqrstuvwxyz"[..]),
-            _ => (at, &b"ABCDEFGHIJKLMNOPQRSTUVWXYZ"[..]),
-        })
-    }
-
-    fn split(&self, text: &str) -> (i64, u64, u64) {
-        let (mut template, mut combinations, mut combination) = (text.as_bytes().to_vec(), 1, 0);
-        for (at, letters) in self.places(text) {
-            combination +=
-                combinations * letters.iter().position(|&letter| letter == template[at]).unwrap_or(0) as u64;
-            combinations *= letters.len() as u64;
-            template[at] = letters[0];
-        }
-        (wire::hash(String::from_utf8_lossy(&template).to_lowercase().as_bytes()), combinations, combination)
-    }
-
-    /// Appends the text of a value's copy. Ordinal 0 is the value itself.
+    /// Appends the text of a value's copy. Copy index 0 is the value itself.
     pub fn write(&self, value: &[u8], copy_index: u32, out: &mut Vec<u8>) {
-        use std::io::Write;
-        let (start, text) = (out.len(), std::str::from_utf8(value).unwrap_or_default());
-        match (&self.style, last_number(text)) {
+        let text = std::str::from_utf8(value).unwrap_or_default();
+        match &self.maker {
             _ if copy_index == 0 => out.extend_from_slice(value),
-            (Style::Digits(stride), Some((range, number))) => {
-                let (number, width) = (number + stride * u64::from(copy_index), range.len());
-                _ = write!(out, "{}{number:0width$}{}", &text[..range.start], &text[range.end..]);
+            Maker::Blend(blend) => blend.write(text, copy_index, out),
+            Maker::Suffix(separator) => {
+                let (head, tail) = text.split_at(self.frame.inside(text).end);
+                _ = write!(out, "{head}{separator}{}{tail}", copy_index + 1);
             }
-            (Style::Suffix(separator), _) => {
-                _ = write!(out, "{}{separator}{}{}", &text[..head(text)], copy_index + 1, &text[head(text)..])
-            }
-            _ => {
-                out.extend_from_slice(value);
-                let (template, _, combination) = self.split(text);
-                let Some((combinations, used)) = self.used.get(&template) else { return };
-                let turn = u64::from(copy_index - 1) * used.len() as u64
-                    + used.partition_point(|&other| other < combination) as u64;
-                // A prime above any number of combinations scatters the turns over the free ones.
-                let nth = (u128::from(turn) * ((1 << 61) - 1)
-                    % u128::from((combinations - used.len() as u64).max(1))) as u64;
-                let (mut low, mut high) = (0, used.len());
-                while low < high {
-                    let middle = (low + high) / 2;
-                    if used[middle] - middle as u64 <= nth { low = middle + 1 } else { high = middle }
+            Maker::Rotation(rotation) if !text.is_empty() => rotation.write(text, copy_index, out),
+            Maker::Digits(stride) if !text.is_empty() => match last_number(self.frame, text) {
+                Some((range, number)) => {
+                    let number = number + stride * u64::from(copy_index);
+                    let width = range.len();
+                    _ = write!(out, "{}{number:0width$}{}", &text[..range.start], &text[range.end..]);
                 }
-                let mut free = nth + low as u64;
-                for (at, letters) in self.places(text) {
-                    out[start + at] = letters[(free % letters.len() as u64) as usize];
-                    free /= letters.len() as u64;
-                }
-            }
+                None => out.extend_from_slice(value),
+            },
+            // An empty text has no form to keep.
+            _ => _ = write!(out, "-{}", copy_index + 1),
         }
     }
 
@@ -209,22 +225,51 @@ mod tests {
     use super::*;
     use crate::spool::Spool;
 
+    fn column(texts: &[impl AsRef<str>]) -> Values {
+        let spool = Spool::new(1).unwrap();
+        let mut rows = Vec::new();
+        for text in texts {
+            wire::begin_row(&mut rows, 1);
+            wire::put(&mut rows, Some(text.as_ref().as_bytes()));
+        }
+        spool.push(0, &rows).unwrap();
+        spool.column(0, 0).unwrap()
+    }
+
+    /// Two further copies of each text, in the best style.
+    fn copies(texts: &[impl AsRef<str>], is_key: bool) -> Vec<String> {
+        let values = column(texts);
+        let maker = Texts::new(Style::candidates(&values, None, 2, is_key).next().unwrap(), &values);
+        values.texts().flat_map(|text| [maker.make(text, 1), maker.make(text, 2)]).collect()
+    }
+
+    #[test]
+    fn fixed_parts_alphabet_and_length_stay() {
+        let urls = (1..200u32).map(|n| format!("https://{:06x}.example.org", n * 83_777)).collect_vec();
+        for url in copies(&urls, true) {
+            let name = url.strip_prefix("https://").unwrap().strip_suffix(".example.org").unwrap();
+            assert!(name.len() == 6 && u32::from_str_radix(name, 16).is_ok(), "{url}");
+        }
+    }
+
+    #[test]
+    fn surnames_stay_words() {
+        let names = ["Collins", "Peterson", "Okafor", "Nguyen", "Müller", "Hartley", "Collins"];
+        let made = copies(&names, false);
+        assert!(made.iter().all(|name| name.chars().all(char::is_alphabetic)), "{made:?}");
+        assert!(made.iter().filter(|name| !names.contains(&name.as_str())).count() > 7, "{made:?}");
+    }
+
     proptest! {
         #![proptest_config(crate::testing::cases(200))]
         #[test]
         fn every_style_keeps_texts_apart_and_short_enough(
-            texts in prop::collection::vec("[aAbü]{1,3}[-x ]?[0-2]{0,2}(@x1)?", 1..12),
+            texts in prop::collection::vec("[aAbü]{1,3}[-x ]?[0-2]{0,2}(@x1|\\.ab)?", 1..12),
             most in 1..6u32,
         ) {
-            let (spool, mut rows) = (Spool::new(1).unwrap(), Vec::new());
             let texts = texts.iter().unique_by(|text| text.to_lowercase()).collect_vec();
-            for text in &texts {
-                wire::begin_row(&mut rows, 1);
-                wire::put(&mut rows, Some(text.as_bytes()));
-            }
-            spool.push(0, &rows).unwrap();
-            let values = spool.column(0, 0).unwrap();
-            let styles = Style::candidates(&values, Some(12), most, true);
+            let values = column(&texts);
+            let styles = Style::candidates(&values, Some(12), most, true).collect_vec();
             prop_assert!(!styles.is_empty());
             for style in styles {
                 let generator = Texts::new(style.clone(), &values);

@@ -10,7 +10,7 @@ use super::select::{Part, Selecting};
 use super::{Context, Request, masks};
 use crate::analysis::personal::search::Identifiers;
 use crate::analysis::scan::scan;
-use crate::analysis::{Analysed, Counter, analyse, configure, links};
+use crate::analysis::{Analysed, Counter, analyse, configure, links, references};
 use crate::catalog::Catalog;
 use crate::config::Config;
 use crate::connect::Database;
@@ -177,7 +177,10 @@ impl<'a> Opening<'a> {
                     recompute(&catalog, derived, &digests, &spool)?;
                     digests = scan(&catalog, &spool)?;
                 }
-                None => links::find(&mut catalog, &digests, config),
+                None => {
+                    let sizes: Vec<u64> = digests.iter().map(|digest| digest.rows.into()).collect();
+                    references::find(&mut catalog, &digests, &spool, &sizes, config)?;
+                }
             }
             configure::spread_masks(&mut catalog, config)?;
             links::cut_off(&mut catalog, &digests, &empty)?;

@@ -2,6 +2,7 @@
 
 mod balance;
 mod limits;
+mod subtypes;
 
 use itertools::Itertools;
 
@@ -25,6 +26,10 @@ pub fn templates(
     let source = &**order.source;
     let mut copies: Vec<Vec<u32>> = source.rows.iter().map(|&rows| vec![1; rows as usize]).collect();
     for &table in ordering.tables.iter().filter(|&&table| !source.schema.tables[table].lookup) {
+        if let Some(followed) = subtypes::follow_base(order, table, &copies) {
+            copies[table] = followed;
+            continue;
+        }
         let growth = |table| growth(order, table);
         let is_uniform = order.is_uniform();
         let followed = ordering.upward[table]
@@ -44,6 +49,7 @@ pub fn templates(
         if ordering.tenants[table].is_none() {
             house_families(order, table, &mut copies[table], random);
         }
+        subtypes::match_sizes(order, table, &mut copies[table], random);
     }
     let repeat = |copies: &Vec<u32>| {
         (0..).zip(copies).flat_map(|(row, &n)| std::iter::repeat_n(row, n as usize)).collect()
@@ -146,11 +152,11 @@ fn growth(order: &ScaleRequest, table: TableId) -> f64 {
 
 /// Pinned rows and those that a lookup points at stay, and so does every row of a copy that goes on from the source's present.
 fn least_copies(order: &ScaleRequest, table: TableId) -> Vec<u32> {
-    let (source, schema) = (order.source, &order.source.schema);
+    let source = order.source;
     let grows = order.rows[table] >= source.rows[table];
     let mut least = vec![u32::from(grows && order.future.is_some()); source.rows[table] as usize];
-    for link in schema.links_into(table).filter(|&link| schema.tables[schema.links[link].child].lookup) {
-        source.fields[link].iter().filter(|&&row| row != NULL).for_each(|&row| least[row as usize] = 1);
+    for row in source.needed_rows(table) {
+        least[row as usize] = 1;
     }
     for row in source.pinned_in(table) {
         least[row as usize] = 1;

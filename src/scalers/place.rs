@@ -17,7 +17,9 @@ enum Lenience {
     None,
     /// As many as the source has, for its size.
     AsInSource,
-    /// Any that no constraint declares.
+    /// Any one that no constraint declares.
+    One,
+    /// All that no constraint declares.
     Undeclared,
 }
 
@@ -78,6 +80,19 @@ impl<'a> Placer<'a> {
         self.data.source.fields[link][self.data.template(self.ends(link).0, row)] as usize
     }
 
+    /// The same, or in a tree of paths the nearest ancestor that the copy has, so that a page stays within its site.
+    fn kept_parent(&self, link: LinkId, row: Row) -> usize {
+        let source = &self.data.source;
+        let parent = self.source_parent(link, row);
+        if !source.schema.links[link].hidden {
+            return parent;
+        }
+        let above =
+            |&row: &usize| Some(source.fields[link][row]).filter(|&row| row != NULL).map(|row| row as usize);
+        let mut ancestors = std::iter::successors(Some(parent), above);
+        ancestors.find(|&row| !self.data.copies(self.ends(link).1, row).is_empty()).unwrap_or(parent)
+    }
+
     /// Whether a link can only be as the source has it.
     pub fn is_fixed(&self, link: LinkId) -> bool {
         self.guards.is_frozen(link) || self.data.schema().tables[self.ends(link).0].lookup
@@ -91,6 +106,9 @@ impl<'a> Placer<'a> {
             let undeclared = !self.data.source.rules[rule].declared;
             more < 0
                 || undeclared && lenience == Lenience::Undeclared
+                || undeclared
+                    && lenience == Lenience::One
+                    && spent.iter().filter(|spent| spent.1 > 0).count() == 1
                 || undeclared && lenience == Lenience::AsInSource && more <= self.allowance[rule]
         });
         if allowed {
@@ -107,7 +125,7 @@ impl<'a> Placer<'a> {
         let must_wrap = self.is_fixed(link) || self.data.schema().tables[parents].lookup;
         for row in self.unplaced(link) {
             let (copies, copy_index) =
-                (self.data.copies(parents, self.source_parent(link, row)), self.data.copy_index(child, row));
+                (self.data.copies(parents, self.kept_parent(link, row)), self.data.copy_index(child, row));
             let count = (copies.len() as u32).max(1);
             let nth = match if must_wrap { Overflow::Wrap } else { overflow } {
                 Overflow::Wrap => copy_index % count,
@@ -201,7 +219,7 @@ impl<'a> Placer<'a> {
                 || has_nulls && self.put(link, row, NULL, Lenience::None)
                 || self.search(link, row, Lenience::None, 2000)
                 || self.start_over(link, row)
-                || is_optional && self.put(link, row, NULL, Lenience::None)
+                || self.bend_one_rule(link, row)
                 || self.search(link, row, Lenience::Undeclared, u32::MAX)
                 || is_optional && self.put(link, row, NULL, Lenience::Undeclared);
             if !placed {
@@ -219,6 +237,11 @@ impl<'a> Placer<'a> {
             }
         }
         Ok(())
+    }
+
+    /// A link that the source always has matters more to an application than a rule does. The report names the rule.
+    fn bend_one_rule(&mut self, link: LinkId, row: Row) -> bool {
+        self.draw(link, row, Lenience::One) || self.search(link, row, Lenience::One, 2000)
     }
 
     fn draw(&mut self, link: LinkId, row: Row, lenience: Lenience) -> bool {

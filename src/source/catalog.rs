@@ -7,7 +7,7 @@ use tokio_postgres::Client;
 use tokio_postgres::types::Json;
 
 use crate::catalog::{
-    Catalog, Check, Column, Expression, Item, Link, Origin, Placement, Table, Term, Unique, WireType,
+    Catalog, Check, Column, Expression, Item, Link, Origin, Placement, Role, Table, Term, Unique, WireType,
 };
 use crate::connect::settings::role_path;
 use crate::error::unknown;
@@ -98,7 +98,7 @@ pub async fn read(client: &Client, schemas: &[String]) -> Result<Catalog> {
     }
     let tables = raw.iter().map(|raw| table(raw, label(raw), !schemas.contains(&raw.schema))).collect();
     let role_path = role_path(client).await?;
-    let mut catalog = Catalog { schemas: schemas.to_vec(), tables, links: Vec::new(), role_path };
+    let mut catalog = Catalog { schemas: schemas.to_vec(), tables, role_path, ..Catalog::default() };
     for (child, (columns, parent, keys)) in
         raw.iter().enumerate().flat_map(|(at, t)| t.links.iter().map(move |l| (at, l)))
     {
@@ -190,6 +190,7 @@ fn table(raw: &RawTable, label: String, outside: bool) -> Table {
         name: raw.name.clone(),
         label,
         outside,
+        role: Role::Open,
         readable: raw.readable,
         hides_rows: raw.hides_rows,
         has_heirs_elsewhere: !raw.heir_schemas.is_empty(),

@@ -7,4 +7,5 @@ pub mod personal;
 pub mod preflight;
 pub mod read;
 pub mod select;
+pub mod sequences;
 pub mod snapshot;

@@ -56,6 +56,15 @@ pub fn read(wire_type: &WireType, bytes: &[u8], scale: u32) -> Option<i64> {
     i64::try_from(if sign == NEGATIVE { -size } else { size }).ok()
 }
 
+/// A finite value as a float.
+pub fn approximate(wire_type: &WireType, bytes: &[u8]) -> Option<f64> {
+    if is_float(wire_type) {
+        return Some(f64::from_be_bytes(bytes.try_into().ok()?)).filter(|float| float.is_finite());
+    }
+    let scale = if wire_type.is_integer() { 0 } else { scale(wire_type, bytes) };
+    Some(read(wire_type, bytes, scale)? as f64 / 10f64.powi(scale as i32))
+}
+
 /// Writes a number at a scale as a field.
 pub fn put(out: &mut Vec<u8>, wire_type: &WireType, number: i64, scale: u32) {
     if is_float(wire_type) {

@@ -2,6 +2,7 @@
 
 mod abridge;
 pub mod decimal;
+pub mod embedded;
 pub mod leaves;
 pub mod paged;
 mod rewrite;

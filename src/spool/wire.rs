@@ -170,6 +170,24 @@ pub fn digest(column: &Column, value: Option<&[u8]>) -> i64 {
     }
 }
 
+/// The digests of a column's infinities and NaN.
+pub fn endless_digests(column: &Column) -> Vec<i64> {
+    let floats = [f64::NAN, f64::INFINITY, f64::NEG_INFINITY];
+    let values: Vec<Vec<u8>> = match &column.wire_type {
+        wire_type if wire_type.is_time() => return vec![i64::MAX, NO_VALUE + 1],
+        // No digits, and a sign that says which it is.
+        WireType::Numeric => [0xc0, 0xd0, 0xf0].map(|sign| vec![0, 0, 0, 0, sign, 0, 0, 0]).into(),
+        WireType::Opaque(name) if name == "double precision" => {
+            floats.map(|float| float.to_be_bytes().into()).into()
+        }
+        WireType::Opaque(name) if name == "real" => {
+            floats.map(|float| (float as f32).to_be_bytes().into()).into()
+        }
+        _ => Vec::new(),
+    };
+    values.iter().map(|bytes| digest(column, Some(bytes))).collect()
+}
+
 #[inline]
 pub fn hash(bytes: &[u8]) -> i64 {
     (xxhash_rust::xxh3::xxh3_64(bytes) as i64).max(NO_VALUE + 1)

@@ -74,7 +74,10 @@ async fn update(client: &Client, generator: &RowGenerator, id: TableId) -> Resul
         ColumnStrategy::Link(providers) => {
             providers.iter().any(|&(link, _)| generator.copy.has_moved(&generator.analysis.source, link))
         }
-        strategy => matches!(strategy, ColumnStrategy::Counter(_) | ColumnStrategy::Attribute(_)),
+        strategy => matches!(
+            strategy,
+            ColumnStrategy::Counter(_) | ColumnStrategy::Attribute(_) | ColumnStrategy::Derived
+        ),
     };
     let columns = (0..table.columns.len()).filter(is_tweaked).collect_vec();
     let (mut out, mut template) = (wire::HEADER.to_vec(), 0);

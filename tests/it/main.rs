@@ -1,5 +1,6 @@
 //! Runs the `aspect` binary against a real PostgreSQL that the tests start themselves.
 
+mod application;
 mod browser;
 mod compare;
 mod connections;

@@ -2,6 +2,8 @@
 
 mod categories;
 mod paths;
+mod repeats;
+mod structure;
 
 use std::sync::Arc;
 
@@ -9,17 +11,21 @@ use anyhow::{Result, bail};
 use itertools::Itertools;
 use rayon::prelude::*;
 
+pub(super) use self::paths::agree;
+pub use self::repeats::Repeat;
 use super::Analysis;
+use super::derived::{self, Derived, Formula};
 use super::names::is_count;
 use super::scan::Scan;
 use crate::catalog::{ColumnId, WireType};
 use crate::config::Config;
 use crate::error::unknown;
 use crate::guards::count_broken;
-use crate::model::{Dataset, LinkId, NO_VALUE, NULL, Rule, RuleKind, TableId};
+use crate::model::{Dataset, LinkId, NO_VALUE, Rule, RuleKind, TableId};
+use crate::spool::Spool;
 
 /// The share of rows that may break a rule.
-const TOLERANCE: f64 = 0.02;
+pub(super) const TOLERANCE: f64 = 0.02;
 
 /// A column that holds the number of a row's children on a link. A copy's row is as far off the true
 /// number as the row that it is modelled on.
@@ -43,14 +49,6 @@ impl Counter {
     }
 }
 
-/// A column that holds what a column of the row's parent does.
-#[derive(Clone, Debug)]
-pub struct Repeat {
-    pub link: LinkId,
-    pub column: ColumnId,
-    pub parent_column: ColumnId,
-}
-
 struct Finder<'a> {
     analysis: &'a Analysis,
     scan: &'a Scan,
@@ -59,7 +57,49 @@ struct Finder<'a> {
     plain: Vec<Vec<ColumnId>>,
 }
 
-pub fn find(analysis: &mut Analysis, scan: &Scan, config: &Config) -> Result<()> {
+pub fn find(analysis: &mut Analysis, scan: &Scan, spool: &Spool, config: &Config) -> Result<()> {
+    let catalog = &analysis.catalog;
+    let mut plain = plain_columns(analysis);
+    let mut counters = counters(analysis, scan, &plain);
+    for counter in &counters {
+        plain[catalog.links[counter.link].parent].retain(|&column| column != counter.column);
+    }
+    let mut derived = derived::find(analysis, scan, spool, &plain)?;
+    let is_stable = |found: &&Derived| matches!(found.formula, Formula::Repeat { .. }) || !found.is_computed;
+    for found in derived.iter().filter(|found| !is_stable(found)) {
+        plain[found.table].retain(|&column| column != found.column);
+    }
+
+    let finder = Finder { analysis, scan, data: Dataset::of_source(&analysis.source), plain };
+    let schema = &analysis.source.schema;
+    let growing = (0..schema.tables.len()).into_par_iter().filter(|&table| !schema.tables[table].lookup);
+    let mut rules: Vec<Rule> = growing.flat_map_iter(|table| finder.of_table(table)).collect();
+    let self_links = (0..schema.links.len())
+        .filter(|&link| schema.grows(link) && schema.links[link].child == schema.links[link].parent);
+    let mut repeats = finder.guarded_repeats(&derived);
+    repeats.extend(self_links.flat_map(|link| finder.kept_in_tree(link)));
+    rules.extend(repeats.iter().map(|(_, rule)| rule.clone()));
+    drop(finder);
+
+    let names = itertools::chain!(
+        rules.iter().map(|rule| &*rule.name),
+        counters.iter().map(|counter| &*counter.name),
+        derived.iter().map(|found| &*found.name),
+    );
+    check_ignored(analysis, config, &names.collect_vec())?;
+    rules.retain(|rule| !config.ignore.contains(&rule.name));
+    repeats.retain(|(_, rule)| !config.ignore.contains(&rule.name));
+    counters.retain(|counter| !config.ignore.contains(&counter.name));
+    derived.retain(|found| !config.ignore.contains(&found.name));
+    analysis.repeats = repeats.into_iter().map(|(repeat, _)| repeat).collect();
+    analysis.counters = counters;
+    analysis.derived = derived;
+    Arc::make_mut(&mut analysis.source).rules = rules;
+    Ok(())
+}
+
+/// For each table, the columns that are no link, no key of one and no attribute.
+fn plain_columns(analysis: &Analysis) -> Vec<Vec<ColumnId>> {
     let catalog = &analysis.catalog;
     let mut plain = catalog.tables.iter().map(|table| (0..table.columns.len()).collect_vec()).collect_vec();
     for link in &catalog.links {
@@ -69,63 +109,23 @@ pub fn find(analysis: &mut Analysis, scan: &Scan, config: &Config) -> Result<()>
     for (attribute, (column, _)) in analysis.source.schema.attributes.iter().zip(&analysis.attributes) {
         plain[attribute.table].retain(|other| other != column);
     }
-    let mut counters = counters(analysis, scan, &plain);
-    counters
-        .iter()
-        .for_each(|counter| plain[catalog.links[counter.link].parent].retain(|&c| c != counter.column));
+    plain
+}
 
-    let finder = Finder { analysis, scan, data: Dataset::of_source(&analysis.source), plain };
-    let of_table = |table: TableId| {
-        let links = analysis
-            .source
-            .schema
-            .links_from(table)
-            .filter(|&link| analysis.source.linked(link) > 0)
-            .collect_vec();
-        let of_link = |&link: &LinkId| {
-            itertools::chain!(finder.not_older(link), finder.acyclic(link), finder.by_category(link))
-        };
-        links
-            .iter()
-            .flat_map(of_link)
-            .chain(finder.either_or(&links))
-            .chain(finder.along_paths(table, &links))
-            .collect_vec()
-    };
-    let growing = (0..catalog.tables.len())
-        .into_par_iter()
-        .filter(|&table| !analysis.source.schema.tables[table].lookup);
-    let mut rules: Vec<Rule> = growing.flat_map_iter(of_table).collect();
-    let growing_links =
-        (0..catalog.links.len()).into_par_iter().filter(|&link| analysis.source.schema.grows(link));
-    let mut repeats: Vec<(Repeat, Rule)> =
-        growing_links.flat_map_iter(|link| finder.same_values(link)).collect();
-    rules.extend(repeats.iter().map(|(_, rule)| rule.clone()));
-    drop(finder);
-
-    let names = rules
-        .iter()
-        .map(|rule| &*rule.name)
-        .chain(counters.iter().map(|counter| &*counter.name))
-        .collect_vec();
-    let is_column = |name: &str| catalog.column(name.split('[').next().unwrap_or(name)).is_some();
-    // A rule may go unfound because a link is turned off, or because the rows have changed.
-    for name in config.ignore.iter().filter(|name| !names.contains(&name.as_str()) && !is_column(name)) {
+/// Refuses a misspelt column in the config's `ignore`. A rule may go unfound because a link is turned off, or because
+/// the rows have changed, so that is only a warning.
+fn check_ignored(analysis: &Analysis, config: &Config, found: &[&str]) -> Result<()> {
+    let is_column = |name: &str| analysis.catalog.column(name.split('[').next().unwrap_or(name)).is_some();
+    for name in config.ignore.iter().filter(|name| !found.contains(&name.as_str()) && !is_column(name)) {
         let problem = format!(
             "in the config's `ignore`: {}",
-            unknown("found link or rule", name, names.iter().copied())
+            unknown("found link or rule", name, found.iter().copied())
         );
         if !name.contains(' ') {
             bail!(problem);
         }
         tracing::warn!("{problem}");
     }
-    rules.retain(|rule| !config.ignore.contains(&rule.name));
-    counters.retain(|counter| !config.ignore.contains(&counter.name));
-    repeats.retain(|(_, rule)| !config.ignore.contains(&rule.name));
-    analysis.repeats = repeats.into_iter().map(|(repeat, _)| repeat).collect();
-    analysis.counters = counters;
-    Arc::make_mut(&mut analysis.source).rules = rules;
     Ok(())
 }
 
@@ -162,6 +162,21 @@ fn counters(analysis: &Analysis, scan: &Scan, plain: &[Vec<ColumnId>]) -> Vec<Co
 }
 
 impl Finder<'_> {
+    fn of_table(&self, table: TableId) -> Vec<Rule> {
+        let source = &self.analysis.source;
+        let links = source.schema.links_from(table).filter(|&link| source.linked(link) > 0).collect_vec();
+        let of_link =
+            |&link: &LinkId| itertools::chain!(self.not_older(link), self.tree(link), self.by_category(link));
+        let of_links = links.iter().flat_map(of_link);
+        itertools::chain!(
+            of_links,
+            self.either_or(&links),
+            self.along_paths(table, &links),
+            self.subtype(table)
+        )
+        .collect()
+    }
+
     fn name(&self, link: LinkId) -> &str {
         &self.data.schema().links[link].name
     }
@@ -192,21 +207,5 @@ impl Finder<'_> {
         let condition = Some(format!("c.{} < p.{}", time(own.child)?, time(own.parent)?));
         let name = format!("a row is not older than its {}", own.name);
         Some(Rule { condition, ..self.test(name, own.child, RuleKind::NotOlder { link, by_day }, 1)? })
-    }
-
-    fn acyclic(&self, link: LinkId) -> Option<Rule> {
-        let own = Some(&self.data.schema().links[link]).filter(|own| own.child == own.parent)?;
-        let of = self.data.source.depths(link)?.len()
-            - self.data.column(link).iter().filter(|&&p| p == NULL).count();
-        let (name, kind) = (format!("{} has no cycle", own.name), RuleKind::Acyclic { link });
-        Some(Rule {
-            name,
-            declared: false,
-            broken: 0,
-            of: of as u32,
-            table: own.child,
-            kind,
-            condition: None,
-        })
     }
 }

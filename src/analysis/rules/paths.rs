@@ -2,11 +2,11 @@
 
 use itertools::Itertools;
 
-use super::{Finder, Repeat, TOLERANCE};
-use crate::model::{LinkId, NO_VALUE, NULL, Path, Relation, Row, Rule, RuleKind, TableId};
+use super::{Finder, TOLERANCE};
+use crate::model::{LinkId, NULL, Path, Relation, Row, Rule, RuleKind, TableId};
 
 /// Fewer rows than this prove nothing.
-const LEAST: u32 = 10;
+pub(super) const LEAST: u32 = 10;
 /// How many rows are looked at before all are.
 const SAMPLE: usize = 200;
 /// Where rows drawn at random agree this often, agreeing is no rule.
@@ -67,38 +67,8 @@ impl Finder<'_> {
         rules
     }
 
-    /// A column that repeats its namesake in the parent, as a tenant without a table does.
-    pub(super) fn same_values(&self, link: LinkId) -> Vec<(Repeat, Rule)> {
-        let table = self.data.schema().links[link].child;
-        let parent = self.data.schema().links[link].parent;
-        let (own, other) = (&self.analysis.catalog.tables[table], &self.analysis.catalog.tables[parent]);
-        let rule = |&column: &usize| {
-            let namesake =
-                other.column(&own.columns[column].name).filter(|at| self.plain[parent].contains(at))?;
-            let (left, right) = (&self.scan[table].columns[column], &self.scan[parent].columns[namesake]);
-            let path = [link];
-            let values = self
-                .sample(table, &path)
-                .map(|row| (left[row as usize], right[self.data.get(link, row) as usize]));
-            let values = values.filter(|&(a, b)| a != NO_VALUE && b != NO_VALUE).collect_vec();
-            (!own.columns[column].wire_type.is_time() && agree(&values)).then_some(())?;
-            let name =
-                format!("{}.{} is that of its {}", own.label, own.columns[column].name, self.name(link));
-            let kind = RuleKind::SameValue {
-                left: vec![],
-                right: vec![link],
-                left_values: left.clone(),
-                right_values: right.clone(),
-            };
-            let condition = Some(format!("c.{0}::text <> p.{0}::text", self.column(table, column)));
-            let rule = Rule { condition, ..self.test(name, table, kind, LEAST)? };
-            Some((Repeat { link, column, parent_column: namesake }, rule))
-        };
-        self.plain[table].iter().filter_map(rule).collect()
-    }
-
     /// Some rows that have the first link of `path`, from all over the table.
-    fn sample(&self, table: TableId, path: &[LinkId]) -> impl Iterator<Item = Row> {
+    pub(super) fn sample(&self, table: TableId, path: &[LinkId]) -> impl Iterator<Item = Row> {
         let (rows, first) = (u64::from(self.data.rows(table)), path.first().copied());
         // A prime step visits every row once.
         let spread = (0..rows).map(move |at| (at * 2_147_483_647 % rows) as Row);
@@ -112,7 +82,7 @@ impl Finder<'_> {
 }
 
 /// Whether the sides of nearly all pairs are equal, though those of different pairs are not.
-fn agree<T: PartialEq>(pairs: &[(T, T)]) -> bool {
+pub fn agree<T: PartialEq>(pairs: &[(T, T)]) -> bool {
     let equal = pairs.iter().filter(|pair| pair.0 == pair.1).count() as f64;
     let by_chance = pairs.iter().zip(pairs.iter().cycle().skip(1)).filter(|(a, b)| a.0 == b.1).count() as f64;
     equal >= (1.0 - 4.0 * TOLERANCE) * pairs.len() as f64 && by_chance < CHANCE * pairs.len() as f64

@@ -114,6 +114,26 @@ impl<'a> ConstraintPlanner<'a> {
         }
     }
 
+    /// An infinite value or NaN has no new values, so the copies of its row need other parents, or there are none.
+    pub(super) fn guard_endless(&mut self, key: &Key, column: ColumnId) {
+        let endless = wire::endless_digests(&self.table().columns[column]);
+        let values = &self.digest().columns[column];
+        if !values.iter().any(|value| endless.contains(value)) {
+            return;
+        }
+        let class = |row: usize| if endless.contains(&values[row]) { self.class(key, row) } else { NO_VALUE };
+        let classes = (0..values.len()).map(class).collect_vec();
+        for paths in &key.variants {
+            let rule = UniqueRule {
+                paths: paths.clone(),
+                classes: classes.clone(),
+                nulls_clash: key.nulls_clash,
+                ..UniqueRule::default()
+            };
+            self.add_rule(&key.unique.name, RuleKind::Unique(rule));
+        }
+    }
+
     /// One number for a source row's values in the key. Only rows of one class can clash.
     fn class(&self, key: &Key, row: usize) -> i64 {
         let is_covered = key.digest.covered.get(row) != Some(&false);

@@ -1,9 +1,12 @@
 //! Decides what each column of a copy is made from, and which rules keep the declared constraints.
 
 mod conditions;
+mod derived;
 mod key;
 mod later;
 mod origins;
+#[cfg(test)]
+mod tests;
 mod uniques;
 mod variety;
 
@@ -65,6 +68,7 @@ pub fn decide(
         tables.iter().map(|table| vec![ColumnStrategy::Copy; table.columns.len()]).collect();
     origins::assign(analysis, scan, &mut plan)?;
     assign_found(analysis, &mut plan);
+    derived::assign(analysis, &mut plan);
     assign_configured(analysis, config, &mut plan.strategies)?;
     for id in 0..tables.len() {
         let mut planner = ConstraintPlanner { analysis, scan, growth, mode, id, plan: &mut plan };
@@ -78,6 +82,7 @@ pub fn decide(
             ConstraintPlanner { analysis, scan, growth, mode, id, plan: &mut plan }.gain_values(later);
         }
     }
+    derived::assign_pointers(analysis, &mut plan);
     Ok(plan)
 }
 

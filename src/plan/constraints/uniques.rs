@@ -6,6 +6,7 @@ use rustc_hash::FxHashMap;
 use super::key::Key;
 use super::origins::providers;
 use super::{ConstraintPlanner, Mode};
+use crate::analysis::derived::Formula;
 use crate::catalog::{ColumnId, WireType};
 use crate::model::{LinkId, NO_VALUE, NULL, Path};
 use crate::rows::ColumnStrategy;
@@ -113,7 +114,10 @@ impl ConstraintPlanner<'_> {
             Keeping::Renumber(column, links) => {
                 return self.set_strategy(column, ColumnStrategy::Renumber(links));
             }
-            Keeping::NewValues(column) => self.set_strategy(column, ColumnStrategy::Vary(Some(name.clone()))),
+            Keeping::NewValues(column) => {
+                self.set_strategy(column, ColumnStrategy::Vary(Some(name.clone())));
+                self.guard_endless(key, column);
+            }
             Keeping::LaterTimes(moving) => {
                 if let Mode::Later(later) = self.mode {
                     self.guard_times(later, key, &moving);
@@ -132,14 +136,22 @@ impl ConstraintPlanner<'_> {
         match self.strategy(column) {
             ColumnStrategy::Vary(Some(_)) => key.equal_values.contains(&column),
             ColumnStrategy::Sql(_) => true,
+            ColumnStrategy::Derived => self.is_distinct_in_tree(column),
             _ => false,
         }
+    }
+
+    fn is_distinct_in_tree(&self, column: ColumnId) -> bool {
+        let mut formulas =
+            self.analysis.derived.iter().filter(|found| (found.table, found.column) == (self.id, column));
+        formulas.any(|found| matches!(&found.formula, Formula::Tree { part, .. } if part.is_distinct()))
     }
 
     /// Whether a column gets new values and is a key of its own, so that any wider key holds too.
     fn separates_alone(&self, column: ColumnId) -> bool {
         matches!(self.strategy(column), ColumnStrategy::Vary(Some(_)) | ColumnStrategy::Sql(_))
             && self.table().is_key(&[column])
+            || self.is_distinct_in_tree(column)
     }
 
     fn growing_paths<'k>(&self, key: &'k Key) -> Vec<&'k Path> {

@@ -1,6 +1,7 @@
 //! What a copy should measure: sizes, and a target for each feature from a rule, a profile, history or the user.
 
 pub mod file;
+pub mod fit;
 pub mod history;
 pub mod sizes;
 mod user;

@@ -131,7 +131,7 @@ pub fn allows_replicas(source: &Source) -> bool {
     let schema = &source.schema;
     let differs = |path: &Vec<usize>| path.iter().all(|&link| schema.grows(link));
     source.rules.iter().all(|rule| match &rule.kind {
-        RuleKind::Unique(unique) => {
+        RuleKind::Unique(unique) if rule.declared => {
             unique.per_copy || !unique.nulls_clash && unique.paths.iter().any(differs)
         }
         _ => true,

@@ -10,6 +10,7 @@ use crate::run::tweak::{self};
 use crate::run::{Context, Request};
 use crate::source::catalog::is_cluster;
 use crate::source::ddl::{Naming, Provided, SchemaDdl, copy_names};
+use crate::source::sequences;
 
 /// A source whose catalog fits the request, and a target that can take the copy.
 pub struct Checked<'a> {
@@ -39,10 +40,11 @@ pub async fn check<'a>(context: &Context, request: &'a Request) -> Result<Checke
             "the copy would be `{name}`, which is the source and is never written to; choose another name with --into"
         )));
     }
-    configure::listed(&opening.catalog, "--rows", request.rows.keys())?;
+    configure::mark_sized(&mut opening.catalog, request.rows.keys())?;
     masks::check_strict(&opening.catalog, &request.config, &request.empty)?;
     let mut ddl =
         SchemaDdl::read(&opening.snapshot.client, &opening.catalog, elsewhere.then_some(&provided)).await?;
+    opening.catalog.sequences = sequences::read(&opening.snapshot.client, &ddl).await?;
     for table in opening.catalog.tables.iter().filter(|table| table.has_heirs_elsewhere) {
         let label = &table.label;
         ddl.notes.push(format!(

@@ -38,6 +38,8 @@ pub struct Checkpoint {
     pub plan: Plan,
     pub before: Errors,
     pub lookups: Vec<String>,
+    /// What the check of the built copy found.
+    pub warnings: Vec<String>,
     pub selected: Option<Selected>,
     pub has_staged_rows: bool,
     pub leaks: Vec<Leak>,

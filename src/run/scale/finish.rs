@@ -16,7 +16,7 @@ use crate::report::Report;
 use crate::rows::generator::RowGenerator;
 use crate::rows::layout::CopyRows;
 use crate::run::{Context, Request};
-use crate::source::ddl::copy_names;
+use crate::source::ddl::{Naming, copy_names};
 use crate::sql::qualified;
 use crate::target::publish::{Build, swap};
 use crate::target::state::{Run, Stage};
@@ -25,7 +25,7 @@ use crate::tools;
 pub async fn finish(
     context: &Context,
     request: &Request,
-    checkpoint: Checkpoint,
+    mut checkpoint: Checkpoint,
     memory: Option<RunMemory>,
     mut run: Run,
 ) -> Result<Report> {
@@ -42,9 +42,10 @@ pub async fn finish(
         };
         let generator =
             context.compute(|| RowGenerator::new(analysis, checkpoint.strategies.clone(), rows, spool))?;
-        publish(context, request, &checkpoint, generator, &mut run).await?;
+        publish(context, request, &mut checkpoint, generator, &mut run).await?;
     }
-    let Checkpoint { catalog, naming, plan, before, lookups, trust, selected, leaks, .. } = checkpoint;
+    let Checkpoint { catalog, naming, plan, before, lookups, trust, selected, leaks, warnings, .. } =
+        checkpoint;
     let schema = analysis::schema(&catalog, &analysis::listed(&catalog, &lookups));
     // A copy that no tool aimed at any feature has only its sizes to be measured against.
     let has_features = plan.outlook.is_none() || !plan.targets.features.is_empty();
@@ -91,6 +92,8 @@ pub async fn finish(
         notes,
         selection: selected,
         leaks,
+        warnings,
+        unfollowed: catalog.unfollowed,
         ..Report::of(run.get::<Option<_>>("schedule").await?.unwrap_or_default())
     };
     close(context, report, run).await
@@ -113,11 +116,11 @@ pub async fn close(context: &Context, report: Report, mut run: Run) -> Result<Re
 async fn publish(
     context: &Context,
     request: &Request,
-    checkpoint: &Checkpoint,
+    checkpoint: &mut Checkpoint,
     generator: RowGenerator,
     run: &mut Run,
 ) -> Result<()> {
-    let Checkpoint { ddl, naming, distribution, .. } = checkpoint;
+    let Checkpoint { ddl, naming, distribution, .. } = &*checkpoint;
     run.clear("build").await?;
     let (work_schema, progress) = (&run.work_schema(), &context.progress);
     let build = Build {
@@ -130,10 +133,29 @@ async fn publish(
         progress,
     };
     let built = build.build(&context.target, context.jobs).await?;
+    let mut warnings = Vec::new();
+    if request.report {
+        warnings = audit(context, &build.generator.analysis, &naming.building(run.id)).await?;
+    }
     run.begin().await?;
     swap::swap(&mut run.connection, run.id, &request.schemas, naming, ddl, request.replace).await?;
     swap::execute(&mut run.connection, built.last_steps.join(";\n")).await?;
     run.note(&[&ddl.notes[..], &built.notes].concat()).await?;
     staging::forget_mask_sql(request, run).await?;
+    if !warnings.is_empty() {
+        // A later process that only writes the report no longer has the analysis.
+        checkpoint.warnings = warnings;
+        run.set("plan", &*checkpoint).await?;
+    }
     run.commit(Stage::Published).await
+}
+
+/// Checks the copy, while it is in its hidden schemas, for what was found in the source.
+async fn audit(context: &Context, analysis: &analysis::Analysis, hidden: &Naming) -> Result<Vec<String>> {
+    context.progress.begin("checking rules", 1);
+    let catalog = &analysis.catalog;
+    let names =
+        catalog.tables.iter().map(|table| qualified(&hidden.0[&table.schema], &table.name)).collect_vec();
+    let pool = context.target.readers(context.jobs, &catalog.search_path(&hidden.targets())).await?;
+    measure::audit::audit(&pool, analysis, &names).await
 }

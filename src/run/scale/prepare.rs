@@ -9,6 +9,7 @@ use crate::analysis::Analysed;
 use crate::model::Dataset;
 use crate::model::FeatureInstances;
 use crate::plan::Plan;
+use crate::plan::sequences;
 use crate::plan::trust::{self, Trust};
 use crate::report::run::Errors;
 use crate::rows::Strategies;
@@ -44,13 +45,14 @@ fn plan(
 
 /// Does all that can end in a refusal, in memory.
 pub async fn prepare(context: &Context, request: &Request, checked: Checked<'_>) -> Result<Prepared> {
-    let Checked { mut opening, ddl, naming, is_cluster, .. } = checked;
+    let Checked { mut opening, mut ddl, naming, is_cluster, .. } = checked;
     opening.memory_limit = request.memory_limit;
     let (mut analysed, selected) = opening.finish_selection(context, request).await?;
     leaks::check_strict(&analysed.leaks, &request.config)?;
     let (mut plan, mut strategies, estimate) = plan(context, request, &mut analysed)?;
     estimate.check(request.memory_limit, &plan)?;
     let trust = trust(context, request, &analysed, &mut plan)?;
+    sequences::advance(&analysed, &mut ddl)?;
     let Analysed { analysis, spool, scan, leaks, .. } = analysed;
     let choose = || Distribution::choose(&analysis, &scan, &strategies, &request.config);
     let distribution = is_cluster.then(choose).transpose()?;
@@ -98,6 +100,7 @@ pub async fn prepare(context: &Context, request: &Request, checked: Checked<'_>)
         selected,
         has_staged_rows: staging::is_worthwhile(&spool, &data),
         leaks,
+        warnings: Vec::new(),
         pinned: analysis.source.pinned.iter().copied().collect(),
     };
     Ok(Prepared { checkpoint, memory: RunMemory { analysis, spool, data }, estimate })

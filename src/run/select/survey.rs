@@ -7,7 +7,7 @@ use anyhow::Result;
 use itertools::Itertools;
 
 use crate::analysis::scan::scan;
-use crate::analysis::{Counter, analyse, detect_lookups, links};
+use crate::analysis::{Counter, analyse, detect_lookups, references};
 use crate::catalog::{Catalog, Column, ColumnId, WireType};
 use crate::config::{ColumnConfig, Config};
 use crate::model::TableId;
@@ -61,7 +61,7 @@ impl Survey<'_> {
         let mut catalog = self.catalog().clone();
         self.context.compute(|| {
             let mut digests = scan(&catalog, &spool)?;
-            links::find(&mut catalog, &digests, self.config);
+            references::find(&mut catalog, &digests, &spool, sizes, self.config)?;
             for (digest, &rows) in digests.iter_mut().zip(sizes) {
                 digest.rows = u32::try_from(rows).unwrap_or(u32::MAX);
             }

@@ -75,8 +75,12 @@ impl Varying<'_> {
 
     async fn text(&self, values: &Values) -> Result<Found> {
         let limit = self.takers.iter().filter_map(|&taker| self.preflight.column(taker).limit).min();
-        let (old, mut why) =
-            (sample(values), "its values leave no room for so many of their length".to_owned());
+        let mut why = "its values leave no room for so many of their length".to_owned();
+        let mut old = sample(values);
+        // An empty text is mostly left as it is, so it says nothing about a style.
+        if old.iter().any(|text| !text.is_empty()) {
+            old.retain(|text| !text.is_empty());
+        }
         for style in Style::candidates(values, limit, self.most, self.is_key) {
             let texts = Texts::new(style.clone(), values);
             let new =
@@ -186,7 +190,8 @@ impl Varying<'_> {
     async fn constant(&self, aggregate: &str) -> Result<Option<String>> {
         let (column, table) = (self.column(), &self.preflight.analysis.catalog.tables[self.at.0]);
         let sql = format!(
-            "select n::text, pg_typeof(n)::text from (select {aggregate} as n from (select {}::{} as value from {} t) t) t",
+            "select n::text, pg_typeof(n)::text from (select {aggregate} as n from (select {}::{} as value from {} t) t \
+             where value::text not in ('NaN', 'Infinity', '-Infinity')) t",
             ident(&column.name),
             column.base_type,
             masked_rows(table, self.preflight.config)

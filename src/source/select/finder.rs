@@ -129,6 +129,9 @@ pub fn edges(catalog: &Catalog) -> Vec<Edge> {
 }
 
 fn join(catalog: &Catalog, link: &Link) -> String {
+    if link.tree.is_some() {
+        return catalog.join_sql(link, "c", "p");
+    }
     let child = &catalog.tables[link.child];
     let pairs = link.columns.iter().zip(&link.keys).map(|(&column, &key)| {
         let (column, key) = (&child.columns[column], &catalog.tables[link.parent].columns[key]);

@@ -121,7 +121,12 @@ impl Choice<'_> {
     /// A column of the primary key, else a link, else any with a plain hash. Times come last: few queries name one.
     fn key_column(&self, id: TableId) -> Option<ColumnId> {
         let table = &self.catalog.tables[id];
-        let links = self.catalog.links.iter().filter(|link| link.child == id).map(|link| link.columns[0]);
+        let links = self
+            .catalog
+            .links
+            .iter()
+            .filter(|link| link.child == id)
+            .filter_map(|link| link.columns.first().copied());
         let wire_type = |column: ColumnId| &table.columns[column].wire_type;
         let is_plain = |&column: &ColumnId| {
             !matches!(

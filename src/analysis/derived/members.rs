@@ -1,0 +1,108 @@
+//! JSON members that repeat a column of their row, or of the row that it belongs to.
+
+use std::collections::BTreeMap;
+
+use anyhow::Result;
+use itertools::Itertools;
+
+use super::{Derived, Finder, Formula, Route};
+use crate::analysis::names::snake;
+use crate::analysis::rules::agree;
+use crate::analysis::sample::Sample;
+use crate::catalog::{ColumnId, WireType};
+use crate::model::{Row, TableId};
+use crate::spool::embedded::Container;
+use crate::spool::wire;
+
+/// A member needs so many different values, or it may equal a column by chance.
+const LEAST_DISTINCT: usize = 5;
+
+/// A member's values, each with its row.
+type Occurrences = Vec<(usize, String)>;
+
+impl Finder<'_> {
+    pub(super) fn members(&self, table: TableId) -> Result<Vec<Derived>> {
+        let columns = &self.table(table).columns;
+        let mut found = Vec::new();
+        for column in (0..columns.len()).filter(|&column| columns[column].generated.is_none()) {
+            let Some(json) = Container::of(&columns[column]).filter(Container::is_json) else { continue };
+            let sample = Sample::of(self.spool, table)?;
+            let routes = [vec![Route::own(table)], self.routes_from(table)].concat();
+            let originals: BTreeMap<_, _> = occurrences(&json, sample.values(column), |_| true)
+                .into_iter()
+                .filter_map(|(path, values)| Some((path.clone(), self.original(&routes, &path, &values)?)))
+                .collect();
+            if originals.is_empty() {
+                continue;
+            }
+            let documents = self.spool.column(table, column)?;
+            let all = documents.iter().enumerate().filter_map(|(row, value)| Some((row, value?)));
+            for (path, values) in occurrences(&json, all, |path| originals.contains_key(path)) {
+                let (route, original) = originals[&path];
+                let words =
+                    format!("[{}] repeats {}", path.join("."), self.catalog.column_name(route.to, original));
+                let verdicts = self.pairs(route, original, &values).into_iter().map(|(a, b)| a == b);
+                let formula = Formula::Member { path, route: route.clone(), column: original };
+                found.extend(self.judged((table, column), words, formula, verdicts));
+            }
+        }
+        Ok(found)
+    }
+
+    /// The nearest column that a member repeats; of several in one table, its namesake or else the key.
+    fn original<'r>(
+        &self,
+        routes: &'r [Route],
+        path: &[String],
+        values: &Occurrences,
+    ) -> Option<(&'r Route, ColumnId)> {
+        values.iter().map(|value| &value.1).unique().nth(LEAST_DISTINCT - 1)?;
+        let name = snake(path.last()?);
+        routes.iter().find_map(|route| {
+            let table = self.table(route.to);
+            let has_text = |&column: &ColumnId| {
+                let described = &table.columns[column];
+                let is_plain = matches!(described.wire_type, WireType::Text | WireType::Uuid);
+                described.generated.is_none() && (is_plain || described.wire_type.is_integer())
+            };
+            let columns = (0..table.columns.len()).filter(has_text);
+            let strangeness = |&column: &ColumnId| {
+                let own = snake(&table.columns[column].name);
+                (own != name && own != format!("{name}_id"), !table.is_key(&[column]))
+            };
+            let original = columns
+                .sorted_by_key(strangeness)
+                .find(|&column| agree(&self.pairs(route, column, values)))?;
+            Some((route, original))
+        })
+    }
+
+    /// The digest of each value, with that of the column at the route's end.
+    fn pairs(&self, route: &Route, column: ColumnId, values: &Occurrences) -> Vec<(i64, i64)> {
+        let described = &self.table(route.to).columns[column];
+        let pair = |(row, text): &(usize, String)| {
+            let original =
+                self.scan[route.to].columns[column][route.in_source(self.source, *row as Row)? as usize];
+            let digest = match wire::parse(&described.wire_type, text) {
+                Some(bytes) => wire::digest(described, Some(&bytes)),
+                None => wire::hash(text.as_bytes()),
+            };
+            Some((digest, original))
+        };
+        values.iter().filter_map(pair).collect()
+    }
+}
+
+fn occurrences<'a>(
+    json: &Container,
+    documents: impl Iterator<Item = (usize, &'a [u8])>,
+    is_wanted: impl Fn(&[String]) -> bool,
+) -> BTreeMap<Vec<String>, Occurrences> {
+    let mut by_path = BTreeMap::<_, Occurrences>::new();
+    for (row, document) in documents {
+        for inner in json.contents(document).into_iter().filter(|inner| is_wanted(&inner.path)) {
+            by_path.entry(inner.path).or_default().push((row, inner.text));
+        }
+    }
+    by_path
+}

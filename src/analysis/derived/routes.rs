@@ -1,0 +1,62 @@
+//! The ways from a row to the row that it belongs to, also through the tables that extend that one's.
+
+use itertools::Itertools;
+
+use super::Finder;
+use crate::model::{LinkId, NULL, Path, Row, Source, TableId};
+
+/// Leads from a row to at most one row of another table. A polymorphic link has a path for each of its parents that
+/// is that table or extends it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Route {
+    pub from: TableId,
+    pub to: TableId,
+    pub paths: Vec<Path>,
+}
+
+impl Route {
+    /// Leads from each row to itself.
+    pub fn own(table: TableId) -> Route {
+        Route { from: table, to: table, paths: vec![Path::new()] }
+    }
+
+    /// Where it leads from `row`. `parent` follows one link.
+    pub fn follow<R: Copy>(&self, row: R, parent: impl Fn(LinkId, R) -> Option<R>) -> Option<R> {
+        self.paths.iter().find_map(|path| path.iter().try_fold(row, |row, &link| parent(link, row)))
+    }
+
+    pub fn in_source(&self, source: &Source, row: Row) -> Option<Row> {
+        self.follow(row, |link, row| Some(source.fields[link][row as usize]).filter(|&parent| parent != NULL))
+    }
+}
+
+impl Finder<'_> {
+    pub(super) fn routes_from(&self, table: TableId) -> Vec<Route> {
+        let links = &self.catalog.links;
+        let mut routes: Vec<Route> = Vec::new();
+        for first in self.source.schema.links_from(table).filter(|&link| links[link].tree.is_none()) {
+            let is_sibling =
+                |other: LinkId| links[other].when.is_some() && links[other].columns == links[first].columns;
+            let mut path = vec![first];
+            loop {
+                let to = links[path[path.len() - 1]].parent;
+                match routes.iter_mut().find(|route| route.to == to && is_sibling(route.paths[0][0])) {
+                    Some(route) => route.paths.push(path.clone()),
+                    None => routes.push(Route { from: table, to, paths: vec![path.clone()] }),
+                }
+                let Some(base) = self.catalog.base_link(to).filter(|base| !path.contains(base)) else {
+                    break;
+                };
+                path.push(base);
+            }
+        }
+        routes
+    }
+
+    /// Such as `revisions.object_id`.
+    pub(super) fn route_name(&self, route: &Route) -> String {
+        let table = self.table(route.from);
+        let columns = route.paths[0].first().map(|&link| table.names(&self.catalog.links[link].columns));
+        [table.label.clone()].into_iter().chain(columns).join(".")
+    }
+}

@@ -1,0 +1,139 @@
+//! Analyses of small tables that are made in memory.
+
+use itertools::Itertools;
+
+use super::scan::scan;
+use super::{Analysed, analyse, references};
+use crate::catalog::{Catalog, Check, Column, Expression, Item, Link, Origin, Table, Unique, WireType};
+use crate::config::Config;
+use crate::spool::{Spool, wire};
+
+/// Tables with their rows. A column is of texts if its first value is no number, and `""` is NULL.
+#[derive(Default)]
+pub struct Fixture {
+    catalog: Catalog,
+    rows: Vec<Vec<Vec<String>>>,
+}
+
+impl Fixture {
+    /// `row` gives the values of the row with that number, from 1, with commas between.
+    pub fn table(mut self, name: &str, columns: &str, rows: i64, row: impl Fn(i64) -> String) -> Fixture {
+        let rows = (1..=rows).map(|n| row(n).split(',').map(String::from).collect_vec()).collect_vec();
+        let column = |(name, first): (&str, &String)| {
+            let wire_type = if first.parse::<i64>().is_ok() { WireType::Int8 } else { WireType::Text };
+            Column { name: name.into(), wire_type, not_null: true, ..Column::default() }
+        };
+        let columns = columns.split(',').zip(&rows[0]).map(column).collect();
+        self.catalog.tables.push(Table {
+            name: name.into(),
+            label: name.into(),
+            columns,
+            ..Table::default()
+        });
+        self.rows.push(rows);
+        self
+    }
+
+    fn parse(&self, sql: &str) -> Expression {
+        let columns = &self.catalog.tables.last().unwrap().columns;
+        Expression::parse(sql, &columns.iter().map(|column| column.name.as_str()).collect_vec())
+    }
+
+    /// The last table's primary key.
+    pub fn key(mut self, columns: &str) -> Fixture {
+        let item = |name| Item { expression: self.parse(name), plain: true, operator: "=".into() };
+        let items = columns.split(',').map(item).collect();
+        let unique =
+            Unique { name: "key".into(), primary: true, items, predicate: None, nulls_distinct: true };
+        self.catalog.tables.last_mut().unwrap().uniques.push(unique);
+        self
+    }
+
+    pub fn check(mut self, sql: &str) -> Fixture {
+        let check = Check { name: "check".into(), expression: self.parse(sql) };
+        self.catalog.tables.last_mut().unwrap().checks.push(check);
+        self
+    }
+
+    /// A foreign key from `table.column` to another.
+    pub fn link(mut self, column: &str, key: &str) -> Fixture {
+        let [child, parent] = [column, key].map(|name| self.catalog.column(name).unwrap());
+        self.catalog.add_link(Link::new(
+            Origin::Declared,
+            (child.0, vec![child.1]),
+            (parent.0, vec![parent.1]),
+        ));
+        self
+    }
+
+    pub fn analysed(self) -> Analysed {
+        let Fixture { mut catalog, rows } = self;
+        let spool = Spool::new(rows.len()).unwrap();
+        for (table, rows) in rows.iter().enumerate() {
+            let mut tuples = Vec::new();
+            for row in rows {
+                wire::begin_row(&mut tuples, row.len());
+                for (column, text) in catalog.tables[table].columns.iter().zip(row) {
+                    wire::put(
+                        &mut tuples,
+                        wire::parse(&column.wire_type, text).filter(|_| !text.is_empty()).as_deref(),
+                    );
+                }
+            }
+            spool.push(table, &tuples).unwrap();
+        }
+        let config = Config::default();
+        let scan = scan(&catalog, &spool).unwrap();
+        let sizes = rows.iter().map(|rows| rows.len() as u64).collect_vec();
+        references::find(&mut catalog, &scan, &spool, &sizes, &config).unwrap();
+        let analysis = analyse(catalog, &scan, &spool, &config, Some(&[])).unwrap();
+        Analysed { analysis, scan, spool: spool.into(), leaks: Vec::new(), whole: None }
+    }
+
+    fn links(self) -> Vec<String> {
+        let catalog = self.analysed().analysis.catalog;
+        catalog
+            .links
+            .iter()
+            .map(|link| format!("{} {}", link.name, catalog.tables[link.parent].label))
+            .collect()
+    }
+}
+
+fn numbered(fixture: Fixture, name: &str, rows: i64, step: i64) -> Fixture {
+    fixture.table(name, "id", rows, |n| (n * step).to_string()).key("id")
+}
+
+#[test]
+fn a_reference_needs_more_than_small_numbers_that_happen_to_be_keys() {
+    let parents = [("users", 50, 1), ("shops", 60, 1), ("vans", 40, 7)];
+    let fixture = parents
+        .into_iter()
+        .fold(Fixture::default(), |all, (name, rows, step)| numbered(all, name, rows, step));
+    let row = |n| format!("{n},{},{},{},{}", 1 + n % 30, 7 * (1 + n % 40), 1 + n % 5, 1 + n % 20);
+    let links =
+        fixture.table("trips", "id,created_by,carrier_id,status_id,shops", 100, row).key("id").links();
+    assert_eq!(links, ["trips.carrier_id vans", "trips.created_by users"]);
+}
+
+#[test]
+fn paths_are_a_tree_only_where_their_parents_are_there() {
+    let path = |n: i64| if n <= 4 { format!("{n},d{n}") } else { format!("{n},d{}/f{n}", 1 + n % 4) };
+    assert_eq!(Fixture::default().table("t", "id,path", 40, path).key("id").links(), ["t.path[tree] t"]);
+    let files = Fixture::default().table("t", "id,path", 40, |n| format!("{n},d{}/f{n}", n % 4)).key("id");
+    assert!(files.links().is_empty());
+}
+
+#[test]
+fn a_sum_is_found_and_a_column_that_is_only_near_it_is_not() {
+    let price = |line: i64| line * line % 23;
+    let order =
+        |n| format!("{n},{0},{1}", price(2 * n - 1) + price(2 * n), price(2 * n - 1) + price(2 * n) + n % 2);
+    let orders = Fixture::default().table("orders", "id,total,guess", 40, order).key("id");
+    let lines = orders.table("lines", "owner,price", 80, |n| format!("{},{}", (n + 1) / 2, price(n)));
+    let derived = lines.link("lines.owner", "orders.id").analysed().analysis.derived;
+    assert_eq!(
+        derived.iter().map(|found| &found.name).collect_vec(),
+        ["orders.total sums price over lines.owner"]
+    );
+}

@@ -1,0 +1,176 @@
+//! What applications rely on and no constraint declares.
+
+use proptest::prelude::*;
+use proptest::test_runner::{Config, RngSeed};
+
+use crate::support::{Db, assert_has};
+
+/// One block of `application.sql`, in the schema `app`.
+struct Convention {
+    db: Db,
+    claims: Vec<&'static str>,
+}
+
+impl Convention {
+    fn new(name: &str) -> Convention {
+        let blocks = include_str!("application.sql");
+        let block = blocks.split_once(&format!("\n-- {name}\n")).unwrap().1.split("\n\n").next().unwrap();
+        let db = Db::new(&format!(
+            "create extension ltree; create schema app; set search_path = app, public;\n{block}"
+        ));
+        let claims = block.lines().filter_map(|line| line.strip_prefix("-- holds: ")).collect();
+        let convention = Convention { db, claims };
+        convention.holds_in("app");
+        convention
+    }
+
+    fn holds_in(&self, schema: &str) {
+        for claim in &self.claims {
+            assert_eq!(self.db.one(&format!("set search_path = {schema}, public; {claim}")), "t", "{claim}");
+        }
+    }
+
+    fn survives(&self, options: &str) {
+        println!("{options}");
+        let report = self.db.json(&format!("scale --schema app --into copy --replace {options}"));
+        self.holds_in("copy");
+        assert_eq!(report["warnings"], serde_json::json!([]));
+    }
+
+    fn survives_every_mode(&self) {
+        for options in ["--factor 2.5 --iterations 1 --no-finish", "--factor 0.4 --tools none", "--until +1y"]
+        {
+            self.survives(options);
+        }
+    }
+}
+
+#[test]
+fn references_without_a_key_are_followed() {
+    Convention::new("references").survives_every_mode();
+}
+
+#[test]
+fn trees_keep_their_paths_and_nested_sets() {
+    Convention::new("trees").survives_every_mode();
+}
+
+#[test]
+fn totals_and_repeated_columns_hold() {
+    Convention::new("totals").survives_every_mode();
+}
+
+#[test]
+fn inherited_tables_keep_their_rows_and_their_own_revisions() {
+    Convention::new("inheritance").survives_every_mode();
+}
+
+proptest! {
+    #![proptest_config(Config { cases: 6, max_shrink_iters: 0, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
+
+    #[test]
+    fn conventions_hold_at_any_size_and_seed(
+        name in prop::sample::select(vec!["references", "trees", "totals", "inheritance"]),
+        factor in prop::sample::select(vec![0.3, 0.7, 1.3, 3.0, 3.6]),
+        scaler in prop::sample::select(vec!["auto", "dscaler", "rand"]),
+        seed in 0..100,
+    ) {
+        Convention::new(name).survives(&format!("--factor {factor} --scaler {scaler} --seed {seed} --tools none"));
+    }
+}
+
+#[test]
+fn a_doubtful_reference_is_named_with_the_line_that_follows_it() {
+    let db = Db::new(
+        "create table shops (id int primary key); insert into shops select generate_series(1, 90);
+         create table vans (id int primary key); insert into vans select generate_series(1, 100);
+         create table trips (id int primary key, origin_id int, doc jsonb);
+         insert into trips select n, 1 + n * 7 % 90, jsonb_build_object('via', array[1 + n % 90]) from generate_series(1, 200) n",
+    );
+    let report = db.aspect("scale --into small --factor 0.3 --tools none");
+    assert_has(&report, "trips.origin_id looks like a reference");
+    let line = report.split_once("into the config: ").unwrap().1.lines().next().unwrap();
+    let member = r#", { table = "trips", columns = ["doc"], member = ["via"], parent = "vans" }]"#;
+    db.file("c.toml", format!("{}{member}", line.strip_suffix(']').unwrap()));
+    let report = db.json("scale --into small --replace --factor 0.3 --tools none --config c.toml");
+    assert_eq!(report["unfollowed"], serde_json::json!([]));
+    let followed = "select bool_and(origin_id in (table small.shops) and (doc #>> '{via,0}')::int in (table small.vans)) from small.trips";
+    assert_eq!(db.one(followed), "t");
+}
+
+#[test]
+fn a_total_that_cannot_be_computed_is_reported() {
+    let db = Db::new(
+        "create table orders (id int primary key, total int check (total < 1000));
+         create table lines (id serial primary key, order_id int not null references orders, price int);
+         insert into orders select generate_series(1, 60);
+         insert into lines (order_id, price) select id, id + k from orders, generate_series(1, 1 + id % 3) k;
+         update orders o set total = (select sum(price) from lines where order_id = o.id)",
+    );
+    let report = db.aspect("scale --into big --rows lines=300 --tools none");
+    assert_has(&report, "Warning: the rule \"orders.total sums price over lines.order_id\" is broken");
+}
+
+#[test]
+fn tables_that_configure_an_application_keep_their_rows() {
+    let db = Db::new(
+        r#"create table "SequelizeMeta" (name text primary key); insert into "SequelizeMeta" select n || '.js' from generate_series(1, 9) n;
+           create table things (id serial primary key); insert into things select generate_series(1, 60);
+           create table markets (id serial primary key); insert into markets select generate_series(1, 60);
+           create table site (id int primary key, home int references things); insert into site values (1, 1)"#,
+    );
+    let lookups = |options: &str| {
+        db.json(&format!("scale --into big --replace --tools none {options}"))["lookups"].to_string()
+    };
+    assert_eq!(lookups("--factor 2 --also-keep markets"), r#"["SequelizeMeta","markets","site"]"#);
+    assert_eq!(lookups("--factor 2 --keep markets"), r#"["SequelizeMeta","markets"]"#);
+    assert_eq!(lookups("--rows site=2"), r#"["SequelizeMeta"]"#);
+}
+
+#[test]
+fn the_next_insert_finds_a_free_key_however_its_sequence_is_reached() {
+    let db = Db::new(
+        "create schema app; set search_path = app;
+         create sequence everything; create sequence owner_seq increment 50; create sequence numbers start 500;
+         create table owner (id bigint primary key); insert into owner select generate_series(1, 90); select setval('owner_seq', 101);
+         create table pets (id int primary key, number text unique default 'P-' || nextval('numbers'));
+         insert into pets select nextval('everything') from generate_series(1, 70)",
+    );
+    db.aspect("scale --schema app --into big --factor 3 --no-report");
+    let ahead = "select nextval('big.owner_seq') - 49 > (select max(id) from big.owner), nextval('big.everything') > max(id),
+                        nextval('big.numbers') > max(substr(number, 3)::int) from big.pets";
+    assert_eq!(db.one(ahead), "t|t|t");
+
+    let (role, reader) = db.role("reader");
+    db.run(&format!(
+        "grant usage on schema app to {role}; grant select on all tables in schema app to {role}; grant create on database {} to {role}",
+        db.name()
+    ));
+    let target = Db::new("");
+    let report = reader.aspect(&format!("scale --schema app --to-db {} --factor 2", target.url));
+    assert_has(&report, &format!("GRANT SELECT ON ALL SEQUENCES IN SCHEMA app TO {role}"));
+    target.run("insert into app.pets values (-1)");
+}
+
+#[test]
+fn values_that_have_no_new_ones_stay_as_they_are() {
+    let db = Db::new(
+        "create table t (id int primary key, token text not null, until date unique, amount numeric unique);
+         create unique index on t (token) where token <> '';
+         insert into t select n, case when n % 10 = 0 then md5(n::text) else '' end, '2020-01-01'::date + n, n + 0.5 from generate_series(1, 100) n;
+         insert into t values (101, '', 'infinity', 0.25), (102, '', '2019-01-01', 'NaN')",
+    );
+    db.aspect("scale --into big --factor 2.5 --no-report");
+    let counts = "select count(*), count(*) filter (where until = 'infinity'), bool_and(token ~ '^([0-9a-f]{32})?$') from big.t";
+    assert_eq!(db.one(counts), "255|1|t");
+}
+
+#[test]
+fn a_derived_size_is_lowered_to_what_fits() {
+    let db = Db::new(
+        "create table users (id int primary key); insert into users select generate_series(1, 100);
+         create table follows (a int references users, b int references users, primary key (a, b), check (a <> b));
+         insert into follows select n, 1 + (n + 7 * k) % 100 from generate_series(1, 100) n, generate_series(1, 6) k",
+    );
+    assert_has(&db.aspect("scale --into tiny --factor 0.02"), "`follows` has 2 rows in place of 12");
+}

@@ -1,0 +1,90 @@
+-- Conventions of applications. Each block makes a schema, and its `holds:` lines are true of it and of every copy.
+-- references
+-- holds: select bool_and(author_id in (select id from users) and created_by in (select id from users)) from notes
+-- holds: select bool_and(label in (select id from labels)) from notes, unnest(label_ids) label
+-- holds: select bool_and(cardinality(label_ids) = (select count(distinct label) from unnest(label_ids) label)) from notes
+-- holds: select bool_and((draft ->> 'pk')::int = id and (draft #>> '{meta,writer}')::int = author_id) from notes
+-- holds: select bool_and((draft ->> 'label_id')::int in (select id from labels) and draft ->> 'size' = '1.50') from notes
+-- holds: select bool_and(v.created_at = n.created_at) from versions v join notes n on n.id = v.item_id
+create table users (id int primary key, created_at timestamp not null);
+insert into users select n, '2022-01-01'::timestamp + n * interval '1 day' from generate_series(1, 60) n;
+create table labels (id int primary key, since date); insert into labels select 5 * n, '2022-01-01' from generate_series(1, 70) n;
+create table notes (id int primary key, author_id int not null, created_by int not null, label_ids int[], draft jsonb, created_at timestamp not null);
+insert into notes select n, 1 + n * n % 50, 1 + n * 7 % 40, array[5 * (1 + n % 30), 5 * (31 + n % 40)],
+    jsonb_build_object('pk', n, 'meta', jsonb_build_object('writer', 1 + n * n % 50), 'label_id', 5 * (1 + n * 3 % 70), 'size', 1.50),
+    '2023-01-01'::timestamp + n * interval '100 hours' from generate_series(1, 150) n;
+create table versions (id serial primary key, item_type text not null, item_id bigint not null, created_at timestamp not null);
+insert into versions (item_type, item_id, created_at) select 'Note', id, created_at from notes;
+delete from notes where id % 8 = 0;
+
+-- trees
+-- holds: select bool_and(length(path) = 3 * depth and (depth = 1 or left(path, -3) in (select path from pages))) from pages
+-- holds: select bool_and(numchild = (select count(*) from pages c where left(c.path, -3) = p.path)) from pages p
+-- holds: select bool_and(c.url = p.url || c.slug || '/') from pages c join pages p on p.path = left(c.path, -3)
+-- holds: select count(*) = count(distinct url) and count(*) filter (where depth = 1) = 1 from pages
+-- holds: select bool_and(exists (select from folders p where concat_ws('/', p.ancestry, p.id) = c.ancestry)) from folders c where ancestry is not null
+-- holds: select bool_and(subpath(path, 0, -1) in (select path from topics)) from topics where nlevel(path) > 1
+-- holds: select count(distinct n) = max(n) and max(n) = count(*) from menu, unnest(array[lft, rgt]) n
+-- holds: select not exists (select from menu a, menu b where a.lft < b.lft and b.lft < a.rgt and a.rgt < b.rgt)
+-- holds: select bool_and(c.ids = p.ids || c.id and c.lft > p.lft and c.rgt < p.rgt and c.tree_id = p.tree_id) from staff c join staff p on p.id = c.boss
+-- holds: select count(*) = count(distinct tree_id) and bool_and(lft = 1) from staff where boss is null
+create temporary table node as
+with recursive node (id, parent, ids) as (
+    select n, null::int, array[n] from generate_series(1, 3) n
+    union all
+    select n, id, ids || n from node, generate_series(4, 60) n where (n - 1) / 3 = id
+), sized as (
+    select *, cardinality(ids) as depth, row_number() over (order by ids) as place,
+           (select count(*) from node below where node.id = any (below.ids)) as size,
+           '2023-01-01'::timestamp + id * interval '10 days' as created_at
+    from node
+)
+select *, 2 * place - depth as lft, 2 * place - depth + 2 * size - 1 as rgt from sized;
+create table pages (id int primary key, path varchar(60) not null unique, depth int not null, numchild int not null, slug text not null, url text not null, created_at timestamp);
+insert into pages values (100, '001', 1, 3, 'root', '/', '2022-01-01');
+insert into pages select id, '001' || (select string_agg(lpad((1 + n % 3)::text, 3, '0'), '') from unnest(ids) n), depth + 1,
+    (select count(*) from node c where c.parent = node.id), 'p' || id % 3, '/' || (select string_agg('p' || n % 3 || '/', '') from unnest(ids) n), created_at from node;
+create table folders (id int primary key, ancestry text, created_at timestamp);
+insert into folders select id, nullif(array_to_string(ids[:depth - 1], '/'), ''), created_at from node;
+create table topics (id int primary key, path ltree not null unique, created_at timestamp);
+insert into topics select id, (select string_agg(chr(97 + n % 3), '.') from unnest(ids) n)::ltree, created_at from node;
+create table menu (id int primary key, lft int not null unique, rgt int not null check (lft < rgt), created_at timestamp);
+insert into menu select id, lft, rgt, created_at from node;
+create table staff (id int primary key, boss int references staff, ids int[] not null, tree_id int not null, lft int not null, rgt int not null, created_at timestamp);
+insert into staff select c.id, c.parent, c.ids, r.id, c.lft - r.lft + 1, c.rgt - r.lft + 1, c.created_at from node c join node r on r.id = c.ids[1];
+drop table node;
+
+-- totals
+-- holds: select bool_and(total = shipping + (select coalesce(sum(amount), 0) from lines where order_id = o.id)) from orders o
+-- holds: select bool_and(weight = (select coalesce(sum(quantity * grams), 0) from lines where order_id = o.id)) from orders o
+-- holds: select bool_and(last_line_at is not distinct from (select max(created_at) from lines where order_id = o.id)) from orders o
+-- holds: select bool_and(l.title = p.name and l.price = p.price and l.amount = l.price * l.quantity) from lines l join products p on p.id = l.product_id
+-- holds: select count(*) = count(product_id) from lines
+create table products (id int primary key, name text not null unique, price numeric(8, 2) not null check (price >= 0), since date);
+insert into products select n, 'Product ' || n, 1 + n * 37 % 101 + n / 100.0, '2022-01-01' from generate_series(1, 60) n;
+create table orders (id int primary key, created_at timestamp not null, shipping numeric(8, 2) not null, total numeric(10, 2), weight int, last_line_at timestamp);
+insert into orders select n, '2023-01-01'::timestamp + n * interval '7 days', n % 4 * 2.5 from generate_series(1, 80) n;
+create table lines (id serial primary key, order_id int not null references orders, product_id int references products, created_at timestamp not null,
+                    title text not null, price numeric(8, 2) not null check (price >= 0), quantity int not null, grams int not null, amount numeric(10, 2));
+insert into lines (order_id, product_id, created_at, title, price, quantity, grams, amount)
+select o.id, p.id, o.created_at + k * interval '1 hour', p.name, p.price, 1 + (o.id + k) % 3, 10 + o.id * k % 47, p.price * (1 + (o.id + k) % 3)
+from orders o cross join generate_series(1, 1 + o.id % 4) k join products p on p.id = 1 + (o.id * o.id + 17 * k) % 60;
+update orders o set (total, weight, last_line_at) = (select shipping + sum(amount), sum(quantity * grams), max(created_at) from lines where order_id = o.id);
+
+-- inheritance
+-- holds: select bool_and((content_type_id = 2) = (id in (table blog_post)) and (content_type_id = 3) = (id in (table blog_event))) from core_page
+-- holds: select bool_and(r.object_id = p.id::text) from core_page p join core_revision r on r.id = p.latest_id
+-- holds: select bool_and((latest_id is null) = (id::text not in (select object_id from core_revision))) from core_page
+-- holds: select count(*) = 1 from core_site
+create table django_content_type (id int primary key, app_label text, model text);
+insert into django_content_type values (1, 'core', 'page'), (2, 'blog', 'post'), (3, 'blog', 'event');
+create table core_page (id int primary key, content_type_id int not null references django_content_type, latest_id int, created_at timestamp);
+insert into core_page select n, case when n % 3 = 0 then 3 else 2 end, null, '2023-01-01'::timestamp + n * interval '7 days' from generate_series(1, 83) n;
+create table blog_post (page_ptr_id int primary key references core_page); insert into blog_post select id from core_page where content_type_id = 2;
+create table blog_event (page_ptr_id int primary key references core_page); insert into blog_event select id from core_page where content_type_id = 3;
+create table core_revision (id serial primary key, content_type_id int not null references django_content_type, object_id text not null, created_at timestamp);
+insert into core_revision (content_type_id, object_id, created_at)
+select content_type_id, id, created_at + k * interval '1 hour' from core_page, generate_series(1, 1 + id % 4) k order by 3;
+update core_page p set latest_id = (select max(id) from core_revision where object_id = p.id::text);
+alter table core_page add foreign key (latest_id) references core_revision;
+create table core_site (id int primary key, root_id int not null references core_page); insert into core_site values (1, 1);
