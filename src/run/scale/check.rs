@@ -28,7 +28,6 @@ pub async fn check<'a>(context: &Context, request: &'a Request) -> Result<Checke
     let target = context.target.connect().await?;
     let target_database = Identity::of(&target).await?;
     let is_cluster = is_cluster(&target).await?;
-    let provided = Provided::read(&target, &copy).await?;
     drop(target);
     let mut opening =
         Opening::new(&context.source, &request.schemas, &request.config, request.lookups(), &request.empty)
@@ -42,8 +41,11 @@ pub async fn check<'a>(context: &Context, request: &'a Request) -> Result<Checke
     }
     configure::mark_sized(&mut opening.catalog, request.rows.keys())?;
     masks::check_strict(&opening.catalog, &request.config, &request.empty)?;
-    let mut ddl =
-        SchemaDdl::read(&opening.snapshot.client, &opening.catalog, elsewhere.then_some(&provided)).await?;
+    let provided = match elsewhere {
+        true => Some(Provided::read(&context.target.connect().await?, &copy).await?),
+        false => None,
+    };
+    let mut ddl = SchemaDdl::read(&opening.snapshot.client, &opening.catalog, provided.as_ref()).await?;
     opening.catalog.sequences = sequences::read(&opening.snapshot.client, &ddl).await?;
     for table in opening.catalog.tables.iter().filter(|table| table.has_heirs_elsewhere) {
         let label = &table.label;
