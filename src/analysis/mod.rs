@@ -1,5 +1,6 @@
 //! What the source's rows say that its catalog does not. Nothing here talks to PostgreSQL.
 
+pub mod accounts;
 mod attributes;
 pub mod configure;
 pub mod derived;

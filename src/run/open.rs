@@ -10,7 +10,7 @@ use super::select::{Part, Selecting};
 use super::{Context, Request, masks};
 use crate::analysis::personal::search::Identifiers;
 use crate::analysis::scan::scan;
-use crate::analysis::{Analysed, Counter, analyse, configure, links, references};
+use crate::analysis::{Analysed, Counter, accounts, analyse, configure, links, references};
 use crate::catalog::Catalog;
 use crate::config::Config;
 use crate::connect::Database;
@@ -56,7 +56,9 @@ impl<'a> Opening<'a> {
         empty: &[String],
     ) -> Result<Opening<'a>> {
         let snapshot = Snapshot::take(database, schemas, Purpose::Read).await?;
-        Opening::under(snapshot, schemas, config, keep, empty).await
+        let mut opening = Opening::under(snapshot, schemas, config, keep, empty).await?;
+        accounts::adopt(&mut opening.catalog, keep.unwrap_or_default());
+        Ok(opening)
     }
 
     pub async fn under(
