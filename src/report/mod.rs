@@ -9,6 +9,7 @@ pub mod rehearsal;
 pub mod run;
 mod selection;
 mod starter_config;
+mod tweaking;
 
 pub use fidelity::Fidelity;
 pub use inspection::Inspection;

@@ -114,57 +114,24 @@ impl Report {
             .collect()
     }
 
-    /// One sentence for each thing that the tables do not show.
+    /// What a user should know before reading any figure.
+    pub fn preface(&self) -> Vec<String> {
+        let leaks = self.leaks.iter().map(|leak| format!("Leak: {leak}."));
+        leaks.chain(self.outlook()).collect()
+    }
+
+    /// One sentence for each further thing that the tables do not show.
     pub fn remarks(&self) -> Vec<String> {
-        let mut remarks = self.leaks.iter().map(|leak| format!("Leak: {leak}.")).collect_vec();
-        remarks.extend(self.outlook());
-        remarks.extend(
-            (!self.lookups.is_empty())
-                .then(|| format!("Lookups, which keep their rows: {}.", self.lookups.join(", "))),
-        );
-        let measured = |tool: &&String| self.after.iter().all(|after| !after.features.contains_key(*tool));
-        if let (Some(first), Some(last)) = (self.turns.first(), self.turns.last()) {
-            let own = first
-                .errors
-                .keys()
-                .filter(measured)
-                .map(|tool| format!("{tool} {:.4} to {:.4}", first.errors[tool], last.errors[tool]))
-                .join(", ");
-            remarks.extend((!own.is_empty()).then(|| format!("Errors as the tools count them: {own}.")));
+        let mut remarks = self.tweaking_remarks();
+        if !self.lookups.is_empty() {
+            remarks.push(format!("Lookups, which keep their rows: {}.", self.lookups.join(", ")));
         }
-        let overlaps = self.overlaps.iter().chunk_by(|overlap| &overlap.tool);
-        let overlaps = overlaps
-            .into_iter()
-            .map(|(tool, readers)| format!("{tool} with {}", readers.map(|o| &o.read_by).join(", ")))
-            .join("; ");
-        remarks.extend(
-            (!overlaps.is_empty())
-                .then(|| format!("Tools that changed columns which others read: {overlaps}.")),
-        );
-        let gave_way = self
-            .gave_way
-            .iter()
-            .map(|(tool, &times)| format!("{tool} {} times", text::count(times)))
-            .join(", ");
-        remarks.extend((!gave_way.is_empty()).then(|| format!("Gave way: {gave_way}.")));
-        let largest = self.repairs.iter().sorted_by(|a, b| b.moved.total_cmp(&a.moved));
-        remarks.extend(largest.take(8).map(|repair| {
-            let (kind, broke) = (&repair.feature, repair.conditions.join(", "));
-            format!(
-                "Repaired the {kind} target of {} by {:.1}% ({broke}).",
-                repair.instance,
-                100.0 * repair.moved
-            )
-        }));
-        remarks.extend(
-            (self.repairs.len() > 8)
-                .then(|| format!("{} more repairs are in the JSON.", self.repairs.len() - 8)),
-        );
         remarks.extend(self.notes.iter().map(|note| format!("Note: {note}.")));
         remarks
     }
 }
 
+/// The alternate form, `{:#}`, also has the [`Report::details`].
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         writeln!(f, "{}\n", text::printable(&self.headline()))?;
@@ -174,10 +141,17 @@ impl fmt::Display for Report {
         if let Some(selected) = &self.selection {
             writeln!(f, "{selected}\n")?;
         }
+        let preface = self.preface();
+        if !preface.is_empty() {
+            writeln!(f, "{}\n", preface.iter().map(|sentence| text::printable(sentence)).format("\n"))?;
+        }
         if let Some(after) = &self.after {
             writeln!(f, "{}\n", after.summary(&self.means_before()))?;
         }
-        self.remarks().iter().try_for_each(|remark| writeln!(f, "{}", text::printable(remark)))?;
+        let details = if f.alternate() { self.details() } else { Vec::new() };
+        for sentence in [self.remarks(), details].concat() {
+            writeln!(f, "{}", text::printable(&sentence))?;
+        }
         let steps = self.steps.iter().map(|step| format!("{} {:.1}", step.step, step.seconds));
         write!(
             f,

@@ -137,7 +137,10 @@ pub fn of_run(report: &Report) -> Result<String> {
     let steps = report.steps.iter().map(|step| vec![step.step.clone(), format!("{:.2}", step.seconds)]);
     sections.push(section(
         "The run",
-        vec![Block::Lines(report.remarks()), table((&["step", "seconds"], "lr", steps.collect()))],
+        vec![
+            Block::Lines([report.preface(), report.remarks(), report.details()].concat()),
+            table((&["step", "seconds"], "lr", steps.collect())),
+        ],
     ));
     let findings = report.after.iter().filter_map(Fidelity::worst_mean).map(|(kind, error)| Finding {
         subject: "Largest mean error".into(),
