@@ -71,6 +71,9 @@ pub struct OutputArgs {
     /// Also write the report as one HTML page
     #[arg(long, value_name = "FILE")]
     html: Option<PathBuf>,
+    /// Also print how the tools worked together, and each repair of a target
+    #[arg(long)]
+    verbose: bool,
 }
 
 impl DatabaseArgs {
@@ -137,7 +140,11 @@ impl OutputArgs {
         result: &T,
         page: impl FnOnce(&T) -> Result<String>,
     ) -> Result<()> {
-        show(result, self.json)?;
+        if self.verbose && !self.json {
+            print(&format!("{result:#}"))?;
+        } else {
+            show(result, self.json)?;
+        }
         self.html.as_deref().map_or(Ok(()), |path| crate::files::write(path, &page(result)?))
     }
 }
