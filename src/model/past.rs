@@ -79,3 +79,39 @@ pub fn slope(x: &[f64], y: &[f64]) -> f64 {
     let spread: f64 = x.iter().map(|x| (x - mean).powi(2)).sum();
     if spread > 0.0 { x.iter().zip(y).map(|(x, y)| (x - mean) * y).sum::<f64>() / spread } else { 0.0 }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::{Counts, Dataset, Metric};
+    use crate::testing::source;
+
+    /// A metric with only the required methods.
+    struct Plain;
+
+    impl Metric for Plain {
+        fn instances(&self, _: &Schema) -> Vec<String> {
+            vec!["only".into()]
+        }
+
+        fn count(&self, _: &Dataset) -> Vec<Counts> {
+            vec![Counts::new()]
+        }
+    }
+
+    #[test]
+    fn the_default_forecast_follows_the_trend_and_not_the_proportion() {
+        let cell = Cell(vec![0]);
+        let [early, late] = [1_000.0, 4_000.0].map(|count| Cells::from([(cell.clone(), count)]));
+        let source = source(&[200], &[]);
+        let past = Past {
+            schema: &source.schema,
+            rows: &[vec![100.0], vec![200.0]],
+            next_rows: &[400.0],
+            counts: vec![&early, &late],
+        };
+        // The trend gives 10,000, and the proportion 8,000.
+        let forecast = Plain.forecast(0, &past)[&cell];
+        assert!((9_950.0..=10_000.0).contains(&forecast), "{forecast}");
+    }
+}

@@ -28,4 +28,5 @@ mod subset;
 mod subset_properties;
 mod support;
 mod targets;
+mod tools;
 mod values;

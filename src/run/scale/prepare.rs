@@ -19,6 +19,7 @@ use crate::run::tweak::{self};
 use crate::run::{Context, Estimate, Request};
 use crate::source::preflight::Preflight;
 use crate::target::publish::citus::Distribution;
+use crate::tools;
 
 pub struct Prepared {
     pub checkpoint: Checkpoint,
@@ -35,7 +36,7 @@ fn plan(
     let chosen = tweak::choose(context, &request.tweaking, &request.config)?;
     let is_additive = context.tools.iter().all(|make| chosen.iter().all(|tool| tool.name() != make().name()));
     context.compute(|| {
-        let instances = FeatureInstances::of(&analysed.analysis.source.schema);
+        let instances = tools::instances(&analysed.analysis.source.schema, &request.config, &context.tools)?;
         let (plan, strategies) = Plan::new(analysed, &instances, request, is_additive)?;
         let estimate = Estimate::new(analysed, &instances, &plan, Some(plan.scaler));
         let estimate = estimate.with_long_values(analysed, &strategies, context.jobs)?;
@@ -59,7 +60,7 @@ pub async fn prepare(context: &Context, request: &Request, checked: Checked<'_>)
     drop(scan);
 
     let data = Scaled::new(context, request, &plan, &analysis.source)?;
-    let instances = FeatureInstances::of(&analysis.source.schema);
+    let instances = tools::instances(&analysis.source.schema, &request.config, &context.tools)?;
     let extent = match &data {
         Scaled::Block(data) => Extent::of_layout(&analysis.source, &data.layout),
         Scaled::Continued(data) => {
