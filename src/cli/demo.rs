@@ -27,7 +27,7 @@ pub struct Args {
     #[arg(long, value_name = "N", default_value_t = 2000, value_parser = clap::value_parser!(u32).range(20..=10_000_000))]
     users: u32,
     /// How many times its rows the copy has
-    #[arg(long, value_name = "F", default_value_t = 1.5, allow_hyphen_values = true)]
+    #[arg(long, value_name = "F", value_parser = crate::text::parse_factor, default_value_t = 1.5, allow_hyphen_values = true)]
     factor: f64,
     #[command(flatten)]
     output: OutputArgs,
@@ -118,7 +118,7 @@ pub struct BenchArgs {
     #[arg(long, value_name = "URL")]
     to_db: Option<String>,
     /// How many times the source's rows the copies have
-    #[arg(long, value_name = "F", default_value_t = 10.0, allow_hyphen_values = true)]
+    #[arg(long, value_name = "F", value_parser = crate::text::parse_factor, default_value_t = 10.0, allow_hyphen_values = true)]
     factor: f64,
     /// How often each is timed
     #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..=100))]

@@ -28,8 +28,7 @@ impl<'a> Tables<'a> {
 
     /// A table with its partitions, but without the tables that inherit from it.
     pub fn relation(&self, table: TableId) -> String {
-        let only = if self.catalog.tables[table].partitioned { "" } else { "only " };
-        format!("{only}{}", self.names[table])
+        self.catalog.tables[table].only(&self.names[table])
     }
 
     /// A table that may be joined by any of its links, with the columns that `sql` names.

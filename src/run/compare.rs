@@ -7,7 +7,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use itertools::Itertools;
 use tokio_postgres::Client;
 
-use super::open::Opening;
+use super::open::{Opening, spelled};
 use super::{Context, Request};
 use crate::analysis::Analysed;
 use crate::catalog::{Catalog, Placement, Table};
@@ -49,7 +49,7 @@ struct Found {
 
 /// The copies are in the context's target database. `request.factor` is what they are expected to have grown by.
 pub async fn compare(context: &Context, request: &Request, options: Options) -> Result<Comparison> {
-    request.check()?;
+    let request = &spelled(context, request).await?;
     let (source, target) = (context.source.read().await?, context.target.read().await?);
     let declared = catalog::read(&source, &request.schemas).await?;
     let (facts, settings) =
