@@ -125,6 +125,7 @@ pub async fn bind(session: &Session<'_>, drawer: &mut Drawer, statement: &Statem
 fn usual_at(place: Option<&Place>) -> Vec<Choice> {
     let values = match place {
         Some(Place::Limit) => vec![Value::number(PAGE_ROWS)],
+        Some(Place::OneRow) => vec![Value::number(1)],
         Some(Place::Offset) => vec![Value::number(OFFSET_ROWS)],
         Some(Place::Interval) => vec![Value::text("7 days")],
         Some(Place::Amount) => vec![Value::number(7), Value::text("7"), Value::text("7 days")],

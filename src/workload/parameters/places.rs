@@ -24,6 +24,8 @@ pub enum Place {
     /// It is compared with a column, or stored in one.
     Meets(Column, Role),
     Limit,
+    /// The limit of a subquery that stands for one value.
+    OneRow,
     Offset,
     Interval,
     /// What is added or taken away, which may be a number or an interval.
@@ -128,6 +130,11 @@ impl Visitor for Finder {
                 }
             }
             Expr::AnyOp { left, right, .. } | Expr::AllOp { left, right, .. } => self.any(left, right),
+            Expr::Subquery(query) => {
+                if let Some(LimitClause::LimitOffset { limit: Some(limit), .. }) = &query.limit_clause {
+                    self.note(limit, Place::OneRow);
+                }
+            }
             Expr::Between { expr, low, high, .. } => {
                 self.meet(expr, low, Role::LowerBound);
                 self.meet(expr, high, Role::UpperBound);
@@ -157,10 +164,10 @@ impl Visitor for Finder {
 }
 
 impl Finder {
-    /// A parameter that is used twice keeps the first column that it meets, and an interval is never a plain amount.
+    /// An inner expression knows a place better than an outer one, except for a column and the limit of one row.
     fn note(&mut self, expression: &Expr, place: Place) {
         if let Some(number) = parameter(expression)
-            && !matches!(self.places.get(&number), Some(Place::Meets(..)))
+            && !matches!(self.places.get(&number), Some(Place::Meets(..) | Place::OneRow))
         {
             self.places.insert(number, place);
         }
@@ -333,6 +340,11 @@ mod tests {
             "Limit",
         ];
         assert_eq!(told(sql), expected);
+    }
+
+    #[test]
+    fn a_subquery_that_stands_for_a_value_is_limited_to_one_row() {
+        assert_eq!(told("select (select id from t limit $1) from u limit $2"), ["OneRow", "Limit"]);
     }
 
     #[test]
