@@ -167,8 +167,10 @@ fn personal_member(column: &str, leaf: &Leaf) -> Option<(String, Mask)> {
     let by_form = || hints::by_form(leaf.text).filter(|mask| ![Mask::Email, Mask::Name].contains(mask));
     let mask = by_name.or_else(by_form)?;
     // A member's name goes into the config, so one that is data must not.
-    let is_plain =
-        |name: &String| name.chars().all(|letter| letter.is_alphanumeric() || "_-".contains(letter));
-    let path = &leaf.path[above.len().saturating_sub(1)..];
-    path.iter().all(is_plain).then(|| (path.join("."), mask))
+    let is_plain = |name: &&String| {
+        name.starts_with(char::is_alphabetic)
+            && name.chars().all(|letter| letter.is_alphanumeric() || "_-".contains(letter))
+    };
+    let name = Some(name).filter(is_plain)?;
+    Some((above.last().filter(is_plain).into_iter().chain([name]).join("."), mask))
 }

@@ -137,7 +137,7 @@ impl Masker {
         let random = &mut self.random(mask, text, draw);
         let made = match mask {
             Mask::Email => forms::email(random),
-            Mask::Name => self.name(text, draw),
+            Mask::Name => self.name(text, draw, false),
             Mask::Username => forms::username(random),
             Mask::Phone => forms::phone(text, random),
             Mask::Street => forms::street(random),
@@ -151,20 +151,21 @@ impl Masker {
             None => Some(made),
             Some(limit) if mask == Mask::Email => forms::short_email(limit, random),
             Some(_) if [Mask::Phone, Mask::Ip].contains(&mask) => Some(forms::scrambled(text, random)),
+            Some(_) if mask == Mask::Name && draw < CHOOSY_DRAWS => Some(self.name(text, draw, true)),
             Some(limit) => Some(forms::short(limit, random)),
         }
     }
 
-    /// Masks word by word, so that a full name stays its first name and its last.
-    fn name(&mut self, text: &str, draw: u32) -> String {
+    /// Masks word by word, so that a full name stays its first name and its last. With `must_fit`, no word grows.
+    fn name(&mut self, text: &str, draw: u32, must_fit: bool) -> String {
         let mut name = String::new();
         for (is_word, letters) in &text.chars().chunk_by(|letter| letter.is_alphanumeric()) {
             let part: String = letters.collect();
-            match is_word {
-                true => {
-                    name += &forms::name_word(&part, &mut self.random(Mask::Name, &part.to_lowercase(), draw))
-                }
-                false => name += &part,
+            if is_word {
+                let word = forms::name_word(&part, &mut self.random(Mask::Name, &part.to_lowercase(), draw));
+                name.extend(word.chars().take(if must_fit { part.chars().count() } else { usize::MAX }));
+            } else {
+                name += &part;
             }
         }
         name
