@@ -79,7 +79,9 @@ impl Finder<'_> {
             link.columns.len() == 1 || link.columns.iter().all(|&column| table.columns[column].not_null)
         };
         let mut links = self.catalog.links.iter().filter(|link| link.child == self.table);
-        is_own_key || links.any(|link| link.columns.contains(&column) && always_fills(link))
+        // Values alone are no reason to give a column of a link a second parent.
+        let is_unnamed = names::referent(&name).is_none();
+        is_own_key || links.any(|link| link.columns.contains(&column) && (is_unnamed || always_fills(link)))
     }
 
     fn look_at_plain(&mut self, column: ColumnId) {
