@@ -10,14 +10,14 @@ use super::select::{Part, Selecting};
 use super::{Context, Request, masks};
 use crate::analysis::personal::search::Identifiers;
 use crate::analysis::scan::scan;
-use crate::analysis::{Analysed, Counter, accounts, analyse, configure, links, references};
+use crate::analysis::{Analysed, accounts, analyse, configure, links, references};
 use crate::catalog::Catalog;
 use crate::config::Config;
 use crate::connect::Database;
 use crate::connect::settings::{READ_ONLY, begin_anew};
 use crate::model::{Row, TableId};
 use crate::plan::selection::Selected;
-use crate::rows::recompute::recompute;
+use crate::rows::recompute::DerivedColumns;
 use crate::source::select::sample::Sampler;
 use crate::source::select::{Choice, Finder};
 use crate::source::snapshot::{Purpose, Snapshot};
@@ -44,7 +44,7 @@ pub struct Reading {
     identifiers: Identifiers,
     pinned: Vec<(TableId, Row)>,
     /// Set for a part of the source, whose own rows do not show its lookups and its derived columns.
-    surveyed: Option<(Vec<String>, Vec<Counter>)>,
+    surveyed: Option<(Vec<String>, DerivedColumns)>,
 }
 
 impl<'a> Opening<'a> {
@@ -175,10 +175,7 @@ impl<'a> Opening<'a> {
         let analysed = context.compute(|| {
             let mut digests = scan(&catalog, &spool)?;
             match &surveyed {
-                Some((_, derived)) => {
-                    recompute(&catalog, derived, &digests, &spool)?;
-                    digests = scan(&catalog, &spool)?;
-                }
+                Some((_, derived)) => derived.recompute(&catalog, &mut digests, &spool)?,
                 None => {
                     let sizes: Vec<u64> = digests.iter().map(|digest| digest.rows.into()).collect();
                     references::find(&mut catalog, &digests, &spool, &sizes, config)?;

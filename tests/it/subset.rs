@@ -144,6 +144,46 @@ fn undeclared_links_and_counts_are_found_on_samples() {
 }
 
 #[test]
+fn totals_and_latest_times_are_true_of_the_copy() {
+    let db = Db::new(
+        "create table customers (id int primary key, created_at date not null, spent numeric(10, 2) not null, last_order_at timestamp);
+         create table orders (id int primary key, customer_id int not null references customers, created_at timestamp not null, total numeric(8, 2) not null);
+         create table lines (id serial primary key, order_id int not null references orders, price numeric(6, 2) not null, quantity int not null);
+         insert into customers select n, '2020-01-01', 0 from generate_series(1, 40) n;
+         insert into orders select n, 1 + n * n % 37, timestamp '2024-01-01' + n * interval '7 hours', 0 from generate_series(1, 200) n;
+         insert into lines (order_id, price, quantity) select id, 1.15 + id * k % 23, 1 + (id + k) % 4 from orders, generate_series(1, 2 + id % 3) k;
+         update orders o set total = (select sum(price * quantity) from lines where order_id = o.id);
+         update customers c set (spent, last_order_at) = (select coalesce(sum(total), 0), max(created_at) from orders where customer_id = c.id)",
+    );
+    subset(&db, &["--where", "lines: id % 20 = 0"]);
+    let orders = "select count(*), bool_and(total = (select sum(price * quantity) from part.lines where order_id = o.id)) from part.orders o";
+    assert_eq!(db.one(orders), "30|t");
+    let customers = "select bool_and((spent, last_order_at) = (select sum(total), max(created_at) from part.orders where customer_id = c.id))
+                     from part.customers c";
+    assert_eq!(db.one(customers), "t");
+}
+
+#[test]
+fn trees_and_keys_in_arrays_are_followed() {
+    let db = Db::new(
+        "create table labels (id int primary key, name text, added date); insert into labels select 11 * n, 'label ' || n from generate_series(1, 60) n;
+         create table pages (id serial primary key, path text not null unique, numchild int not null default 0, label_ids int[]);
+         insert into pages (path) select '0001' union all select '0001000' || a from generate_series(1, 8) a
+             union all select '0001000' || a || '000' || b from generate_series(1, 8) a, generate_series(1, a) b order by 1;
+         update pages p set numchild = (select count(*) from pages where left(path, -4) = p.path), label_ids = array[11 * id, 11 * id + 11];
+         create table menus (id int primary key, parent_id int references menus, lft int not null, rght int not null);
+         insert into menus select 1, null, 1, 42 union all select 1 + n, 1, 2 * n, 2 * n + 1 from generate_series(1, 20) n",
+    );
+    subset(&db, &["--where", "pages: path = '00010002'", "--where", "menus: id in (5, 9)"]);
+    assert_eq!(
+        db.run("select path, numchild from part.pages order by 1"),
+        ["0001|1", "00010002|2", "000100020001|0", "000100020002|0"]
+    );
+    assert_rows(&db, "labels", "id in (select unnest(label_ids) from part.pages)");
+    assert_eq!(db.run("select id, lft, rght from part.menus order by 1"), ["1|1|6", "5|2|3", "9|4|5"]);
+}
+
+#[test]
 fn scale_grows_a_selection_and_keeps_pinned_rows() {
     let db = Db::new(SHOP);
     run(&db, "scale --into big --factor 3 --tools none --no-report", &["--where", "tenants: id = 3"]);

@@ -24,6 +24,8 @@ pub struct Edge {
     pub parent: TableId,
     /// The condition under which the row `c` points at the row `p`.
     pub join: String,
+    /// What `join` reads beside `c`, as a further item of its FROM clause.
+    pub beside_child: String,
     /// The link, unless the child only mentions its parents, as in an array.
     pub link: Option<LinkId>,
     /// Whether every child has a parent.
@@ -45,9 +47,17 @@ impl Edge {
         let link = &catalog.links[id];
         let child = &catalog.tables[link.child];
         let is_set = |&column: &ColumnId| child.columns[column].not_null;
-        let is_required = link.columns.iter().all(is_set) && link.when.is_none();
+        let is_required = link.columns.iter().all(is_set) && link.when.is_none() && link.tree.is_none();
         let extends_parent = is_required && link.child != link.parent && child.is_key(&link.columns);
-        Edge { child: link.child, parent: link.parent, join, link: Some(id), is_required, extends_parent }
+        Edge {
+            child: link.child,
+            parent: link.parent,
+            join,
+            link: Some(id),
+            is_required,
+            extends_parent,
+            ..Edge::default()
+        }
     }
 }
 

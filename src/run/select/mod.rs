@@ -1,20 +1,22 @@
 //! Reads a part of a source: surveys it, chooses rows, and spools them.
 
+mod derived;
 mod survey;
 
 use anyhow::{Result, ensure};
 use itertools::Itertools;
 use tokio_postgres::Client;
 
-use self::survey::Survey;
+use self::survey::{Survey, Surveyed};
 use super::Context;
 use super::estimate::check_source;
-use crate::analysis::{self, Counter};
+use crate::analysis;
 use crate::catalog::{Catalog, Placement};
 use crate::config::Config;
 use crate::model::{FeatureInstances, Profile, Row, TableId};
 use crate::plan::selection::graph::{Graph, Role};
 use crate::plan::selection::{Reason, RowCondition, Selected, Selection, TableSelection};
+use crate::rows::recompute::DerivedColumns;
 use crate::source::select::sample::Sampler;
 use crate::source::select::{self, Choice, Finder, RowSet};
 use crate::spool::Spool;
@@ -45,7 +47,7 @@ pub struct Part {
     /// With the links that were found.
     pub catalog: Catalog,
     pub lookups: Vec<String>,
-    pub derived: Vec<Counter>,
+    pub derived: DerivedColumns,
     pub pinned: Vec<(TableId, Row)>,
     pub selected: Selected,
     /// The source's features, if the part is to be compared with them.
@@ -64,7 +66,8 @@ impl Selecting<'_> {
         let finder = Finder { client, catalog: declared };
         let choice = Choice::check(finder, self.selection, self.seed).await?;
         let mut sampler = Sampler::new(finder, self.empty).await?;
-        let (catalog, detected) = Survey { context, sampler: &sampler, config }.links_and_lookups().await?;
+        let Surveyed { catalog, lookups: detected, nested_sets } =
+            Survey { context, sampler: &sampler, config }.links_and_lookups().await?;
         let finder = Finder { client, catalog: &catalog };
         sampler.finder = finder;
         let graph = self.graph(&catalog, &detected, &choice.conditions);
@@ -75,6 +78,7 @@ impl Selecting<'_> {
         context.progress.begin("selecting", 1);
         let taken = choice.rows(&sampler, &graph).await?;
         let derived = Survey { context, sampler: &sampler, config }.derived_columns(&graph, &lookups).await?;
+        let derived = DerivedColumns { nested_sets, ..derived };
         let size = |table: TableId| {
             if is_whole[table] { sampler.rows[table] } else { taken[table].rows().len() as u64 }
         };
@@ -89,7 +93,7 @@ impl Selecting<'_> {
         let pinned = choice.pinned_positions(finder, Some(&taken)).await?;
         let selected = Selected {
             tables: tables(&sampler, &is_whole, &taken, spool).collect(),
-            recomputed: derived.iter().map(|found| found.name.clone()).collect(),
+            recomputed: derived.names(),
             source_is_sampled: sampler.rows.iter().sum::<u64>() > MEASURED_WHOLE,
         };
         let whole = match self.is_compared {

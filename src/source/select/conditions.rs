@@ -40,7 +40,7 @@ pub async fn choose<'a>(
         closure.take_with_descendants(table, &rows, Reason::Chosen);
     }
     let narrower = Narrower { finder, graph, conditions: narrowing };
-    let edges = graph.edges.iter().filter(|edge| edge.link.is_some() && graph.is_selected(edge.child));
+    let edges = graph.edges.iter().filter(|edge| graph.is_selected(edge.child));
     let descents = edges
         .map(|edge| Descent { edge, filter: narrower.filter(edge.child, REACH).unwrap_or("true".into()) });
     closure.descend(&descents.collect_vec(), usize::MAX).await?;

@@ -8,11 +8,11 @@ use tokio_postgres::Client;
 use tokio_postgres::types::{ToSql, Type};
 
 use super::rows::{BATCH, RowId, is_among};
-use crate::catalog::{Catalog, Link, WireType};
+use crate::catalog::{Catalog, Reference, WireType};
 use crate::model::{Row, TableId};
 use crate::plan::selection::RowCondition;
 use crate::plan::selection::graph::Edge;
-use crate::sql::{ident, literal};
+use crate::sql::ident;
 
 #[derive(Clone, Copy)]
 pub struct Finder<'a> {
@@ -82,10 +82,11 @@ impl Finder<'_> {
             // Inside a subquery of its own, the search is planned for all of its rows and not for the first few.
             let sql = format!(
                 "with found as materialized (
-                     select c.tableoid as partition, c.ctid as place from {} c
+                     select c.tableoid as partition, c.ctid as place from {} c{}
                      where exists (select from {} p where {} and {}) and {filter})
                  select * from found limit {}",
                 self.relation(edge.child),
+                edge.beside_child,
                 self.relation(edge.parent),
                 is_among("p", batch),
                 edge.join,
@@ -105,9 +106,10 @@ impl Finder<'_> {
         let mut parents = Vec::new();
         for batch in batches {
             let sql = format!(
-                "select p.tableoid, p.ctid from {} p where exists (select from {} c where {} and {})",
+                "select p.tableoid, p.ctid from {} p where exists (select from {} c{} where {} and {})",
                 self.relation(edge.parent),
                 self.relation(edge.child),
+                edge.beside_child,
                 batch.map_or("true".into(), |batch| is_among("c", batch)),
                 edge.join,
             );
@@ -125,23 +127,26 @@ impl Finder<'_> {
 /// Every way in which the catalog's rows point at each other.
 pub fn edges(catalog: &Catalog) -> Vec<Edge> {
     let links = catalog.links.iter().enumerate();
-    links.map(|(id, link)| Edge::of_link(catalog, id, join(catalog, link))).collect()
+    let links = links.map(|(id, link)| Edge::of_link(catalog, id, catalog.join_sql(link, "c", "p")));
+    links.chain(catalog.references.iter().map(|reference| embedded(catalog, reference))).collect()
 }
 
-fn join(catalog: &Catalog, link: &Link) -> String {
-    if link.tree.is_some() {
-        return catalog.join_sql(link, "c", "p");
+/// The edge of the keys in an array or a document.
+fn embedded(catalog: &Catalog, reference: &Reference) -> Edge {
+    let key = &catalog.tables[reference.parent].columns[reference.key];
+    let name = ident(&key.name);
+    // In the key's own type, so that its index can be used. A document may hold anything in place of a key.
+    let cast =
+        |form: &str, to: &str| format!("p.{name} = case when held.id ~* '^{form}$' then held.id::{to} end");
+    Edge {
+        child: reference.child,
+        parent: reference.parent,
+        join: match &key.wire_type {
+            WireType::Uuid => cast("[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", "uuid"),
+            other if other.is_integer() => cast("-?[0-9]{1,18}", "bigint"),
+            _ => format!("p.{name}::text = held.id"),
+        },
+        beside_child: format!(", lateral (select {} as id) held", reference.values_sql(catalog, "c")),
+        ..Edge::default()
     }
-    let child = &catalog.tables[link.child];
-    let pairs = link.columns.iter().zip(&link.keys).map(|(&column, &key)| {
-        let (column, key) = (&child.columns[column], &catalog.tables[link.parent].columns[key]);
-        // An undeclared link may keep a number or a UUID in a text column, or the other way round.
-        let is_mixed = (column.wire_type == WireType::Text) != (key.wire_type == WireType::Text);
-        let cast = if is_mixed { "::text" } else { "" };
-        format!("c.{}{cast} = p.{}{cast}", ident(&column.name), ident(&key.name))
-    });
-    let of_type = link.when.iter().map(|(column, value)| {
-        format!("c.{}::text = {}", ident(&child.columns[*column].name), literal(value))
-    });
-    pairs.chain(of_type).join(" and ")
 }

@@ -1,0 +1,131 @@
+//! Finds the columns that are derived from a row's children, on samples of whole families.
+
+use std::collections::BTreeSet;
+
+use anyhow::Result;
+use itertools::Itertools;
+
+use super::survey::{SAMPLE_ROWS, Survey};
+use crate::analysis::derived::{Derived, Formula};
+use crate::analysis::scan::scan;
+use crate::analysis::{Counter, analyse};
+use crate::catalog::Catalog;
+use crate::config::Config;
+use crate::model::TableId;
+use crate::plan::selection::graph::{Edge, Graph};
+use crate::rows::recompute::DerivedColumns;
+use crate::source::select::RowId;
+use crate::spool::{Spool, decimal};
+
+/// About so many children on each link are read.
+const FAMILY_ROWS: usize = 4000;
+
+impl Survey<'_> {
+    /// They show only in parents whose children are all there.
+    pub async fn derived_columns(&self, graph: &Graph, lookups: &[String]) -> Result<DerivedColumns> {
+        let catalog = self.catalog();
+        let config = Config { tables: self.config.tables.clone(), ..Config::default() };
+        let is_wanted = |name: &String| !self.config.ignore.contains(name);
+        let mut found = DerivedColumns::default();
+        // From the bottom up, since one total may add up others.
+        for &parent in graph.order.iter().rev().filter(|&&table| may_derive(catalog, table)) {
+            let is_below =
+                |edge: &&Edge| edge.parent == parent && edge.link.is_some() && graph.is_selected(edge.child);
+            let edges = graph.edges.iter().filter(is_below).collect_vec();
+            let Some(spool) = self.families(parent, &edges).await? else { continue };
+            let analysis = self.context.compute(|| {
+                analyse(catalog.clone(), &scan(catalog, &spool)?, &spool, &config, Some(lookups))
+            })?;
+            let counts_here =
+                |counter: &Counter| catalog.links[counter.link].parent == parent && is_wanted(&counter.name);
+            let counters = analysis.counters.into_iter().filter(counts_here).collect_vec();
+            let formulas = analysis
+                .derived
+                .into_iter()
+                .filter(|derived| derived.is_computed && is_wanted(&derived.name));
+            let (totals, others): (Vec<_>, Vec<_>) =
+                formulas.partition(|derived| derived.table == parent && reads_children(derived));
+            let changed = counters
+                .iter()
+                .map(|counter| counter.column)
+                .chain(totals.iter().map(|total| total.column))
+                .collect_vec();
+            let repeats_changed = |derived: &Derived| matches!(derived.formula, Formula::Repeat { link, column } if catalog.links[link].parent == parent && changed.contains(&column));
+            found.counters.extend(counters);
+            found.formulas.extend(totals.into_iter().chain(others.into_iter().filter(repeats_changed)));
+        }
+        Ok(found)
+    }
+
+    /// Some rows of a table with all their children. Links with too many children to a parent are left out.
+    async fn families(&self, parent: TableId, edges: &[&Edge]) -> Result<Option<Spool>> {
+        let sizes = &self.sampler.rows;
+        let fanout = |edge: &&Edge| sizes[edge.child].div_ceil(sizes[parent].max(1)) as usize;
+        let edges =
+            edges.iter().copied().filter(|edge| (1..=FAMILY_ROWS).contains(&fanout(edge))).collect_vec();
+        let Some(largest) = edges.iter().map(fanout).max() else { return Ok(None) };
+        let mut parents =
+            self.sampler.some_rows(parent, (FAMILY_ROWS / largest).clamp(5, SAMPLE_ROWS)).await?;
+        while !parents.is_empty() {
+            if let Some(rows) = self.with_children(parent, &parents, &edges).await? {
+                let spool = Spool::new(sizes.len())?;
+                for (table, rows) in rows.iter().enumerate() {
+                    self.read(table, Some(rows), &spool).await?;
+                }
+                return Ok(Some(spool));
+            }
+            parents.truncate(parents.len() / 4);
+        }
+        Ok(None)
+    }
+
+    /// By table, `parents` and their children; `None` if those are too many.
+    async fn with_children(
+        &self,
+        table: TableId,
+        parents: &[RowId],
+        edges: &[&Edge],
+    ) -> Result<Option<Vec<Vec<RowId>>>> {
+        let most = 6 * FAMILY_ROWS;
+        let finder = self.sampler.finder;
+        let (within, beneath): (Vec<&Edge>, Vec<&Edge>) = edges.iter().partition(|edge| edge.child == table);
+        // Children in the same table are parents there too, and need their own.
+        let mut family: BTreeSet<RowId> = parents.iter().copied().collect();
+        let mut newest = parents.to_vec();
+        while !newest.is_empty() && family.len() < most {
+            let mut children = Vec::new();
+            for edge in &within {
+                children.extend(finder.children(edge, &newest, "true", most).await?);
+            }
+            newest = children.into_iter().filter(|&child| family.insert(child)).collect();
+        }
+        let mut rows = vec![Vec::new(); self.sampler.rows.len()];
+        rows[table] = family.into_iter().collect();
+        for edge in beneath {
+            let children = finder.children(edge, &rows[table], "true", most).await?;
+            rows[edge.child].extend(children);
+        }
+        Ok(rows.iter().all(|rows| rows.len() < most).then_some(rows))
+    }
+}
+
+/// A pointer to the latest child needs no work: that child is needed, and so it is there.
+fn reads_children(derived: &Derived) -> bool {
+    match &derived.formula {
+        Formula::Sum { .. } => true,
+        Formula::Child(chosen) => {
+            chosen.pointer.is_none() && matches!(&chosen.route.paths[..], [path] if path.len() == 1)
+        }
+        _ => false,
+    }
+}
+
+/// Whether a table has a number or a time that is neither a key nor a link.
+fn may_derive(catalog: &Catalog, table: TableId) -> bool {
+    let own = &catalog.tables[table];
+    own.columns.iter().enumerate().any(|(at, column)| {
+        let kind = &column.wire_type;
+        let is_amount = kind.is_time() || decimal::is_decimal(kind);
+        is_amount && !own.is_keyed_on(at) && !catalog.is_linked(table, at)
+    })
+}
