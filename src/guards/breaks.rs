@@ -12,8 +12,14 @@ pub fn allowance(data: &Dataset, rule: &Rule) -> i64 {
 
 /// How many rows break an undeclared rule, and of how many it says something.
 pub fn count_broken(data: &Dataset, rule: &Rule) -> (u32, u32) {
+    let verdicts = (0..data.rows(rule.table)).filter_map(|row| breaks(data, rule, row));
+    verdicts.fold((0, 0), |(broken, of), breaks| (broken + u32::from(breaks), of + 1))
+}
+
+/// Whether a row breaks an undeclared rule, if the rule says anything of it.
+pub fn breaks(data: &Dataset, rule: &Rule, row: Row) -> Option<bool> {
     let view = Change { data, edits: &[] };
-    let verdicts = (0..data.rows(rule.table)).filter_map(|row| match rule.kind {
+    match rule.kind {
         RuleKind::MayHaveParent { link, .. } => Some(breaks_alone(data, rule, row, data.get(link, row))),
         RuleKind::NotOlder { link, .. } | RuleKind::MayBeParent { link, .. } => {
             let parent = data.get(link, row);
@@ -24,8 +30,7 @@ pub fn count_broken(data: &Dataset, rule: &Rule) -> (u32, u32) {
             (new != NULL).then(|| closes_cycle(&view, &Edit { field: link, row, old: new, new }))
         }
         _ => breaks_on_paths(&view, rule, row),
-    });
-    verdicts.fold((0, 0), |(broken, of), breaks| (broken + u32::from(breaks), of + 1))
+    }
 }
 
 /// Whether `row` would break a rule that looks at one entry alone, if it held `value`.
@@ -43,6 +48,10 @@ pub fn breaks_alone(data: &Dataset, rule: &Rule, row: Row, value: u32) -> bool {
             Presence::Free => false,
         },
         _ if value == NULL => false,
+        RuleKind::SimilarAge { link, ages, reach } => {
+            let first_age = ages.get(data.source.fields[*link][row as usize] as usize);
+            first_age.is_some_and(|age| age.abs_diff(ages[value as usize]) > *reach)
+        }
         RuleKind::MayBeParent { link, allowed } => !allowed[data.template(parents(*link), value)],
         RuleKind::NotOlder { link, by_day } => {
             let born = |table: usize, row: Row| {

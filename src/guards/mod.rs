@@ -10,7 +10,7 @@ mod unique;
 use itertools::Itertools;
 use smallvec::SmallVec;
 
-pub use self::breaks::{allowance, count_broken};
+pub use self::breaks::{allowance, breaks, count_broken};
 use self::breaks::{breaks_alone, breaks_on_paths, closes_cycle, joins_strangers};
 use self::paths::subjects;
 use self::unique::Keys;
@@ -45,6 +45,7 @@ impl Guards {
                 RuleKind::Frozen { link } => frozen[link] = true,
                 RuleKind::NotOlder { link, .. }
                 | RuleKind::Settled { field: link, .. }
+                | RuleKind::SimilarAge { link, .. }
                 | RuleKind::MayBeParent { link, .. }
                 | RuleKind::MayHaveParent { link, .. } => local[link].push(position),
                 _ => {

@@ -86,6 +86,12 @@ pub enum RuleKind {
     Subtype {
         link: LinkId,
     },
+    /// Tools move a row only to a parent about as old as the one that it has. `ages` ranks the parents from 0 to 255.
+    SimilarAge {
+        link: LinkId,
+        ages: Vec<u8>,
+        reach: u8,
+    },
     /// Following a self link never leads back to the row.
     Acyclic {
         link: LinkId,
@@ -155,6 +161,7 @@ impl RuleKind {
             | Family { link }
             | Frozen { link }
             | Subtype { link }
+            | SimilarAge { link, .. }
             | Settled { field: link, .. }
             | Acyclic { link } => vec![std::slice::from_ref(link)],
         }

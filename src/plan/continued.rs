@@ -1,5 +1,7 @@
 //! The plan of a copy that carries its source on in time.
 
+use std::sync::Arc;
+
 use anyhow::{Result, ensure};
 use itertools::Itertools;
 
@@ -12,11 +14,12 @@ use super::{Plan, profile_rows};
 use crate::analysis::Analysed;
 use crate::config::Config;
 use crate::error::Usage;
-use crate::model::{FeatureInstances, Source, Targets};
+use crate::model::{Dataset, FeatureInstances, Source, Targets};
 use crate::rows::Strategies;
 use crate::scalers::Scaler;
-use crate::scalers::continuation::{Continuation, Periods, Timeline};
+use crate::scalers::continuation::{Continuation, Periods, Timeline, has_lapsed};
 use crate::text;
+use crate::tools::fanout;
 
 /// The tools that set a column's shares as the config asks. They have no work without it.
 const COLUMN_TOOLS: [&str; 2] = ["nulls", "frequencies"];
@@ -49,6 +52,7 @@ impl Plan {
             .map(|(&rows, &old)| rows as f64 / f64::from(old.max(1)))
             .collect_vec();
         let source_rows: u64 = source.rows.iter().map(|&rows| u64::from(rows)).sum();
+        let rules_found = source.rules.iter().map(|rule| rule.name.clone()).unique().collect_vec();
         drop(source);
         let strategies = decide_later(analysed, &request.config, &growth, &outlook.periods)?;
         if !outlook.exact.contains(&false) {
@@ -68,7 +72,13 @@ impl Plan {
             growth,
             ..Plan::default()
         };
+        let is_kept = |name: &String| analysed.analysis.source.rules.iter().any(|rule| rule.name == *name);
+        let lapsed = rules_found.iter().filter(|name| !is_kept(name));
+        plan.notes.extend(lapsed.map(|name| {
+            format!("the source's recent rows no longer keep the rule that {name}, so new rows do not")
+        }));
         plan.aim(&analysed.analysis.source, instances, request, &rows)?;
+        plan.aim_at_linked_rows(&analysed.analysis.source);
         Ok(Some((plan, strategies)))
     }
 
@@ -97,6 +107,16 @@ impl Plan {
         Ok(())
     }
 
+    /// Tells the scaler how many new rows need a parent for the fan-out targets to be within reach.
+    fn aim_at_linked_rows(&mut self, source: &Source) {
+        let Some(outlook) = &mut self.outlook else { return };
+        for (id, link) in source.schema.links.iter().enumerate().filter(|(_, link)| link.optional) {
+            let Some(target) = self.targets.get(fanout::NAME, &link.name) else { continue };
+            let lacking = target.children() - source.linked(id) as f64;
+            outlook.linked.push((id, lacking / outlook.new_rows[link.child].max(1) as f64));
+        }
+    }
+
     /// Whether any tool will run.
     pub fn is_tweaked(&self, request: &Request) -> bool {
         request.tweaking.tools.as_ref().or(self.default_tools.as_ref()).is_none_or(|tools| !tools.is_empty())
@@ -105,7 +125,7 @@ impl Plan {
     /// Sets the targets for these sizes. A copy that no tool tweaks and no profile describes has only the sizes.
     fn aim(
         &mut self,
-        source: &std::sync::Arc<Source>,
+        source: &Arc<Source>,
         instances: &FeatureInstances,
         request: &Request,
         rows: &[u64],
@@ -132,7 +152,7 @@ impl Plan {
 
 /// The counts of the profile, or else those that the history forecasts at these sizes.
 pub fn base_counts(
-    source: &std::sync::Arc<Source>,
+    source: &Arc<Source>,
     instances: &FeatureInstances,
     request: &Request,
     rows: &[f64],
@@ -156,6 +176,7 @@ pub fn decide_later(
     periods: &Periods,
 ) -> Result<Strategies> {
     let timeline = Timeline::of(&analysed.analysis.source)?;
+    drop_lapsed_rules(&mut analysed.analysis.source, &timeline, periods);
     let is_recent = |(table, times): (usize, &Vec<i64>)| {
         let start = periods.start(table);
         times.iter().map(|&time| time > start).collect()
@@ -170,4 +191,18 @@ pub fn decide_later(
     strategies.times =
         later.time_columns.into_iter().map(|((table, at), column)| (table, at, column.habits)).collect();
     Ok(strategies)
+}
+
+/// Takes out the undeclared rules that the recent rows no longer keep.
+pub fn drop_lapsed_rules(source: &mut Arc<Source>, timeline: &Timeline, periods: &Periods) {
+    if source.rules.iter().all(|rule| rule.broken == 0) {
+        return;
+    }
+    let data = Dataset::of_source(source);
+    let lapsed =
+        source.rules.iter().positions(|rule| has_lapsed(rule, &data, timeline, periods)).collect_vec();
+    drop(data);
+    for &rule in lapsed.iter().rev() {
+        Arc::make_mut(source).rules.remove(rule);
+    }
 }

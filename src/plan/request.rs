@@ -182,10 +182,8 @@ impl Request {
         let has_size =
             self.until.is_some() || self.factor.is_some() || !self.rows.is_empty() || self.targets.is_some();
         ensure!(
-            !self.is_by_history() || has_size,
-            usage(
-                "--growth history and --scaler continue need a size; add --until, --factor, --rows or --targets"
-            )
+            self.growth != Some(Growth::History) || has_size,
+            usage("--growth history needs a size; add --until, --factor, --rows or --targets")
         );
         ensure!(
             self.scaler != Some(Scaler::Continue) || self.growth != Some(Growth::Proportional),

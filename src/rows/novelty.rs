@@ -1,7 +1,7 @@
 //! New distinct values in plain columns, at the rate at which the source gained them.
 
 use itertools::Itertools;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::catalog::WireType;
 use crate::model::{CopyRow, TableId};
@@ -9,7 +9,7 @@ use crate::scalers::continuation::Continuation;
 use crate::spool::{Values, decimal, wire};
 
 /// A number that occurs at most so often is a chance one, and another row would have had another.
-const RARE: u32 = 3;
+const RARE: u32 = 1;
 /// A new number lies within so many of the source's distinct values from its template's.
 const REACH: usize = 3;
 
@@ -42,10 +42,8 @@ impl NewTexts {
             |&row: &u32| values.get(row as usize).is_some_and(|value| !uses[&wire::hash(value)].1);
         let recent = uses.values().filter(|uses| !uses.1).map(|uses| uses.0).collect_vec();
 
-        let rows = f64::from(data.source.rows[table]);
-        let distinct = uses.len() as f64;
-        let before = (rows - templates.len() as f64, distinct - recent.len() as f64);
-        let wanted = distinct_at(data.rows(table) as f64, before, (rows, distinct)) - distinct;
+        let wanted = distinct_at(data.rows(table) as f64, &first_uses(data, table, values), templates.len())
+            - uses.len() as f64;
         // Each copy index has a template with this chance, and can make one new text of each recent one that it has.
         let indexes = f64::from(data.last_copy_index(table));
         let chance = data.new_rows(table) as f64 / (templates.len() as f64 * indexes).max(1.0);
@@ -62,10 +60,25 @@ impl NewTexts {
     }
 }
 
-/// Distinct values grow as a power of the rows (Heaps' law). `before` and `now` are rows with their distinct values.
-fn distinct_at(rows: f64, before: (f64, f64), now: (f64, f64)) -> f64 {
-    let power = if before.1 > 0.0 { (now.1 / before.1).ln() / (now.0 / before.0).ln() } else { 1.0 };
-    now.1 * (rows / now.0).powf(power.min(1.0))
+/// For each of a table's rows in the order of their times, whether it is the first with its value.
+fn first_uses(data: &Continuation, table: TableId, values: &Values) -> Vec<bool> {
+    let times = &data.timeline.times[table];
+    let mut seen = FxHashSet::default();
+    let in_order = (0..times.len()).sorted_by_key(|&row| times[row]);
+    in_order.map(|row| values.get(row).is_some_and(|value| seen.insert(wire::hash(value)))).collect()
+}
+
+/// Distinct values grow as a power of the rows (Heaps' law). A burst must not pass for that power,
+/// so the least is taken of those over the window, the last half and all but the first eighth.
+fn distinct_at(rows: f64, first_uses: &[bool], window: usize) -> f64 {
+    let now = first_uses.len();
+    let distinct = |rows: usize| first_uses[..rows].iter().filter(|&&is_first| is_first).count() as f64;
+    let power = |then: usize| (distinct(now) / distinct(then)).ln() / (now as f64 / then as f64).ln();
+    let powers = [now - window, now / 2, now / 8].into_iter().filter(|&then| distinct(then) > 0.0).map(power);
+    let power = powers.fold(1.0, f64::min);
+    // The growth starts at that power's rate. Names go on so, and a vocabulary flattens towards a logarithm.
+    let lasting = power.powi(4).max(1e-6);
+    distinct(now) * (1.0 + power * ((rows / now as f64).powf(lasting) - 1.0) / lasting)
 }
 
 /// Replaces rare numbers by others near them. These fill the gaps between the source's values as more rows would,
@@ -101,12 +114,11 @@ impl NewNumbers {
     fn near(&self, wire_type: &WireType, row: CopyRow, value: &[u8]) -> Option<i64> {
         let old = decimal::read(wire_type, value, self.scale)?;
         let at = self.distinct.binary_search_by_key(&old, |known| known.0).ok()?;
-        if self.distinct[at].1 > crate::scalers::continuation::knob("RA", RARE as f64) as u32 {
+        if self.distinct[at].1 > RARE {
             return None;
         }
-        let reach = crate::scalers::continuation::knob("RE", REACH as f64) as usize;
-        let low = self.distinct[at.saturating_sub(reach)].0;
-        let high = self.distinct[(at + reach).min(self.distinct.len() - 1)].0;
+        let low = self.distinct[at.saturating_sub(REACH)].0;
+        let high = self.distinct[(at + REACH).min(self.distinct.len() - 1)].0;
         // It stays within a factor of two, so that it keeps its sign and a stray value pulls no others along.
         let (half, double) = (old / 2, old.saturating_mul(2));
         let (low, high) = (low.max(half.min(double)), high.min(half.max(double)));
@@ -122,8 +134,11 @@ mod tests {
 
     #[test]
     fn distinct_values_follow_their_own_power() {
-        assert_eq!(distinct_at(1600.0, (100.0, 10.0), (400.0, 20.0)), 40.0);
-        assert_eq!(distinct_at(1600.0, (100.0, 20.0), (400.0, 20.0)), 20.0);
-        assert_eq!(distinct_at(1600.0, (0.0, 0.0), (400.0, 20.0)), 80.0);
+        let at_1600 = |is_first: fn(usize) -> bool| {
+            distinct_at(1600.0, &(1..=400).map(is_first).collect_vec(), 111).round()
+        };
+        assert_eq!(at_1600(|row| row.isqrt().pow(2) == row), 34.0);
+        assert_eq!(at_1600(|row| row <= 20), 20.0);
+        assert_eq!(at_1600(|row| row % 10 == 1), 160.0);
     }
 }

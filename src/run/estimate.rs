@@ -10,11 +10,13 @@ use serde::Serialize;
 use super::memory::room;
 use crate::analysis::Analysed;
 use crate::catalog::Catalog;
+use crate::model::Source;
 use crate::model::{Cell, FeatureInstances};
 use crate::plan::Plan;
 use crate::plan::selection::Selected;
 use crate::rows::{ColumnStrategy, Strategies};
 use crate::scalers::Scaler;
+use crate::scalers::continuation::Outlook;
 use crate::text;
 use crate::tools::{coappear, pairwise};
 
@@ -65,7 +67,7 @@ impl Estimate {
         scaler: Option<Scaler>,
     ) -> Estimate {
         let (catalog, source) = (&analysed.analysis.catalog, &analysed.analysis.source);
-        let part = plan.part_rows(source);
+        let part = rows_in_memory(plan, source);
         let (held, scanned) =
             source_bytes(catalog, &source.rows.iter().map(|&rows| rows.into()).collect_vec());
         let (mut disk, mut growing, mut entries) = (0.0, 0.0, 0.0);
@@ -89,6 +91,9 @@ impl Estimate {
         growing += tops
             .map(|(below, &link)| 4.0 * below as f64 * f64::from(part[source.schema.links[link].parent]))
             .sum::<f64>();
+        if let Some(outlook) = &plan.outlook {
+            growing += continuation_bytes(analysed, outlook);
+        }
         Estimate {
             rows: plan.targets.rows.clone(),
             disk_bytes: disk as u64,
@@ -237,4 +242,28 @@ impl fmt::Display for Estimate {
         )?;
         writeln!(f, "memory  {}\nNothing was written.", text::bytes(self.memory_bytes))
     }
+}
+
+/// The rows of each table that tools work on at once.
+fn rows_in_memory(plan: &Plan, source: &Source) -> Vec<u32> {
+    let Some(outlook) = &plan.outlook else { return plan.part_rows(source) };
+    if plan.targets.features.is_empty() {
+        return vec![0; source.rows.len()];
+    }
+    let share = (plan.block_rows as f64 / outlook.new_rows.iter().sum::<u64>().max(1) as f64).min(1.0);
+    // A block is held twice: as its own source, and as the tools change it.
+    let rows =
+        source.rows.iter().zip(&outlook.new_rows).map(|(&old, &new)| f64::from(old) + share * new as f64);
+    rows.map(|rows| (1.5 * rows) as u32).collect()
+}
+
+/// The source's times, the templates' values and their counts in each period, and the pages of lists that are in memory.
+fn continuation_bytes(analysed: &Analysed, outlook: &Outlook) -> f64 {
+    const WINDOW_SHARE: f64 = 0.3;
+    const SOURCE_ROW: f64 = 40.0;
+    const PAGES: f64 = 64e6;
+    let rows: f64 = analysed.analysis.source.rows.iter().map(|&rows| f64::from(rows)).sum();
+    let counts = 8.0 * rows * f64::from(outlook.periods.count());
+    let pages = (4.0 * outlook.new_rows.iter().sum::<u64>() as f64).min(PAGES);
+    SOURCE_ROW * rows + WINDOW_SHARE * (analysed.spool.bytes() as f64 + counts) + pages
 }

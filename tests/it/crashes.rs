@@ -106,6 +106,38 @@ fn a_crashed_server_resumes_to_the_same_rows_from_every_step() {
 }
 
 #[test]
+fn a_copy_of_the_future_resumes_to_the_same_rows() {
+    let db = Db::site(60);
+    db.run(GATE);
+    let scale = "scale --schema site --until +1y --factor 3 --tools fanout --replace --into";
+    db.aspect(&format!("{scale} whole"));
+    db.run(TRIGGERS);
+    for place in ["scaled 0", "% 1", "CREATE%INDEX%"] {
+        let (process, holder) = held_at(&db, &format!("{scale} big"), place);
+        drop(process);
+        wait_for("the run's statements to end", || waiting(&db) == 0.0);
+        drop(holder);
+        db.aspect("resume");
+        assert_eq!(db.digest("big"), db.digest("whole"), "{place}");
+    }
+}
+
+#[test]
+fn a_run_of_an_older_release_starts_again_from_its_request() {
+    let db = Db::site(60);
+    let whole = prepare(&db);
+    for place in ["scaled 1", "finished %"] {
+        let (process, holder) = held_at(&db, &format!("{SCALE} big"), place);
+        drop(process);
+        wait_for("the run's statements to end", || waiting(&db) == 0.0);
+        drop(holder);
+        db.run("update aspect.run set plan = (plan::jsonb - 'format' - 'strategies')::json where step <> 'finished'");
+        db.aspect("resume");
+        assert_eq!(db.digest("big"), whole, "{place}");
+    }
+}
+
+#[test]
 fn a_full_disk_leaves_a_run_that_resumes() {
     let db = Db::site(60);
     let whole = prepare(&db);

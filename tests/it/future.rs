@@ -159,6 +159,46 @@ fn keys_and_exclusions_use_the_room_of_later_times() {
 }
 
 #[test]
+fn missing_partitions_are_made_in_the_sources_pattern() {
+    let partition = |month: u32| {
+        format!(
+            "create table events_2023_{month:02} partition of events for values from ('2023-{month}-01Z') to ('2023-{month}-01'::date + interval '1 month');"
+        )
+    };
+    let db = app(&format!(
+        "set timezone = 'UTC';
+         create table events (id serial, created_at timestamptz not null, primary key (id, created_at)) partition by range (created_at);
+         {} create index on events (created_at);
+         insert into events (created_at) select '2023-01-01'::timestamptz + n * interval '17 hours 1 second' from generate_series(1, 500) n;
+         create table notes (event_id int, event_at timestamptz, foreign key (event_id, event_at) references events);
+         insert into notes table events;",
+        (1..=12).map(partition).collect::<String>()
+    ));
+    db.aspect("scale --schema app --into copy --until 2024-06-15 --no-report");
+    holds(
+        &db,
+        &[
+            "select count(*) between 30 and 60 from events_2024_03",
+            "select count(distinct tableoid) = 18 and count(distinct id) = count(*) from events",
+            "select count(*) = 2 from pg_index where indrelid = 'events_2024_06'::regclass",
+            "select count(*) = (select count(*) from events) from notes",
+        ],
+    );
+}
+
+#[test]
+fn a_rule_that_recent_rows_no_longer_keep_is_not_carried_on() {
+    let db = app("
+        create table people (id serial primary key, created_at timestamptz not null);
+        insert into people (created_at) select '2020-01-01' from generate_series(1, 60);
+        create table commits (id serial primary key, author_id int not null references people, committer_id int not null references people, created_at timestamptz not null);
+        insert into commits (author_id, committer_id, created_at)
+        select 1 + n % 60, case when n > 3940 then 1 else 1 + n % 60 end, '2020-01-02'::timestamptz + (n / 4000.0) ^ 4 * interval '500 days' from generate_series(1, 4000) n;");
+    assert_has(&db.aspect("scale --schema app --into copy --until +1y --factor 2"), "no longer keep");
+    holds(&db, &["select avg((author_id <> committer_id)::int) > 0.1 from commits where id > 4000"]);
+}
+
+#[test]
 fn rows_stay_within_their_tenants_and_threads() {
     let db = app("
         create table tenants (id serial primary key, created_at timestamptz not null);

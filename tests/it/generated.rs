@@ -92,6 +92,26 @@ proptest! {
             prop_assert_eq!(&size["actual"], (db.number(&format!("select count(*) from s.{table}")) * factor).round());
         }
     }
+
+    #[test]
+    fn any_schema_is_carried_on_with_its_rows_as_they_are(
+        tables in prop::collection::vec((0..KEYS.len(), 20..70u32, prop::collection::vec((0..12u8, 0..8usize), 1..4)), 2..5),
+        options in prop::sample::select(vec!["--until +1y", "--until +2y --factor 7", "--growth history --factor 2.5", "--until +3mo --tools fanout"]),
+    ) {
+        let db = Db::new(&schema(&tables));
+        // Every other table has no time of its own.
+        for (at, table) in tables.iter().enumerate().step_by(2) {
+            db.run(&format!("alter table s.t{at} add created_at timestamp; update s.t{at} set created_at = '2023-01-01'::timestamp + n * interval '400 days' / {}", table.1));
+        }
+        let report = db.json(&format!("scale --schema s --into c --keep= {options}"));
+        prop_assert_eq!(db.dump(&["c"]).replace(" c.", " s.").replace("SCHEMA c", "SCHEMA s"), db.dump(&["s"]));
+        prop_assert!(db.number("select count(*) from c.t0") > db.number("select count(*) from s.t0"));
+        for (table, rows) in report["rows"].as_object().unwrap() {
+            prop_assert_eq!(rows, db.number(&format!("select count(*) from c.{table}")));
+            let lost = db.one(&format!("select count(*) from (select t::text from s.{table} t except all select t::text from c.{table} t) x"));
+            prop_assert_eq!(lost, "0", "{}", table);
+        }
+    }
 }
 
 #[test]

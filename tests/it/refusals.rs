@@ -118,7 +118,7 @@ fn what_cannot_grow_is_refused_with_its_remedy() {
     db.refuses(
         "scale --schema b --into x --until 2040-01-01",
         1,
-        "no usable time column in p, u; name one in the config",
+        "no growing table has a usable time column",
     );
     db.refuses("scale --schema c --into x --factor 2", 1, "[columns.\"t.area\"] new_value");
     db.file("c.toml", "[columns.\"t.area\"]\nnew_value = \"value + point(0, 2 * copy)\"");

@@ -12,7 +12,7 @@ const NOISE: f64 = 5.0;
 /// Trends flatten, so only this share of the whole's is carried on.
 const DAMPING: f64 = 0.85;
 /// How much of the difference between a table's trend and the whole's is believed.
-const OWN_TREND: f64 = 0.4;
+const OWN_TREND: f64 = 0.25;
 
 /// The history of all tables, and a rate for each that is a power of the database's age.
 pub struct Forecast {

@@ -2,6 +2,7 @@
 
 pub mod columns;
 mod forecast;
+pub mod partitions;
 
 use std::sync::Arc;
 
@@ -80,6 +81,7 @@ pub fn plan(
         new_rows: new_rows.iter().map(|&rows| rows as u64).collect(),
         trends: (0..now.len()).map(|table| forecast.trend(table)).collect(),
         ticks: habits.ticks,
+        linked: Vec::new(),
         periods,
         exact,
     };

@@ -275,6 +275,9 @@ pub fn of_backtest(backtest: &Backtest) -> Result<String> {
         })
     });
     let mut sections = tables.collect_vec();
+    for (sentence, rows) in backtest.future_tables() {
+        sections.push(section(&sentence, vec![table((&Backtest::FUTURE_HEADER, "lrr", rows))]));
+    }
     sections.extend(
         own.iter()
             .rfind(|trial| trial.targets == "true")

@@ -9,6 +9,7 @@ use crate::analysis::Analysed;
 use crate::model::Dataset;
 use crate::model::FeatureInstances;
 use crate::plan::Plan;
+use crate::plan::future::partitions;
 use crate::plan::sequences;
 use crate::plan::trust::{self, Trust};
 use crate::report::run::Errors;
@@ -54,6 +55,10 @@ pub async fn prepare(context: &Context, request: &Request, checked: Checked<'_>)
     estimate.check(request.memory_limit, &plan)?;
     let trust = trust(context, request, &analysed, &mut plan)?;
     sequences::advance(&analysed, &mut ddl)?;
+    let with_new_partitions = match plan.until() {
+        Some(until) => partitions::add(&mut ddl, &analysed, &strategies, until)?,
+        None => Vec::new(),
+    };
     let Analysed { analysis, spool, scan, leaks, .. } = analysed;
     let choose = || Distribution::choose(&analysis, &scan, &strategies, &request.config);
     let distribution = is_cluster.then(choose).transpose()?;
@@ -76,6 +81,7 @@ pub async fn prepare(context: &Context, request: &Request, checked: Checked<'_>)
         spool: &spool,
         extent: &extent,
         renumber: request.renumber,
+        with_new_partitions: &with_new_partitions,
     };
     preflight.settle(&mut strategies).await?;
     let lookups = analysis

@@ -4,11 +4,17 @@ use itertools::Itertools;
 use smallvec::SmallVec;
 
 use super::place::Placer;
+use super::quota::GOLDEN;
 use super::{Parent, Replay};
 use crate::model::{LinkId, NULL, Row, Rule, RuleKind, TableId};
 
 /// How many periods back a template's latest copy is looked for, before the source's own row stands in.
 const LOOK_BACK: u32 = 64;
+
+/// The share of an older parent's further load that goes to a newcomer.
+const TO_NEWCOMERS: f64 = 0.15;
+/// The share that goes to less busy rows of its own age.
+const TO_DEPUTIES: f64 = 0.7;
 
 impl Placer<'_> {
     /// The row that plays the part of the parent of the template at `position`.
@@ -19,7 +25,25 @@ impl Placer<'_> {
             return Parent::Null;
         }
         let period = self.draft.row.period - player.age;
-        Parent::Row(self.latest_copy(self.parents(link), player.row, period, self.draft.row.repetition))
+        let repetition = self.draft.row.repetition;
+        let parent = self.latest_copy(self.parents(link), player.row, period, repetition);
+        let is_shared = player.age > 0 && parent.repetition != repetition;
+        Parent::Row(if is_shared { self.understudy(link, position).unwrap_or(parent) } else { parent })
+    }
+
+    /// A rising rate has more repetitions than an older parent has copies. Others get most of that growth.
+    fn understudy(&self, link: LinkId, position: usize) -> Option<Replay> {
+        let table = self.parents(link);
+        let Replay { period, repetition, .. } = self.draft.row;
+        let old = self.source.fields[link][self.data.templates(self.draft.table)[position] as usize];
+        let newcomer = self.successions[table].as_ref()?.understudies[old as usize];
+        let draw = (self.data.unit(table, old.into()) + f64::from(repetition) * GOLDEN).fract();
+        if draw > 1.0 - TO_DEPUTIES {
+            let deputies = &self.successions[table].as_ref()?.deputies;
+            return Some(Replay::source((0..=repetition % 4).fold(old, |row, _| deputies[row as usize])));
+        }
+        (newcomer != NULL && draw < TO_NEWCOMERS)
+            .then(|| self.latest_copy(table, newcomer, period - 1, repetition))
     }
 
     /// A copy of a source row from `period` or else before it.
@@ -61,13 +85,21 @@ impl Placer<'_> {
             _ if attempt < 12 || attempt.is_multiple_of(4) => self.parent_of_another_row(link),
             _ => self.any_parent(link),
         };
-        let parents = self.parents(link);
-        // An older row can have no path back to this one, so a tree stays a tree.
-        let is_safe = |parent: &Replay| parents != self.draft.table || parent.period < self.draft.row.period;
-        if let Some(parent) = other.filter(is_safe) {
+        if let Some(parent) = other.filter(|&parent| self.keeps_tree(link, parent)) {
             self.draft.parents[link] = Parent::Row(parent);
         }
         true
+    }
+
+    /// On a self link, an older row can have no path back to the draft, and a root stands in only for a root.
+    fn keeps_tree(&self, link: LinkId, parent: Replay) -> bool {
+        if self.parents(link) != self.draft.table {
+            return true;
+        }
+        let parents = &self.source.fields[link];
+        let is_root = |row: Row| parents.get(row as usize) == Some(&NULL);
+        parent.period < self.draft.row.period
+            && is_root(parent.template) == is_root(parents[self.draft.row.template as usize])
     }
 
     /// The links that the draft may change to meet a rule, the loosest first.

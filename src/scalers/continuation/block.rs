@@ -14,6 +14,9 @@ use crate::model::{FieldId, Layout, NO_VALUE, NULL, Row, Rule, RuleKind, Source,
 use crate::scalers::snapshot::as_source;
 use crate::spool::wire::combine;
 
+/// How far in age, of 256, a tool may move a link.
+const AGE_REACH: u8 = 64;
+
 pub struct Block {
     /// By table, in the order of the copy.
     rows: Vec<Vec<Replay>>,
@@ -130,7 +133,26 @@ impl Block {
             let kind = RuleKind::Settled { field, open: self.open[table].clone() };
             source.rules.push(Rule::declared("the source's rows stay as they are", table, kind));
         }
+        for link in (0..source.schema.links.len()).filter(|&link| source.schema.grows(link)) {
+            let described = &source.schema.links[link];
+            let kind =
+                RuleKind::SimilarAge { link, ages: self.ages(data, described.parent), reach: AGE_REACH };
+            source.rules.push(Rule::declared("old and new rows meet as they did", described.child, kind));
+        }
         Arc::new(source)
+    }
+
+    /// Ranks a table's rows by their times, from 0 to 255.
+    fn ages(&self, data: &Continuation, table: TableId) -> Vec<u8> {
+        let rows = &self.rows[table];
+        let time = |row: Replay| {
+            data.timeline.times[table][row.template as usize].saturating_add(data.shift_of(table, row).length)
+        };
+        let mut ages = vec![0; rows.len()];
+        for (rank, row) in (0..rows.len()).sorted_by_cached_key(|&row| time(rows[row])).enumerate() {
+            ages[row] = (rank * 256 / rows.len()) as u8;
+        }
+        ages
     }
 
     fn field(&self, data: &Continuation, field: FieldId) -> Vec<u32> {

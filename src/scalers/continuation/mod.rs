@@ -10,6 +10,7 @@ mod alternatives;
 pub mod block;
 mod checks;
 mod keys;
+mod lapsed;
 mod place;
 mod quota;
 mod succession;
@@ -21,20 +22,12 @@ use std::sync::Arc;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
+pub use self::lapsed::has_lapsed;
 pub use self::timeline::Timeline;
 pub use self::window::Periods;
 use self::window::Templates;
-use crate::model::{CopyRow, FieldId, NO_VALUE, NULL, Row, Source, TableId};
+use crate::model::{CopyRow, FieldId, LinkId, NO_VALUE, NULL, Row, Source, TableId};
 use crate::spool::paged::PagedList;
-
-pub fn knob(name: &str, default: f64) -> f64 {
-    static KNOBS: std::sync::LazyLock<Vec<(String, f64)>> = std::sync::LazyLock::new(|| {
-        std::env::vars()
-            .filter_map(|(k, v)| Some((k.strip_prefix("K_")?.to_owned(), v.parse().ok()?)))
-            .collect()
-    });
-    KNOBS.iter().find(|k| k.0 == name).map_or(default, |k| k.1)
-}
 
 /// The limits of what a [`Replay`] can number.
 pub const MAX_PERIODS: u32 = (1 << 12) - 2;
@@ -48,6 +41,8 @@ pub struct Outlook {
     pub new_rows: Vec<u64>,
     /// Whether the user asked for just that size. Any other table gets fewer rows where its keys leave no room.
     pub exact: Vec<bool>,
+    /// Optional links, each with the share of the new rows that should have a parent on it.
+    pub linked: Vec<(LinkId, f64)>,
     /// The logarithm of how much the rate of new rows grew within the window.
     pub trends: Vec<f64>,
     /// Whether the repetitions of a template are each made a microsecond after the one before.
@@ -218,7 +213,10 @@ impl Continuation {
             true => self.timeline.times[table][row.template as usize],
             false => 0,
         };
-        Shift { steps, length: self.periods.moved(table, time, steps) - time, ticks: row.repetition.into() }
+        let length = self.periods.moved(table, time, steps)
+            - time
+            - self.templates[table].lead(row.template, row.repetition);
+        Shift { steps, length, ticks: row.repetition.into() }
     }
 
     /// What a row's time column holds, if it has one.

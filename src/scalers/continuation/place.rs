@@ -6,6 +6,7 @@ use smallvec::SmallVec;
 
 use super::checks::Draft;
 use super::keys::{Key, Keys};
+use super::succession::Succession;
 use super::{Continuation, MAX_REPETITIONS, Outlook, Parent, Replay};
 use crate::model::{FieldId, LinkId, NULL, Random, Row, Rule, RuleKind, Source, TableId};
 
@@ -34,7 +35,7 @@ pub struct Placer<'a> {
     /// By link: whether a row's parent must be its template's, or a copy of that.
     pub is_fixed: Vec<bool>,
     /// By table, once a link has needed them.
-    successors: Vec<Option<Vec<Row>>>,
+    pub successions: Vec<Option<Succession>>,
     /// The rules that read the links that are being placed.
     rules: Vec<usize>,
     /// By rule.
@@ -87,7 +88,7 @@ impl<'a> Placer<'a> {
             },
             links: Vec::new(),
             cast: vec![Vec::new(); schema.links.len()],
-            successors: vec![None; schema.tables.len()],
+            successions: vec![None; schema.tables.len()],
             rules: Vec::new(),
             keys: source.rules.iter().map(|_| None).collect(),
             obstacle: 0,
@@ -240,8 +241,8 @@ impl<'a> Placer<'a> {
             let player =
                 |&template: &Row| Player { row: self.source.fields[link][template as usize], age: 0 };
             self.cast[link] = self.data.templates(table).iter().map(player).collect();
-            if !self.is_fixed[link] && self.successors[parents].is_none() {
-                self.successors[parents] = Some(self.data.successors(parents));
+            if !self.is_fixed[link] && self.successions[parents].is_none() {
+                self.successions[parents] = Some(self.data.succession(parents));
             }
         }
         self.links = links;
@@ -275,12 +276,12 @@ impl<'a> Placer<'a> {
     fn advance_cast(&mut self, period: u32) {
         for &link in self.links.iter().filter(|&&link| !self.is_fixed[link]) {
             let parents = self.source.schema.links[link].parent;
-            let Some(successors) = &self.successors[parents] else { continue };
+            let Some(succession) = &self.successions[parents] else { continue };
             let start = self.data.periods.start(parents);
             let times = &self.data.timeline.times[parents];
             for player in self.cast[link].iter_mut().filter(|player| player.row != NULL) {
                 if times[player.row as usize] <= start {
-                    *player = Player { row: successors[player.row as usize], age: period };
+                    *player = Player { row: succession.successors[player.row as usize], age: period };
                 }
             }
         }

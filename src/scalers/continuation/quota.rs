@@ -8,7 +8,7 @@ use crate::model::{NULL, Row, TableId};
 /// A falling rate ends at no less than this share of today's. Fewer rows than that lower the whole line.
 const LOWEST_END: f64 = 0.3;
 /// Moving a draw by the golden ratio in each period gives every template its turn.
-const GOLDEN: f64 = 0.618_033_988_749_895;
+pub const GOLDEN: f64 = 0.618_033_988_749_895;
 
 /// A rate that changes along a straight line, from today's to the one that gives the wanted rows.
 #[derive(Clone, Copy)]
@@ -42,7 +42,8 @@ impl Continuation {
             let before_end = (periods.last - time(row, 0)) as f64 / periods.length as f64;
             (outlook.trends[table] * before_end.min(1.0)).exp()
         };
-        let levels = templates.rows.iter().map(level).collect_vec();
+        let mut levels = templates.rows.iter().map(level).collect_vec();
+        self.favour_linked(outlook, table, &mut levels);
         let horizon = (periods.until - periods.last) as f64;
         let at_todays_rate = levels.iter().sum::<f64>() * horizon / periods.length as f64;
         let ramp = Ramp::new(outlook.new_rows[table] as f64 / at_todays_rate.max(1e-9));
@@ -55,6 +56,30 @@ impl Continuation {
             }));
         }
         weights
+    }
+
+    /// Reweighs the templates until the wanted share has a parent on each optional link. Tools cannot do that
+    /// where a row's category says whether it has one.
+    fn favour_linked(&self, outlook: &Outlook, table: TableId, levels: &mut [f64]) {
+        const ROUNDS: usize = 8;
+        let own = outlook
+            .linked
+            .iter()
+            .filter(|(link, _)| self.source.schema.links[*link].child == table)
+            .collect_vec();
+        for &&(link, wanted) in own.iter().cycle().take(ROUNDS * own.len()) {
+            let is_linked =
+                self.templates[table].rows.iter().map(|&row| self.source.fields[link][row as usize] != NULL);
+            let linked: f64 =
+                levels.iter().zip(is_linked.clone()).filter(|level| level.1).map(|level| level.0).sum();
+            let share = linked / levels.iter().sum::<f64>();
+            if share > 0.0 && share < 1.0 {
+                let wanted = wanted.clamp(share / 4.0, 1.0 - (1.0 - share) / 4.0);
+                for (level, is_linked) in levels.iter_mut().zip(is_linked) {
+                    *level *= if is_linked { wanted / share } else { (1.0 - wanted) / (1.0 - share) };
+                }
+            }
+        }
     }
 
     /// Whether a table's rows are copied as often as the parents that they are parts of.
@@ -151,7 +176,7 @@ impl Continuation {
         self.unit(table, row.into())
     }
 
-    fn unit(&self, table: TableId, number: u64) -> f64 {
+    pub(super) fn unit(&self, table: TableId, number: u64) -> f64 {
         let hash =
             xxhash_rust::xxh3::xxh3_64_with_seed(&(number << 16 ^ table as u64).to_le_bytes(), self.seed);
         (hash >> 11) as f64 / (1u64 << 53) as f64

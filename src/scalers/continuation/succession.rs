@@ -11,65 +11,115 @@ use super::Continuation;
 use crate::model::{LinkId, NULL, Row, RuleKind, Source, TableId};
 use crate::spool::wire::combine;
 
-/// What a row is ranked by at some time.
-#[derive(Clone, Copy)]
-struct Standing {
-    row: Row,
-    activity: f32,
-    born: i64,
+/// The shares of the rows that keep their own part: of the older ones, and of those that were new when the window
+/// began. Ranks alone let old rows fall silent too soon, since they know nothing of habits that last.
+const OLD_ROWS_STAYING: f64 = 0.4;
+const NEW_ROWS_STAYING: f64 = 0.3;
+/// How fast a child counts less for its parent's rank, as the exponent for each period.
+const FORGETTING: f32 = 0.8;
+/// The first so many parents on each link are looked at for hubs.
+const HUBS: usize = 50;
+
+/// Who stands in for each row of a table that is older than the window.
+#[derive(Clone)]
+pub struct Succession {
+    /// The row that takes its place a period later.
+    pub successors: Vec<Row>,
+    /// A row of the window that ranks as it did, or `NULL`. It takes some of the load where the rate rises.
+    pub understudies: Vec<Row>,
+    /// An older row of about half its standing, which takes some of that load too.
+    pub deputies: Vec<Row>,
 }
 
+/// The rows that existed at some time, the busiest first, by class and by whether they were new.
+type Rankings = FxHashMap<(i64, bool), Vec<Row>>;
+
 impl Continuation {
-    /// For each row that is older than the window, the row that takes its place a period later.
-    pub(super) fn successors(&self, table: TableId) -> Vec<Row> {
-        let mut successors = (0..self.source.rows[table]).collect_vec();
+    pub(super) fn succession(&self, table: TableId) -> Succession {
+        let rows = self.source.rows[table];
+        let mut succession = Succession {
+            successors: (0..rows).collect(),
+            deputies: (0..rows).collect(),
+            understudies: vec![NULL; rows as usize],
+        };
         if is_tenant(&self.source, table) {
-            return successors;
+            return succession;
         }
         let classes = classes(&self.source, table);
-        let then = self.standings(table, &classes, self.periods.start(table));
-        let now = self.standings(table, &classes, self.periods.last);
-        for (class, old) in &then {
-            let Some(new) = now.get(class) else { continue };
-            let stretch = (new.len() as f64 / old.len() as f64).powf(super::knob("ST", 0.0));
-            for (rank, standing) in old.iter().enumerate() {
-                let rank = (rank as f64 * stretch) as usize;
-                if (crate::spool::wire::hash(&standing.row.to_le_bytes()) as u64 % 1000) as f64
-                    >= 1000.0 * super::knob("S", 0.0)
-                {
-                    successors[standing.row as usize] = new[rank % new.len()].row;
-                }
+        let then = self.rankings(table, &classes, self.periods.start(table));
+        let now = self.rankings(table, &classes, self.periods.last);
+        let stays = self.staying(table, &then);
+        let leaving = |rows: &[Row]| rows.iter().copied().filter(|&row| !stays[row as usize]).collect_vec();
+        for rows in now.iter().filter(|(key, _)| !key.1).map(|(_, rows)| rows) {
+            for (rank, &row) in rows.iter().enumerate() {
+                succession.deputies[row as usize] = rows.get(2 * rank + 1).copied().unwrap_or(row);
             }
         }
-        successors
+        for (&(class, is_new), old) in &then {
+            if let Some(newcomers) = now.get(&(class, true)) {
+                for (rank, &row) in old.iter().enumerate() {
+                    succession.understudies[row as usize] =
+                        newcomers.get(rank + usize::from(is_new)).copied().unwrap_or(NULL);
+                }
+            }
+            let old = leaving(old);
+            let new = leaving(now.get(&(class, is_new)).map_or(&[], Vec::as_slice));
+            let stretch = new.len() as f64 / old.len() as f64;
+            for (rank, &row) in old.iter().enumerate().filter(|_| !new.is_empty()) {
+                succession.successors[row as usize] = new[(rank as f64 * stretch) as usize];
+            }
+        }
+        succession
     }
 
-    /// The rows that exist at `time`, by class and by whether they are new, the busiest first.
-    fn standings(&self, table: TableId, classes: &[i64], time: i64) -> FxHashMap<(i64, i64), Vec<Standing>> {
-        let activity = self.activity(table, time);
-        let ages = super::knob("AG", 1.0) as i64;
-        let mut standings = FxHashMap::<_, Vec<_>>::default();
-        for (row, &born) in self.timeline.times[table].iter().enumerate().filter(|row| *row.1 <= time) {
-            let is_new = (time.saturating_sub(born) / self.periods.length).min(ages);
-            let standing = Standing { row: row as Row, activity: activity[row], born };
-            standings.entry((classes[row], is_new)).or_default().push(standing);
+    /// Which rows are their own successors: a share from all ranks, and the hubs.
+    fn staying(&self, table: TableId, rankings: &Rankings) -> Vec<bool> {
+        let mut stays = vec![false; self.source.rows[table] as usize];
+        for (&(_, is_new), rows) in rankings {
+            let share = if is_new { NEW_ROWS_STAYING } else { OLD_ROWS_STAYING };
+            for (rank, &row) in rows.iter().enumerate() {
+                stays[row as usize] = ((rank + 1) as f64 * share) as usize > (rank as f64 * share) as usize;
+            }
         }
-        for rows in standings.values_mut() {
-            rows.sort_by(|a, b| b.activity.total_cmp(&a.activity).then(b.born.cmp(&a.born)));
+        // A hub leads on one link only, as a post that others often cite does. No row of its rank could replace it.
+        let links = self.source.schema.links_into(table).collect_vec();
+        let overall = self.activity(table, &links, self.periods.last);
+        let descending = overall.iter().copied().sorted_by(|a, b| b.total_cmp(a)).collect_vec();
+        for &link in links.iter().filter(|_| links.len() > 1) {
+            let on_link = self.activity(table, &[link], self.periods.last);
+            let leaders = (0..on_link.len()).k_largest_by(HUBS, |&a, &b| on_link[a].total_cmp(&on_link[b]));
+            for (rank, row) in leaders.enumerate().filter(|&(_, row)| on_link[row] > 2.0) {
+                let overall_rank = descending.partition_point(|&activity| activity > overall[row]);
+                let is_old = self.timeline.times[table][row] <= self.periods.start(table);
+                stays[row] |= is_old && overall_rank > 4 * (rank + 1);
+            }
         }
-        standings
+        stays
     }
 
-    /// Each row's children up to `time`, of which the older count less.
-    fn activity(&self, table: TableId, time: i64) -> Vec<f32> {
+    fn rankings(&self, table: TableId, classes: &[i64], time: i64) -> Rankings {
+        let times = &self.timeline.times[table];
+        let activity = self.activity(table, &self.source.schema.links_into(table).collect_vec(), time);
+        let existing = (0..times.len()).filter(|&row| times[row] <= time);
+        let mut rankings = Rankings::default();
+        for row in
+            existing.sorted_by(|&a, &b| activity[b].total_cmp(&activity[a]).then(times[b].cmp(&times[a])))
+        {
+            let is_new = times[row] > time - self.periods.length;
+            rankings.entry((classes[row], is_new)).or_default().push(row as Row);
+        }
+        rankings
+    }
+
+    /// Each row's children on some links up to `time`, of which the older count less.
+    fn activity(&self, table: TableId, links: &[LinkId], time: i64) -> Vec<f32> {
         let mut activity = vec![0.0; self.source.rows[table] as usize];
-        let decay = super::knob("DE", 1.0) as f32;
-        for link in self.source.schema.links_into(table) {
+        for &link in links {
             let children = &self.timeline.times[self.source.schema.links[link].child];
             for (&parent, &born) in self.source.fields[link].iter().zip(children) {
                 if parent != NULL && born <= time {
                     let age = time.saturating_sub(born) as f32 / self.periods.length as f32;
-                    activity[parent as usize] += (-age * decay).exp();
+                    activity[parent as usize] += (-age * FORGETTING).exp();
                 }
             }
         }
@@ -89,6 +139,12 @@ fn is_tenant(source: &Source, table: TableId) -> bool {
     !first_links.map(|path| path[0]).unique().map(|link| links[link].child).all_unique()
 }
 
+/// Whether only roots have children on a self link.
+fn is_two_levels(source: &Source, link: LinkId) -> bool {
+    let parents = &source.fields[link];
+    parents.iter().all(|&parent| parent == NULL || parents[parent as usize] == NULL)
+}
+
 /// Rows of one class look alike to every rule, so that one can stand in for another.
 fn classes(source: &Source, table: TableId) -> Vec<i64> {
     let links = &source.schema.links;
@@ -104,6 +160,14 @@ fn classes(source: &Source, table: TableId) -> Vec<i64> {
         })
     };
     let passes = |path: &[LinkId]| path.iter().position(|&link| links[link].parent == table).map(|at| at + 1);
+    // Answers belong under questions, and not under other answers.
+    for link in source
+        .schema
+        .links_from(table)
+        .filter(|&link| links[link].parent == table && is_two_levels(source, link))
+    {
+        divide(&|row| 2 * i64::from(source.fields[link][row] == NULL));
+    }
     for rule in &source.rules {
         match &rule.kind {
             RuleKind::MayBeParent { link, allowed } if links[*link].parent == table => {

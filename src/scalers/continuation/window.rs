@@ -4,8 +4,12 @@ use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 use super::Timeline;
+use super::quota::GOLDEN;
 use crate::model::calendar::{self, MonthDay, WEEK, YEAR};
-use crate::model::{NULL, Presence, Row, RuleKind, Source, TableId};
+use crate::model::{DAY, NULL, Presence, Row, RuleKind, Source, TableId};
+
+/// The history is about so many windows long.
+const WINDOWS: f64 = 4.5;
 
 /// The window is period 0, and ends with the source's last row. Periods 1 and up follow it, each as long.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -19,7 +23,7 @@ pub struct Periods {
 }
 
 impl Periods {
-    /// About the last quarter of the history: whole years to keep the seasons, or else whole weeks.
+    /// The window is whole years to keep the seasons, or else whole weeks.
     pub fn new(timeline: &Timeline, monthly: Vec<bool>) -> Periods {
         let history = timeline.last - timeline.first;
         let unit = match history {
@@ -29,7 +33,7 @@ impl Periods {
             _ if monthly.contains(&true) => 4 * WEEK,
             _ => WEEK,
         };
-        let units = (history as f64 / super::knob("WD", 4.5) / unit as f64).round().max(1.0);
+        let units = (history as f64 / WINDOWS / unit as f64).round().max(1.0);
         Periods { length: unit * units as i64, last: timeline.last, until: timeline.last, monthly }
     }
 
@@ -67,6 +71,8 @@ pub struct Templates {
     positions: Vec<u32>,
     /// For a table that got no rows in the window, all rows serve. This has how many periods each lies before it.
     ages: Vec<u32>,
+    /// For a table whose rows are days apart, the empty days before each template.
+    gaps: Vec<u32>,
 }
 
 impl Templates {
@@ -89,7 +95,13 @@ impl Templates {
             positions[row as usize] = position;
         }
         let ages = if is_stale { rows.iter().map(|&row| age(row)).collect() } else { Vec::new() };
-        Templates { rows, positions, ages }
+        let may_spread = !is_stale && !periods.monthly[table] && is_free_in_time(source, timeline, table);
+        let gaps = if may_spread {
+            empty_days(start, rows.iter().map(|&row| times[row as usize]))
+        } else {
+            Vec::new()
+        };
+        Templates { rows, positions, ages, gaps }
     }
 
     #[inline]
@@ -104,10 +116,39 @@ impl Templates {
         i64::from(period + age)
     }
 
+    /// How much earlier than the first a further repetition is made. They fill the empty days before their template,
+    /// or a rare event would come in bunches. Being earlier keeps them before their children.
+    #[inline]
+    pub fn lead(&self, row: Row, repetition: u32) -> i64 {
+        if self.gaps.is_empty() {
+            return 0;
+        }
+        let days = self.position(row).map_or(0, |at| self.gaps[at]) + 1;
+        ((f64::from(repetition) * GOLDEN).fract() * f64::from(days)) as i64 * DAY
+    }
+
     /// Whether the templates are older than the window.
     pub fn are_stale(&self) -> bool {
         !self.ages.is_empty()
     }
+}
+
+/// Whether a row can be made some days earlier: it has no parent that it could then precede, and no parts.
+fn is_free_in_time(source: &Source, timeline: &Timeline, table: TableId) -> bool {
+    let schema = &source.schema;
+    let has_parts = timeline.leaders.iter().flatten().any(|&link| schema.links[link].parent == table);
+    !has_parts && !schema.links_from(table).any(|link| schema.grows(link))
+}
+
+/// The whole days without rows before each of some ascending times. There are none to fill where a day of the week
+/// never has rows.
+fn empty_days(start: i64, times: impl Iterator<Item = i64> + Clone) -> Vec<u32> {
+    let days = times.map(|time| time.div_euclid(DAY));
+    if days.clone().map(|day| day.rem_euclid(7)).unique().count() < 7 {
+        return Vec::new();
+    }
+    let neighbours = [start.div_euclid(DAY)].into_iter().chain(days).tuple_windows();
+    neighbours.map(|(before, day)| (day - before - 1).max(0) as u32).collect()
 }
 
 /// Whether a row has the links that its category calls for. Other parents could not mend a copy of one that has not.

@@ -31,6 +31,8 @@ pub struct Preflight<'a> {
     pub spool: &'a Spool,
     pub extent: &'a Extent,
     pub renumber: bool,
+    /// The tables whose copy has partitions for the new rows' times.
+    pub with_new_partitions: &'a [TableId],
 }
 
 impl Preflight<'_> {
@@ -145,8 +147,13 @@ impl Preflight<'_> {
         let Some(future) = &self.extent.new_times else { return Ok(()) };
         let times =
             (1..=40).map(|step| time(future.start + (future.end - future.start) / 40 * step)).collect_vec();
-        for (id, table) in
-            self.analysis.catalog.tables.iter().enumerate().filter(|&(id, _)| self.last_copy_index(id) > 0)
+        for (id, table) in self
+            .analysis
+            .catalog
+            .tables
+            .iter()
+            .enumerate()
+            .filter(|&(id, _)| self.last_copy_index(id) > 0 && !self.with_new_partitions.contains(&id))
         {
             let Some(column) =
                 self.analysis.time_columns[id].filter(|column| table.partition_columns.contains(column))

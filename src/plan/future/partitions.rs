@@ -1,0 +1,193 @@
+//! Range partitions for the time after the source's last one, in its pattern.
+
+use anyhow::{Result, ensure};
+use itertools::Itertools;
+use sqlparser::dialect::PostgreSqlDialect;
+use sqlparser::keywords::Keyword;
+use sqlparser::tokenizer::{Token, Tokenizer};
+
+use crate::analysis::Analysed;
+use crate::catalog::definitions::SchemaDdl;
+use crate::catalog::definitions::partitions::Partition;
+use crate::catalog::{ColumnId, Table, WireType};
+use crate::model::calendar::{MonthDay, add_months, day_of, nearest_months, start_of};
+use crate::model::{DAY, NO_VALUE, TableId};
+use crate::rows::Strategies;
+use crate::text;
+
+const MOST_PARTITIONS: usize = 5000;
+/// The ways in which names hold the first day of their partition, the most exact first.
+const DATES_IN_NAMES: [&str; 10] =
+    ["%Y_%m_%d", "%Y-%m-%d", "%Y%m%d", "y%Ym%md%d", "%Y_%m", "%Y-%m", "%Y%m", "%Ym%m", "%Y_q%q", "%Yq%q"];
+
+/// A partition that holds the times from `from` up to `to`.
+struct Period {
+    name: String,
+    from: i64,
+    to: i64,
+}
+
+/// Adds the partitions that new rows need, and returns the tables that got some.
+pub fn add(
+    ddl: &mut SchemaDdl,
+    analysed: &Analysed,
+    strategies: &Strategies,
+    until: i64,
+) -> Result<Vec<TableId>> {
+    let mut extended = Vec::new();
+    for (id, table) in
+        analysed.analysis.catalog.tables.iter().enumerate().filter(|(_, table)| table.partitioned)
+    {
+        let partitions = ddl.partitions(table.oid);
+        let mut cloned = Vec::new();
+        // Tables come before their partitions, whose own partitions are then cloned with them.
+        let parents = partitions.iter().map(|partition| partition.parent).unique();
+        for parent in parents.sorted_by_key(|&parent| parent != table.oid) {
+            let siblings = partitions.iter().filter(|partition| partition.parent == parent).collect_vec();
+            let Some(column) = time_key(table, &siblings[0].parent_key) else { continue };
+            let is_within_time =
+                partitions.iter().any(|own| own.oid == parent && cloned.contains(&own.parent));
+            let Some((model, last)) = last_period(&siblings).filter(|_| !is_within_time) else { continue };
+            cloned.push(parent);
+            let Some(latest) = latest_time(analysed, strategies, (id, column), until, last.to) else {
+                continue;
+            };
+            let periods = std::iter::successors(Some(last.next()), |period| Some(period.next()));
+            let periods =
+                periods.take_while(|period| period.from <= latest).take(MOST_PARTITIONS + 1).collect_vec();
+            ensure!(
+                periods.len() <= MOST_PARTITIONS,
+                "`{}` would need more than {MOST_PARTITIONS} new partitions; ask for an earlier date",
+                table.label
+            );
+            for period in &periods {
+                ddl.add_partition(model, &period.name, &period.bounds(&table.columns[column].wire_type))?;
+            }
+            extended.extend((!periods.is_empty()).then_some(id));
+        }
+    }
+    Ok(extended)
+}
+
+/// The latest time that a new row can have in a column. There is none if the column does not move, or if the
+/// source's own rows are past the partitions' `end` and so in a default one.
+fn latest_time(
+    analysed: &Analysed,
+    strategies: &Strategies,
+    at: (TableId, ColumnId),
+    until: i64,
+    end: i64,
+) -> Option<i64> {
+    let (table, column) = at;
+    let origins = strategies.origins(&analysed.analysis.catalog.links, at);
+    let habits = origins.iter().find_map(|&(table, column)| strategies.time_habits(table, column))?;
+    let values = analysed.scan[table].columns[column].iter().enumerate();
+    let times = values.filter(|&(_, &time)| !habits.is_constant(time));
+    if times.clone().any(|(_, &time)| time >= end) {
+        return None;
+    }
+    let births = analysed.analysis.source.births[table].as_ref();
+    let lead =
+        |(row, &time): (usize, &i64)| Some(time - Some(births?[row]).filter(|&birth| birth != NO_VALUE)?);
+    // Whole months may take a time a few days further than weeks would.
+    let slack = if habits.month_day.is_some() && analysed.analysis.time_columns[table] != Some(column) {
+        3 * DAY
+    } else {
+        0
+    };
+    Some(until + times.filter_map(lead).max().unwrap_or(0).max(0) + slack)
+}
+
+fn tokens(sql: &str) -> Vec<Token> {
+    let tokens = Tokenizer::new(&PostgreSqlDialect {}, sql).tokenize().unwrap_or_default();
+    tokens.into_iter().filter(|token| !matches!(token, Token::Whitespace(_))).collect()
+}
+
+/// The column, if a partition key is a range over one time column.
+fn time_key(table: &Table, key: &str) -> Option<ColumnId> {
+    let [Token::Word(strategy), Token::LParen, Token::Word(name), Token::RParen] = &tokens(key)[..] else {
+        return None;
+    };
+    let column = table.column(&name.value)?;
+    (strategy.keyword == Keyword::RANGE && table.columns[column].wire_type.is_time()).then_some(column)
+}
+
+/// The last partition, with its oid, unless one takes all later times.
+fn last_period(siblings: &[&Partition]) -> Option<(u32, Period)> {
+    let mut periods = Vec::new();
+    for partition in siblings {
+        match &tokens(&partition.bounds)[..] {
+            [.., Token::SingleQuotedString(from), _, _, _, Token::SingleQuotedString(to), _] => {
+                let (from, to) = (text::parse_time(from), text::parse_time(to).ok()?);
+                periods.extend(
+                    from.map(|from| (partition.oid, Period { name: partition.name.clone(), from, to })),
+                );
+            }
+            [.., Token::Word(end), Token::RParen] if end.value == "MAXVALUE" => return None,
+            _ => {}
+        }
+    }
+    periods.into_iter().max_by_key(|(_, period)| period.to)
+}
+
+impl Period {
+    fn next(&self) -> Period {
+        // A bound at a local midnight lies some hours off the day's start in UTC.
+        let midnight = |time: i64| (time + DAY / 2).div_euclid(DAY) * DAY;
+        let starts_month = |time: i64| {
+            day_of(midnight(time)).is_some_and(|day| start_of(day.first_of_month()) == midnight(time))
+        };
+        let length = self.to - self.from;
+        let to = if length > 27 * DAY && starts_month(self.from) && starts_month(self.to) {
+            add_months(midnight(self.to), nearest_months(length), MonthDay::Same) + self.to
+                - midnight(self.to)
+        } else {
+            self.to + if length > DAY / 2 { midnight(length) } else { length }
+        };
+        Period { name: next_name(&self.name, midnight(self.from), midnight(self.to)), from: self.to, to }
+    }
+
+    fn bounds(&self, wire_type: &WireType) -> String {
+        let zone = if *wire_type == WireType::Timestamptz { "+00" } else { "" };
+        format!("FOR VALUES FROM ('{}{zone}') TO ('{}{zone}')", text::time(self.from), text::time(self.to))
+    }
+}
+
+/// The name with the date `new` in place of `old`; or else with its last number raised.
+fn next_name(name: &str, old: i64, new: i64) -> String {
+    let written = |time: i64, format: &str| {
+        day_of(time).map(|day| day.strftime(format).to_string()).unwrap_or_default()
+    };
+    for format in DATES_IN_NAMES.into_iter().chain(["%Y"]) {
+        let (old, new) = (written(old, format), written(new, format));
+        if name.contains(&old) && old != new {
+            return name.replacen(&old, &new, 1);
+        }
+    }
+    let stem = name.trim_end_matches(|letter: char| letter.is_ascii_digit());
+    match name[stem.len()..].parse::<u64>() {
+        Ok(number) => format!("{stem}{:0width$}", number + 1, width = name.len() - stem.len()),
+        Err(_) => format!("{name}_{}", written(new, "%Y%m%d")),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_next_partition_has_the_last_ones_length_and_pattern() {
+        let next = |name: &str, from: &str, to: &str| {
+            let [from, to] = [from, to].map(|time| text::parse_time(time).unwrap());
+            let next = Period { name: name.into(), from, to }.next();
+            format!("{} {}", next.name, text::time(next.to))
+        };
+        assert_eq!(next("log_p2024_12", "2024-12-01", "2025-01-01"), "log_p2025_01 2025-02-01 00:00:00");
+        assert_eq!(next("log_2024q4", "2024-10-01", "2025-01-01"), "log_2025q1 2025-04-01 00:00:00");
+        assert_eq!(
+            next("log_y2024m01", "2023-12-31 23:00:00+00", "2024-01-31 23:00:00+00"),
+            "log_y2024m02 2024-02-29 23:00:00"
+        );
+        assert_eq!(next("week_09", "2024-03-04", "2024-03-11"), "week_10 2024-03-18 00:00:00");
+    }
+}
