@@ -140,6 +140,16 @@ fn push(ddl: &mut SchemaDdl, sql: String) {
     let kind = Kind::SequenceAdvance;
     ddl.statements.insert(
         at,
-        Statement { id, kind, section, needs: Vec::new(), relation: 0, table: 0, makes: None, sql },
+        Statement {
+            id,
+            kind,
+            section,
+            needs: Vec::new(),
+            relation: 0,
+            table: 0,
+            makes: None,
+            sql,
+            is_optional: false,
+        },
     );
 }
