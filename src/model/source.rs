@@ -66,13 +66,19 @@ impl Source {
             .collect()
     }
 
-    /// The rows that no copy goes without: the single ones, and those that lookups point at.
+    /// The rows that no copy goes without: the single ones, a root of each tree, and those that lookups point at.
     pub fn needed_rows(&self, table: TableId) -> Vec<Row> {
         let schema = &self.schema;
         let from_lookups =
             schema.links_into(table).filter(|&link| schema.tables[schema.links[link].child].lookup);
         let pointed = from_lookups.flat_map(|link| &self.fields[link]).copied().filter(|&row| row != NULL);
-        pointed.chain(self.single_rows(table)).collect::<BTreeSet<_>>().into_iter().collect()
+        let roots = self.rules.iter().filter_map(|rule| match rule.kind {
+            RuleKind::Acyclic { link } if rule.table == table => {
+                self.fields[link].iter().position(|&parent| parent == NULL).map(|root| root as Row)
+            }
+            _ => None,
+        });
+        pointed.chain(roots).chain(self.single_rows(table)).collect::<BTreeSet<_>>().into_iter().collect()
     }
 
     /// The links by which a table extends some kinds of another's rows.

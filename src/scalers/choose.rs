@@ -155,7 +155,7 @@ fn least_copies(order: &ScaleRequest, table: TableId) -> Vec<u32> {
     let source = order.source;
     let grows = order.rows[table] >= source.rows[table];
     let mut least = vec![u32::from(grows && order.future.is_some()); source.rows[table] as usize];
-    for row in source.needed_rows(table) {
+    for row in source.needed_rows(table).into_iter().take(order.rows[table] as usize) {
         least[row as usize] = 1;
     }
     for row in source.pinned_in(table) {
