@@ -12,11 +12,11 @@ use crate::connect::Database;
 use crate::connect::server::Server;
 use crate::report::rehearsal::Rehearsal;
 use crate::report::{Report, page};
-use crate::run::{Context, Request, Until, bench, rehearse, scale};
+use crate::run::{Context, Growth, Request, Until, bench, rehearse, scale};
 use crate::tools::Factory;
 use crate::workload::Inputs;
 
-/// Scale a generated social site on a private PostgreSQL, and rehearse its next two years
+/// Grow a generated social site on a private PostgreSQL, and rehearse its next two years
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Example:\n  aspect demo --keep-server --html demo.html")]
 pub struct Args {
@@ -82,6 +82,7 @@ pub async fn run(args: Args, tools: &[Factory]) -> Result<()> {
         schemas: vec!["site".into()],
         into: vec!["site_scaled".into()],
         factor: Some(args.factor),
+        growth: Some(Growth::History),
         ..Request::default()
     };
     request.check()?;

@@ -112,7 +112,9 @@ fn a_dry_run_estimates_and_writes_nothing() {
 
 #[test]
 fn the_demo_needs_no_server_and_says_how_to_install_one() {
-    assert_has(&succeeded(aspect().args(["demo", "--users", "100"]).output().unwrap()), "site_scaled has");
+    let shown = succeeded(aspect().args(["demo", "--users", "100"]).output().unwrap());
+    assert_has(&shown, "site_scaled has");
+    assert_has(&shown, "New rows have times up to");
     let missing = aspect().arg("demo").env("ASPECT_PG_BIN", "/nonexistent").output().unwrap();
     assert_has(&text(&missing.stderr), "apt install postgresql");
     assert_has(&succeeded(aspect().args(["completions", "bash"]).output().unwrap()), "--factor");
