@@ -10,7 +10,7 @@ use crate::analysis::names::snake;
 use crate::analysis::references::trees;
 use crate::analysis::scan::scan;
 use crate::analysis::{detect_lookups, references};
-use crate::catalog::{Catalog, Column, ColumnId, NestedSet, Table, WireType};
+use crate::catalog::{Catalog, Column, NestedSet, Table, WireType};
 use crate::config::{ColumnConfig, Config};
 use crate::model::TableId;
 use crate::run::Context;
