@@ -47,11 +47,17 @@ fn invented_name(random: &mut Random) -> String {
 pub fn name_word(real: &str, random: &mut Random) -> String {
     let name = invented_name(random);
     match real {
-        _ if real.chars().count() == 1 => scrambled(real, random),
+        _ if real.chars().count() == 1 => other_initial(real, random),
         _ if !real.contains(char::is_lowercase) && real.contains(char::is_uppercase) => name.to_uppercase(),
         _ if real.starts_with(char::is_lowercase) => name,
         _ => name[..1].to_uppercase() + &name[1..],
     }
+}
+
+/// One draw in 26 gives a single letter back. Punctuation always comes back, and stays.
+fn other_initial(real: &str, random: &mut Random) -> String {
+    let mut draws = (0..16).map(|_| scrambled(real, random));
+    draws.find(|initial| initial != real).unwrap_or_else(|| real.into())
 }
 
 pub fn email(random: &mut Random) -> String {
