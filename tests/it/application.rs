@@ -77,7 +77,10 @@ proptest! {
         seed in 0..100,
     ) {
         // The simpler scalers may leave a page without revisions, or a row older than its parent, and warn of that.
-        Convention::new(name).survives(&format!("--factor {factor} --scaler {scaler} --seed {seed} --tools none"));
+        let warnings = Convention::new(name).survives(&format!("--factor {factor} --scaler {scaler} --seed {seed} --tools none"));
+        // Scalers that sample each table alone leave some parents without children, and so without a latest one.
+        let is_expected = |warning: &serde_json::Value| scaler != "auto" && warning.as_str().unwrap().contains("latest_id is NULL");
+        prop_assert!(warnings.as_array().unwrap().iter().all(is_expected), "{}", warnings);
     }
 }
 
