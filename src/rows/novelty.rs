@@ -139,6 +139,6 @@ mod tests {
         };
         assert_eq!(at_1600(|row| row.isqrt().pow(2) == row), 34.0);
         assert_eq!(at_1600(|row| row <= 20), 20.0);
-        assert_eq!(at_1600(|row| row % 10 == 1), 160.0);
+        assert_eq!(at_1600(|row| row.is_multiple_of(10)), 160.0);
     }
 }

@@ -125,15 +125,18 @@ fn a_copy_of_the_future_resumes_to_the_same_rows() {
 #[test]
 fn a_run_of_an_older_release_starts_again_from_its_request() {
     let db = Db::site(60);
-    let whole = prepare(&db);
+    db.run(GATE);
+    let scale = "scale --schema site --factor 1.4 --replace --into";
+    db.aspect(&format!("{scale} whole"));
+    db.run(TRIGGERS);
     for place in ["scaled 1", "finished %"] {
-        let (process, holder) = held_at(&db, &format!("{SCALE} big"), place);
+        let (process, holder) = held_at(&db, &format!("{scale} big"), place);
         drop(process);
         wait_for("the run's statements to end", || waiting(&db) == 0.0);
         drop(holder);
         db.run("update aspect.run set plan = (plan::jsonb - 'format' - 'strategies')::json where step <> 'finished'");
         db.aspect("resume");
-        assert_eq!(db.digest("big"), whole, "{place}");
+        assert_eq!(db.digest("big"), db.digest("whole"), "{place}");
     }
 }
 
