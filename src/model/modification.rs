@@ -132,7 +132,7 @@ impl<'a> Change<'a> {
     pub(crate) fn rows(&self, fields: &[FieldId]) -> SmallVec<[Row; 8]> {
         let mut rows = SmallVec::new();
         for edit in self.edits {
-            if fields.iter().any(|&field| field == edit.field) && !rows.contains(&edit.row) {
+            if fields.contains(&edit.field) && !rows.contains(&edit.row) {
                 rows.push(edit.row);
             }
         }

@@ -140,9 +140,8 @@ impl Selecting<'_> {
                 .await;
         }
         context.progress.begin("measuring", 1);
-        let mut profile = Profile::default();
-        profile.rows =
-            catalog.tables.iter().map(|table| table.label.clone()).zip(sampler.rows.clone()).collect();
+        let rows = catalog.tables.iter().map(|table| table.label.clone()).zip(sampler.rows.clone()).collect();
+        let mut profile = Profile { rows, ..Profile::default() };
         for edge in &graph.edges {
             if let Some(link) = edge.link.filter(|link| instances.fanouts.contains(link)) {
                 let fanouts = profile.features.entry(fanout::NAME.into()).or_default();

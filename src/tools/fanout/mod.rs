@@ -51,7 +51,7 @@ impl Tool for Fanout {
             let name = context.source.schema().links[link].name.clone();
             let target = context.target(NAME, &name)?;
             let by_parent = (!context.source.schema().grows(link))
-                .then(|| categories::bands(context.source, link, &target));
+                .then(|| categories::bands(context.source, link, target));
             Some(Arc::new(Goal {
                 name,
                 link,
