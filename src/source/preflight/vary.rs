@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 use itertools::Itertools;
+use rustc_hash::FxHashSet;
 
 use super::trial::{applied, one_of, sample};
 use super::{At, Preflight};
@@ -81,10 +82,20 @@ impl Varying<'_> {
         if old.iter().any(|text| !text.is_empty()) {
             old.retain(|text| !text.is_empty());
         }
-        for style in Style::candidates(values, limit, self.most, self.is_key) {
+        // A column that gains values in time needs new ones, which its own few words may not give.
+        let must_be_new = self.preflight.extent.continues && !self.is_key;
+        let known: FxHashSet<i64> = values.iter().flatten().filter(|_| must_be_new).map(wire::hash).collect();
+        let as_for_a_key = std::iter::once(())
+            .filter(|()| must_be_new)
+            .flat_map(|()| Style::candidates(values, limit, self.most, true));
+        for style in Style::candidates(values, limit, self.most, self.is_key).chain(as_for_a_key) {
             let texts = Texts::new(style.clone(), values);
             let new =
                 old.iter().flat_map(|text| [texts.make(text, 1), texts.make(text, self.most)]).collect_vec();
+            let repeated = new.iter().filter(|text| known.contains(&wire::hash(text.as_bytes()))).count();
+            if 10 * repeated > 9 * new.len() {
+                continue;
+            }
             match self
                 .try_all(&new)
                 .await?
