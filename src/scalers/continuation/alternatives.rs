@@ -81,9 +81,11 @@ impl Placer<'_> {
         let is_about_tenants = matches!(rule.kind, RuleKind::SameRow { .. } | RuleKind::SameValue { .. });
         let other = match attempt {
             _ if is_too_young && attempt < 2 => self.earlier_copy(link),
-            _ if self.is_fixed[link] || is_about_tenants && attempt < 10 => self.copy_of_own_parent(link),
+            _ if self.is_fixed[link] || is_about_tenants && attempt < 10 => {
+                self.copy_of_own_parent(link, attempt)
+            }
             _ if attempt < 12 || attempt.is_multiple_of(4) => self.parent_of_another_row(link),
-            _ => self.any_parent(link),
+            _ => self.any_parent(link, attempt),
         };
         if let Some(parent) = other.filter(|&parent| self.keeps_tree(link, parent)) {
             self.draft.parents[link] = Parent::Row(parent);
@@ -151,11 +153,17 @@ impl Placer<'_> {
         ))
     }
 
-    fn copy_of_own_parent(&mut self, link: LinkId) -> Option<Replay> {
-        let parent = self.source.fields[link][self.draft.row.template as usize];
+    fn copy_of_own_parent(&mut self, link: LinkId, attempt: u32) -> Option<Replay> {
+        let parents = self.parents(link);
+        let parent =
+            Some(self.source.fields[link][self.draft.row.template as usize]).filter(|&row| row != NULL)?;
+        if attempt >= 10 {
+            let period = 1 + self.random.below(self.last_period(link, attempt));
+            return self.any_copy(parents, parent, period);
+        }
         let period = self.draft.row.period - self.random.below(4) / 3;
         let repetition = self.random.below(u32::MAX);
-        (parent != NULL).then(|| self.latest_copy(self.parents(link), parent, period, repetition))
+        Some(self.latest_copy(parents, parent, period, repetition))
     }
 
     /// Parents are drawn as often as they are used, and from a little earlier, so that they exist by now.
@@ -167,15 +175,25 @@ impl Placer<'_> {
         self.replayed_parent(link, other).row()
     }
 
-    fn any_parent(&mut self, link: LinkId) -> Option<Replay> {
+    fn any_parent(&mut self, link: LinkId, attempt: u32) -> Option<Replay> {
         let parents = self.parents(link);
-        let period = self.random.below(self.draft.row.period + 1);
+        let period = self.random.below(1 + self.last_period(link, attempt));
         if period == 0 {
             return Some(Replay::source(self.random.below(self.source.rows[parents])));
         }
         let template = self.random.pick(self.data.templates(parents))?;
-        let copies = self.data.copies(parents, template, period);
+        self.any_copy(parents, template, period)
+    }
+
+    fn any_copy(&mut self, table: TableId, template: Row, period: u32) -> Option<Replay> {
+        let copies = self.data.copies(table, template, period);
         (copies > 0).then(|| Replay { period, template, repetition: self.random.below(copies) })
+    }
+
+    /// A parent that is made later than its child is the last choice. A rule may still forbid it.
+    fn last_period(&self, link: LinkId, attempt: u32) -> u32 {
+        let may_be_later = attempt >= 32 && self.parents(link) != self.draft.table;
+        if may_be_later { self.data.periods.count() } else { self.draft.row.period }
     }
 
     /// The last resort: the template's own parents meet every rule but a unique key.

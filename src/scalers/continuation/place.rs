@@ -14,6 +14,19 @@ use crate::model::{FieldId, LinkId, NULL, Random, Row, Rule, RuleKind, Source, T
 const TRIES: u32 = 32;
 const TRIES_FOR_EXACT: u32 = 1000;
 
+/// A template makes up for others with at most so many times its own copies.
+const MOST_EXTRA: u64 = 3;
+
+/// How hard a row tries to find parents.
+#[derive(Clone, Copy, PartialEq)]
+enum Insistence {
+    /// Its table's size is open, so it may be left out.
+    None,
+    KeepingRules,
+    /// Undeclared rules give way if nothing else helps. The check after the run reports that.
+    KeepingConstraints,
+}
+
 /// Who plays the part of a template's parent in the current period.
 #[derive(Clone, Copy)]
 pub struct Player {
@@ -101,50 +114,92 @@ impl<'a> Placer<'a> {
     /// Makes a table's rows, with the links whose parents exist.
     fn make_rows(&mut self, outlook: &Outlook, table: TableId, links: Vec<LinkId>) -> Result<()> {
         let quota = self.data.quota(outlook, table);
-        let templates = self.data.templates(table).to_vec();
         let name = &self.source.schema.tables[table].name;
         ensure!(
-            quota.iter().all(|&copies| copies < MAX_REPETITIONS / 2),
+            quota.iter().all(|&copies| copies < MAX_REPETITIONS / (1 + MOST_EXTRA as u32)),
             "`{name}` has too few recent rows to model so many on; ask for fewer, or for a later date"
         );
-        self.begin(table, links, |_| true);
-        self.open_keys(table, quota.iter().map(|&copies| u64::from(copies)).sum());
-        let is_exact = outlook.exact[table];
+        if !outlook.exact[table] {
+            self.meet_quota(table, &links, &quota, Insistence::None, 0);
+            return Ok(());
+        }
+        let mut missing = 0;
+        for insistence in [Insistence::KeepingRules, Insistence::KeepingRules, Insistence::KeepingConstraints]
+        {
+            // The last templates have nobody after them to make up for them, so the first ones do.
+            missing = self.meet_quota(table, &links, &quota, insistence, missing);
+            if missing == 0 {
+                ensure!(
+                    self.data.new_rows(table) == outlook.new_rows[table],
+                    "`{name}` has no rows to model on for the time up to that date; ask for a later date, or leave \
+                     its size open"
+                );
+                return Ok(());
+            }
+        }
+        bail!(
+            "`{name}` cannot have this many rows: {} leaves room for {} new ones; ask for fewer rows or a later \
+             date, let its parents grow, or give a column of the constraint a `new_value` in the config",
+            self.source.rules[self.obstacle].name,
+            self.data.new_rows(table)
+        )
+    }
+
+    /// Makes a table's rows anew, as if `owed` were missing from the start. Returns how many found no room.
+    fn meet_quota(
+        &mut self,
+        table: TableId,
+        links: &[LinkId],
+        quota: &[u32],
+        insistence: Insistence,
+        mut owed: u64,
+    ) -> u64 {
+        self.data.starts[table].truncate(1);
+        self.data.first_copy_indexes[table].truncate(2);
+        self.begin(table, links.to_vec(), |_| true);
+        let total = quota.iter().map(|&copies| u64::from(copies)).sum();
+        self.open_keys(table, total);
+        let templates = self.data.templates(table).to_vec();
         // What one template has no room for, the next ones make up. Parts stay with their parents.
-        let makes_up = is_exact || !self.data.follows(table);
-        let (mut owed, mut made) = (0u64, 0);
+        let makes_up = insistence != Insistence::None || !self.data.follows(table);
         for (period, quota) in (1..).zip(quota.chunks(templates.len().max(1))) {
             self.begin_period(period);
             let mut most = 0;
             for (position, (&template, &due)) in templates.iter().zip(quota).enumerate() {
-                let further = if makes_up { owed.min(due.into()) as u32 } else { 0 };
-                let tries = if is_exact && owed < 1000 { TRIES_FOR_EXACT } else { TRIES };
+                let further = if makes_up { owed.min(MOST_EXTRA * u64::from(due)) as u32 } else { 0 };
+                // Where so many are owed, the table is full and more tries would only take time.
+                let insistence = if owed < 1000 { insistence } else { Insistence::None };
+                let wanted = u64::from(due + further).min(total - self.data.new_rows(table)) as u32;
                 let mut copies = 0;
-                while copies < due + further
-                    && self.make_row(Replay { period, template, repetition: copies }, position, tries)
+                while copies < wanted
+                    && self.insist(Replay { period, template, repetition: copies }, position, insistence)
                 {
                     copies += 1;
                 }
                 owed = owed + u64::from(due) - u64::from(copies);
-                made += copies;
                 most = most.max(copies);
-                self.data.starts[table].push(made);
+                let end = self.data.new_rows(table) as u32 + copies;
+                self.data.starts[table].push(end);
             }
             let end = self.data.last_copy_index(table) + 1 + most;
             self.data.first_copy_indexes[table].push(end);
         }
-        if is_exact && owed > 0 {
-            bail!(
-                "`{name}` cannot have this many rows: {} leaves room for {made} new ones; ask for fewer rows or a \
-                 later date, let its parents grow, or give a column of the constraint a `new_value` in the config",
-                self.source.rules[self.obstacle].name
-            );
+        total - self.data.new_rows(table)
+    }
+
+    fn insist(&mut self, row: Replay, position: usize, insistence: Insistence) -> bool {
+        let tries = if insistence == Insistence::None { TRIES } else { TRIES_FOR_EXACT };
+        if self.make_row(row, position, tries) {
+            return true;
         }
-        ensure!(
-            !is_exact || u64::from(made) == outlook.new_rows[table],
-            "`{name}` has no rows to model on for the time up to that date; ask for a later date, or leave its size open"
-        );
-        Ok(())
+        if insistence != Insistence::KeepingConstraints {
+            return false;
+        }
+        let declared = self.rules.iter().copied().filter(|&rule| self.source.rules[rule].declared).collect();
+        let all = std::mem::replace(&mut self.rules, declared);
+        let is_made = self.make_row(row, position, tries);
+        self.rules = all;
+        is_made
     }
 
     /// Returns whether there was room for the row.
