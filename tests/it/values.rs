@@ -112,10 +112,15 @@ fn a_counter_that_has_drifted_drifts_no_further() {
 #[test]
 fn the_planner_sees_what_it_would_at_that_size() {
     let db = Db::site(400);
-    db.aspect("scale --schema site --into big --factor 4.5");
-    let gaps = "select tablename, attname from pg_stats s join pg_stats b using (tablename, attname)
-                where s.schemaname = 'site' and b.schemaname = 'big' and (abs(s.null_frac - b.null_frac) > 0.02
-                   or attname in ('id', 'created_at') and abs(s.correlation - b.correlation) > 0.02
-                   or s.n_distinct < -0.9 and abs(s.n_distinct - b.n_distinct) > 0.05 or attname in ('score', 'topic_id') and s.n_distinct <> b.n_distinct)";
-    assert_eq!(db.run(gaps), [""; 0]);
+    // Replicas under kept keys can be in the order of their times or of their keys, but not of both.
+    for (options, in_order) in [("", "'created_at'"), ("--renumber", "'created_at', 'id'")] {
+        db.aspect(&format!("scale --schema site --into big --factor 4.5 --replace {options}"));
+        let gaps = format!(
+            "select tablename, attname from pg_stats s join pg_stats b using (tablename, attname)
+             where s.schemaname = 'site' and b.schemaname = 'big' and (abs(s.null_frac - b.null_frac) > 0.02
+                or attname in ({in_order}) and abs(s.correlation - b.correlation) > 0.02
+                or s.n_distinct < -0.9 and abs(s.n_distinct - b.n_distinct) > 0.05 or attname in ('score', 'topic_id') and s.n_distinct <> b.n_distinct)"
+        );
+        assert_eq!(db.run(&gaps), [""; 0], "{options}");
+    }
 }
