@@ -29,7 +29,7 @@ pub fn parse(text: &str) -> Result<Profile> {
     ensure!(fields.remove("format") == Some(FORMAT.into()), "its `format` is not \"{FORMAT}\"; {REMEDY}");
     let version = fields.remove("version").unwrap_or_default();
     ensure!(
-        version == VERSION,
+        version.as_f64() == Some(VERSION as f64),
         "its format `version` is {version} and this Aspect reads version {VERSION}; upgrade Aspect, or profile again"
     );
     serde_path_to_error::deserialize(Value::Object(fields))
