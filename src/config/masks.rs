@@ -94,6 +94,10 @@ impl Config {
         config
     }
 
+    pub fn has_masks(&self) -> bool {
+        self.columns.values().any(ColumnConfig::has_mask)
+    }
+
     /// Whether it has lost an expression, and so cannot mask a source again.
     pub fn is_redacted(&self) -> bool {
         self.columns.values().any(|column| column.mask_sql.as_deref() == Some(REDACTED))

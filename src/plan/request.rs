@@ -40,6 +40,8 @@ pub struct Request {
     pub renumber: bool,
     pub tweaking: Tweaking,
     pub config: Config,
+    /// Whether the masks depend on a secret, which is never stored.
+    pub has_secret: bool,
     pub replace: bool,
     pub report: bool,
     /// In bytes.
@@ -98,6 +100,7 @@ impl Default for Request {
             renumber: false,
             tweaking: Tweaking::default(),
             config: Config::default(),
+            has_secret: false,
             replace: false,
             report: true,
             memory_limit: None,

@@ -15,7 +15,7 @@ use crate::source::personal::add_identifiers;
 use crate::source::select::Finder;
 use crate::spool::Spool;
 
-const SECRET: &str = "ASPECT_MASK_SECRET";
+pub const SECRET: &str = "ASPECT_MASK_SECRET";
 
 /// The secret that makes masks the same in every run. It is never stored.
 pub fn secret() -> Result<Option<Vec<u8>>> {

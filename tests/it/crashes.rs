@@ -8,7 +8,7 @@ use std::process::Stdio;
 use nix::sys::signal::{Signal, kill};
 
 use crate::server::Server;
-use crate::support::{Db, Process, Session, assert_has, site, text, wait_for};
+use crate::support::{Db, Process, Session, assert_has, site, succeeded, text, wait_for};
 
 const SCALE: &str = "scale --schema site --factor 1.4 --config c.toml --replace --into";
 /// A mask that changes nothing, and lets a run be held while it reads.
@@ -138,6 +138,24 @@ fn a_run_of_an_older_release_starts_again_from_its_request() {
         db.aspect("resume");
         assert_eq!(db.digest("big"), db.digest("whole"), "{place}");
     }
+}
+
+#[test]
+fn a_run_that_has_to_mask_again_needs_its_secret() {
+    let db = Db::site(60);
+    prepare(&db);
+    db.run(
+        "create or replace function public.wait_at(here text) returns int language sql as
+             'select 0 * (1 / (1 - count(*)))::int from public.gate where here = place';
+         insert into public.gate values ('staged ')",
+    );
+    let with_secret =
+        |arguments: &str| db.command(arguments).env("ASPECT_MASK_SECRET", "swordfish").output().unwrap();
+    assert_has(&text(&with_secret(&format!("{SCALE} big")).stderr), "division by zero");
+    db.run("delete from public.gate");
+    db.refuses("resume", 1, "ASPECT_MASK_SECRET");
+    succeeded(with_secret("resume"));
+    assert_eq!(db.digest("big"), db.digest("whole"));
 }
 
 #[test]

@@ -19,7 +19,7 @@ use std::time::Duration;
 use anyhow::{Context as _, Result, ensure};
 
 use super::open::spelled;
-use super::{Context, Estimate, Request};
+use super::{Context, Estimate, Request, masks};
 use crate::connect::Identity;
 use crate::report::Report;
 use crate::target::file::DumpFile;
@@ -40,7 +40,8 @@ pub async fn dry_run(context: &Context, request: &Request) -> Result<Estimate> {
 
 /// `tag` lets the caller find the run again.
 pub async fn scale(context: &Context, request: &Request, tag: Option<&str>) -> Result<Report> {
-    let request = &spelled(context, request).await?;
+    let has_secret = request.config.has_masks() && masks::secret()?.is_some();
+    let request = &Request { has_secret, ..spelled(context, request).await? };
     let checked = check(context, request).await?;
     let (mut connection, targets) = (context.target.sqlx().await?, checked.naming.targets());
     state::lock(&mut connection, &targets, Duration::from_millis(700)).await?;
@@ -77,6 +78,12 @@ pub async fn resume(context: &Context, mut run: Run) -> Result<Report> {
             !request.config.is_redacted(),
             "run {} has to read its source again, and no longer has its `mask_sql`; drop it and start another",
             run.id
+        );
+        ensure!(
+            !request.has_secret || masks::secret()?.is_some(),
+            "run {} has to mask its source again, and began with {}; set that as it was",
+            run.id,
+            masks::SECRET
         );
         let source = Identity::of(&context.source.read().await?).await?.stored();
         ensure!(
