@@ -62,7 +62,8 @@ impl Finder<'_> {
             let table = self.table(route.to);
             let has_text = |&column: &ColumnId| {
                 let described = &table.columns[column];
-                let is_plain = matches!(described.wire_type, WireType::Text | WireType::Uuid);
+                let is_plain =
+                    matches!(described.wire_type, WireType::Text | WireType::Uuid | WireType::Numeric);
                 described.generated.is_none() && (is_plain || described.wire_type.is_integer())
             };
             let columns = (0..table.columns.len()).filter(has_text);
@@ -83,10 +84,14 @@ impl Finder<'_> {
         let pair = |(row, text): &(usize, String)| {
             let original =
                 self.scan[route.to].columns[column][route.in_source(self.source, *row as Row)? as usize];
-            let digest = match wire::parse(&described.wire_type, text) {
-                Some(bytes) => wire::digest(described, Some(&bytes)),
-                None => wire::hash(text.as_bytes()),
+            let digest = match described.wire_type {
+                // A whole number is its own digest.
+                WireType::Numeric => text.parse().ok(),
+                _ => {
+                    wire::parse(&described.wire_type, text).map(|bytes| wire::digest(described, Some(&bytes)))
+                }
             };
+            let digest = digest.unwrap_or_else(|| wire::hash(text.as_bytes()));
             Some((digest, original))
         };
         values.iter().filter_map(pair).collect()
