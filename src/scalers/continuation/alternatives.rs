@@ -36,11 +36,18 @@ impl Placer<'_> {
         let table = self.parents(link);
         let Replay { period, repetition, .. } = self.draft.row;
         let old = self.source.fields[link][self.data.templates(self.draft.table)[position] as usize];
-        let newcomer = self.successions[table].as_ref()?.understudies[old as usize];
+        let succession = self.successions[table].as_ref()?;
+        let newcomer = succession.understudies[old as usize];
         let draw = (self.data.unit(table, old.into()) + f64::from(repetition) * GOLDEN).fract();
         if draw > 1.0 - TO_DEPUTIES {
-            let deputies = &self.successions[table].as_ref()?.deputies;
-            return Some(Replay::source((0..=repetition % 4).fold(old, |row, _| deputies[row as usize])));
+            let deputy =
+                |row: Row| (0..=repetition % 4).fold(row, |row, _| succession.deputies[row as usize]);
+            // Where rows fade, the load moves on in time with the part, and does not pile up on the source's rows.
+            let player = self.cast[link][position];
+            return Some(match 1.0 - draw < TO_DEPUTIES * succession.lasting {
+                true => Replay::source(deputy(old)),
+                false => self.latest_copy(table, deputy(player.row), period - player.age, repetition),
+            });
         }
         (newcomer != NULL && draw < TO_NEWCOMERS)
             .then(|| self.latest_copy(table, newcomer, period - 1, repetition))

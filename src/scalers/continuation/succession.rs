@@ -27,8 +27,10 @@ pub struct Succession {
     pub successors: Vec<Row>,
     /// A row of the window that ranks as it did, or `NULL`. It takes some of the load where the rate rises.
     pub understudies: Vec<Row>,
-    /// An older row of about half its standing, which takes some of that load too.
+    /// A row of its age and about half its standing, which takes some of that load too.
     pub deputies: Vec<Row>,
+    /// The children that an older row got in the window, over those of a new row; at most 1. Users last, and posts fade.
+    pub lasting: f64,
 }
 
 /// The rows that existed at some time, the busiest first, by class and by whether they were new.
@@ -41,6 +43,7 @@ impl Continuation {
             successors: (0..rows).collect(),
             deputies: (0..rows).collect(),
             understudies: vec![NULL; rows as usize],
+            lasting: self.lasting(table),
         };
         if is_tenant(&self.source, table) {
             return succession;
@@ -50,7 +53,7 @@ impl Continuation {
         let now = self.rankings(table, &classes, self.periods.last);
         let stays = self.staying(table, &then);
         let leaving = |rows: &[Row]| rows.iter().copied().filter(|&row| !stays[row as usize]).collect_vec();
-        for rows in now.iter().filter(|(key, _)| !key.1).map(|(_, rows)| rows) {
+        for rows in now.values() {
             for (rank, &row) in rows.iter().enumerate() {
                 succession.deputies[row as usize] = rows.get(2 * rank + 1).copied().unwrap_or(row);
             }
@@ -70,6 +73,25 @@ impl Continuation {
             }
         }
         succession
+    }
+
+    fn lasting(&self, table: TableId) -> f64 {
+        let start = self.periods.start(table);
+        let times = &self.timeline.times[table];
+        let (mut of_old, mut of_new) = (0.0, 0.0);
+        for link in self.source.schema.links_into(table) {
+            let parents = self.templates(self.source.schema.links[link].child).iter();
+            for parent in parents.map(|&child| self.source.fields[link][child as usize]) {
+                match times.get(parent as usize) {
+                    Some(&time) if time <= start => of_old += 1.0,
+                    Some(_) => of_new += 1.0,
+                    None => {}
+                }
+            }
+        }
+        let old = times.iter().filter(|&&time| time <= start).count() as f64;
+        let new = times.len() as f64 - old;
+        if of_new == 0.0 || old == 0.0 { 1.0 } else { f64::min(1.0, (of_old / old) / (of_new / new)) }
     }
 
     /// Which rows are their own successors: a share from all ranks, and the hubs.
