@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
-use itertools::Itertools;
+use itertools::{Itertools, izip};
 
 use super::constraints::{self, Later, Mode};
 use super::future::{self, FuturePlan, columns};
@@ -55,7 +55,7 @@ impl Plan {
         let rules_found = source.rules.iter().map(|rule| rule.name.clone()).unique().collect_vec();
         drop(source);
         let strategies = decide_later(analysed, &request.config, &growth, &outlook.periods)?;
-        if !outlook.exact.contains(&false) {
+        if outlook.named.contains(&true) && !outlook.exact.contains(&false) {
             sizes::check(&analysed.analysis.source, &rows)?;
         }
 
@@ -92,8 +92,10 @@ impl Plan {
         let tables = &data.source.schema.tables;
         let rows = (0..tables.len()).map(|table| data.rows(table)).collect_vec();
         let planned = tables.iter().map(|table| self.targets.rows[&table.name]).collect_vec();
-        for ((table, &rows), &planned) in tables.iter().zip(&rows).zip(&planned) {
-            if planned.saturating_sub(rows) > 5 + planned / 50 {
+        for (id, (table, &rows, &planned)) in izip!(tables, &rows, &planned).enumerate() {
+            let is_exact = self.outlook.as_ref().is_some_and(|outlook| outlook.exact[id]);
+            let leeway = if is_exact { 0 } else { 5 + planned / 50 };
+            if planned.saturating_sub(rows) > leeway {
                 let (rows, planned) = (text::count(rows), text::count(planned));
                 self.notes.push(format!(
                     "{} has {rows} rows in place of {planned}, since its keys leave no more room",

@@ -67,6 +67,7 @@ pub fn plan(
     let is_named = |name: &String| request.rows.contains_key(name);
     let exact =
         source.schema.tables.iter().map(|table| by_trend.is_none() || is_named(&table.name)).collect_vec();
+    let named = source.schema.tables.iter().map(|table| profile_rows.is_some() || is_named(&table.name));
     let new_rows = rows.iter().zip(&now).map(|(rows, now)| rows.round() - now).collect_vec();
     let shrinks = new_rows.iter().zip(&exact).any(|(&new, &exact)| exact && new < 0.0);
     if shrinks || request.factor.is_some_and(|factor| factor < 1.0 && by_trend.is_some()) {
@@ -84,6 +85,7 @@ pub fn plan(
         linked: Vec::new(),
         periods,
         exact,
+        named: named.collect(),
     };
     let mut window = Continuation::new(source.clone(), timeline, &outlook, 0);
     let expected = window.expected_rows(&outlook);

@@ -39,8 +39,10 @@ pub const MAX_NEW_ROWS: u64 = 4_000_000_000;
 pub struct Outlook {
     pub periods: Periods,
     pub new_rows: Vec<u64>,
-    /// Whether the user asked for just that size. Any other table gets fewer rows where its keys leave no room.
+    /// Whether the table is to have just that size. The others' sizes follow from their trends and their parents.
     pub exact: Vec<bool>,
+    /// Whether the user named that size. Any other table gets fewer rows where its keys leave no room.
+    pub named: Vec<bool>,
     /// Optional links, each with the share of the new rows that should have a parent on it.
     pub linked: Vec<(LinkId, f64)>,
     /// The logarithm of how much the rate of new rows grew within the window.

@@ -126,6 +126,9 @@ impl<'a> Placer<'a> {
         let mut missing = 0;
         for insistence in [Insistence::KeepingRules, Insistence::KeepingRules, Insistence::KeepingConstraints]
         {
+            if insistence == Insistence::KeepingConstraints && !outlook.named[table] {
+                return Ok(());
+            }
             // The last templates have nobody after them to make up for them, so the first ones do.
             missing = self.meet_quota(table, &links, &quota, insistence, missing);
             if missing == 0 {
