@@ -5,7 +5,7 @@ use std::fmt::Write;
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 
-use crate::support::Db;
+use crate::support::{Db, assert_has};
 
 /// The declaration of a key, and its value for the row numbered `#`.
 const KEYS: [(&str, &str); 7] = [
@@ -74,12 +74,66 @@ fn schema(tables: &[Table]) -> String {
     sql + &later
 }
 
+/// What applications rely on and no constraint declares: SQL that adds it to the table `@`, whose key has the type
+/// `KEY`, and a claim that is then true of every copy.
+const CONVENTIONS: [(&str, &str); 6] = [
+    (
+        "create table @_lines (id serial primary key, whole KEY not null references @, quantity int, price numeric(8, 2));
+         insert into @_lines (whole, quantity, price) select id, 1 + n * k % 4, n * 37 % 101 + k / 4.0 from @, generate_series(1, 1 + n % 3) k;
+         alter table @ add total numeric(12, 2); update @ set total = (select sum(quantity * price) from @_lines where whole = @.id);",
+        "select bool_and(total = (select coalesce(sum(quantity * price), 0) from @_lines where whole = @.id)) from @",
+    ),
+    (
+        "alter table @ add code text unique; update @ set code = 'C-' || 7 * n;
+         create table @_items (id serial primary key, whole KEY not null references @, code text);
+         insert into @_items (whole, code) select id, code from @, generate_series(1, 1 + n % 3);",
+        "select bool_and(i.code = p.code) from @_items i join @ p on p.id = i.whole",
+    ),
+    (
+        "create table @_notes (id serial primary key, @_id KEY not null);
+         insert into @_notes (@_id) select id from @, generate_series(1, 1 + n % 3);",
+        "select bool_and(@_id in (select id from @)) from @_notes",
+    ),
+    (
+        "create table @_lists (id serial primary key, @_ids KEY[] not null);
+         insert into @_lists (@_ids) select array_agg(id) from @, generate_series(0, 29) list where (n + list) % 11 = 0 group by list;",
+        "select bool_and(member in (select id from @)) from @_lists, unnest(@_ids) member",
+    ),
+    (
+        "alter table @ add draft jsonb; update @ set draft = jsonb_build_object('pk', id, 'state', 'open');",
+        "select bool_and(draft -> 'pk' = to_jsonb(id)) from @",
+    ),
+    (
+        "alter table @ add path text unique, add depth int, add numchild int;
+         update @ set path = case when n <= 5 then '000' || n else '000' || 1 + n % 5 || lpad((n / 5)::text, 4, '0') end;
+         update @ p set depth = length(path) / 4, numchild = (select count(*) from @ c where left(c.path, -4) = p.path);",
+        "select bool_and(length(path) = 4 * depth and (depth = 1 or left(path, -4) in (select path from @))
+                         and numchild = (select count(*) from @ c where left(c.path, -4) = p.path)) from @ p",
+    ),
+];
+
+fn tables() -> impl Strategy<Value = Vec<Table>> {
+    let parts = prop::collection::vec((0..12u8, 0..8usize), 1..4);
+    prop::collection::vec((0..KEYS.len(), 20..70u32, parts), 2..5)
+}
+
+/// Every other table gets a time. The rest have none of their own.
+fn add_times(db: &Db, tables: &[Table]) {
+    for (at, table) in tables.iter().enumerate().step_by(2) {
+        db.run(&format!(
+            "alter table s.t{at} add created_at timestamp;
+             update s.t{at} set created_at = '2023-01-01'::timestamp + n * interval '400 days' / {}",
+            table.1
+        ));
+    }
+}
+
 proptest! {
     #![proptest_config(Config { cases: 16, max_shrink_iters: 0, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
 
     #[test]
     fn any_schema_scales_to_a_valid_copy(
-        tables in prop::collection::vec((0..KEYS.len(), 20..70u32, prop::collection::vec((0..12u8, 0..8usize), 1..4)), 2..5),
+        tables in tables(),
         factor in prop::sample::select(vec![0.4, 0.7, 1.3, 2.0, 3.6]),
         scaler in prop::sample::select(vec!["auto", "auto", "dscaler", "rand"]),
         tweaking in prop::sample::select(vec!["", "", "--iterations 1 --no-finish"]),
@@ -95,14 +149,11 @@ proptest! {
 
     #[test]
     fn any_schema_is_carried_on_with_its_rows_as_they_are(
-        tables in prop::collection::vec((0..KEYS.len(), 20..70u32, prop::collection::vec((0..12u8, 0..8usize), 1..4)), 2..5),
+        tables in tables(),
         options in prop::sample::select(vec!["--until +1y", "--until +2y --factor 7", "--growth history --factor 2.5", "--until +3mo --tools fanout"]),
     ) {
         let db = Db::new(&schema(&tables));
-        // Every other table has no time of its own.
-        for (at, table) in tables.iter().enumerate().step_by(2) {
-            db.run(&format!("alter table s.t{at} add created_at timestamp; update s.t{at} set created_at = '2023-01-01'::timestamp + n * interval '400 days' / {}", table.1));
-        }
+        add_times(&db, &tables);
         let report = db.json(&format!("scale --schema s --into c --keep= {options}"));
         prop_assert_eq!(db.dump(&["c"]).replace(" c.", " s.").replace("SCHEMA c", "SCHEMA s"), db.dump(&["s"]));
         prop_assert!(db.number("select count(*) from c.t0") > db.number("select count(*) from s.t0"));
@@ -110,6 +161,31 @@ proptest! {
             prop_assert_eq!(rows, db.number(&format!("select count(*) from c.{table}")));
             let lost = db.one(&format!("select count(*) from (select t::text from s.{table} t except all select t::text from c.{table} t) x"));
             prop_assert_eq!(lost, "0", "{}", table);
+            if options.starts_with("--growth") && *rows != (2.5 * db.number(&format!("select count(*) from s.{table}"))).round() {
+                assert_has(&report["notes"].to_string(), &format!("{table} has {rows} rows in place of"));
+            }
+        }
+    }
+
+    #[test]
+    fn any_schema_keeps_the_conventions_of_its_application(
+        tables in tables(),
+        conventions in prop::sample::subsequence(CONVENTIONS.to_vec(), 2..=4),
+        options in prop::sample::select(vec!["--factor 0.6 --tools none", "--factor 2.5 --iterations 1 --no-finish", "--factor 3", "--until +1y"]),
+    ) {
+        let db = Db::new(&schema(&tables));
+        add_times(&db, &tables);
+        let mut claims = Vec::new();
+        for ((at, table), (sql, claim)) in tables.iter().enumerate().cycle().zip(conventions) {
+            let fill = |text: &str| text.replace('@', &format!("t{at}")).replace("KEY", KEYS[table.0].0);
+            db.run(&format!("set search_path = s, public; {}", fill(sql)));
+            claims.push(fill(claim));
+        }
+        db.aspect(&format!("scale --schema s --into c --keep= {options}"));
+        for claim in claims {
+            for schema in ["s", "c"] {
+                prop_assert_eq!(db.one(&format!("set search_path = {schema}; {claim}")), "t", "in {}: {}", schema, claim);
+            }
         }
     }
 }
@@ -130,8 +206,5 @@ fn chains_of_a_dense_schema_are_capped_and_reported() {
     let db = Db::new(&(0..16).map(table).collect::<String>());
     let found = db.json("inspect");
     assert_eq!(found["chains"].as_array().unwrap().len(), 500);
-    crate::support::assert_has(
-        &db.aspect("scale --into big --factor 2 --no-report"),
-        "beyond the cap of 500",
-    );
+    assert_has(&db.aspect("scale --into big --factor 2 --no-report"), "beyond the cap of 500");
 }
