@@ -8,7 +8,7 @@ use itertools::{Itertools, izip};
 use super::constraints::{self, Later, Mode};
 use super::future::{self, FuturePlan, columns};
 use super::request::Request;
-use super::targets::history::History;
+use super::targets::history::{self, History};
 use super::targets::{self, BaseCounts, sizes};
 use super::{Plan, profile_rows};
 use crate::analysis::Analysed;
@@ -152,7 +152,7 @@ impl Plan {
     }
 }
 
-/// The counts of the profile, or else those that the history forecasts at these sizes.
+/// The counts of the profile, or else those that the history forecasts at these sizes, or else the source's.
 pub fn base_counts(
     source: &Arc<Source>,
     instances: &FeatureInstances,
@@ -161,6 +161,10 @@ pub fn base_counts(
 ) -> Result<BaseCounts> {
     match &request.targets {
         Some(profile) => Ok(BaseCounts::from(profile)),
+        // No snapshot can be taken of a table that has no time of its own or of a parent.
+        None if history::check_times(source).is_err() => {
+            Ok(BaseCounts::from(&targets::profile(&Dataset::of_source(source), instances)))
+        }
         None => Ok(History::of(source, instances)?.forecast(rows)),
     }
 }
