@@ -12,7 +12,8 @@ use crate::model::{LinkId, NULL, Row, RuleKind, Source, TableId};
 use crate::spool::wire::combine;
 
 /// The shares of the rows that keep their own part: of the older ones, and of those that were new when the window
-/// began. Ranks alone let old rows fall silent too soon, since they know nothing of habits that last.
+/// began. Ranks alone let old rows fall silent too soon, since they know nothing of habits that last. In a table whose
+/// rows fade with age, down to half as many stay.
 const OLD_ROWS_STAYING: f64 = 0.4;
 const NEW_ROWS_STAYING: f64 = 0.3;
 /// How fast a child counts less for its parent's rank, as the exponent for each period.
@@ -29,7 +30,7 @@ pub struct Succession {
     pub understudies: Vec<Row>,
     /// A row of its age and about half its standing, which takes some of that load too.
     pub deputies: Vec<Row>,
-    /// The children that an older row got in the window, over those of a new row; at most 1. Users last, and posts fade.
+    /// The older rows' children in the window, over those in the period before; at most 1. Users last, and posts fade.
     pub lasting: f64,
 }
 
@@ -51,7 +52,7 @@ impl Continuation {
         let classes = classes(&self.source, table);
         let then = self.rankings(table, &classes, self.periods.start(table));
         let now = self.rankings(table, &classes, self.periods.last);
-        let stays = self.staying(table, &then);
+        let stays = self.staying(table, &then, succession.lasting);
         let leaving = |rows: &[Row]| rows.iter().copied().filter(|&row| !stays[row as usize]).collect_vec();
         for rows in now.values() {
             for (rank, &row) in rows.iter().enumerate() {
@@ -77,28 +78,27 @@ impl Continuation {
 
     fn lasting(&self, table: TableId) -> f64 {
         let start = self.periods.start(table);
-        let times = &self.timeline.times[table];
-        let (mut of_old, mut of_new) = (0.0, 0.0);
+        let is_old = |parent: Row| parent != NULL && self.timeline.times[table][parent as usize] <= start;
+        let (mut before, mut within) = (1.0, 1.0);
         for link in self.source.schema.links_into(table) {
-            let parents = self.templates(self.source.schema.links[link].child).iter();
-            for parent in parents.map(|&child| self.source.fields[link][child as usize]) {
-                match times.get(parent as usize) {
-                    Some(&time) if time <= start => of_old += 1.0,
-                    Some(_) => of_new += 1.0,
-                    None => {}
+            let children = &self.timeline.times[self.source.schema.links[link].child];
+            for (_, &born) in self.source.fields[link].iter().zip(children).filter(|child| is_old(*child.0)) {
+                if born > start {
+                    within += 1.0;
+                } else if born > start - self.periods.length {
+                    before += 1.0;
                 }
             }
         }
-        let old = times.iter().filter(|&&time| time <= start).count() as f64;
-        let new = times.len() as f64 - old;
-        if of_new == 0.0 || old == 0.0 { 1.0 } else { f64::min(1.0, (of_old / old) / (of_new / new)) }
+        f64::min(1.0, within / before)
     }
 
     /// Which rows are their own successors: a share from all ranks, and the hubs.
-    fn staying(&self, table: TableId, rankings: &Rankings) -> Vec<bool> {
+    fn staying(&self, table: TableId, rankings: &Rankings, lasting: f64) -> Vec<bool> {
         let mut stays = vec![false; self.source.rows[table] as usize];
         for (&(_, is_new), rows) in rankings {
             let share = if is_new { NEW_ROWS_STAYING } else { OLD_ROWS_STAYING };
+            let share = share * (1.0 + lasting) / 2.0;
             for (rank, &row) in rows.iter().enumerate() {
                 stays[row as usize] = ((rank + 1) as f64 * share) as usize > (rank as f64 * share) as usize;
             }
