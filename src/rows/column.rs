@@ -146,7 +146,10 @@ impl Method {
                 };
                 Method::Text(Texts::new(style.clone(), &values), chosen)
             }
-            (ColumnStrategy::NewNumbers, ..) => Method::Number(NewNumbers::new(wire_type, &values()?)),
+            (ColumnStrategy::NewNumbers, _, CopyRows::Continued(data)) => {
+                Method::Number(NewNumbers::new(data, table, wire_type, &values()?))
+            }
+            (ColumnStrategy::NewNumbers, ..) => Method::Copy,
             (ColumnStrategy::Sql(_), ..) => Method::Sql,
             (ColumnStrategy::Derived, ..) => Method::Derived(column),
         })

@@ -90,10 +90,12 @@ pub struct NewNumbers {
     distinct: Vec<(i64, u32)>,
     /// What nearly all are multiples of, such as a cent or a hundred.
     step: i64,
+    /// The share of a rare number's copies that get a new one.
+    share: f64,
 }
 
 impl NewNumbers {
-    pub fn new(wire_type: &WireType, values: &Values) -> NewNumbers {
+    pub fn new(data: &Continuation, table: TableId, wire_type: &WireType, values: &Values) -> NewNumbers {
         let scale = values.iter().flatten().map(|bytes| decimal::scale(wire_type, bytes)).max().unwrap_or(0);
         let numbers = values.iter().flatten().filter_map(|bytes| decimal::read(wire_type, bytes, scale));
         let distinct = numbers.sorted_unstable().dedup_with_count().map(|(n, number)| (number, n as u32));
@@ -101,7 +103,24 @@ impl NewNumbers {
         let divides =
             |step: &i64| distinct.iter().filter(|n| n.0 % step == 0).count() * 20 >= distinct.len() * 19;
         let steps = (0..10).flat_map(|power| [10i64.pow(power), 5 * 10i64.pow(power)]);
-        NewNumbers { scale, step: steps.take_while(divides).last().unwrap_or(1), distinct }
+        let step = steps.take_while(divides).last().unwrap_or(1);
+        let mut numbers = NewNumbers { scale, step, distinct, share: 1.0 };
+
+        let templates = data.templates(table);
+        let wanted = distinct_at(data.rows(table) as f64, &first_uses(data, table, values), templates.len())
+            - numbers.distinct.len() as f64;
+        let recent = templates.iter().filter_map(|&row| values.get(row as usize));
+        let rare = recent.filter_map(|value| numbers.place_of_rare(wire_type, value)).count();
+        let possible = rare as f64 * data.new_rows(table) as f64 / templates.len().max(1) as f64;
+        numbers.share = (wanted / possible.max(1.0)).clamp(1e-9, 1.0);
+        numbers
+    }
+
+    /// A value's place among the distinct ones, if it is rare.
+    fn place_of_rare(&self, wire_type: &WireType, value: &[u8]) -> Option<usize> {
+        let number = decimal::read(wire_type, value, self.scale)?;
+        let at = self.distinct.binary_search_by_key(&number, |known| known.0).ok()?;
+        (self.distinct[at].1 <= RARE).then_some(at)
     }
 
     /// Appends a new number as a field. Returns whether there is one.
@@ -112,9 +131,10 @@ impl NewNumbers {
     }
 
     fn near(&self, wire_type: &WireType, row: CopyRow, value: &[u8]) -> Option<i64> {
-        let old = decimal::read(wire_type, value, self.scale)?;
-        let at = self.distinct.binary_search_by_key(&old, |known| known.0).ok()?;
-        if self.distinct[at].1 > RARE {
+        let at = self.place_of_rare(wire_type, value)?;
+        let old = self.distinct[at].0;
+        let place = draw(value, row) / self.share;
+        if place >= 1.0 {
             return None;
         }
         let low = self.distinct[at.saturating_sub(REACH)].0;
@@ -122,7 +142,7 @@ impl NewNumbers {
         // It stays within a factor of two, so that it keeps its sign and a stray value pulls no others along.
         let (half, double) = (old / 2, old.saturating_mul(2));
         let (low, high) = (low.max(half.min(double)), high.min(half.max(double)));
-        let steps = ((high - low) / self.step + 1) as f64 * draw(value, row);
+        let steps = ((high - low) / self.step + 1) as f64 * place;
         let new = (high / self.step - steps as i64) * self.step;
         (new != 0 && (low..=high).contains(&new)).then_some(new)
     }
