@@ -66,6 +66,23 @@ fn inherited_tables_keep_their_rows_and_their_own_revisions() {
     Convention::new("inheritance").survives_every_mode();
 }
 
+#[test]
+fn a_kind_that_does_not_grow_leaves_the_other_kinds_their_copies() {
+    let db = Db::new(
+        "create table page (id int primary key, kind text not null, token uuid not null unique, parent_id int references page);
+         insert into page select n, case n when 1 then 'root' else 'post' end, md5(n::text)::uuid, nullif(least(n - 1, 1), 0)
+         from generate_series(1, 80) n;
+         create table post (page_id int primary key references page); insert into post select id from page where id > 1;
+         create table link (id serial primary key, page_id int not null references post); insert into link (page_id) table post",
+    );
+    db.aspect("scale --into copy --factor 3 --tools none");
+    assert_eq!(db.one("select count(*), count(*) filter (where kind = 'post') from copy.page"), "238|237");
+    assert_eq!(
+        db.one("select count(*) from copy.post join copy.page on id = page_id where kind = 'post'"),
+        "237"
+    );
+}
+
 proptest! {
     #![proptest_config(Config { cases: 6, max_shrink_iters: 0, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
 

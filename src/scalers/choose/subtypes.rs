@@ -34,7 +34,10 @@ pub fn match_sizes(order: &ScaleRequest, table: TableId, copies: &mut [u32], ran
         random.shuffle(&mut rows);
         let elsewhere = copies.iter().sum::<u32>() - rows.iter().map(|&row| copies[row]).sum::<u32>();
         let most = if size as usize <= rows.len() { 1 } else { u32::MAX };
-        let mut limits = Limits::new(order, table, super::least_copies(order, table), most, copies);
+        // The limits of one kind must not cut the copies of the others.
+        let mut limited = copies.to_vec();
+        let mut limits = Limits::new(order, table, super::least_copies(order, table), most, &mut limited);
+        rows.iter().for_each(|&row| copies[row] = limited[row]);
         limits.make_exact(copies, &expected, elsewhere + size, &rows);
     }
 }
