@@ -76,6 +76,7 @@ update orders o set (total, weight, last_line_at) = (select shipping + sum(amoun
 -- holds: select bool_and(r.object_id = p.id::text) from core_page p join core_revision r on r.id = p.latest_id
 -- holds: select bool_and((latest_id is null) = (id::text not in (select object_id from core_revision))) from core_page
 -- holds: select count(*) = 1 from core_site
+-- holds: select bool_and(page_id in (select id from core_page)) from core_log
 create table django_content_type (id int primary key, app_label text, model text);
 insert into django_content_type values (1, 'core', 'page'), (2, 'blog', 'post'), (3, 'blog', 'event');
 create table core_page (id int primary key, content_type_id int not null references django_content_type, latest_id int, created_at timestamp);
@@ -88,3 +89,5 @@ select content_type_id, id, created_at + k * interval '1 hour' from core_page, g
 update core_page p set latest_id = (select max(id) from core_revision where object_id = p.id::text);
 alter table core_page add foreign key (latest_id) references core_revision;
 create table core_site (id int primary key, root_id int not null references core_page); insert into core_site values (1, 1);
+create table blog_link (id serial primary key, page_id int not null references blog_post); insert into blog_link (page_id) table blog_post;
+create table core_log (id serial primary key, page_id int not null); insert into core_log (page_id) select id from core_page, generate_series(1, 2);

@@ -133,6 +133,13 @@ impl Fit<'_> {
     }
 }
 
+/// The table that a fitting one extends, if that has keys for more of the values.
+fn widest<'f, 'a>(catalog: &Catalog, fit: &'f Fit<'a>, fits: &'f [Fit<'a>]) -> &'f Fit<'a> {
+    let base = catalog.base_link(fit.keys.table).map(|link| catalog.links[link].parent);
+    let wider = fits.iter().find(|other| Some(other.keys.table) == base && other.hits.len() > fit.hits.len());
+    wider.unwrap_or(fit)
+}
+
 impl Candidate {
     pub fn guess<'a>(&self, catalog: &Catalog, keys: &'a [Keys]) -> Guess<'a> {
         let referent = names::referent(&self.name);
@@ -161,7 +168,7 @@ impl Candidate {
             .or_else(|| self.by_role(catalog, &fits))
             .or_else(|| self.by_spread(&fits));
         if let Some(fit) = sure {
-            return Guess::Sure(fit.keys);
+            return Guess::Sure(widest(catalog, fit, &fits).keys);
         }
         let spanning = fits.iter().find(|fit| fit.spans_keys() && !self.mirrors_own_key(fit));
         let plausible = fits.iter().find(|fit| fit.is_plausible() && !self.mirrors_own_key(fit));
