@@ -137,19 +137,5 @@ fn push(ddl: &mut SchemaDdl, sql: String) {
     let id = ddl.statements.iter().map(|statement| statement.id + 1).max().unwrap_or(0);
     let section = Section::AfterRows;
     let at = ddl.statements.partition_point(|statement| statement.section <= section);
-    let kind = Kind::SequenceAdvance;
-    ddl.statements.insert(
-        at,
-        Statement {
-            id,
-            kind,
-            section,
-            needs: Vec::new(),
-            relation: 0,
-            table: 0,
-            makes: None,
-            sql,
-            is_optional: false,
-        },
-    );
+    ddl.statements.insert(at, Statement { section, ..Statement::new(id, Kind::SequenceAdvance, sql) });
 }
