@@ -28,6 +28,7 @@ pub fn parse(text: &str) -> Result<Profile> {
     let Value::Object(mut fields) = value else { bail!("it is no profile; {REMEDY}") };
     ensure!(fields.remove("format") == Some(FORMAT.into()), "its `format` is not \"{FORMAT}\"; {REMEDY}");
     let version = fields.remove("version").unwrap_or_default();
+    ensure!(version.is_number(), "its format `version` is {version}, which is no number; {REMEDY}");
     ensure!(
         version.as_f64() == Some(VERSION as f64),
         "its format `version` is {version} and this Aspect reads version {VERSION}; upgrade Aspect, or profile again"
