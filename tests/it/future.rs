@@ -187,6 +187,22 @@ fn missing_partitions_are_made_in_the_sources_pattern() {
 }
 
 #[test]
+fn a_count_that_is_often_stale_is_right_in_new_rows() {
+    let db = Db::new(
+        "create table posts (id int primary key, comment_count int not null, created_at timestamp not null);
+         insert into posts select n, 1 + n % 4 + (n > 60)::int, '2023-01-01'::timestamp + n * interval '7 days'
+         from generate_series(1, 90) n;
+         create table comments (id serial primary key, post_id int not null references posts);
+         insert into comments (post_id) select id from posts, generate_series(1, 1 + id % 4)",
+    );
+    db.aspect("scale --into later --until +1y");
+    let stale = "select count(*) from later.posts p
+                 where comment_count <> (select count(*) from later.comments where post_id = p.id)";
+    assert_eq!(db.one(stale), "30");
+    assert!(db.number("select count(*) from later.posts") > 120.0);
+}
+
+#[test]
 fn a_rule_that_recent_rows_no_longer_keep_is_not_carried_on() {
     let db = app("
         create table people (id serial primary key, created_at timestamptz not null);

@@ -15,7 +15,7 @@ pub(super) use self::paths::agree;
 pub use self::repeats::Repeat;
 use super::Analysis;
 use super::derived::{self, Derived, Formula};
-use super::names::is_count;
+use super::names::{is_count, is_table_of, snake};
 use super::scan::Scan;
 use crate::catalog::{ColumnId, WireType};
 use crate::config::Config;
@@ -148,7 +148,10 @@ fn counters(analysis: &Analysis, scan: &Scan, plain: &[Vec<ColumnId>]) -> Vec<Co
             let broken = Counter::count_broken(values, &degrees);
             // A counter that is called one may have drifted further; it must not drift more in the copy.
             let holds = is_count(name) || f64::from(broken) <= TOLERANCE * values.len() as f64;
-            if holds && (broken as usize) * 4 < with_children {
+            let children = &analysis.catalog.tables[own.child].name;
+            let names_children = snake(name).split('_').any(|word| is_table_of(children, word));
+            let most_broken = with_children.div_ceil(if names_children { 2 } else { 4 });
+            if holds && (broken as usize) < most_broken {
                 let name = format!("{}.{name} counts {}", table.label, own.name);
                 counters.push(Counter { name, link, column, broken });
             }
