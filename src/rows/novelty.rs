@@ -42,8 +42,7 @@ impl NewTexts {
             |&row: &u32| values.get(row as usize).is_some_and(|value| !uses[&wire::hash(value)].1);
         let recent = uses.values().filter(|uses| !uses.1).map(|uses| uses.0).collect_vec();
 
-        let wanted = distinct_at(data.rows(table) as f64, &first_uses(data, table, values), templates.len())
-            - uses.len() as f64;
+        let wanted = distinct_in_copy(data, table, values) - uses.len() as f64;
         // Each copy index has a template with this chance, and can make one new text of each recent one that it has.
         let indexes = f64::from(data.last_copy_index(table));
         let chance = data.new_rows(table) as f64 / (templates.len() as f64 * indexes).max(1.0);
@@ -58,6 +57,11 @@ impl NewTexts {
         data.template_position(table, row.template).is_some_and(|at| self.is_recent[at])
             && draw(value, row) < self.share
     }
+}
+
+/// How many distinct values a column should have in the copy.
+fn distinct_in_copy(data: &Continuation, table: TableId, values: &Values) -> f64 {
+    distinct_at(data.rows(table) as f64, &first_uses(data, table, values), data.templates(table).len())
 }
 
 /// For each of a table's rows in the order of their times, whether it is the first with its value.
@@ -81,13 +85,27 @@ fn distinct_at(rows: f64, first_uses: &[bool], window: usize) -> f64 {
     distinct(now) * (1.0 + power * ((rows / now as f64).powf(lasting) - 1.0) / lasting)
 }
 
-/// Replaces rare numbers by others near them. These fill the gaps between the source's values as more rows would,
-/// and never leave its range.
-pub struct NewNumbers {
-    /// The numbers are whole multiples of ten to the minus this.
+/// The numbers that a column has in the source.
+struct KnownNumbers {
+    /// They are whole multiples of ten to the minus this.
     scale: u32,
     /// Ascending, with how often each occurs.
     distinct: Vec<(i64, u32)>,
+}
+
+impl KnownNumbers {
+    /// A value's place among the distinct ones, if it is rare.
+    fn place_of_rare(&self, wire_type: &WireType, value: &[u8]) -> Option<usize> {
+        let number = decimal::read(wire_type, value, self.scale)?;
+        let at = self.distinct.binary_search_by_key(&number, |known| known.0).ok()?;
+        (self.distinct[at].1 <= RARE).then_some(at)
+    }
+}
+
+/// Replaces rare numbers by others near them. These fill the gaps between the source's values as more rows would,
+/// and never leave its range.
+pub struct NewNumbers {
+    known: KnownNumbers,
     /// What nearly all are multiples of, such as a cent or a hundred.
     step: i64,
     /// The share of a rare number's copies that get a new one.
@@ -104,41 +122,33 @@ impl NewNumbers {
             |step: &i64| distinct.iter().filter(|n| n.0 % step == 0).count() * 20 >= distinct.len() * 19;
         let steps = (0..10).flat_map(|power| [10i64.pow(power), 5 * 10i64.pow(power)]);
         let step = steps.take_while(divides).last().unwrap_or(1);
-        let mut numbers = NewNumbers { scale, step, distinct, share: 1.0 };
+        let known = KnownNumbers { scale, distinct };
 
         let templates = data.templates(table);
-        let wanted = distinct_at(data.rows(table) as f64, &first_uses(data, table, values), templates.len())
-            - numbers.distinct.len() as f64;
+        let wanted = distinct_in_copy(data, table, values) - known.distinct.len() as f64;
         let recent = templates.iter().filter_map(|&row| values.get(row as usize));
-        let rare = recent.filter_map(|value| numbers.place_of_rare(wire_type, value)).count();
+        let rare = recent.filter_map(|value| known.place_of_rare(wire_type, value)).count();
         let possible = rare as f64 * data.new_rows(table) as f64 / templates.len().max(1) as f64;
-        numbers.share = (wanted / possible.max(1.0)).clamp(1e-9, 1.0);
-        numbers
-    }
-
-    /// A value's place among the distinct ones, if it is rare.
-    fn place_of_rare(&self, wire_type: &WireType, value: &[u8]) -> Option<usize> {
-        let number = decimal::read(wire_type, value, self.scale)?;
-        let at = self.distinct.binary_search_by_key(&number, |known| known.0).ok()?;
-        (self.distinct[at].1 <= RARE).then_some(at)
+        NewNumbers { known, step, share: (wanted / possible.max(1.0)).clamp(1e-9, 1.0) }
     }
 
     /// Appends a new number as a field. Returns whether there is one.
     #[inline]
     pub fn write(&self, wire_type: &WireType, row: CopyRow, value: &[u8], out: &mut Vec<u8>) -> bool {
         let number = self.near(wire_type, row, value);
-        number.inspect(|&number| decimal::put(out, wire_type, number, self.scale)).is_some()
+        number.inspect(|&number| decimal::put(out, wire_type, number, self.known.scale)).is_some()
     }
 
     fn near(&self, wire_type: &WireType, row: CopyRow, value: &[u8]) -> Option<i64> {
-        let at = self.place_of_rare(wire_type, value)?;
-        let old = self.distinct[at].0;
+        let distinct = &self.known.distinct;
+        let at = self.known.place_of_rare(wire_type, value)?;
+        let old = distinct[at].0;
         let place = draw(value, row) / self.share;
         if place >= 1.0 {
             return None;
         }
-        let low = self.distinct[at.saturating_sub(REACH)].0;
-        let high = self.distinct[(at + REACH).min(self.distinct.len() - 1)].0;
+        let low = distinct[at.saturating_sub(REACH)].0;
+        let high = distinct[(at + REACH).min(distinct.len() - 1)].0;
         // It stays within a factor of two, so that it keeps its sign and a stray value pulls no others along.
         let (half, double) = (old / 2, old.saturating_mul(2));
         let (low, high) = (low.max(half.min(double)), high.min(half.max(double)));
