@@ -147,11 +147,13 @@ fn counters(analysis: &Analysis, scan: &Scan, plain: &[Vec<ColumnId>]) -> Vec<Co
             }
             let broken = Counter::count_broken(values, &degrees);
             // A counter that is called one may have drifted further; it must not drift more in the copy.
-            let holds = is_count(name) || f64::from(broken) <= TOLERANCE * values.len() as f64;
+            if !is_count(name) && f64::from(broken) > TOLERANCE * values.len() as f64 {
+                continue;
+            }
             let children = &analysis.catalog.tables[own.child].name;
             let names_children = snake(name).split('_').any(|word| is_table_of(children, word));
             let most_broken = with_children.div_ceil(if names_children { 2 } else { 4 });
-            if holds && (broken as usize) < most_broken {
+            if (broken as usize) < most_broken {
                 let name = format!("{}.{name} counts {}", table.label, own.name);
                 counters.push(Counter { name, link, column, broken });
             }
