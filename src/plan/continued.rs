@@ -17,7 +17,7 @@ use crate::error::Usage;
 use crate::model::{Dataset, FeatureInstances, Source, Targets};
 use crate::rows::Strategies;
 use crate::scalers::Scaler;
-use crate::scalers::continuation::{Continuation, Periods, Timeline, has_lapsed};
+use crate::scalers::continuation::{Continuation, Periods, Sizing, Timeline, has_lapsed};
 use crate::text;
 use crate::tools::fanout;
 
@@ -55,7 +55,7 @@ impl Plan {
         let rules_found = source.rules.iter().map(|rule| rule.name.clone()).unique().collect_vec();
         drop(source);
         let strategies = decide_later(analysed, &request.config, &growth, &outlook.periods)?;
-        if outlook.named.contains(&true) && !outlook.exact.contains(&false) {
+        if outlook.sizing.contains(&Sizing::Named) && !outlook.sizing.contains(&Sizing::Open) {
             sizes::check(&analysed.analysis.source, &rows)?;
         }
 
@@ -93,7 +93,7 @@ impl Plan {
         let rows = (0..tables.len()).map(|table| data.rows(table)).collect_vec();
         let planned = tables.iter().map(|table| self.targets.rows[&table.name]).collect_vec();
         for (id, (table, &rows, &planned)) in izip!(tables, &rows, &planned).enumerate() {
-            let is_exact = self.outlook.as_ref().is_some_and(|outlook| outlook.exact[id]);
+            let is_exact = self.outlook.as_ref().is_some_and(|outlook| !outlook.is_open(id));
             let leeway = if is_exact { 0 } else { 5 + planned / 50 };
             if planned.saturating_sub(rows) > leeway {
                 let (rows, planned) = (text::count(rows), text::count(planned));

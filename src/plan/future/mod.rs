@@ -16,7 +16,9 @@ use super::targets::sizes;
 use crate::error::Usage;
 use crate::model::calendar::YEAR;
 use crate::model::{DAY, Source};
-use crate::scalers::continuation::{Continuation, MAX_NEW_ROWS, MAX_PERIODS, Outlook, Periods, Timeline};
+use crate::scalers::continuation::{
+    Continuation, MAX_NEW_ROWS, MAX_PERIODS, Outlook, Periods, Sizing, Timeline,
+};
 use crate::text;
 
 /// Where a size alone is asked for and the rate is too low for it, the rate rises to reach it within this time.
@@ -64,12 +66,12 @@ pub fn plan(
         }
         None => sizes::plan(source, profile_rows.unwrap_or(&now), request.factor, &request.rows)?,
     };
-    let is_named = |name: &String| request.rows.contains_key(name);
-    let exact =
-        source.schema.tables.iter().map(|table| by_trend.is_none() || is_named(&table.name)).collect_vec();
-    let named = source.schema.tables.iter().map(|table| profile_rows.is_some() || is_named(&table.name));
+    let unnamed = if by_trend.is_some() { Sizing::Open } else { Sizing::Derived };
+    let is_named = |name: &String| profile_rows.is_some() || request.rows.contains_key(name);
+    let sizing_of = |name: &String| if is_named(name) { Sizing::Named } else { unnamed };
+    let sizing = source.schema.tables.iter().map(|table| sizing_of(&table.name)).collect_vec();
     let new_rows = rows.iter().zip(&now).map(|(rows, now)| rows.round() - now).collect_vec();
-    let shrinks = new_rows.iter().zip(&exact).any(|(&new, &exact)| exact && new < 0.0);
+    let shrinks = new_rows.iter().zip(&sizing).any(|(&new, &sizing)| sizing != Sizing::Open && new < 0.0);
     if shrinks || request.factor.is_some_and(|factor| factor < 1.0 && by_trend.is_some()) {
         return Ok(None);
     }
@@ -84,8 +86,7 @@ pub fn plan(
         ticks: habits.ticks,
         linked: Vec::new(),
         periods,
-        exact,
-        named: named.collect(),
+        sizing,
     };
     let mut window = Continuation::new(source.clone(), timeline, &outlook, 0);
     let expected = window.expected_rows(&outlook);
@@ -118,12 +119,12 @@ fn share_out(
     total: Option<f64>,
 ) -> Result<Vec<u64>> {
     let by_trend = outlook.new_rows.iter().map(|&rows| rows as f64).collect_vec();
-    let open = outlook.exact.iter().positions(|&exact| !exact).collect_vec();
+    let open = (0..by_trend.len()).filter(|&table| outlook.is_open(table)).collect_vec();
     let Some(total) = total else {
         return Ok(window.expected_rows(outlook).iter().map(|rows| rows.round() as u64).collect());
     };
     let named: f64 =
-        (0..by_trend.len()).filter(|&table| outlook.exact[table]).map(|table| by_trend[table]).sum();
+        (0..by_trend.len()).filter(|&table| !outlook.is_open(table)).map(|table| by_trend[table]).sum();
     ensure!(
         named <= total,
         Usage(

@@ -24,7 +24,7 @@ use crate::target::publish::citus::Distribution;
 use crate::target::state::{Run, Stage};
 
 /// Changes whenever a release stores something else, or makes other rows from the same checkpoint.
-pub const FORMAT: u32 = 2;
+pub const FORMAT: u32 = 3;
 
 /// Everything that later steps need of the source, apart from its rows.
 #[derive(Serialize, Deserialize)]

@@ -39,16 +39,30 @@ pub const MAX_NEW_ROWS: u64 = 4_000_000_000;
 pub struct Outlook {
     pub periods: Periods,
     pub new_rows: Vec<u64>,
-    /// Whether the table is to have just that size. The others' sizes follow from their trends and their parents.
-    pub exact: Vec<bool>,
-    /// Whether the user named that size. Any other table gets fewer rows where its keys leave no room.
-    pub named: Vec<bool>,
+    pub sizing: Vec<Sizing>,
     /// Optional links, each with the share of the new rows that should have a parent on it.
     pub linked: Vec<(LinkId, f64)>,
     /// The logarithm of how much the rate of new rows grew within the window.
     pub trends: Vec<f64>,
     /// Whether the repetitions of a template are each made a microsecond after the one before.
     pub ticks: Vec<bool>,
+}
+
+/// How firmly a table is held to its number of new rows.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Sizing {
+    /// Its size follows from its trend and its parents.
+    Open,
+    /// It has just that size, or fewer rows where its keys leave no room.
+    Derived,
+    /// The user named its size, so that is met or refused.
+    Named,
+}
+
+impl Outlook {
+    pub fn is_open(&self, table: TableId) -> bool {
+        self.sizing[table] == Sizing::Open
+    }
 }
 
 /// A row of the copy. In period 0 it is the source's own.

@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 use super::checks::Draft;
 use super::keys::{Key, Keys};
 use super::succession::Succession;
-use super::{Continuation, MAX_REPETITIONS, Outlook, Parent, Replay};
+use super::{Continuation, MAX_REPETITIONS, Outlook, Parent, Replay, Sizing};
 use crate::model::{FieldId, LinkId, NULL, Random, Row, Rule, RuleKind, Source, TableId};
 
 /// How many other parents a row tries before it is left out; more where its table's size was asked for.
@@ -25,6 +25,17 @@ enum Insistence {
     KeepingRules,
     /// Undeclared rules give way if nothing else helps. The check after the run reports that.
     KeepingConstraints,
+}
+
+impl Insistence {
+    /// That of each attempt at a table's rows.
+    fn by_attempt(sizing: Sizing) -> &'static [Insistence] {
+        match sizing {
+            Sizing::Open => &[Self::None],
+            Sizing::Derived => &[Self::KeepingRules, Self::KeepingRules],
+            Sizing::Named => &[Self::KeepingRules, Self::KeepingRules, Self::KeepingConstraints],
+        }
+    }
 }
 
 /// Who plays the part of a template's parent in the current period.
@@ -119,33 +130,27 @@ impl<'a> Placer<'a> {
             quota.iter().all(|&copies| copies < MAX_REPETITIONS / (1 + MOST_EXTRA as u32)),
             "`{name}` has too few recent rows to model so many on; ask for fewer, or for a later date"
         );
-        if !outlook.exact[table] {
-            self.meet_quota(table, &links, &quota, Insistence::None, 0);
-            return Ok(());
-        }
+        let sizing = outlook.sizing[table];
         let mut missing = 0;
-        for insistence in [Insistence::KeepingRules, Insistence::KeepingRules, Insistence::KeepingConstraints]
-        {
-            if insistence == Insistence::KeepingConstraints && !outlook.named[table] {
-                return Ok(());
-            }
+        for &insistence in Insistence::by_attempt(sizing) {
             // The last templates have nobody after them to make up for them, so the first ones do.
             missing = self.meet_quota(table, &links, &quota, insistence, missing);
             if missing == 0 {
-                ensure!(
-                    self.data.new_rows(table) == outlook.new_rows[table],
-                    "`{name}` has no rows to model on for the time up to that date; ask for a later date, or leave \
-                     its size open"
-                );
-                return Ok(());
+                break;
             }
         }
-        bail!(
+        ensure!(
+            missing == 0 || sizing != Sizing::Named,
             "`{name}` cannot have this many rows: {} leaves room for {} new ones; ask for fewer rows or a later \
              date, let its parents grow, or give a column of the constraint a `new_value` in the config",
             self.source.rules[self.obstacle].name,
             self.data.new_rows(table)
-        )
+        );
+        ensure!(
+            sizing == Sizing::Open || missing > 0 || self.data.new_rows(table) == outlook.new_rows[table],
+            "`{name}` has no rows to model on for the time up to that date; ask for a later date, or leave its size open"
+        );
+        Ok(())
     }
 
     /// Makes a table's rows anew, as if `owed` were missing from the start. Returns how many found no room.

@@ -110,7 +110,7 @@ impl Continuation {
                     of_table[slot % templates.len()] += f64::from(weight);
                 }
             }
-            if !self.follows(table) || outlook.exact[table] {
+            if !self.follows(table) || !outlook.is_open(table) {
                 let factor = outlook.new_rows[table] as f64 / of_table.iter().sum::<f64>().max(1e-9);
                 of_table.iter_mut().for_each(|copies| *copies *= factor);
             }
@@ -145,7 +145,7 @@ impl Continuation {
         let mut seen = rustc_hash::FxHashSet::default();
         let is_first = leaders.iter().map(|leader| seen.insert(leader)).collect_vec();
         // Where a parent has one such part at most, the application may rely on that.
-        if !outlook.exact[table] && !is_first.contains(&false) {
+        if outlook.is_open(table) && !is_first.contains(&false) {
             return copies;
         }
         let is_thinned = outlook.new_rows[table] < copies.iter().map(|&n| u64::from(n)).sum();
