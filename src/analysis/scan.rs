@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use rayon::prelude::*;
 
 use crate::catalog::{Catalog, ColumnId, Table, WireType};
-use crate::model::MAX_PART_ROWS;
+use crate::model::MAX_ROWS_IN_MEMORY;
 use crate::model::{NO_VALUE, TableId};
 use crate::spool::Spool;
 use crate::spool::wire;
@@ -47,8 +47,8 @@ fn digest(table: &Table, id: TableId, spool: &Spool) -> Result<Digest> {
     let width = table.columns.len();
     let rows = spool.rows(id);
     ensure!(
-        rows <= MAX_PART_ROWS,
-        "`{}` has more than {MAX_PART_ROWS} rows; list it in --empty",
+        rows <= MAX_ROWS_IN_MEMORY,
+        "`{}` has more than {MAX_ROWS_IN_MEMORY} rows; list it in --empty",
         table.label
     );
     let unique = |items: usize| UniqueDigest { covered: Vec::new(), items: vec![Vec::new(); items] };

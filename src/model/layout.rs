@@ -38,7 +38,7 @@ impl Layout {
     }
 }
 
-/// For each of a table's `source_rows`, and once more for the end, the first part row at or after it.
+/// For each of a table's `source_rows`, and once more for the end, the block's first row at or after it.
 pub fn firsts(templates: &[Row], source_rows: u32) -> Vec<Row> {
     let mut firsts = vec![0; source_rows as usize + 1];
     templates.iter().for_each(|&template| firsts[template as usize + 1] += 1);

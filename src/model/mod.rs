@@ -36,7 +36,7 @@ pub use source::{DAY, NO_VALUE, Source};
 pub type Row = u32;
 
 /// The most rows in one table of the tweaked block, whose rows and lists are numbered with 32 bits.
-pub const MAX_PART_ROWS: u64 = 1_000_000_000;
+pub const MAX_ROWS_IN_MEMORY: u64 = 1_000_000_000;
 
 /// What a field holds where its column is NULL.
 pub const NULL: u32 = u32::MAX;

@@ -147,7 +147,7 @@ impl Plan {
             let sizes = tables.iter().map(|table| table.name.clone()).zip(rows.iter().copied());
             (Targets { rows: sizes.collect(), lookups: lookups.collect(), ..Targets::default() }, Vec::new())
         };
-        self.part = self.targets.clone();
+        self.block_targets = self.targets.clone();
         Ok(())
     }
 }

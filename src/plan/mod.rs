@@ -1,4 +1,4 @@
-//! Sizes and targets, and how a copy is divided into plain replicas and the part that is tweaked.
+//! Sizes and targets, and how a copy is divided into plain replicas and the block that is tweaked.
 
 pub mod constraints;
 pub mod continued;
@@ -22,7 +22,7 @@ use self::constraints::Mode;
 use self::future::SizeRange;
 use crate::analysis::Analysed;
 use crate::error::Usage;
-use crate::model::MAX_PART_ROWS;
+use crate::model::MAX_ROWS_IN_MEMORY;
 use crate::model::{Dataset, FeatureInstances, Future, Layout, Source, Targets};
 use crate::plan::targets::history::{History, check_times, times_of};
 use crate::plan::targets::sizes::{self};
@@ -39,8 +39,9 @@ pub struct Plan {
     pub targets: Targets,
     pub repairs: Vec<Repair>,
     pub replicas: u32,
-    pub part: Targets,
-    /// The part's share of the copy.
+    /// Of the tweaked block, which is the copy without its plain replicas.
+    pub block_targets: Targets,
+    /// The tweaked block's share of the copy.
     pub share: f64,
     /// The factor of each table.
     pub growth: Vec<f64>,
@@ -120,26 +121,26 @@ impl Plan {
                 f64::from(replicas) * f64::from(source.rows[table])
             }
         };
-        let part_rows = rows.iter().enumerate().map(|(table, rows)| rows - plain(table)).collect_vec();
-        if let Some(table) = part_rows.iter().position(|&rows| rows > MAX_PART_ROWS as f64) {
-            let (name, most) = (&source.schema.tables[table].name, count(MAX_PART_ROWS));
+        let block_sizes = rows.iter().enumerate().map(|(table, rows)| rows - plain(table)).collect_vec();
+        if let Some(table) = block_sizes.iter().position(|&rows| rows > MAX_ROWS_IN_MEMORY as f64) {
+            let (name, most) = (&source.schema.tables[table].name, count(MAX_ROWS_IN_MEMORY));
             return Err(Usage(format!(
                 "`{name}` would have more than {most} rows to tweak; ask for fewer, or use --factor alone"
             ))
             .into());
         }
         let (targets, repairs) = targets::generate(&base_counts, source, instances, &rows, &request.config)?;
-        let part = if replicas == 0 {
+        let block_targets = if replicas == 0 {
             targets.clone()
         } else {
-            targets::generate(&base_counts, source, instances, &part_rows, &request.config)?.0
+            targets::generate(&base_counts, source, instances, &block_sizes, &request.config)?.0
         };
         Ok((
             Plan {
                 targets,
                 repairs,
                 replicas,
-                part,
+                block_targets,
                 share: 1.0 - f64::from(replicas) / factor,
                 growth,
                 future,
@@ -170,7 +171,7 @@ impl Plan {
         let targets = Targets { rows: rows.collect(), ..Targets::default() };
         Ok((
             Plan {
-                part: targets.clone(),
+                block_targets: targets.clone(),
                 targets,
                 share: 1.0,
                 growth,
@@ -182,8 +183,8 @@ impl Plan {
         ))
     }
 
-    pub fn part_rows(&self, source: &Source) -> Vec<u32> {
-        source.schema.tables.iter().map(|table| self.part.rows[&table.name] as u32).collect()
+    pub fn rows_of_block(&self, source: &Source) -> Vec<u32> {
+        source.schema.tables.iter().map(|table| self.block_targets.rows[&table.name] as u32).collect()
     }
 
     pub fn scale(&self, source: &Arc<Source>, seed: u64) -> Result<Dataset> {
@@ -195,8 +196,8 @@ impl Plan {
         }
         let order = ScaleRequest {
             source,
-            rows: &self.part_rows(source),
-            targets: &self.part,
+            rows: &self.rows_of_block(source),
+            targets: &self.block_targets,
             replicas: self.replicas,
             future: self.future,
         };

@@ -22,7 +22,7 @@ pub fn plan(
     let counts = whole.map(BaseCounts::from).unwrap_or_default();
     let (targets, _) = targets::generate(&counts, source, instances, &rows, &Config::default())?;
     let plan = Plan {
-        part: Targets { rows: targets.rows.clone(), ..Targets::default() },
+        block_targets: Targets { rows: targets.rows.clone(), ..Targets::default() },
         targets,
         share: 1.0,
         growth: vec![1.0; rows.len()],

@@ -180,7 +180,7 @@ impl Bench<'_> {
         };
         let (targets, _) = targets::generate(base_counts, past, instances, &rows, &request.config)?;
         let target_errors = Fidelity::by_metrics(&truth, &as_profile(&targets), instances).means();
-        let plan = Plan { part: targets, share: 1.0, scaler, ..Plan::default() };
+        let plan = Plan { block_targets: targets, share: 1.0, scaler, ..Plan::default() };
         let data = plan.scale(past, request.tweaking.seed)?;
         let means = |data: &Dataset| {
             Fidelity::by_metrics(&truth, &targets::profile(data, instances), instances).means()

@@ -26,9 +26,9 @@ const SOURCE_LINK: f64 = 16.0;
 // While the source is analysed.
 const SCANNED_VALUE: f64 = 9.0;
 const SCANNED_LINK: f64 = 13.0;
-// While the part is tweaked.
-const PART_ROW: f64 = 7.0;
-const PART_LINK: f64 = 18.0;
+// While the block is tweaked.
+const BLOCK_ROW: f64 = 7.0;
+const BLOCK_LINK: f64 = 18.0;
 const PARENT: f64 = 18.0;
 const TUPLE: f64 = 68.0;
 /// The figures above hold for values up to this long, on average.
@@ -53,9 +53,9 @@ pub struct Estimate {
     /// The peak while the source is analysed, which does not depend on the copy's size.
     #[serde(skip)]
     fixed_bytes: u64,
-    /// What the part takes of the peak while it is tweaked.
+    /// What the block takes of the peak while it is tweaked.
     #[serde(skip)]
-    part_bytes: u64,
+    block_bytes: u64,
 }
 
 impl Estimate {
@@ -67,19 +67,19 @@ impl Estimate {
         scaler: Option<Scaler>,
     ) -> Estimate {
         let (catalog, source) = (&analysed.analysis.catalog, &analysed.analysis.source);
-        let part = rows_in_memory(plan, source);
+        let block = rows_in_memory(plan, source);
         let (held, scanned) =
             source_bytes(catalog, &source.rows.iter().map(|&rows| rows.into()).collect_vec());
         let (mut disk, mut growing, mut entries) = (0.0, 0.0, 0.0);
         for (id, table) in catalog.tables.iter().enumerate() {
-            let (part, links) = (f64::from(part[id]), source.schema.links_from(id).count() as f64);
+            let (block, links) = (f64::from(block[id]), source.schema.links_from(id).count() as f64);
             disk += analysed.disk_bytes(id, plan.targets.rows[&table.label]);
-            growing +=
-                part * (PART_ROW + PART_LINK * links + PARENT * source.schema.links_into(id).count() as f64);
-            entries += part * (1.0 + links);
+            growing += block
+                * (BLOCK_ROW + BLOCK_LINK * links + PARENT * source.schema.links_into(id).count() as f64);
+            entries += block * (1.0 + links);
         }
         for (tool, share) in [(coappear::NAME, 1.0), (pairwise::NAME, 0.3)] {
-            let targets = plan.part.features.get(tool).into_iter().flat_map(BTreeMap::values);
+            let targets = plan.block_targets.features.get(tool).into_iter().flat_map(BTreeMap::values);
             // Random links give nearly every appearance a tuple of its own.
             let tuples = |(cell, &tuples): (&Cell, &f64)| match scaler {
                 Some(Scaler::Rand) => tuples * f64::from(cell.0.iter().sum::<u32>()),
@@ -89,7 +89,7 @@ impl Estimate {
         }
         let tops = instances.chains.iter().flat_map(|chain| chain.links.iter().enumerate());
         growing += tops
-            .map(|(below, &link)| 4.0 * below as f64 * f64::from(part[source.schema.links[link].parent]))
+            .map(|(below, &link)| 4.0 * below as f64 * f64::from(block[source.schema.links[link].parent]))
             .sum::<f64>();
         if let Some(outlook) = &plan.outlook {
             growing += continuation_bytes(analysed, outlook);
@@ -101,7 +101,7 @@ impl Estimate {
             memory_bytes: (held + growing.max(scanned)) as u64,
             selection: None,
             fixed_bytes: (held + scanned) as u64,
-            part_bytes: growing as u64,
+            block_bytes: growing as u64,
         }
     }
 
@@ -142,7 +142,7 @@ impl Estimate {
         let Some(room) = room(limit, self.fixed_bytes).filter(|&room| room < self.memory_bytes) else {
             return Ok(());
         };
-        let share = 1.0 - (self.memory_bytes - room) as f64 / self.part_bytes.max(1) as f64;
+        let share = 1.0 - (self.memory_bytes - room) as f64 / self.block_bytes.max(1) as f64;
         let rows = self.rows.values().sum::<u64>() as f64 * plan.share * share;
         let remedy = match rows < 1.0 || room < self.fixed_bytes {
             true => format!("the source alone needs {}, so {SMALLER_SOURCE}", text::bytes(self.fixed_bytes)),
@@ -246,7 +246,7 @@ impl fmt::Display for Estimate {
 
 /// The rows of each table that tools work on at once.
 fn rows_in_memory(plan: &Plan, source: &Source) -> Vec<u32> {
-    let Some(outlook) = &plan.outlook else { return plan.part_rows(source) };
+    let Some(outlook) = &plan.outlook else { return plan.rows_of_block(source) };
     if plan.targets.features.is_empty() {
         return vec![0; source.rows.len()];
     }

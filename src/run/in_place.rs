@@ -69,7 +69,8 @@ pub async fn tweak(context: &Context, request: &Request) -> Result<Report> {
     };
     let rows = source.rows.iter().map(|&rows| f64::from(rows)).collect_vec();
     let (targets, repairs) = targets::generate(&base_counts, &source, &instances, &rows, &config)?;
-    let plan = Plan { part: targets.clone(), targets, repairs, share: 1.0, growth, ..Plan::default() };
+    let plan =
+        Plan { block_targets: targets.clone(), targets, repairs, share: 1.0, growth, ..Plan::default() };
     Estimate::new(&analysed, &instances, &plan, None).check(request.memory_limit, &plan)?;
     let before = if request.report {
         context.compute(|| tweak::errors(&plan, &data, &instances))

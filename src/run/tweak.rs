@@ -64,9 +64,9 @@ impl Setup<'_> {
         let own = (!self.in_place || schedule.is_some()).then(|| Dataset::of_source(self.source));
         let target_context = TargetContext {
             source: own.as_ref().unwrap_or(&data),
-            rows: &plan.part_rows(self.source),
+            rows: &plan.rows_of_block(self.source),
             instances,
-            targets: &plan.part,
+            targets: &plan.block_targets,
             config,
         };
         for tool in &mut tools {
@@ -92,16 +92,16 @@ impl Setup<'_> {
 
     /// Applications rely on a link that is never NULL, whether or not it is declared so.
     fn is_always_set(&self, data: &Dataset, link: LinkId) -> bool {
-        let target = self.plan.part.get(fanout::NAME, &data.schema().links[link].name);
+        let target = self.plan.block_targets.get(fanout::NAME, &data.schema().links[link].name);
         // A size and a target are rounded each on its own.
         let wants_all = |target: &Target| target.children() > data.column(link).len() as f64 - 1.5;
         !self.source.fields[link].contains(&NULL) && target.is_none_or(wants_all)
     }
 }
 
-/// The errors that a copy with this part has, by kind and instance.
+/// The errors that a copy with this tweaked block has, by kind and instance.
 pub fn errors(plan: &Plan, data: &Dataset, instances: &FeatureInstances) -> Errors {
-    let fidelity = Fidelity::by_metrics(&plan.part, &targets::profile(data, instances), instances);
+    let fidelity = Fidelity::by_metrics(&plan.block_targets, &targets::profile(data, instances), instances);
     let kinds = fidelity.kinds().into_iter();
     let diluted = |errors: BTreeMap<String, f64>| {
         errors.into_iter().map(|(name, error)| (name, error * plan.share)).collect()

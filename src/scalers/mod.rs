@@ -36,7 +36,7 @@ pub enum Scaler {
     Continue,
 }
 
-/// The part to be made.
+/// The tweaked block to be made.
 pub struct ScaleRequest<'a> {
     pub source: &'a Arc<Source>,
     /// The size of each table.

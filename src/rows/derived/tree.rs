@@ -9,7 +9,7 @@ use super::{At, Outcome, RowGenerator, fits};
 use crate::analysis::derived::{Label, PathForm, TreePart};
 use crate::catalog::{NestedSet, WireType};
 use crate::error::Lasting;
-use crate::model::{CopyRow, LinkId, MAX_PART_ROWS, NULL, Row, TableId};
+use crate::model::{CopyRow, LinkId, MAX_ROWS_IN_MEMORY, NULL, Row, TableId};
 use crate::rows::layout::CopyRows;
 use crate::spool::{embedded, wire};
 
@@ -48,7 +48,7 @@ fn place(generator: &RowGenerator, table: TableId, row: CopyRow) -> usize {
 impl TreeValues {
     pub fn new(generator: &RowGenerator, at: At, link: LinkId, part: &TreePart) -> Result<TreeValues> {
         ensure!(
-            generator.rows(at.0) <= MAX_PART_ROWS,
+            generator.rows(at.0) <= MAX_ROWS_IN_MEMORY,
             Lasting("the tree has too many rows to hold in memory; ask for fewer")
         );
         let tree = Tree::new(generator, at, link);

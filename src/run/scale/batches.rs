@@ -38,7 +38,7 @@ pub async fn tweak(
     } else {
         mend(run, &saved).await?;
     }
-    run.write_targets(&coordinator.targets(&plan.part)).await?;
+    run.write_targets(&coordinator.targets(&plan.block_targets)).await?;
     commit(run, &coordinator.schedule).await?;
 
     let mut left = 100;

@@ -70,7 +70,7 @@ fn for_block(
     if blocks > 1 {
         let rows = source.rows.iter().map(|&rows| f64::from(rows)).collect_vec();
         let counts = continued::base_counts(whole, instances, request, &rows)?;
-        block_plan.part = targets::generate(&counts, source, instances, &rows, &request.config)?.0;
+        block_plan.block_targets = targets::generate(&counts, source, instances, &rows, &request.config)?.0;
     }
     Ok(block_plan)
 }
