@@ -193,7 +193,9 @@ impl Writer<'_> {
                 return Some(format!("select {} from {rows} c", repeated_share(&format!("{scope}, {own}"))));
             }
             TreePart::Left(_) => format!("{own} <= {above}"),
-            TreePart::Right(_) => format!("{own} >= {above}"),
+            TreePart::Right(set) => {
+                format!("{own} >= {above} or {own} <= {}", self.name("c", self.table, set.left))
+            }
         };
         self.over_link(link, &broken)
     }

@@ -27,6 +27,7 @@ delete from notes where id % 8 = 0;
 -- holds: select count(distinct n) = max(n) and max(n) = count(*) from menu, unnest(array[lft, rgt]) n
 -- holds: select not exists (select from menu a, menu b where a.lft < b.lft and b.lft < a.rgt and a.rgt < b.rgt)
 -- holds: select bool_and(c.ids = p.ids || c.id and c.lft > p.lft and c.rgt < p.rgt and c.tree_id = p.tree_id) from staff c join staff p on p.id = c.boss
+-- holds: select bool_and(rgt - lft + 1 = 2 * (select count(*) from staff below where s.id = any (below.ids))) from staff s
 -- holds: select count(*) = count(distinct tree_id) and bool_and(lft = 1) from staff where boss is null
 create temporary table node as
 with recursive node (id, parent, ids) as (

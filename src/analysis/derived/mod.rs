@@ -164,7 +164,7 @@ impl Derived {
                 .map(|&column| (chosen.route.from, column))
                 .collect(),
             Formula::Member { route, column, .. } => vec![(route.to, *column)],
-            Formula::Tree { part, .. } => part.input().map(own).into_iter().collect(),
+            Formula::Tree { part, .. } => part.inputs().into_iter().map(own).collect(),
         }
     }
 }

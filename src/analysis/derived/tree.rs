@@ -65,12 +65,13 @@ impl PathForm {
 }
 
 impl TreePart {
-    /// The row's other column that it is computed from.
-    pub fn input(&self) -> Option<ColumnId> {
+    /// The row's other columns that it is computed from.
+    pub fn inputs(&self) -> Vec<ColumnId> {
         match *self {
-            TreePart::Path(_, Label::Column(column) | Label::OfParent(column)) => Some(column),
-            TreePart::Left(set) | TreePart::Right(set) => set.scope,
-            _ => None,
+            TreePart::Path(_, Label::Column(column) | Label::OfParent(column)) => vec![column],
+            TreePart::Left(set) => Vec::from_iter(set.scope),
+            TreePart::Right(set) => set.scope.into_iter().chain([set.left]).collect(),
+            _ => Vec::new(),
         }
     }
 

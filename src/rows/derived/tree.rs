@@ -224,12 +224,13 @@ impl<'a> Tree<'a> {
         Ok(self.inherited(of_root, |above, _| above.clone()))
     }
 
-    /// Each row's left and right end. Siblings keep the order that their templates have in this column.
+    /// Each row's left and right end. Siblings keep the order of their templates' left ends: the right ones may give
+    /// another, once rows have moved.
     fn nested_set(&self, set: NestedSet) -> Vec<Option<[i64; 2]>> {
         let generator = self.generator;
-        let old = |row: usize| {
-            wire::digest(generator.column(self.at), generator.old(self.at, self.rows[row].template))
-        };
+        let left = (self.at.0, set.left);
+        let old =
+            |row: usize| wire::digest(generator.column(left), generator.old(left, self.rows[row].template));
         let first = set.first;
         let order = self.depth_first(|row| (self.rows[row].copy_index, old(row)));
         let mut sizes = vec![1; self.rows.len()];
