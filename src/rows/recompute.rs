@@ -156,7 +156,8 @@ impl Rewriter<'_> {
     fn repeat(&self, at: At, link: LinkId, column: ColumnId) -> Result<()> {
         let parents = self.parents(link)?;
         let values = self.spool.column(self.catalog.links[link].parent, column)?;
-        self.rewrite(at, |row, old| values.get(parents[row] as usize).or(old).map(<[u8]>::to_vec))
+        let original = |row: usize| values.get(Some(parents[row]).filter(|&parent| parent != NULL)? as usize);
+        self.rewrite(at, |row, old| original(row).or(old).map(<[u8]>::to_vec))
     }
 
     /// Numbers a nested set anew, since the distance between a row's numbers tells how many descendants it has.
