@@ -91,6 +91,11 @@ pub fn find(analysis: &mut Analysis, scan: &Scan, spool: &Spool, config: &Config
     repeats.retain(|(_, rule)| !config.ignore.contains(&rule.name));
     counters.retain(|counter| !config.ignore.contains(&counter.name));
     derived.retain(|found| !config.ignore.contains(&found.name));
+    // A number that a formula explains, such as a nested set's `tree_id`, is no reference.
+    let explained = derived.iter().filter(|found| !matches!(found.formula, Formula::Member { .. }));
+    let explained =
+        explained.map(|found| analysis.catalog.column_name(found.table, found.column)).collect_vec();
+    analysis.catalog.unfollowed.retain(|doubtful| !explained.contains(&doubtful.name));
     analysis.repeats = repeats.into_iter().map(|(repeat, _)| repeat).collect();
     analysis.counters = counters;
     analysis.derived = derived;
