@@ -46,10 +46,11 @@ pub fn is_migrations(table: &str) -> bool {
     )
 }
 
+/// Django joins the words of a model's name, as in `shop_orderstatus`.
 pub fn is_vocabulary(table: &str) -> bool {
     matches_pattern!(
         table,
-        r"(^|_)(type|kind|status|state|category|categorie|country|countrie|currency|currencie|language|locale|genre|role|permission|region|unit|time_?zone|priority|prioritie)(s|es)?$"
+        r"(^|_)(type|kind|status|state|category|categorie|country|countrie|currency|currencie|language|locale|genre|role|permission|region|unit|time_?zone|priority|prioritie)(s|es)?$|(permission|status|category|currency|country|language)$"
     )
 }
 
