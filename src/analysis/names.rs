@@ -39,6 +39,13 @@ pub fn is_table_of(table: &str, thing: &str) -> bool {
         .any(|(one, many)| thing.strip_suffix(one).is_some_and(|stem| table.strip_suffix(many) == Some(stem)))
 }
 
+/// Whether a word of a column's name is the last of a table's, in the singular or the plural.
+pub fn mentions(column: &str, table: &str) -> bool {
+    let table = snake(table);
+    let last = table.rsplit('_').next().unwrap_or_default();
+    snake(column).split('_').any(|word| is_table_of(last, word) || is_table_of(word, last))
+}
+
 pub fn is_migrations(table: &str) -> bool {
     matches_pattern!(
         table,

@@ -174,6 +174,12 @@ impl Catalog {
         self.links.iter().any(|link| link.child == table && link.columns.contains(&column))
     }
 
+    /// Whether a parent has at most one child on a link, in another table.
+    pub fn is_one_to_one(&self, link: usize) -> bool {
+        let link = &self.links[link];
+        link.child != link.parent && link.when.is_none() && self.tables[link.child].is_key(&link.columns)
+    }
+
     /// The link by which a table extends another: its primary key is that of a row there.
     pub fn base_link(&self, table: TableId) -> Option<usize> {
         let key = self.tables[table].primary_key()?;

@@ -3,7 +3,7 @@
 use itertools::Itertools;
 
 use super::Tables;
-use crate::analysis::derived::{ChosenChild, Derived, Formula, Route, TreePart};
+use crate::analysis::derived::{ChosenChild, CountedRows, Derived, Filter, Formula, Route, TreePart, Wanted};
 use crate::catalog::{ColumnId, TreeCode};
 use crate::model::{LinkId, TableId};
 use crate::sql::{ident, literal};
@@ -25,6 +25,7 @@ pub fn statement(tables: Tables, derived: &Derived) -> Option<String> {
             let sum = format!("sum({})", writer.product("c", tables.catalog.links[*link].child, factors));
             total(tables, *link, derived.column, &sum, *plus)
         }
+        Formula::Count(counted) => Some(writer.count(counted)),
         Formula::Child(chosen) => Some(writer.child(chosen)),
         Formula::Member { path, route, column } => {
             let members =
@@ -134,6 +135,33 @@ impl Writer<'_> {
             format!("select {outputs} from {} t0{joins}", self.tables.joinable(route.from, &outputs))
         };
         format!("({})", route.paths.iter().map(of_path).join(" union all "))
+    }
+
+    fn count(&self, counted: &CountedRows) -> String {
+        let CountedRows { route, holder, only } = counted;
+        let keys = route.paths[0].last().map_or(Vec::new(), |&link| identity(self.tables, link));
+        let owner = (0..keys.len()).map(|n| format!("\"aspect {n}\"")).join(", ");
+        let filtered = only.iter().map(|only| only.column).collect_vec();
+        let condition = only.as_ref().map_or("true".into(), |only| self.filter(route.from, only));
+        let rows = self.reach(route, &filtered, &keys);
+        let to_owner = Route { from: self.table, to: route.to, paths: vec![Vec::from_iter(*holder)] };
+        format!(
+            "select avg((coalesce({}, 0) <> coalesce(counted.\"aspect rows\", 0))::int) from {} h left join \
+             (select {owner}, count(*) as \"aspect rows\" from {rows} r where {condition} group by {owner}) counted \
+             using ({owner})",
+            self.name("h", self.table, self.column),
+            self.reach(&to_owner, &[self.column], &keys),
+        )
+    }
+
+    /// SQL that is true where the row `r` passes.
+    fn filter(&self, table: TableId, filter: &Filter) -> String {
+        let column = self.name("r", table, filter.column);
+        match &filter.wanted {
+            Wanted::Null => format!("{column} is null"),
+            Wanted::NotNull => format!("{column} is not null"),
+            Wanted::Value { text, .. } => format!("{column}::text = {}", literal(text)),
+        }
     }
 
     fn child(&self, chosen: &ChosenChild) -> String {

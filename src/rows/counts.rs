@@ -21,26 +21,53 @@ pub struct Counter {
 impl Counter {
     pub fn new(source: &Source, rows: &CopyRows, link: LinkId) -> Counter {
         let described = &source.schema.links[link];
-        let mut children = rows.list();
-        for child in rows.slots(described.child) {
-            let parent = rows.parent(source, link, child);
-            if let Some(slot) = parent.and_then(|parent| rows.slot(described.parent, parent)) {
-                children.increment(slot);
-            }
-        }
-        let further_replicas = match rows {
-            CopyRows::Scaled(scaled) => scaled.layout.replicas - scaled.replicas(described.parent),
-            CopyRows::Continued(_) => 0,
-        };
-        Counter { children, before: source.degrees(link), further_replicas: further_replicas.into() }
+        let parents = rows.slots(described.child).filter_map(|child| rows.parent(source, link, child));
+        Counter::of_owners(rows, described.parent, source.degrees(link), parents)
     }
 
-    /// A row's count, unless it is its template's. A count that has drifted stays as far off, except in a row that is
-    /// new in time: the recent rows of a source may be off more often than the rest.
+    /// `owners` has a row of `table` for each counted row that has a slot, and `before` the source's counts.
+    pub fn of_owners(
+        rows: &CopyRows,
+        table: TableId,
+        before: Vec<u32>,
+        owners: impl Iterator<Item = CopyRow>,
+    ) -> Counter {
+        let mut children = rows.list();
+        for slot in owners.filter_map(|owner| rows.slot(table, owner)) {
+            children.increment(slot);
+        }
+        let further_replicas = match rows {
+            CopyRows::Scaled(scaled) => scaled.layout.replicas - scaled.replicas(table),
+            CopyRows::Continued(_) => 0,
+        };
+        Counter { children, before, further_replicas: further_replicas.into() }
+    }
+
+    /// A row's count, unless it is its template's.
     #[inline]
     pub fn value(&self, rows: &CopyRows, table: TableId, row: CopyRow, old: Option<i64>) -> Option<i64> {
-        let before = i64::from(self.before[row.template as usize]);
-        let now = self.children.get(rows.slot(table, row)?) as i64 + before * self.further_replicas;
+        Counter::with_drift(rows, row, old, self.before(row.template), self.now(rows, table, row)?)
+    }
+
+    /// The true count of a source row.
+    #[inline]
+    pub fn before(&self, row: Row) -> i64 {
+        self.before[row as usize].into()
+    }
+
+    /// The true count of a row of the copy, unless it is of a plain replica.
+    #[inline]
+    pub fn now(&self, rows: &CopyRows, table: TableId, row: CopyRow) -> Option<i64> {
+        Some(
+            self.children.get(rows.slot(table, row)?) as i64
+                + self.before(row.template) * self.further_replicas,
+        )
+    }
+
+    /// What a row stores in place of `old`, if anything. A count that has drifted stays as far off, except in a row
+    /// that is new in time: the recent rows of a source may be off more often than the rest.
+    #[inline]
+    pub fn with_drift(rows: &CopyRows, row: CopyRow, old: Option<i64>, before: i64, now: i64) -> Option<i64> {
         let is_exact = row.copy_index > 0 && matches!(rows, CopyRows::Continued(_));
         let old = old.unwrap_or(0);
         let new = if is_exact { now } else { old + now - before };

@@ -1,10 +1,12 @@
 //! Makes the columns that are derived from children true of a selection's rows. A parent that came only because
 //! it was needed lacks some of its children.
 
+use std::collections::BTreeMap;
+
 use anyhow::Result;
 use itertools::Itertools;
 
-use crate::analysis::derived::{ChosenChild, Derived, Formula};
+use crate::analysis::derived::{ChosenChild, CountedRows, Derived, Formula};
 use crate::analysis::references::trees;
 use crate::analysis::scan::{Scan, scan};
 use crate::analysis::{Counter, links};
@@ -44,6 +46,7 @@ impl DerivedColumns {
             let at = (derived.table, derived.column);
             match &derived.formula {
                 Formula::Sum { link, factors, plus } => rewriter.sum(at, *link, factors, *plus)?,
+                Formula::Count(counted) => rewriter.count_some(at, counted)?,
                 Formula::Child(chosen) => rewriter.latest(at, chosen)?,
                 &Formula::Repeat { link, column } => rewriter.repeat(at, link, column)?,
                 _ => {}
@@ -104,13 +107,35 @@ impl Rewriter<'_> {
     }
 
     fn count(&self, counter: &Counter) -> Result<()> {
-        let table = self.catalog.links[counter.link].parent;
-        let wire_type = &self.catalog.tables[table].columns[counter.column].wire_type;
         let families = self.families(counter.link)?;
-        self.rewrite((table, counter.column), |row, old| {
-            let children = families[row].len() as i64;
-            value(|field| wire::put_number(field, wire_type, children))
-                .filter(|_| old.is_some() || children > 0)
+        self.write_counts((self.catalog.links[counter.link].parent, counter.column), |row| {
+            families[row].len()
+        })
+    }
+
+    fn count_some(&self, at: At, counted: &CountedRows) -> Result<()> {
+        let CountedRows { route, holder, only } = counted;
+        let links = route.paths.iter().flatten().chain(holder);
+        let parents: BTreeMap<_, _> =
+            links.map(|&link| anyhow::Ok((link, self.parents(link)?))).try_collect()?;
+        let parent =
+            |link: LinkId, row: Row| Some(parents[&link][row as usize]).filter(|&parent| parent != NULL);
+        let digest = &self.scan[route.from];
+        let passes =
+            |&row: &Row| only.iter().all(|only| only.passes(digest.columns[only.column][row as usize]));
+        let counts = (0..digest.rows).filter(passes).filter_map(|row| route.follow(row, parent)).counts();
+        self.write_counts(at, |row| {
+            let owner = holder.map_or(Some(row as Row), |link| parent(link, row as Row));
+            owner.and_then(|owner| counts.get(&owner)).copied().unwrap_or(0)
+        })
+    }
+
+    /// NULL may stand for 0.
+    fn write_counts(&self, at: At, count: impl Fn(usize) -> usize) -> Result<()> {
+        let wire_type = &self.catalog.tables[at.0].columns[at.1].wire_type;
+        self.rewrite(at, |row, old| {
+            let count = count(row) as i64;
+            value(|field| wire::put_number(field, wire_type, count)).filter(|_| old.is_some() || count > 0)
         })
     }
 

@@ -62,6 +62,14 @@ fn totals_and_repeated_columns_hold() {
 }
 
 #[test]
+fn counts_and_latest_posts_hold_across_tables() {
+    let forum = Convention::new("forum");
+    forum.survives_every_mode();
+    forum.db.aspect("subset --schema app --into part --where users:id<20 --no-report");
+    forum.holds_in("part");
+}
+
+#[test]
 fn inherited_tables_keep_their_rows_and_their_own_revisions() {
     Convention::new("inheritance").survives_every_mode();
 }

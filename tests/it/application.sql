@@ -92,3 +92,26 @@ alter table core_page add foreign key (latest_id) references core_revision;
 create table core_site (id int primary key, root_id int not null references core_page); insert into core_site values (1, 1);
 create table blog_link (id serial primary key, page_id int not null references blog_post); insert into blog_link (page_id) table blog_post;
 create table core_log (id serial primary key, page_id int not null); insert into core_log (page_id) select id from core_page, generate_series(1, 2);
+
+-- forum
+-- holds: select bool_and(posts_count = (select count(*) from posts p join topics t on t.id = topic_id where forum_id = f.id)) from forums f
+-- holds: select bool_and(posts_count = (select count(*) from posts where topic_id = t.id and approved)) from topics t
+-- holds: select bool_and(posts_count = (select count(*) from posts where author_id = user_id and deleted_at is null)) from profiles
+create table users (id int primary key, created_at timestamp not null);
+insert into users select n, '2022-01-01'::timestamp + n * interval '1 day' from generate_series(1, 60) n;
+create table profiles (id serial primary key, user_id int not null unique references users, posts_count int not null default 0);
+insert into profiles (user_id) select id from users where id % 6 > 0;
+create table forums (id int primary key, created_at timestamp not null, posts_count int not null default 0, last_post_id int, last_post_at timestamp);
+insert into forums select n, '2022-06-01'::timestamp + n * interval '1 day' from generate_series(1, 30) n;
+create table topics (id int primary key, forum_id int not null references forums, created_at timestamp not null, posts_count int, first_post_id int);
+insert into topics select n, 1 + (n * n + n / 3) % 26, '2023-01-01'::timestamp + n * interval '5 days' from generate_series(1, 120) n;
+create table posts (id serial primary key, topic_id int not null references topics, author_id int not null references users,
+                    created_at timestamp not null, approved boolean not null, deleted_at timestamp);
+insert into posts (topic_id, author_id, created_at, approved, deleted_at)
+select id, 1 + (id * id + 7 * k) % 53, created_at + k * interval '1 hour', (id + k) % 11 > 0, case when id * k % 7 = 0 then created_at end
+from topics, generate_series(1, 1 + id % 5) k order by 3;
+update profiles set posts_count = (select count(*) from posts where author_id = user_id and deleted_at is null);
+update topics t set (posts_count, first_post_id) = (select count(*) filter (where approved), min(id) from posts where topic_id = t.id);
+update forums f set (posts_count, last_post_id, last_post_at) =
+    (select count(*), max(p.id), max(p.created_at) from posts p join topics t on t.id = topic_id where forum_id = f.id);
+alter table forums add foreign key (last_post_id) references posts; alter table topics add foreign key (first_post_id) references posts;

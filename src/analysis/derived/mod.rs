@@ -1,5 +1,6 @@
 //! Finds the columns whose values follow from others, so that a copy can compute them anew.
 
+mod counts;
 mod latest;
 mod members;
 mod repeats;
@@ -11,6 +12,7 @@ use anyhow::Result;
 use itertools::Itertools;
 use rayon::prelude::*;
 
+pub use self::counts::{CountedRows, Filter, Wanted};
 pub use self::routes::Route;
 pub use self::tree::{Label, PathForm, TreePart};
 use super::Analysis;
@@ -51,6 +53,7 @@ pub enum Formula {
         factors: Vec<ColumnId>,
         plus: Option<ColumnId>,
     },
+    Count(CountedRows),
     Child(ChosenChild),
     /// The JSON member at `path` is this column of the row that `route` leads to.
     Member {
@@ -101,6 +104,7 @@ pub fn find(
         let kinds = [
             finder.tree_columns(table)?,
             finder.chosen_children(table),
+            finder.counts(table),
             finder.sums(table)?,
             finder.products(table)?,
             finder.repeats(table),
@@ -157,6 +161,9 @@ impl Derived {
                 .map(|&factor| (catalog.links[*link].child, factor))
                 .chain(plus.map(own))
                 .collect(),
+            Formula::Count(counted) => {
+                counted.only.iter().map(|only| (counted.route.from, only.column)).collect()
+            }
             Formula::Child(chosen) => chosen
                 .order
                 .iter()

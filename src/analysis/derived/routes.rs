@@ -53,10 +53,44 @@ impl Finder<'_> {
         routes
     }
 
-    /// Such as `revisions.object_id`.
+    /// The routes from the children of a table's rows.
+    pub(super) fn routes_into(&self, table: TableId) -> impl Iterator<Item = Route> {
+        let tables = &self.source.schema.tables;
+        let growing = (0..tables.len()).filter(|&child| !tables[child].lookup);
+        growing.flat_map(|child| self.routes_from(child)).filter(move |route| route.to == table)
+    }
+
+    /// The routes from the children of those children.
+    pub(super) fn longer_routes_into(&self, table: TableId) -> impl Iterator<Item = Route> {
+        let (schema, links) = (&self.source.schema, &self.catalog.links);
+        let is_plain = move |&link: &LinkId| {
+            !schema.tables[links[link].child].lookup
+                && links[link].tree.is_none()
+                && links[link].when.is_none()
+        };
+        // A route goes on along a base link by itself.
+        let is_step = move |&link: &LinkId| self.catalog.base_link(links[link].child) != Some(link);
+        schema.links_into(table).filter(is_plain).filter(is_step).flat_map(move |upper| {
+            let lower = schema.links_into(links[upper].child).filter(is_plain);
+            lower.map(move |lower| Route {
+                from: links[lower].child,
+                to: table,
+                paths: vec![vec![lower, upper]],
+            })
+        })
+    }
+
+    /// Such as `revisions.object_id`, or `posts.topic_id > topics.forum_id`.
     pub(super) fn route_name(&self, route: &Route) -> String {
-        let table = self.table(route.from);
-        let columns = route.paths[0].first().map(|&link| table.names(&self.catalog.links[link].columns));
-        [table.label.clone()].into_iter().chain(columns).join(".")
+        let links = &self.catalog.links;
+        let Some((first, rest)) = route.paths[0].split_first() else {
+            return self.table(route.from).label.clone();
+        };
+        let further = rest.iter().filter(|&&link| self.catalog.base_link(links[link].child) != Some(link));
+        let name = |&link: &LinkId| {
+            let child = self.table(links[link].child);
+            format!("{}.{}", child.label, child.names(&links[link].columns))
+        };
+        std::iter::once(first).chain(further).map(name).join(" > ")
     }
 }

@@ -17,7 +17,7 @@ use super::Analysis;
 use super::derived::{self, Derived, Formula};
 use super::names::{is_count, is_table_of, snake};
 use super::scan::Scan;
-use crate::catalog::{ColumnId, WireType};
+use crate::catalog::{Catalog, ColumnId, WireType};
 use crate::config::Config;
 use crate::error::unknown;
 use crate::guards::count_broken;
@@ -61,10 +61,17 @@ pub fn find(analysis: &mut Analysis, scan: &Scan, spool: &Spool, config: &Config
     let catalog = &analysis.catalog;
     let mut plain = plain_columns(analysis);
     let mut counters = counters(analysis, scan, &plain);
-    for counter in &counters {
+    let take = |plain: &mut [Vec<ColumnId>], counter: &Counter| {
         plain[catalog.links[counter.link].parent].retain(|&column| column != counter.column);
+    };
+    for counter in counters.iter().filter(|counter| counter.broken == 0) {
+        take(&mut plain, counter);
     }
     let mut derived = derived::find(analysis, scan, spool, &plain)?;
+    choose_between(catalog, &mut counters, &mut derived);
+    for counter in &counters {
+        take(&mut plain, counter);
+    }
     let is_stable = |found: &&Derived| matches!(found.formula, Formula::Repeat { .. }) || !found.is_computed;
     for found in derived.iter().filter(|found| !is_stable(found)) {
         plain[found.table].retain(|&column| column != found.column);
@@ -101,6 +108,20 @@ pub fn find(analysis: &mut Analysis, scan: &Scan, spool: &Spool, config: &Config
     analysis.derived = derived;
     Arc::make_mut(&mut analysis.source).rules = rules;
     Ok(())
+}
+
+/// A counter that seems to have drifted may be a formula's, such as the count of the children that are not deleted.
+/// Whichever is right more often stays.
+fn choose_between(catalog: &Catalog, counters: &mut Vec<Counter>, derived: &mut Vec<Derived>) {
+    let is_about = |counter: &Counter, found: &Derived| {
+        (catalog.links[counter.link].parent, counter.column) == (found.table, found.column)
+    };
+    let is_better = |found: &Derived, counter: &Counter| {
+        found.is_computed && matches!(found.formula, Formula::Count(_)) && found.broken < counter.broken
+    };
+    counters
+        .retain(|counter| !derived.iter().any(|found| is_about(counter, found) && is_better(found, counter)));
+    derived.retain(|found| !counters.iter().any(|counter| is_about(counter, found)));
 }
 
 /// For each table, the columns that are no link, no key of one and no attribute.

@@ -3,6 +3,7 @@
 
 mod amounts;
 mod child;
+mod count;
 mod document;
 mod labels;
 mod tree;
@@ -13,6 +14,7 @@ use rustc_hash::FxHashMap;
 
 use self::amounts::{Places, Totals};
 use self::child::Choices;
+use self::count::Counts;
 use self::document::Document;
 use self::tree::TreeValues;
 use super::ColumnStrategy;
@@ -36,6 +38,7 @@ enum Computer {
     Repeat(LinkId, ColumnId),
     Product([ColumnId; 2], Places),
     Sum(Totals),
+    Count(Counts),
     Child(Choices),
     Document(Document),
     Tree(TreeValues),
@@ -92,6 +95,7 @@ impl RowGenerator {
             Formula::Sum { link, factors, plus } => {
                 Computer::Sum(Totals::new(self, at, *link, factors, *plus)?)
             }
+            Formula::Count(counted) => Computer::Count(Counts::new(self, counted)?),
             Formula::Child(chosen) => Computer::Child(Choices::new(self, chosen)?),
             Formula::Tree { link, part } => Computer::Tree(TreeValues::new(self, at, *link, part)?),
             Formula::Member { .. } => unreachable!("the members of a column are computed together"),
@@ -103,6 +107,7 @@ impl RowGenerator {
             Some(&Computer::Repeat(link, column)) => self.repeat(at, link, column, row),
             Some(Computer::Product(factors, places)) => places.product(self, at, factors, row),
             Some(Computer::Sum(totals)) => totals.value(self, at, row),
+            Some(Computer::Count(counts)) => counts.value(self, at, row),
             Some(Computer::Child(choices)) => choices.value(self, at, row),
             Some(Computer::Document(document)) => {
                 old.and_then(|old| document.value(self, row, old)).map(|new| Outcome::Set(Some(new)))
@@ -120,6 +125,7 @@ impl RowGenerator {
     pub(super) fn check_derived(&self) -> Result<()> {
         self.derived.computers.values().try_for_each(|computer| match computer {
             Computer::Sum(totals) => totals.sums.check(),
+            Computer::Count(counts) => counts.counter.children.check(),
             Computer::Child(choices) => choices.latest.check(),
             _ => Ok(()),
         })

@@ -7,6 +7,7 @@ use itertools::Itertools;
 
 use super::survey::{SAMPLE_ROWS, Survey};
 use crate::analysis::derived::{Derived, Formula};
+use crate::analysis::names::{is_count, mentions};
 use crate::analysis::scan::scan;
 use crate::analysis::{Counter, analyse};
 use crate::catalog::Catalog;
@@ -32,6 +33,7 @@ impl Survey<'_> {
             let is_below =
                 |edge: &&Edge| edge.parent == parent && edge.link.is_some() && graph.is_selected(edge.child);
             let edges = graph.edges.iter().filter(is_below).collect_vec();
+            let edges = [&edges[..], &named_grandchildren(catalog, graph, &edges)].concat();
             let Some(spool) = self.families(parent, &edges).await? else { continue };
             let analysis = self.context.compute(|| {
                 analyse(catalog.clone(), &scan(catalog, &spool)?, &spool, &config, Some(lookups))
@@ -44,11 +46,11 @@ impl Survey<'_> {
                 .into_iter()
                 .filter(|derived| derived.is_computed && is_wanted(&derived.name));
             let (totals, others): (Vec<_>, Vec<_>) =
-                formulas.partition(|derived| derived.table == parent && reads_children(derived));
+                formulas.partition(|derived| reads_children(derived, parent));
             let changed = counters
                 .iter()
                 .map(|counter| counter.column)
-                .chain(totals.iter().map(|total| total.column))
+                .chain(totals.iter().filter(|total| total.table == parent).map(|total| total.column))
                 .collect_vec();
             let repeats_changed = |derived: &Derived| matches!(derived.formula, Formula::Repeat { link, column } if catalog.links[link].parent == parent && changed.contains(&column));
             found.counters.extend(counters);
@@ -57,7 +59,7 @@ impl Survey<'_> {
         Ok(found)
     }
 
-    /// Some rows of a table with all their children. Links with too many children to a parent are left out.
+    /// Some rows of a table with all that `edges` lead down to. Links with too many children to a parent are left out.
     async fn families(&self, parent: TableId, edges: &[&Edge]) -> Result<Option<Spool>> {
         let sizes = &self.sampler.rows;
         let fanout = |edge: &&Edge| sizes[edge.child].div_ceil(sizes[parent].max(1)) as usize;
@@ -88,7 +90,8 @@ impl Survey<'_> {
     ) -> Result<Option<Vec<Vec<RowId>>>> {
         let most = 6 * FAMILY_ROWS;
         let finder = self.sampler.finder;
-        let (within, beneath): (Vec<&Edge>, Vec<&Edge>) = edges.iter().partition(|edge| edge.child == table);
+        let (within, beneath): (Vec<&Edge>, Vec<&Edge>) =
+            edges.iter().partition(|edge| (edge.child, edge.parent) == (table, table));
         // Children in the same table are parents there too, and need their own.
         let mut family: BTreeSet<RowId> = parents.iter().copied().collect();
         let mut newest = parents.to_vec();
@@ -102,26 +105,53 @@ impl Survey<'_> {
         let mut rows = vec![Vec::new(); self.sampler.rows.len()];
         rows[table] = family.into_iter().collect();
         for edge in beneath {
-            let children = finder.children(edge, &rows[table], "true", most).await?;
+            let children = finder.children(edge, &rows[edge.parent], "true", most).await?;
             rows[edge.child].extend(children);
         }
         Ok(rows.iter().all(|rows| rows.len() < most).then_some(rows))
     }
 }
 
-/// A pointer to the latest child needs no work: that child is needed, and so it is there.
-fn reads_children(derived: &Derived) -> bool {
+/// The edges below `edges` whose rows a count of the parent names, as a forum's `posts_count` names its topics' posts.
+fn named_grandchildren<'a>(catalog: &Catalog, graph: &'a Graph, edges: &[&Edge]) -> Vec<&'a Edge> {
+    let Some(parent) = edges.first().map(|edge| edge.parent) else { return Vec::new() };
+    let counts = catalog.tables[parent].columns.iter().filter(|column| is_count(&column.name)).collect_vec();
+    let is_child = |table: TableId| edges.iter().any(|edge| edge.child == table);
+    let is_named =
+        |table: TableId| counts.iter().any(|count| mentions(&count.name, &catalog.tables[table].name));
+    let is_wanted = |edge: &&Edge| {
+        edge.link.is_some()
+            && ![edge.parent, edge.child].contains(&parent)
+            && is_child(edge.parent)
+            && graph.is_selected(edge.child)
+    };
+    graph.edges.iter().filter(is_wanted).filter(|edge| is_named(edge.child)).collect()
+}
+
+/// Whether a formula reads the children of `parent`. A pointer to the latest child needs no work: that child is
+/// needed, and so it is there.
+fn reads_children(derived: &Derived, parent: TableId) -> bool {
     match &derived.formula {
-        Formula::Sum { .. } => true,
+        Formula::Sum { .. } => derived.table == parent,
+        Formula::Count(counted) => counted.route.to == parent,
         Formula::Child(chosen) => {
-            chosen.pointer.is_none() && matches!(&chosen.route.paths[..], [path] if path.len() == 1)
+            let is_direct = matches!(&chosen.route.paths[..], [path] if path.len() == 1);
+            derived.table == parent && chosen.pointer.is_none() && is_direct
         }
         _ => false,
     }
 }
 
-/// Whether a table has a number or a time that is neither a key nor a link.
+/// Whether a table, or one that keeps counts for it, may have a derived column.
 fn may_derive(catalog: &Catalog, table: TableId) -> bool {
+    let holders = (0..catalog.links.len())
+        .filter(|&link| catalog.links[link].parent == table && catalog.is_one_to_one(link));
+    let mut columns = holders.flat_map(|link| &catalog.tables[catalog.links[link].child].columns);
+    has_amounts(catalog, table) || columns.any(|column| is_count(&column.name))
+}
+
+/// Whether a table has a number or a time that is neither a key nor a link.
+fn has_amounts(catalog: &Catalog, table: TableId) -> bool {
     let own = &catalog.tables[table];
     own.columns.iter().enumerate().any(|(at, column)| {
         let kind = &column.wire_type;
