@@ -115,6 +115,10 @@ pub fn is_people(table: &str) -> bool {
     )
 }
 
+pub fn is_last(column: &str) -> bool {
+    matches_pattern!(column, "last|latest|recent")
+}
+
 pub fn is_depth(column: &str) -> bool {
     matches_pattern!(column, "depth|level|^lvl$")
 }

@@ -3,7 +3,9 @@
 use itertools::Itertools;
 
 use super::Tables;
-use crate::analysis::derived::{ChosenChild, CountedRows, Derived, Filter, Formula, Route, TreePart, Wanted};
+use crate::analysis::derived::{
+    ChosenChild, CountedRows, Derived, Filter, Formula, Pick, Route, TreePart, Wanted,
+};
 use crate::catalog::{ColumnId, TreeCode};
 use crate::model::{LinkId, TableId};
 use crate::sql::{ident, literal};
@@ -174,16 +176,17 @@ impl Writer<'_> {
         );
         let value = self.name("r", route.from, chosen.value);
         let parent = (1..=keys.len()).map(|n| format!("\"aspect {n}\"")).join(", ");
+        let direction = if chosen.pick == Pick::Earliest { "nulls first" } else { "desc nulls last" };
         let order = chosen
             .order
             .iter()
-            .map(|&column| format!(", {} desc nulls last", self.name("r", route.from, column)));
-        let candidates = match chosen.is_latest {
-            true => format!(
+            .map(|&column| format!(", {} {direction}", self.name("r", route.from, column)));
+        let candidates = match chosen.pick {
+            Pick::Any => pairs,
+            _ => format!(
                 "(select distinct on ({parent}) * from {pairs} r order by {parent}{})",
                 order.format("")
             ),
-            false => pairs,
         };
         if chosen.pointer.is_none() {
             return format!("select avg(({value} is distinct from \"aspect 0\")::int) from {candidates} r");

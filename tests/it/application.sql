@@ -97,6 +97,9 @@ create table core_log (id serial primary key, page_id int not null); insert into
 -- holds: select bool_and(posts_count = (select count(*) from posts p join topics t on t.id = topic_id where forum_id = f.id)) from forums f
 -- holds: select bool_and(posts_count = (select count(*) from posts where topic_id = t.id and approved)) from topics t
 -- holds: select bool_and(posts_count = (select count(*) from posts where author_id = user_id and deleted_at is null)) from profiles
+-- holds: select bool_and(first_post_id is not distinct from (select id from posts where topic_id = t.id order by created_at, id limit 1)) from topics t
+-- holds: select bool_and(last_post_at is not distinct from (select max(p.created_at) from posts p join topics t on t.id = topic_id where forum_id = f.id)) from forums f
+-- holds: select bool_and(forum_id = f.id and p.created_at = last_post_at) from forums f join posts p on p.id = last_post_id join topics t on t.id = topic_id
 create table users (id int primary key, created_at timestamp not null);
 insert into users select n, '2022-01-01'::timestamp + n * interval '1 day' from generate_series(1, 60) n;
 create table profiles (id serial primary key, user_id int not null unique references users, posts_count int not null default 0);

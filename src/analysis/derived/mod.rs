@@ -8,6 +8,8 @@ mod routes;
 mod sums;
 mod tree;
 
+use std::cmp::Ordering;
+
 use anyhow::Result;
 use itertools::Itertools;
 use rayon::prelude::*;
@@ -67,7 +69,7 @@ pub enum Formula {
     },
 }
 
-/// A column of one of the row's own children.
+/// A column of one of the row's own children or grandchildren.
 #[derive(Clone, Debug, PartialEq)]
 pub struct ChosenChild {
     /// From the child to the row.
@@ -77,8 +79,23 @@ pub struct ChosenChild {
     pub value: ColumnId,
     /// The link that the column is, if it points at the child.
     pub pointer: Option<LinkId>,
-    /// Whether it is the latest child, or any.
-    pub is_latest: bool,
+    pub pick: Pick,
+}
+
+/// Which of a row's children a column is about.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Pick {
+    /// Where that one is no longer the row's own, the latest stands in.
+    Any,
+    Earliest,
+    Latest,
+}
+
+impl Pick {
+    /// Whether a child takes the place of the best so far, given how it compares with that.
+    pub fn prefers(self, order: Ordering) -> bool {
+        if self == Pick::Earliest { order.is_lt() } else { order.is_ge() }
+    }
 }
 
 struct Finder<'a> {

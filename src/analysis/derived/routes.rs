@@ -69,7 +69,7 @@ impl Finder<'_> {
                 && links[link].when.is_none()
         };
         // A route goes on along a base link by itself.
-        let is_step = move |&link: &LinkId| self.catalog.base_link(links[link].child) != Some(link);
+        let is_step = move |&link: &LinkId| !self.is_base_link(link);
         schema.links_into(table).filter(is_plain).filter(is_step).flat_map(move |upper| {
             let lower = schema.links_into(links[upper].child).filter(is_plain);
             lower.map(move |lower| Route {
@@ -80,13 +80,22 @@ impl Finder<'_> {
         })
     }
 
+    /// Whether a route is one of the [`Finder::longer_routes_into`] its end.
+    pub(super) fn skips_a_generation(&self, route: &Route) -> bool {
+        route.paths[0].iter().skip(1).any(|&link| !self.is_base_link(link))
+    }
+
+    fn is_base_link(&self, link: LinkId) -> bool {
+        self.catalog.base_link(self.catalog.links[link].child) == Some(link)
+    }
+
     /// Such as `revisions.object_id`, or `posts.topic_id > topics.forum_id`.
     pub(super) fn route_name(&self, route: &Route) -> String {
         let links = &self.catalog.links;
         let Some((first, rest)) = route.paths[0].split_first() else {
             return self.table(route.from).label.clone();
         };
-        let further = rest.iter().filter(|&&link| self.catalog.base_link(links[link].child) != Some(link));
+        let further = rest.iter().filter(|&&link| !self.is_base_link(link));
         let name = |&link: &LinkId| {
             let child = self.table(links[link].child);
             format!("{}.{}", child.label, child.names(&links[link].columns))

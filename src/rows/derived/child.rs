@@ -4,15 +4,15 @@ use anyhow::Result;
 use itertools::Itertools;
 
 use super::{At, Outcome, RowGenerator};
-use crate::analysis::derived::ChosenChild;
+use crate::analysis::derived::{ChosenChild, Pick};
 use crate::model::{CopyRow, Row};
 use crate::spool::paged::PagedList;
 use crate::spool::wire;
 
 pub struct Choices {
     formula: ChosenChild,
-    /// By slot, the latest child as [`pack`] gives it, or 0.
-    pub latest: PagedList,
+    /// By slot, the child that the formula picks, as [`pack`] gives it, or 0.
+    pub picked: PagedList,
     /// By source row.
     before: Vec<Option<Row>>,
 }
@@ -35,7 +35,9 @@ impl Choices {
         let mut before = vec![None; source.rows[route.to] as usize];
         for child in 0..source.rows[route.from] {
             let Some(parent) = route.in_source(source, child) else { continue };
-            if before[parent as usize].is_none_or(|best| old_rank(child) >= old_rank(best)) {
+            if before[parent as usize]
+                .is_none_or(|best| formula.pick.prefers(old_rank(child).cmp(&old_rank(best))))
+            {
                 before[parent as usize] = Some(child);
             }
         }
@@ -44,18 +46,19 @@ impl Choices {
             wire::digest(generator.column(at), generator.new_value(at, row).as_deref())
         };
         let rank = |row: CopyRow| order().map(|at| digest(at, row)).collect_vec();
-        let mut latest = generator.copy.list();
+        let mut picked = generator.copy.list();
         for child in generator.copy.slots(route.from) {
             let parent = route.follow(child, |link, row| generator.parent(link, row));
             let Some(slot) = parent.and_then(|parent| generator.copy.slot(route.to, parent)) else {
                 continue;
             };
-            if unpack(latest.get(slot)).is_none_or(|best| rank(child) >= rank(best)) {
-                latest.set(slot, pack(child));
+            if unpack(picked.get(slot)).is_none_or(|best| formula.pick.prefers(rank(child).cmp(&rank(best))))
+            {
+                picked.set(slot, pack(child));
             }
         }
-        latest.check()?;
-        Ok(Choices { formula: formula.clone(), latest, before })
+        picked.check()?;
+        Ok(Choices { formula: formula.clone(), picked, before })
     }
 
     pub fn value(&self, generator: &RowGenerator, at: At, row: CopyRow) -> Option<Outcome> {
@@ -63,16 +66,16 @@ impl Choices {
         let before = self.before[row.template as usize].and_then(|child| generator.old(original, child));
         let child = match self.formula.pointer {
             Some(link) => self.pointed_at(generator, link, at, row),
-            None if generator.old(at, row.template) == before => self.latest_child(generator, row),
+            None if generator.old(at, row.template) == before => self.picked_child(generator, row),
             None => return None,
         };
         let wire_type = &generator.column(at).wire_type;
         Some(Outcome::Set(child.and_then(|child| generator.new_value_as(original, child, wire_type))))
     }
 
-    fn latest_child(&self, generator: &RowGenerator, row: CopyRow) -> Option<CopyRow> {
+    fn picked_child(&self, generator: &RowGenerator, row: CopyRow) -> Option<CopyRow> {
         match generator.copy.slot(self.formula.route.to, row) {
-            Some(slot) => unpack(self.latest.get(slot)),
+            Some(slot) => unpack(self.picked.get(slot)),
             None => self.before[row.template as usize].map(|template| CopyRow { template, ..row }),
         }
     }
@@ -86,9 +89,9 @@ impl Choices {
             old.is_some_and(|old| route.in_source(&generator.analysis.source, old) == Some(row.template));
         let is_own = placed
             .is_some_and(|child| route.follow(child, |link, row| generator.parent(link, row)) == Some(row));
-        let was_latest = self.formula.is_latest && old == self.before[row.template as usize];
-        if was_latest || was_own && !is_own {
-            self.latest_child(generator, row).or(placed.filter(|_| generator.column(at).not_null))
+        let was_picked = self.formula.pick != Pick::Any && old == self.before[row.template as usize];
+        if was_picked || was_own && !is_own {
+            self.picked_child(generator, row).or(placed.filter(|_| generator.column(at).not_null))
         } else {
             placed
         }

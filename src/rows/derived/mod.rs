@@ -126,7 +126,7 @@ impl RowGenerator {
         self.derived.computers.values().try_for_each(|computer| match computer {
             Computer::Sum(totals) => totals.sums.check(),
             Computer::Count(counts) => counts.counter.children.check(),
-            Computer::Child(choices) => choices.latest.check(),
+            Computer::Child(choices) => choices.picked.check(),
             _ => Ok(()),
         })
     }
