@@ -186,4 +186,14 @@ impl Catalog {
         let extends = |link: &Link| link.parent != table && link.when.is_none() && link.columns == key;
         self.links.iter().position(|link| link.child == table && extends(link))
     }
+
+    /// A table's base link, that of its base, and so on.
+    pub fn base_links(&self, mut table: TableId) -> Vec<usize> {
+        let mut path = Vec::new();
+        while let Some(link) = self.base_link(table).filter(|link| !path.contains(link)) {
+            path.push(link);
+            table = self.links[link].parent;
+        }
+        path
+    }
 }

@@ -67,16 +67,7 @@ fn statement(tables: Tables, rule: &Rule) -> Option<String> {
         (RuleKind::MayHaveParent { .. }, Some(condition)) => {
             Some(share(condition, &tables.relation(rule.table), ""))
         }
-        (&RuleKind::Subtype { link }, Some(is_of_kind)) => {
-            let join = exact_join(tables, link, "c", "p")?;
-            let (base, own) = (tables.catalog.links[link].parent, tables.joinable(rule.table, ""));
-            let key =
-                ident(&tables.catalog.tables[rule.table].columns[tables.catalog.links[link].columns[0]].name);
-            Some(format!(
-                "select avg((({is_of_kind}) <> (c.{key} is not null))::int) from {} p left join {own} c on {join}",
-                tables.joinable(base, is_of_kind),
-            ))
-        }
+        (&RuleKind::Subtype { link }, Some(is_of_kind)) => subtype(tables, link, is_of_kind),
         (kind, Some(condition)) => {
             let joins = join(tables, "join", *kind.paths().concat().first()?, ["c", "p"], condition)?;
             Some(share(condition, &tables.joinable(rule.table, &format!("{condition}{joins}")), &joins))
@@ -89,6 +80,28 @@ fn statement(tables: Tables, rule: &Rule) -> Option<String> {
         }
         _ => None,
     }
+}
+
+/// The share of the extended table's rows that lack their row in the extension, or have one against their kind.
+fn subtype(tables: Tables, link: LinkId, is_of_kind: &str) -> Option<String> {
+    let described = &tables.catalog.links[link];
+    let mut joins = String::new();
+    for (level, upper) in tables.catalog.base_links(described.parent).into_iter().enumerate() {
+        joins += &join(
+            tables,
+            "left join",
+            upper,
+            [&format!("p{level}"), &format!("p{}", level + 1)],
+            is_of_kind,
+        )?;
+    }
+    Some(format!(
+        "select avg((({is_of_kind}) <> (c.{} is not null))::int) from {} p0{joins} left join {} c on {}",
+        ident(&tables.catalog.tables[described.child].columns[described.columns[0]].name),
+        tables.joinable(described.parent, is_of_kind),
+        tables.joinable(described.child, ""),
+        exact_join(tables, link, "c", "p0")?,
+    ))
 }
 
 fn share(condition: &str, rows: &str, joins: &str) -> String {

@@ -89,18 +89,42 @@ impl Source {
         })
     }
 
-    /// The tables that extend a table, each with the rows that it extends, ascending. No row is in two of them.
+    /// Whether a subtype's table extends every row of its base, and so is only a further part of it.
+    pub fn extends_all(&self, link: LinkId) -> bool {
+        self.fields[link].len() == self.rows[self.schema.links[link].parent] as usize
+    }
+
+    /// The tables that extend some of a table's rows, also through one that extends all, each with those rows,
+    /// ascending. No row is in two of them.
     pub fn kinds(&self, table: TableId) -> Vec<(TableId, Vec<Row>)> {
         let mut taken = BTreeSet::new();
         let mut kinds = Vec::new();
-        for link in self.subtypes().filter(|&link| self.schema.links[link].parent == table) {
-            let rows: BTreeSet<Row> = self.fields[link].iter().copied().collect();
+        for (extension, rows) in self.extensions(table, &[]) {
+            let rows = BTreeSet::from_iter(rows);
             if taken.is_disjoint(&rows) {
                 taken.extend(&rows);
-                kinds.push((self.schema.links[link].child, rows.into_iter().collect()));
+                kinds.push((extension, rows.into_iter().collect()));
             }
         }
         kinds
+    }
+
+    /// `passed` are the links that led here, since two tables may extend each other.
+    fn extensions(&self, table: TableId, passed: &[LinkId]) -> Vec<(TableId, Vec<Row>)> {
+        let mut found = Vec::new();
+        for link in
+            self.subtypes().filter(|link| self.schema.links[*link].parent == table && !passed.contains(link))
+        {
+            let (child, bases) = (self.schema.links[link].child, &self.fields[link]);
+            if !self.extends_all(link) {
+                found.push((child, bases.clone()));
+                continue;
+            }
+            for (extension, rows) in self.extensions(child, &[passed, &[link]].concat()) {
+                found.push((extension, rows.into_iter().map(|row| bases[row as usize]).collect()));
+            }
+        }
+        found
     }
 
     /// The number of rows that have a parent.

@@ -75,6 +75,11 @@ fn inherited_tables_keep_their_rows_and_their_own_revisions() {
 }
 
 #[test]
+fn inheritance_holds_over_several_layers() {
+    Convention::new("layers").survives_every_mode();
+}
+
+#[test]
 fn a_kind_that_does_not_grow_leaves_the_other_kinds_their_copies() {
     let db = Db::new(
         "create table page (id int primary key, kind text not null, token uuid not null unique, parent_id int references page);

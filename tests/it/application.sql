@@ -118,3 +118,13 @@ update topics t set (posts_count, first_post_id) = (select count(*) filter (wher
 update forums f set (posts_count, last_post_id, last_post_at) =
     (select count(*), max(p.id), max(p.created_at) from posts p join topics t on t.id = topic_id where forum_id = f.id);
 alter table forums add foreign key (last_post_id) references posts; alter table topics add foreign key (first_post_id) references posts;
+
+-- layers
+-- holds: select bool_and(id in (select id from contents)) from nodes
+-- holds: select bool_and((type = 'file') = (id in (table files)) and (type = 'document') = (id in (table documents))) from nodes
+create table nodes (id int primary key, type text not null, parent_id int references nodes);
+insert into nodes select n, case when n % 9 = 0 then 'file' else 'document' end, nullif(n / 9 * 9 - 8 + (n < 9)::int * 9, n) from generate_series(1, 146) n;
+create table contents (id int primary key references nodes, state text, created_at timestamp not null);
+insert into contents select id, case type when 'document' then 'public' end, '2023-01-01'::timestamp + id * interval '4 days' from nodes;
+create table documents (id int primary key references contents); insert into documents select id from nodes where type = 'document';
+create table files (id int primary key references contents); insert into files select id from nodes where type = 'file';

@@ -4,6 +4,7 @@ mod categories;
 mod paths;
 mod repeats;
 mod structure;
+mod subtypes;
 
 use std::sync::Arc;
 

@@ -1,18 +1,14 @@
-//! Rules about which rows there are: the top of a tree, and the rows of tables that extend another.
+//! Rules about a tree: no cycle, its share of roots, and a top that is there once.
 
 use itertools::Itertools;
-use rustc_hash::FxHashMap;
 
 use super::Finder;
-use crate::analysis::names::is_kind;
 use crate::model::{LinkId, NO_VALUE, NULL, Presence, Rule, RuleKind, TableId, UniqueRule};
 
 /// Where roots are a smaller share than this, a few cut links would multiply them.
 const FEW_ROOTS: f64 = 0.1;
-/// Without a telling name, a column must divide so many rows on either side to count as their kind.
-const LEAST_OF_KIND: usize = 12;
 
-fn found(name: String, table: TableId, kind: RuleKind, of: usize) -> Rule {
+pub(super) fn found(name: String, table: TableId, kind: RuleKind, of: usize) -> Rule {
     Rule { name, declared: false, broken: 0, of: of as u32, table, kind, condition: None }
 }
 
@@ -67,45 +63,5 @@ impl Finder<'_> {
         let ancestors = pointed.flat_map(|row| std::iter::successors(Some(row), parent));
         let trunk = ancestors.map(|row| row as usize).chain([root]).unique().collect_vec();
         if 2 * trunk.len() < self.data.column(link).len() { trunk } else { vec![root] }
-    }
-
-    /// The table has a row for each row of some kinds in the table that it extends, and for no other.
-    pub(super) fn subtype(&self, table: TableId) -> Option<Rule> {
-        let catalog = &self.analysis.catalog;
-        let link = catalog.base_link(table).filter(|&link| self.data.schema().grows(link))?;
-        let base = catalog.links[link].parent;
-        let is_extended =
-            self.data.source.degrees(link).into_iter().map(|children| children > 0).collect_vec();
-        let extended = is_extended.iter().filter(|&&is| is).count();
-        let fewer_side = extended.min(is_extended.len() - extended);
-        let decides = |&column: &usize| {
-            let is_telling =
-                is_kind(&catalog.tables[base].columns[column].name) || fewer_side >= LEAST_OF_KIND;
-            let has_few_values = self.scan[base].dictionaries[column]
-                .as_ref()
-                .is_some_and(|kinds| 2 * kinds.len() <= is_extended.len());
-            let mut seen = FxHashMap::default();
-            let mut rows = self.scan[base].columns[column].iter().zip(&is_extended);
-            is_telling && has_few_values && rows.all(|(kind, is)| *seen.entry(kind).or_insert(is) == is)
-        };
-        if fewer_side == 0 || extended != self.data.rows(table) as usize {
-            return None;
-        }
-        let column = (0..catalog.tables[base].columns.len()).find(decides)?;
-        let name = format!(
-            "{} has a row for each of some {}",
-            catalog.tables[table].label,
-            catalog.column_name(base, column)
-        );
-        let kinds = self.scan[base].dictionaries[column].as_ref()?;
-        let of_rows = self.scan[base].columns[column].iter().zip(&is_extended).filter(|(_, is)| **is);
-        let listed = of_rows
-            .map(|(kind, _)| kind)
-            .unique()
-            .filter_map(|kind| kinds.get(kind))
-            .map(|text| crate::sql::literal(text));
-        let condition =
-            format!("p.{}::text = any (array[{}]::text[])", self.column(base, column), listed.format(", "));
-        Some(Rule { condition: Some(condition), ..found(name, table, RuleKind::Subtype { link }, extended) })
     }
 }

@@ -20,6 +20,9 @@ pub fn fit(source: &Source, rows: &mut [f64], named: &BTreeMap<String, u64>) -> 
     for &table in &derived {
         fit_kinds(source, table, &mut sizes);
     }
+    for &table in &derived {
+        sizes[table] = sizes[whole_base(source, table)];
+    }
     let wanted = sizes.clone();
     // A table that gets fewer rows may leave less room for its own children.
     while let Some((table, most)) = derived
@@ -51,6 +54,16 @@ fn needed_rows(source: &Source, table: TableId) -> Vec<Row> {
             .extend(source.fields[link].iter().positions(|row| in_base.contains(row)).map(|row| row as Row));
     }
     needed.into_iter().unique().collect()
+}
+
+/// The topmost table of which a table extends every row; else itself.
+fn whole_base(source: &Source, table: TableId) -> TableId {
+    let links = &source.schema.links;
+    let above = |&table: &TableId| {
+        let link = source.subtypes().find(|&link| links[link].child == table && source.extends_all(link))?;
+        Some(links[link].parent)
+    };
+    std::iter::successors(Some(table), above).take(source.rows.len()).last().unwrap_or(table)
 }
 
 /// A table has as many rows of each kind as the table that extends that kind, and what fits of the others.
