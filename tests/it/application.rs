@@ -52,6 +52,14 @@ fn references_without_a_key_are_followed() {
 }
 
 #[test]
+fn users_are_followed_by_their_logins() {
+    let logins = Convention::new("logins");
+    logins.survives_every_mode();
+    logins.db.aspect("subset --schema app --into part --where pages:id<30 --no-report");
+    assert_eq!(logins.db.one("select count(*) from part.pages join part.principals on login = owner"), "29");
+}
+
+#[test]
 fn trees_keep_their_paths_and_nested_sets() {
     Convention::new("trees").survives_every_mode();
 }

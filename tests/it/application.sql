@@ -128,3 +128,13 @@ create table contents (id int primary key references nodes, state text, created_
 insert into contents select id, case type when 'document' then 'public' end, '2023-01-01'::timestamp + id * interval '4 days' from nodes;
 create table documents (id int primary key references contents); insert into documents select id from nodes where type = 'document';
 create table files (id int primary key references contents); insert into files select id from nodes where type = 'file';
+
+-- logins
+-- holds: select bool_and(owner in (select login from principals)) from pages
+-- holds: select bool_and(principal_name in (select login from principals)) from grants
+create table principals (id int primary key, login text not null unique, is_admin boolean not null, token_id text, created_at timestamp not null);
+insert into principals select n, 'user' || n, n = 41, md5(n::text), '2022-01-01'::timestamp + n * interval '9 days' from generate_series(1, 70) n;
+create table pages (id int primary key, owner text, created_at timestamp not null);
+insert into pages select n, 'user' || 1 + n * n % 37, '2023-01-01'::timestamp + n * interval '2 days' from generate_series(1, 120) n;
+create table grants (page_id int references pages, principal_name text, primary key (page_id, principal_name));
+insert into grants select n, 'user' || 1 + n * 7 % 29 from generate_series(1, 120) n;

@@ -10,11 +10,11 @@ use crate::model::TableId;
 use crate::spool::wire;
 
 /// The share of the values that must be keys.
-const NEARLY_ALL: f64 = 0.98;
+pub const NEARLY_ALL: f64 = 0.98;
 /// The share that is enough where the others may be of deleted rows.
 const MOST: f64 = 0.5;
 /// Fewer distinct values than this say nothing by their spread.
-const MANY: usize = 10;
+pub const MANY: usize = 10;
 /// The logarithm of a chance that counts as none.
 const NO_CHANCE: f64 = -20.0;
 

@@ -2,6 +2,7 @@
 
 mod dangling;
 mod guess;
+pub mod natural;
 mod polymorphic;
 pub mod trees;
 
@@ -38,6 +39,7 @@ pub fn find(catalog: &mut Catalog, scan: &Scan, spool: &Spool, sizes: &[u64], co
         }
         trees::add(catalog, scan, spool, table, sample)?;
     }
+    natural::add(catalog, scan);
     let is_wanted = |origin: Origin, name: &String| origin != Origin::Found || !config.ignore.contains(name);
     catalog.links.retain(|link| is_wanted(link.origin, &link.name));
     catalog.references.retain(|reference| is_wanted(reference.origin, &reference.name));

@@ -7,10 +7,10 @@ use anyhow::Result;
 use itertools::Itertools;
 
 use crate::analysis::names::snake;
-use crate::analysis::references::trees;
+use crate::analysis::references::{natural, trees};
 use crate::analysis::scan::scan;
 use crate::analysis::{detect_lookups, references};
-use crate::catalog::{Catalog, Column, NestedSet, Table, WireType};
+use crate::catalog::{Catalog, Column, ColumnId, NestedSet, Table, WireType};
 use crate::config::{ColumnConfig, Config};
 use crate::model::TableId;
 use crate::run::Context;
@@ -64,8 +64,15 @@ impl Survey<'_> {
         }
         if !large.is_empty() {
             let values = possible_keys(self.catalog(), &spool)?;
-            for &table in &large {
-                self.add_keys(table, &values, &spool).await?;
+            let tables = &self.catalog().tables;
+            let primary = |&table: &TableId| {
+                Some((table, tables[table].primary_key()?.into_iter().exactly_one().ok()?))
+            };
+            let natural =
+                natural::candidates(self.catalog()).into_iter().map(|link| (link.parent, link.keys[0]));
+            let natural = natural.filter(|(table, _)| large.contains(table)).unique();
+            for (table, key) in large.iter().filter_map(primary).chain(natural).collect_vec() {
+                self.add_keys((table, key), &values, &spool).await?;
             }
         }
         let mut catalog = self.catalog().clone();
@@ -87,9 +94,13 @@ impl Survey<'_> {
 
     /// A sample of children points at parents that a sample of parents lacks. So each sampled value that is one of
     /// the table's keys gets a row, whose other columns are NULL: they would point at further missing rows.
-    async fn add_keys(&self, table: TableId, values: &BTreeSet<String>, spool: &Spool) -> Result<()> {
+    async fn add_keys(
+        &self,
+        (table, key): (TableId, ColumnId),
+        values: &BTreeSet<String>,
+        spool: &Spool,
+    ) -> Result<()> {
         let own = &self.catalog().tables[table];
-        let Some(&[key]) = own.primary_key().as_deref() else { return Ok(()) };
         let Shape::Scalar(scalar) = Shape::of(&own.columns[key]) else { return Ok(()) };
         if !may_be_key(&own.columns[key]) {
             return Ok(());
