@@ -72,22 +72,25 @@ impl Columns<'_> {
         let Some(least) = self.least_distinct_share(column) else { return false };
         let is_category = self.digest.dictionaries[column].is_some();
         self.digest.values(column).take(LEAST_VALUES).count() == LEAST_VALUES
-            && self.digest.distinct_share(column) >= if is_category { 0.9 } else { least }
+            && self.digest.distinct_share(column) >= if is_category { least.max(0.9) } else { least }
     }
 
     /// The share of distinct values from which a column of this kind is varied, if it ever is.
     fn least_distinct_share(&self, column: ColumnId) -> Option<f64> {
         let described = &self.table.columns[column];
+        let is_called_id = described.name.to_lowercase().ends_with("id");
         match &described.wire_type {
             WireType::Timestamp | WireType::Timestamptz => {
                 let is_exact = self.digest.values(column).any(|time| time % MINUTE != 0);
                 Some(if is_exact { 0.1 } else { 0.9 })
             }
-            WireType::Text if !described.name.ends_with("_id") => Some(0.5),
+            // No link was found for it. If no two rows share one, it is the row's own, as another system's id is.
+            WireType::Text if described.name.ends_with("_id") => Some(1.0),
+            WireType::Uuid if is_called_id => Some(1.0),
+            WireType::Text => Some(0.5),
             WireType::Opaque(name) if name == "double precision" => Some(0.5),
             WireType::Uuid | WireType::Int4 | WireType::Int8 => {
-                let may_be_reference = described.name.to_lowercase().ends_with("id");
-                (!may_be_reference || described.sequence_max.is_some()).then_some(0.9)
+                (!is_called_id || described.sequence_max.is_some()).then_some(0.9)
             }
             _ => None,
         }
