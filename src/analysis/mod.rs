@@ -1,6 +1,7 @@
 //! What the source's rows say that its catalog does not. Nothing here talks to PostgreSQL.
 
 pub mod accounts;
+mod administrators;
 mod attributes;
 pub mod configure;
 pub mod derived;
@@ -92,6 +93,7 @@ pub fn analyse(
         births: births.collect(),
         traits: (0..scan.len()).into_par_iter().map(|table| traits(&catalog, scan, table)).collect(),
         rules: Vec::new(),
+        administrators: administrators::find(&catalog, scan),
         pinned: Default::default(),
     };
     let attributes = attributes::add(&catalog, spool, config, &mut source)?;

@@ -115,6 +115,14 @@ pub fn is_people(table: &str) -> bool {
     )
 }
 
+pub fn is_administrator(column: &str) -> bool {
+    matches_pattern!(column, "^(is_)?(super_?user|(super_?|site_)?admin(istrator)?)$")
+}
+
+pub fn is_login_or_role(column: &str) -> bool {
+    matches_pattern!(column, "^(login|(user_?)?name|role)$")
+}
+
 pub fn is_last(column: &str) -> bool {
     matches_pattern!(column, "last|latest|recent")
 }

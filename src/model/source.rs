@@ -23,6 +23,8 @@ pub struct Source {
     /// For each table and row, the orders of magnitude of some of its numbers; empty where it has none.
     pub traits: Vec<Vec<[u8; 4]>>,
     pub rules: Vec<Rule>,
+    /// Rows that an application is managed with. They stay in any copy, though their links may change.
+    pub administrators: Vec<(TableId, Row)>,
     /// The rows that stay in any copy, with their links.
     pub pinned: BTreeSet<(TableId, Row)>,
 }
@@ -66,7 +68,8 @@ impl Source {
             .collect()
     }
 
-    /// The rows that no copy goes without: the single ones, a root of each tree, and those that lookups point at.
+    /// The rows that no copy goes without: the single ones, a root of each tree, administrators, and those that
+    /// lookups point at.
     pub fn needed_rows(&self, table: TableId) -> Vec<Row> {
         let schema = &self.schema;
         let from_lookups =
@@ -78,7 +81,10 @@ impl Source {
             }
             _ => None,
         });
-        pointed.chain(roots).chain(self.single_rows(table)).collect::<BTreeSet<_>>().into_iter().collect()
+        let administrators = self.administrators.iter().filter(|row| row.0 == table).map(|row| row.1);
+        BTreeSet::from_iter(itertools::chain!(pointed, roots, administrators, self.single_rows(table)))
+            .into_iter()
+            .collect()
     }
 
     /// The links by which a table extends some kinds of another's rows.

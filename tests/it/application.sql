@@ -132,6 +132,7 @@ create table files (id int primary key references contents); insert into files s
 -- logins
 -- holds: select bool_and(owner in (select login from principals)) from pages
 -- holds: select count(*) = count(distinct token_id) and bool_and(token_id ~ '^[0-9a-f]{32}$') from principals
+-- holds: select bool_or(is_admin) from principals
 -- holds: select bool_and(principal_name in (select login from principals)) from grants
 create table principals (id int primary key, login text not null unique, is_admin boolean not null, token_id text, created_at timestamp not null);
 insert into principals select n, 'user' || n, n = 41, md5(n::text), '2022-01-01'::timestamp + n * interval '9 days' from generate_series(1, 70) n;
