@@ -137,3 +137,13 @@ fn a_sum_is_found_and_a_column_that_is_only_near_it_is_not() {
         ["orders.total sums price over lines.owner"]
     );
 }
+
+#[test]
+fn a_few_rows_of_a_kind_without_children_are_a_rule_where_all_others_have_some() {
+    let forums =
+        Fixture::default().table("forums", "id,type", 70, |n| format!("{n},{}", i64::from(n > 62))).key("id");
+    let topics = forums.table("topics", "forum", 200, |n| (1 + n % 62).to_string());
+    let source = topics.link("topics.forum", "forums.id").analysed().analysis.source;
+    let rules = source.rules.iter().map(|rule| &rule.name).collect_vec();
+    assert_eq!(rules, ["topics.forum points only at rows of some type"]);
+}

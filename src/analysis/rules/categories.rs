@@ -11,7 +11,8 @@ use crate::sql::{ident, literal};
 
 /// A column with at most this many values sorts rows into categories.
 const MAX_CATEGORIES: usize = 16;
-/// By chance, a category would have had at least this many rows that it has none of.
+/// A category must lack marked rows so clearly that the chance of it is e to the minus this. Where the mark is rare,
+/// that is the number of them that it would have had.
 const EXPECTED: f64 = 12.0;
 
 /// A division of a table's rows.
@@ -62,7 +63,9 @@ impl Division {
         }
         let rate = hits.iter().sum::<f64>() / marked.len() as f64;
         let lacks: [bool; 256] = std::array::from_fn(|at: usize| hits[at] <= TOLERANCE * rate * sizes[at]);
-        (0..256usize).any(|at| lacks[at] && rate * sizes[at] >= EXPECTED).then_some(lacks)
+        // A few odd rows among very many must not pass for a rule.
+        let surprise = -(1.0 - rate.min(0.9)).ln();
+        (0..256usize).any(|at| lacks[at] && surprise * sizes[at] >= EXPECTED).then_some(lacks)
     }
 }
 
