@@ -3,7 +3,7 @@
 use itertools::Itertools;
 
 use super::{Continuation, Outlook};
-use crate::model::{NULL, Row, TableId};
+use crate::model::{LinkId, NULL, Row, TableId};
 
 /// A falling rate ends at no less than this share of today's. Fewer rows than that lower the whole line.
 const LOWEST_END: f64 = 0.3;
@@ -131,7 +131,31 @@ impl Continuation {
         }
         let draws = templates.iter().map(|&row| self.draw(table, row)).collect_vec();
         let draw = |slot: usize| (draws[slot % draws.len()] + (slot / draws.len()) as f64 * GOLDEN).fract();
-        apportion(&self.weights(outlook, table), wanted, draw)
+        apportion(&self.weights(outlook, table), &self.first_children(table), wanted, draw)
+    }
+
+    /// The least copies of each template, period by period, so that no new parent is without a child on a link on
+    /// which none of the source's is. The list is empty where there is no such link.
+    fn first_children(&self, table: TableId) -> Vec<u32> {
+        let templates = &self.templates[table];
+        let always_has_child = |&&link: &&LinkId| !self.source.degrees(link).contains(&0);
+        let mut least = Vec::new();
+        for &link in self.timeline.ordering.upward[table].iter().filter(always_has_child) {
+            let parents = self.source.schema.links[link].parent;
+            if templates.are_stale() || self.templates[parents].are_stale() {
+                continue;
+            }
+            least.resize(templates.rows.len() * self.periods.count() as usize, 0);
+            let families =
+                templates.rows.iter().map(|&row| self.source.fields[link][row as usize]).enumerate();
+            let is_recent = |&(_, parent): &(usize, Row)| self.templates[parents].position(parent).is_some();
+            for (position, parent) in families.filter(is_recent).unique_by(|&(_, parent)| parent) {
+                for (period, least) in (1..).zip(least[position..].iter_mut().step_by(templates.rows.len())) {
+                    *least = self.copies(parents, parent, period).max(*least);
+                }
+            }
+        }
+        least
     }
 
     fn quota_of_parts(&self, outlook: &Outlook, table: TableId) -> Vec<u32> {
@@ -154,7 +178,7 @@ impl Continuation {
             true => 0.999,
             false => self.unit(table, slot as u64),
         };
-        apportion(&copies.iter().map(|&n| n as f32).collect_vec(), outlook.new_rows[table], draw)
+        apportion(&copies.iter().map(|&n| n as f32).collect_vec(), &[], outlook.new_rows[table], draw)
     }
 
     /// A number from 0 to 1 that decides whether a fraction of a copy is made. A row takes that of its nearest
@@ -184,19 +208,23 @@ impl Continuation {
 }
 
 /// Whole numbers in proportion to `weights` that add up to `total`. A fraction is rounded up if its draw is high.
-fn apportion(weights: &[f32], total: u64, draw: impl Fn(usize) -> f64) -> Vec<u32> {
+/// Each with a weight is at least its entry in `least`, if the total allows that.
+fn apportion(weights: &[f32], least: &[u32], total: u64, draw: impl Fn(usize) -> f64) -> Vec<u32> {
     let sum: f64 = weights.iter().copied().map(f64::from).sum();
     if sum == 0.0 {
         return vec![0; weights.len()];
     }
     let wish = |slot: usize| f64::from(weights[slot]) * total as f64 / sum + draw(slot);
-    let mut counts = (0..weights.len()).map(|slot| wish(slot) as u32).collect_vec();
+    let has_room = least.iter().copied().map(u64::from).sum::<u64>() <= total;
+    let least =
+        |slot: usize| least.get(slot).copied().filter(|_| has_room && weights[slot] > 0.0).unwrap_or(0);
+    let mut counts = (0..weights.len()).map(|slot| least(slot).max(wish(slot) as u32)).collect_vec();
     loop {
         let lacking = total as i64 - counts.iter().map(|&n| i64::from(n)).sum::<i64>();
         if lacking == 0 {
             return counts;
         }
-        let can_change = |&slot: &usize| weights[slot] > 0.0 && (lacking > 0 || counts[slot] > 0);
+        let can_change = |&slot: &usize| weights[slot] > 0.0 && (lacking > 0 || counts[slot] > least(slot));
         let claim = |&slot: &usize| ((wish(slot) - f64::from(counts[slot])) * 1e12) as i64 * lacking.signum();
         let nearest =
             (0..weights.len()).filter(can_change).k_largest_by_key(lacking.unsigned_abs() as usize, claim);
@@ -219,12 +247,18 @@ mod tests {
         fn shares_are_whole_and_add_up(mut weights in prop::collection::vec(0..4u8, 1..40), total in 0..500u64, draw in 0.0..1.0) {
             weights.push(1);
             let sum: f64 = weights.iter().map(|&weight| f64::from(weight)).sum();
-            let counts = apportion(&weights.iter().map(|&weight| weight.into()).collect_vec(), total, |_| draw);
+            let counts = apportion(&weights.iter().map(|&weight| weight.into()).collect_vec(), &[], total, |_| draw);
             prop_assert_eq!(counts.iter().map(|&n| u64::from(n)).sum::<u64>(), total);
             for (&weight, &count) in weights.iter().zip(&counts) {
                 prop_assert!((f64::from(count) - f64::from(weight) * total as f64 / sum).abs() <= 1.0 + 1e-6);
             }
         }
+    }
+
+    #[test]
+    fn least_shares_are_met_while_the_total_allows() {
+        assert_eq!(apportion(&[1.0, 8.0, 0.0], &[3, 0, 1], 9, |_| 0.5), [3, 6, 0]);
+        assert_eq!(apportion(&[1.0, 8.0, 0.0], &[30, 0, 1], 9, |_| 0.5), [1, 8, 0]);
     }
 
     #[test]
