@@ -26,6 +26,9 @@ type Vector = SmallVec<[u32; 4]>;
 
 /// The member that counts a user's responses to themselves in a mirrored tally.
 pub const SELF: u8 = 2;
+/// A cell of n tuples weighs n to the minus this. A full cell has many tuples to mend it with, so a move that mends a
+/// rare one may disturb it.
+const EASE: f64 = 0.25;
 /// Cells that are off are sorted into tiers: by 1 to 3, by 4 to 15, and so on.
 const TIERS: usize = 8;
 
@@ -60,8 +63,17 @@ struct Bin<const N: usize> {
     count: i64,
     /// The fewest and the most tuples that it should have.
     band: (i64, i64),
+    /// What being off counts for in the joint optimisation.
+    weight: f64,
     /// Tuples that entered the cell. Some have left since, which a draw checks.
     entered: Vec<[Row; N]>,
+}
+
+/// How far a cell is off before and after a change.
+struct Miss {
+    before: i64,
+    after: i64,
+    weight: f64,
 }
 
 /// What one appearance in a member adds to a code. The first two members have a half of the word each, so
@@ -130,6 +142,7 @@ impl<const N: usize> Tally<N> {
             _ => self.bin(&cell.0),
         };
         self.bins[bin as usize].band = band(tuples);
+        self.bins[bin as usize].weight = (1.0 + tuples).powf(-EASE);
         self.missed += band(tuples).0;
         self.count(bin, 0);
     }
@@ -150,14 +163,14 @@ impl<const N: usize> Tally<N> {
 
     /// The error after `shifts`.
     pub fn predict(&self, shifts: &mut Shifts<N>) -> f64 {
-        let more: i64 = self.misses(shifts).map(|(before, after)| after - before).sum();
+        let more: i64 = self.misses(shifts).map(|miss| miss.after - miss.before).sum();
         (self.missed + more) as f64 / self.divisor
     }
 
     /// What `shifts` add to the cost, with each cell weighed on its own.
     pub fn cost(&self, shifts: &mut Shifts<N>) -> f64 {
         let cost = |missed: i64| super::cost(missed as f64 / self.divisor);
-        self.misses(shifts).map(|(before, after)| cost(after) - cost(before)).sum()
+        self.misses(shifts).map(|miss| miss.weight * (cost(miss.after) - cost(miss.before))).sum()
     }
 
     pub fn contains(&self, tuple: &[Row; N]) -> bool {
@@ -166,29 +179,33 @@ impl<const N: usize> Tally<N> {
 
     /// How far each cell that `shifts` change is off, before and after.
     #[inline]
-    fn misses(&self, shifts: &mut Shifts<N>) -> impl Iterator<Item = (i64, i64)> {
-        let mut more_by_code = Net::new();
+    fn misses(&self, shifts: &mut Shifts<N>) -> impl Iterator<Item = Miss> {
+        let mut moves = SmallVec::<[([Row; N], u64); 32]>::new();
         for shifts in by_tuple(shifts) {
-            let tuple = shifts[0].tuple;
             let terms = shifts.iter().map(|shift| unit(shift.member.into()).wrapping_mul(shift.by as u64));
             let difference = terms.fold(0, u64::wrapping_add);
-            if difference == 0 {
-                continue;
-            }
-            let old = self.tuples.get(&tuple).map_or(0, |&bin| self.bins[bin as usize].code);
-            let new = old.wrapping_add(difference);
-            add(&mut more_by_code, old, -1);
-            add(&mut more_by_code, new, 1);
-            if self.has_mirror(&tuple) {
-                add(&mut more_by_code, mirror(old), -1);
-                add(&mut more_by_code, mirror(new), 1);
+            if difference != 0 {
+                moves.push((shifts[0].tuple, difference));
             }
         }
-        let changed = more_by_code.into_iter().filter(|&(code, more)| code != 0 && more != 0);
-        changed.map(|(code, more)| {
+        // In a loop of their own, the lookups wait for memory side by side.
+        let bins: SmallVec<[Option<u32>; 32]> =
+            moves.iter().map(|(tuple, _)| self.tuples.get(tuple).copied()).collect();
+        let mut more_by_code = Net::new();
+        for ((tuple, difference), bin) in moves.into_iter().zip(bins) {
+            let old = bin.map_or(0, |bin| self.bins[bin as usize].code);
+            let new = old.wrapping_add(difference);
+            for (code, more) in [(old, -1), (new, 1)].into_iter().filter(|&(code, _)| code != 0) {
+                add(&mut more_by_code, code, more);
+                if self.has_mirror(&tuple) {
+                    add(&mut more_by_code, mirror(code), more);
+                }
+            }
+        }
+        more_by_code.into_iter().filter(|&(_, more)| more != 0).map(|(code, more)| {
             let bin = self.by_code.get(&code).map(|&bin| &self.bins[bin as usize]);
-            let (count, band) = bin.map_or((0, (0, 0)), |bin| (bin.count, bin.band));
-            (outside(count, band), outside(count + more, band))
+            let (count, band, weight) = bin.map_or((0, (0, 0), 1.0), |bin| (bin.count, bin.band, bin.weight));
+            Miss { before: outside(count, band), after: outside(count + more, band), weight }
         })
     }
 
@@ -250,7 +267,14 @@ impl<const N: usize> Tally<N> {
             return bin;
         }
         let bin = self.bins.len() as u32;
-        self.bins.push(Bin { code, vector: vector.into(), count: 0, band: (0, 0), entered: Vec::new() });
+        self.bins.push(Bin {
+            code,
+            vector: vector.into(),
+            count: 0,
+            band: (0, 0),
+            weight: 1.0,
+            entered: Vec::new(),
+        });
         self.by_code.insert(code, bin);
         bin
     }
