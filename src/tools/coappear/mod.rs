@@ -128,7 +128,7 @@ impl Feature for Distributions {
         let mut modification = Modification::step(aim.is_under_way);
         for Step { member, adds } in aim.steps {
             let step = if adds { moves::bring } else { moves::take_away };
-            step(&group.members[member], &tuple, sampler, &mut modification)?;
+            step(group, member, &tuple, sampler, &mut modification)?;
         }
         Some(modification)
     }

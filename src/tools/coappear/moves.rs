@@ -1,12 +1,16 @@
 //! Adds an appearance to a tuple of parents, or takes one away.
 
+use std::cmp::Reverse;
+
 use super::{Tuple, tuple};
-use crate::model::{Change, Group, LinkId, Modification, NULL, Row};
+use crate::model::{Change, Group, LinkId, Modification, NULL, Random, Row};
 use crate::tools::MoveSampler;
 use crate::tools::tally::{Aim, Step, Tally};
 
 /// How many of a parent's children are searched for one that belongs to a tuple.
 const SEARCH: usize = 128;
+/// How often the link that is the better to change is changed.
+const PREFERENCE: f64 = 0.9;
 
 /// The tuple that an aim names, or else a new one.
 pub fn tuple_of(aim: &Aim<4>, group: &Group, tally: &Tally<4>, sampler: &mut MoveSampler) -> Option<Tuple> {
@@ -73,13 +77,15 @@ pub fn carry_out(
 
 /// Gives a row the parents of `tuple`; mostly a row that has one of them already.
 pub fn bring(
-    links: &[LinkId],
+    group: &Group,
+    member: usize,
     tuple: &Tuple,
     sampler: &mut MoveSampler,
     modification: &mut Modification,
 ) -> Option<()> {
     let data = sampler.data;
-    let shared = sampler.random.below(links.len() as u32) as usize;
+    let links = &group.members[member];
+    let shared = place(links, |link| members_with(group, link), sampler.random);
     let differing =
         |row| links.iter().zip(tuple).filter(move |&(&link, &parent)| data.get(link, row) != parent);
     let anywhere = sampler.random.chance(0.1);
@@ -97,12 +103,27 @@ pub fn bring(
 
 /// Gives a row of `tuple` another parent.
 pub fn take_away(
-    links: &[LinkId],
+    group: &Group,
+    member: usize,
     tuple: &Tuple,
     sampler: &mut MoveSampler,
     modification: &mut Modification,
 ) -> Option<()> {
+    let links = &group.members[member];
     let row = rows_of(links, tuple, sampler).next()?;
-    let link = sampler.random.pick(links)?;
-    sampler.send_away(modification, link, row)
+    let changed = place(links, |link| Reverse(members_with(group, link)), sampler.random);
+    sampler.send_away(modification, links[changed], row)
+}
+
+/// A change to a link disturbs a tuple in each member that has it. So it is quicker to judge, and likelier to pass,
+/// where those are few.
+fn members_with(group: &Group, link: LinkId) -> usize {
+    group.members.iter().filter(|links| links.contains(&link)).count()
+}
+
+/// The place of one of a member's links, and mostly of one that ranks highest.
+fn place<K: Ord>(links: &[LinkId], rank: impl Fn(LinkId) -> K, random: &mut Random) -> usize {
+    let drawn = random.below(links.len() as u32) as usize;
+    let higher = (0..links.len()).filter(|&other| rank(links[other]) > rank(links[drawn]));
+    higher.max_by_key(|&other| rank(links[other])).filter(|_| random.chance(PREFERENCE)).unwrap_or(drawn)
 }
