@@ -2,11 +2,12 @@
 //! parent's copies. A whole factor gives exact replicas.
 
 use anyhow::Result;
+use itertools::Itertools;
 
 use super::order::Ordering;
 use super::place::{Overflow, Placer};
 use super::{ScaleRequest, choose, rex, twins};
-use crate::model::{Dataset, Random};
+use crate::model::{Dataset, LinkId, NULL, Random, Source, TableId};
 
 pub fn scale(order: &ScaleRequest, random: &mut Random) -> Result<Dataset> {
     if order.rows == order.source.rows {
@@ -20,14 +21,21 @@ pub fn scale(order: &ScaleRequest, random: &mut Random) -> Result<Dataset> {
         let own = &order.source.schema.links[link];
         let is_within = has_tenant(own.child)
             && (has_tenant(own.parent) || ordering.upward[own.child].first() == Some(&link));
-        let overflow = match order.fanout(link) {
-            _ if is_within && order.is_uniform() => Overflow::Last,
-            // The same parents are to be busier.
-            Some(target) if target.multiplier > 1.01 => Overflow::Wrap,
-            _ => Overflow::Leave,
+        let tightest = ordering.upward[own.child].first().copied();
+        placer.leader =
+            tightest.filter(|&tightest| tightest != link && is_dealt_alike(order, tightest, link));
+        if tightest == Some(link) && gets_busier(order, link) && !placer.is_fixed(link) {
+            placer.deal_out(link, &by_relatives(order.source, &ordering, own.child));
+        }
+        let overflow = if is_within && order.is_uniform() {
+            Overflow::Last
+        } else if gets_busier(order, link) && placer.leader.is_none() {
+            Overflow::Wrap
+        } else {
+            Overflow::Leave
         };
         placer.follow_source(link, overflow);
-        if order.is_uniform()
+        if (order.is_uniform() || placer.leader.is_some())
             && !has_tenant(own.child)
             && !placer.unplaced(link).is_empty()
             && own.parent != own.child
@@ -40,4 +48,28 @@ pub fn scale(order: &ScaleRequest, random: &mut Random) -> Result<Dataset> {
         placer.use_any(link)?;
     }
     Ok(placer.data)
+}
+
+/// Whether the same parents are to have more children.
+fn gets_busier(order: &ScaleRequest, link: LinkId) -> bool {
+    order.fanout(link).is_some_and(|target| target.multiplier > 1.01)
+}
+
+/// Whether the parents on two links both get busier, and have about equally many copies.
+fn is_dealt_alike(order: &ScaleRequest, first: LinkId, second: LinkId) -> bool {
+    let [a, b] = [first, second].map(|link| choose::growth(order, order.source.schema.links[link].parent));
+    gets_busier(order, first) && gets_busier(order, second) && a > 1.0 && (a / b - 1.0).abs() < 0.02
+}
+
+/// A table's source rows, with those side by side that join the same two parents or grandparents, as the responses
+/// of one user to another do.
+fn by_relatives(source: &Source, ordering: &Ordering, table: TableId) -> Vec<usize> {
+    let links = &ordering.upward[table];
+    let above = ordering.upward[source.schema.links[links[0]].parent].first();
+    let relatives = |&row: &usize| {
+        let parent = source.fields[links[0]][row];
+        let grandparent = above.filter(|_| parent != NULL).map(|&link| source.fields[link][parent as usize]);
+        (grandparent, links.get(1).map(|&link| source.fields[link][row]), parent)
+    };
+    (0..source.rows[table] as usize).sorted_by_cached_key(relatives).collect()
 }

@@ -146,7 +146,7 @@ fn house_families(order: &ScaleRequest, table: TableId, copies: &mut [u32], rand
     }
 }
 
-fn growth(order: &ScaleRequest, table: TableId) -> f64 {
+pub fn growth(order: &ScaleRequest, table: TableId) -> f64 {
     f64::from(order.rows[table]) / f64::from(order.source.rows[table].max(1))
 }
 

@@ -37,6 +37,9 @@ pub enum Overflow {
 pub struct Placer<'a> {
     pub data: Dataset,
     pub random: &'a mut Random,
+    /// While this is set, a row counts as the copy that its parent on this link is, so that all its parents are of
+    /// one replica.
+    pub leader: Option<LinkId>,
     guards: Guards,
     /// How many more rows may break each rule.
     allowance: Vec<i64>,
@@ -63,7 +66,7 @@ impl<'a> Placer<'a> {
             Layout { replicas: order.replicas, fields: fields.collect(), templates, future: order.future };
         let data = Dataset::new(source.clone(), layout);
         let allowance = source.rules.iter().map(|rule| guards::allowance(&data, rule)).collect();
-        Placer { guards: Guards::new(&data), data, random, allowance, cursor: 0 }
+        Placer { guards: Guards::new(&data), data, random, leader: None, allowance, cursor: 0 }
     }
 
     fn ends(&self, link: LinkId) -> (TableId, TableId) {
@@ -73,6 +76,14 @@ impl<'a> Placer<'a> {
 
     pub fn unplaced(&self, link: LinkId) -> Vec<Row> {
         self.data.column(link).iter().positions(|&parent| parent == EMPTY).map(|row| row as Row).collect()
+    }
+
+    /// Which copy of its source parent a row should get.
+    fn replica(&self, table: TableId, row: Row) -> u32 {
+        match self.leader.filter(|&leader| self.data.get(leader, row) < EMPTY) {
+            Some(leader) => self.data.copy_index(self.ends(leader).1, self.data.get(leader, row)),
+            None => self.data.copy_index(table, row),
+        }
     }
 
     /// The source's parent of a row's model.
@@ -125,7 +136,7 @@ impl<'a> Placer<'a> {
         let must_wrap = self.is_fixed(link) || self.data.schema().tables[parents].lookup;
         for row in self.unplaced(link) {
             let (copies, copy_index) =
-                (self.data.copies(parents, self.kept_parent(link, row)), self.data.copy_index(child, row));
+                (self.data.copies(parents, self.kept_parent(link, row)), self.replica(child, row));
             let count = (copies.len() as u32).max(1);
             let nth = match if must_wrap { Overflow::Wrap } else { overflow } {
                 Overflow::Wrap => copy_index % count,
@@ -138,12 +149,34 @@ impl<'a> Placer<'a> {
         }
     }
 
+    /// Deals the copies of rows out to the copies of their parents, which are fewer. Where they do not come out
+    /// even, the next row in `order` goes on where the last stopped.
+    pub fn deal_out(&mut self, link: LinkId, order: &[usize]) {
+        let (child, parents) = self.ends(link);
+        let mut dealt = 0;
+        for &template in order {
+            let rows = self.data.copies(child, template);
+            if rows.is_empty() || self.data.get(link, rows.start) != EMPTY {
+                continue;
+            }
+            let copies = self.data.copies(parents, self.kept_parent(link, rows.start));
+            let count = copies.len();
+            let in_full_rounds = rows.len().checked_div(count).unwrap_or(0) * count;
+            for (nth, row) in rows.enumerate().filter(|_| count > 0) {
+                let is_left_over = in_full_rounds > 0 && nth >= in_full_rounds;
+                dealt += usize::from(is_left_over);
+                let place = if is_left_over { dealt } else { nth } % count;
+                self.put(link, row, copies.start + place as Row, Lenience::AsInSource);
+            }
+        }
+    }
+
     /// Points rows whose parent lacks a copy at that copy of the parent's twin.
     pub fn use_twins(&mut self, link: LinkId, twins: &[Row]) {
         let (child, parents) = self.ends(link);
         for row in self.unplaced(link) {
             let twin = Some(twins[self.source_parent(link, row)]).filter(|&twin| twin != NULL);
-            let copy_index = self.data.copy_index(child, row) as usize;
+            let copy_index = self.replica(child, row) as usize;
             if let Some(parent) =
                 twin.and_then(|twin| self.data.copies(parents, twin as usize).nth(copy_index))
             {
@@ -157,8 +190,7 @@ impl<'a> Placer<'a> {
     pub fn use_stand_ins(&mut self, link: LinkId) {
         let (child, parents) = self.ends(link);
         let rows = self.unplaced(link).into_iter();
-        let rows =
-            rows.map(|row| (self.source_parent(link, row) as Row, self.data.copy_index(child, row), row));
+        let rows = rows.map(|row| (self.source_parent(link, row) as Row, self.replica(child, row), row));
         let rows = rows.sorted_unstable().collect_vec();
         if rows.is_empty() {
             return;

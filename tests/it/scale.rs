@@ -79,6 +79,16 @@ fn one_table_grows_among_the_same_parents() {
 }
 
 #[test]
+fn children_that_outgrow_their_parents_stay_within_one_replica() {
+    let db = Db::site(200);
+    let comments = 7.3 * db.number("select count(*) from site.comments");
+    let report = db.json(&format!(
+        "scale --schema site --into big --factor 4.5 --rows comments={comments:.0} --tools none"
+    ));
+    assert!(report["before"]["coappear"]["posts x users"].as_f64() < Some(0.15), "{}", report["before"]);
+}
+
+#[test]
 fn inspect_finds_the_shapes_and_rules() {
     let db = Db::site(200);
     let found = db.json("inspect --schema site");
