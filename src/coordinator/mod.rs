@@ -35,7 +35,8 @@ const MAX_ITERATIONS: u32 = 8;
 const MAX_ROUNDS: u32 = 24;
 /// A turn ends when a search takes less than this share off its tool's error.
 const STUCK: f64 = 0.1;
-/// Errors have stopped falling when a batch takes less than this share off their sum, or less than half of `CLOSE`.
+/// Errors have stopped falling when a batch takes less than this share off their sum, or less than chance moves
+/// them by.
 /// Beyond a million rows the share grows, as does what a try costs once the links outgrow the processor's caches.
 const STALLED: f64 = 0.075;
 /// A tool whose mean error is below this needs no more work.
@@ -137,8 +138,10 @@ impl Coordinator {
 
     /// Notes in the schedule what follows a batch that began with the total error `before`, if anything does.
     fn decide_next_batch(&mut self, before: f64) {
-        let least_share = STALLED * (self.state.data.total_rows() as f64 / 1e6).max(1.0).cbrt();
-        let is_stalled = before - self.state.total() < (before * least_share).max(CLOSE / 2.0);
+        let rows = self.state.data.total_rows() as f64;
+        let least_share = STALLED * (rows / 1e6).max(1.0).cbrt();
+        let by_chance = (0.5 / rows.sqrt()).clamp(CLOSE / 2.0, 2.0 * CLOSE);
+        let is_stalled = before - self.state.total() < (before * least_share).max(by_chance);
         let is_close = (0..self.tools.len()).all(|tool| self.state.mean(tool) < CLOSE);
         let schedule = &mut self.schedule;
         if schedule.is_joint {

@@ -17,6 +17,8 @@ use crate::tools::tactics::{Ledger, TacticSet};
 /// A wave has this many slices. Each is a number of tries for one instance, with random numbers of its own.
 const SLICES: usize = 64;
 const TRIES: usize = 32;
+/// What a round tries for each row of a dataset that is neither tiny nor large.
+const TRIES_FOR_A_ROW: f64 = 4.0;
 /// The share of an instance's record that is left after each of its slices.
 const MEMORY: f64 = 0.99;
 /// A proposal that makes more rows than this be judged again is mostly dropped unseen.
@@ -68,7 +70,7 @@ impl<'a> Search<'a> {
     /// Makes `effort` times the tries of a round, whose number follows the dataset's size.
     pub fn run(&mut self, state: &mut SearchState, effort: f64, random: &mut Random) -> Result<()> {
         let rows = state.data.total_rows() as f64;
-        let tries = effort * (rows * 30.0).clamp(20_000.0, 600_000.0).max(rows / 2.0);
+        let tries = effort * (rows * TRIES_FOR_A_ROW).clamp(20_000.0, 600_000.0).max(rows / 2.0);
         for _ in 0..(tries as usize).div_ceil(SLICES * TRIES) {
             ensure!(!self.cancel.is_cancelled(), "cancelled");
             let chosen = self.choose(state, random);
