@@ -147,3 +147,10 @@ fn a_few_rows_of_a_kind_without_children_are_a_rule_where_all_others_have_some()
     let rules = source.rules.iter().map(|rule| &rule.name).collect_vec();
     assert_eq!(rules, ["topics.forum points only at rows of some type"]);
 }
+
+#[test]
+fn a_wide_table_of_numbers_has_no_tree() {
+    let columns = (0..600).map(|column| format!("c{column}")).join(",");
+    let row = |n: i64| (0..600).map(|column| column + n * (column % 2)).join(",");
+    assert!(Fixture::default().table("wide", &columns, 30, row).links().is_empty());
+}

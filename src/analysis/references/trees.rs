@@ -174,13 +174,23 @@ fn by_last_key(paths: &[Option<String>], keys: &[Option<String>], separator: cha
 /// The table's nested set, with each row's parent in it.
 pub fn nested_set(table: &Table, digest: &Digest) -> Option<(NestedSet, Vec<Row>)> {
     let all = 0..table.columns.len();
-    let numbers = all.clone().filter(|&column| table.columns[column].wire_type.is_integer());
+    // Every pair of these is tried, which a wide table's many constant columns must not be.
+    let varies =
+        |&column: &ColumnId| digest.dictionaries[column].as_ref().is_none_or(|known| known.len() > 1);
+    let numbers = all.clone().filter(|&column| table.columns[column].wire_type.is_integer()).filter(varies);
     let encloses = |&(left, right): &(ColumnId, ColumnId)| {
         let mut pairs = digest.columns[left].iter().zip(&digest.columns[right]);
         pairs.all(|(&left, &right)| left != NO_VALUE && left < right && right.wrapping_sub(left) % 2 == 1)
     };
+    let has_leaves_and_branches = |&(left, right): &(ColumnId, ColumnId)| {
+        let widths = digest.columns[left]
+            .iter()
+            .zip(&digest.columns[right])
+            .map(|(left, right)| right.wrapping_sub(*left));
+        widths.minmax().into_option().is_some_and(|(least, most)| least == 1 && most > 1)
+    };
     let scopes = std::iter::once(None).chain(all.map(Some));
-    let pairs = numbers.clone().cartesian_product(numbers).filter(encloses);
+    let pairs = numbers.clone().cartesian_product(numbers).filter(encloses).filter(has_leaves_and_branches);
     pairs.cartesian_product(scopes).find_map(|((left, right), scope)| {
         let set = NestedSet { left, right, scope, first: digest.values(left).min()? };
         let parents = nested_parents(digest, set)?;
