@@ -9,6 +9,7 @@ pub mod sequences;
 mod spelling;
 mod subset;
 pub mod targets;
+mod temporal;
 pub mod trust;
 pub mod until;
 
@@ -70,6 +71,7 @@ impl Plan {
         request: &Request,
         is_additive: bool,
     ) -> Result<(Plan, Strategies)> {
+        temporal::check(analysed)?;
         if request.is_subset {
             return subset::plan(&analysed.analysis, instances, analysed.whole.as_ref());
         }
