@@ -35,6 +35,8 @@ const TUPLE: f64 = 68.0;
 const SHORT_VALUE: u64 = 64;
 /// How many copies of a row one connection has in flight while it loads.
 const ROWS_IN_FLIGHT: u64 = 12;
+/// The most that buffers and samples of long values take, beside a whole column of them.
+const LONG_BUFFERS: u64 = 48_000_000;
 
 const SMALLER_SOURCE: &str =
     "take a part of it with --share or --where, or leave its largest tables out with --empty";
@@ -132,8 +134,9 @@ impl Estimate {
             }
         }
         let in_flight = ROWS_IN_FLIGHT * longest_rows.into_iter().k_largest(jobs).sum::<u64>();
-        self.memory_bytes += longest_column + in_flight;
-        self.fixed_bytes += longest_column + in_flight;
+        let bytes = longest_column + longest_column.min(LONG_BUFFERS) + in_flight;
+        self.memory_bytes += bytes;
+        self.fixed_bytes += bytes;
         Ok(self)
     }
 
