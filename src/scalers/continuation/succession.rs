@@ -18,6 +18,8 @@ const OLD_ROWS_STAYING: f64 = 0.4;
 const NEW_ROWS_STAYING: f64 = 0.3;
 /// How fast a child counts less for its parent's rank, as the exponent for each period.
 const FORGETTING: f32 = 0.8;
+/// The rank at which a ranking is stretched half as much as at its end.
+const HALF_STRETCHED: f64 = 10.0;
 /// The first so many parents on each link are looked at for hubs.
 const HUBS: usize = 50;
 
@@ -70,7 +72,7 @@ impl Continuation {
             let new = leaving(now.get(&(class, is_new)).map_or(&[], Vec::as_slice));
             let stretch = new.len() as f64 / old.len() as f64;
             for (rank, &row) in old.iter().enumerate().filter(|_| !new.is_empty()) {
-                succession.successors[row as usize] = new[(rank as f64 * stretch) as usize];
+                succession.successors[row as usize] = new[stretched(rank, stretch).min(new.len() - 1)];
             }
         }
         succession
@@ -149,6 +151,12 @@ impl Continuation {
     }
 }
 
+/// A rank among `stretch` times as many rows. A rank that is skipped falls silent, so the first ones stay as they are.
+fn stretched(rank: usize, stretch: f64) -> usize {
+    let rank = rank as f64;
+    (rank * stretch.powf(rank / (rank + HALF_STRETCHED))) as usize
+}
+
 /// Whether some row has two parents that must belong to one row of this table. Its rows then stay themselves, since
 /// all that belongs to one would have to give way together.
 fn is_tenant(source: &Source, table: TableId) -> bool {
@@ -215,4 +223,15 @@ fn classes(source: &Source, table: TableId) -> Vec<i64> {
         }
     }
     classes
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn none_of_the_busiest_is_skipped_and_the_rest_spread_out() {
+        assert_eq!([0, 1, 2, 3].map(|rank| stretched(rank, 2.5)), [0, 1, 2, 3]);
+        assert!((2450..=2500).contains(&stretched(1000, 2.5)));
+    }
 }
