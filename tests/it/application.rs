@@ -109,7 +109,7 @@ proptest! {
 
     #[test]
     fn conventions_hold_at_any_size_and_seed(
-        name in prop::sample::select(vec!["references", "trees", "totals", "inheritance"]),
+        name in prop::sample::select(vec!["references", "trees", "totals", "inheritance", "layers", "logins"]),
         factor in prop::sample::select(vec![0.3, 0.7, 1.3, 3.0, 3.6]),
         scaler in prop::sample::select(vec!["auto", "dscaler", "rand"]),
         seed in 0..100,
