@@ -142,6 +142,23 @@ fn a_doubtful_reference_is_named_with_the_line_that_follows_it() {
 }
 
 #[test]
+fn a_uuid_within_a_text_is_named_with_the_line_that_keeps_its_row() {
+    let db = Db::new(
+        "create table blobs (id serial primary key, file_id text); insert into blobs (file_id) select md5(n::text)::uuid from generate_series(1, 60) n;
+         create table files (id serial primary key, data text); insert into files (data) select 'store/' || file_id from blobs",
+    );
+    let report = db.aspect("scale --into small --factor 0.3 --tools none");
+    assert_has(&report, "files.data looks like a reference");
+    db.file("c.toml", report.split_once("into the config: ").unwrap().1.lines().next().unwrap());
+    let report = db.json("scale --into small --replace --factor 0.3 --tools none --config c.toml");
+    assert_eq!(report["unfollowed"], serde_json::json!([]));
+    assert_eq!(
+        db.one("select count(*) from small.files join small.blobs on data = 'store/' || file_id"),
+        "18"
+    );
+}
+
+#[test]
 fn a_total_that_cannot_be_computed_is_reported() {
     let db = Db::new(
         "create table orders (id int primary key, total int check (total < 1000));

@@ -2,6 +2,7 @@
 
 mod dangling;
 mod guess;
+mod mentions;
 pub mod natural;
 mod polymorphic;
 pub mod trees;
@@ -40,11 +41,17 @@ pub fn find(catalog: &mut Catalog, scan: &Scan, spool: &Spool, sizes: &[u64], co
         trees::add(catalog, scan, spool, table, sample)?;
     }
     natural::add(catalog, scan);
+    catalog.unfollowed.extend(mentions::find(catalog, scan, &samples));
     let is_wanted = |origin: Origin, name: &String| origin != Origin::Found || !config.ignore.contains(name);
     catalog.links.retain(|link| is_wanted(link.origin, &link.name));
     catalog.references.retain(|reference| is_wanted(reference.origin, &reference.name));
     catalog.unfollowed.retain(|doubtful| !config.ignore.contains(&doubtful.name));
     Ok(())
+}
+
+/// For a line of the config. A JSON string is a TOML string on one line.
+fn quoted(text: &str) -> String {
+    serde_json::Value::from(text).to_string()
 }
 
 /// The work on one table.
@@ -157,8 +164,6 @@ impl Finder<'_> {
     }
 
     fn doubt(&mut self, name: String, column: ColumnId, path: &[String], parent: TableId) {
-        // A JSON string is a TOML string on one line.
-        let quoted = |text: &str| serde_json::Value::from(text).to_string();
         let table = &self.catalog.tables[self.table];
         let parent = quoted(&self.catalog.tables[parent].label);
         let mut entries = vec![
