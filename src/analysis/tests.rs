@@ -154,3 +154,21 @@ fn a_wide_table_of_numbers_has_no_tree() {
     let row = |n: i64| (0..600).map(|column| column + n * (column % 2)).join(",");
     assert!(Fixture::default().table("wide", &columns, 30, row).links().is_empty());
 }
+
+#[test]
+fn of_two_tables_that_a_profile_could_count_it_counts_the_one_that_it_names() {
+    let owner = |n: i64| 1 + n * n % 29;
+    let orders = |user| (1..=90).filter(|&n| owner(n) == user).count();
+    let mut fixture = numbered(Fixture::default(), "users", 30, 1)
+        .table("records", "id,user,num_orders", 30, |n| format!("{},{n},{}", 100 + n, orders(n)))
+        .key("user")
+        .link("records.user", "users.id");
+    for name in ["baskets", "orders"] {
+        fixture = fixture
+            .table(name, "buyer", 90, |n| owner(n).to_string())
+            .link(&format!("{name}.buyer"), "users.id");
+    }
+    let derived = fixture.analysed().analysis.derived;
+    let names = derived.iter().map(|found| &found.name).collect_vec();
+    assert_eq!(names, ["records.num_orders counts orders.buyer of its records.user"]);
+}

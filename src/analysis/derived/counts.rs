@@ -3,7 +3,7 @@
 use itertools::Itertools;
 
 use super::{Derived, Finder, Formula, Route};
-use crate::analysis::names::is_count;
+use crate::analysis::names::{is_count, mentions};
 use crate::catalog::{ColumnId, WireType};
 use crate::model::{LinkId, NO_VALUE, NULL, Row, TableId};
 
@@ -55,12 +55,21 @@ impl Finder<'_> {
                 && self.takes_from((table, column), 0)
         };
         let mut open = self.plain[table].iter().copied().filter(may_count).collect_vec();
+        if open.is_empty() {
+            return Vec::new();
+        }
         let schema = &self.source.schema;
         let holders = schema.links_from(table).filter(|&link| self.catalog.is_one_to_one(link));
         let mut found = Vec::new();
         for holder in std::iter::once(None).chain(holders.map(Some)) {
             let owner = holder.map_or(table, |link| schema.links[link].parent);
-            for route in itertools::chain(self.routes_into(owner), self.longer_routes_into(owner)) {
+            let routes = itertools::chain(self.routes_into(owner), self.longer_routes_into(owner));
+            // Where each order has one basket, only the name tells what `num_orders` counts.
+            let is_named = |route: &Route| {
+                open.iter()
+                    .any(|&column| mentions(&described.columns[column].name, &self.table(route.from).name))
+            };
+            for route in routes.sorted_by_cached_key(|route| !is_named(route)) {
                 if open.is_empty() {
                     return found;
                 }
