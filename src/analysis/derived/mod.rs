@@ -106,6 +106,8 @@ struct Finder<'a> {
     spool: &'a Spool,
     /// For each table, the columns that are no key, link, counter or attribute.
     plain: &'a [Vec<ColumnId>],
+    /// Those from every growing table.
+    routes: Vec<Route>,
 }
 
 /// The derived columns, each after those that it is computed from.
@@ -115,8 +117,10 @@ pub fn find(
     spool: &Spool,
     plain: &[Vec<ColumnId>],
 ) -> Result<Vec<Derived>> {
-    let finder =
-        Finder { analysis, catalog: &analysis.catalog, source: &analysis.source, scan, spool, plain };
+    let (catalog, source) = (&analysis.catalog, &*analysis.source);
+    let finder = Finder { analysis, catalog, source, scan, spool, plain, routes: Vec::new() };
+    let growing = (0..scan.len()).filter(|&table| !source.schema.tables[table].lookup);
+    let finder = Finder { routes: growing.flat_map(|table| finder.routes_from(table)).collect(), ..finder };
     let of_table = |table: TableId| -> Result<Vec<Derived>> {
         let kinds = [
             finder.tree_columns(table)?,

@@ -55,9 +55,7 @@ impl Finder<'_> {
 
     /// The routes from the children of a table's rows.
     pub(super) fn routes_into(&self, table: TableId) -> impl Iterator<Item = Route> {
-        let tables = &self.source.schema.tables;
-        let growing = (0..tables.len()).filter(|&child| !tables[child].lookup);
-        growing.flat_map(|child| self.routes_from(child)).filter(move |route| route.to == table)
+        self.routes.iter().filter(move |route| route.to == table).cloned()
     }
 
     /// The routes from the children of those children.
