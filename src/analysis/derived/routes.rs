@@ -37,17 +37,14 @@ impl Finder<'_> {
         for first in self.source.schema.links_from(table).filter(|&link| links[link].tree.is_none()) {
             let is_sibling =
                 |other: LinkId| links[other].when.is_some() && links[other].columns == links[first].columns;
-            let mut path = vec![first];
-            loop {
-                let to = links[path[path.len() - 1]].parent;
+            let bases = self.catalog.base_links(links[first].parent);
+            let longest = std::iter::once(first).chain(bases).unique().collect_vec();
+            for (last, &link) in longest.iter().enumerate() {
+                let (to, path) = (links[link].parent, longest[..=last].to_vec());
                 match routes.iter_mut().find(|route| route.to == to && is_sibling(route.paths[0][0])) {
-                    Some(route) => route.paths.push(path.clone()),
-                    None => routes.push(Route { from: table, to, paths: vec![path.clone()] }),
+                    Some(route) => route.paths.push(path),
+                    None => routes.push(Route { from: table, to, paths: vec![path] }),
                 }
-                let Some(base) = self.catalog.base_link(to).filter(|base| !path.contains(base)) else {
-                    break;
-                };
-                path.push(base);
             }
         }
         routes
