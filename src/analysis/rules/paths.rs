@@ -75,7 +75,7 @@ impl Finder<'_> {
         spread.filter(move |&row| first.is_none_or(|link| self.data.get(link, row) != NULL)).take(SAMPLE)
     }
 
-    fn follow(&self, path: &[LinkId], row: Row) -> Option<Row> {
+    pub(super) fn follow(&self, path: &[LinkId], row: Row) -> Option<Row> {
         path.iter()
             .try_fold(row, |row, &link| Some(self.data.get(link, row)).filter(|&parent| parent != NULL))
     }

@@ -7,7 +7,7 @@ use super::Finder;
 use super::structure::found;
 use crate::analysis::names::is_kind;
 use crate::catalog::ColumnId;
-use crate::model::{NO_VALUE, NULL, Rule, RuleKind, TableId};
+use crate::model::{NO_VALUE, Rule, RuleKind, TableId};
 use crate::sql::literal;
 
 /// Without a telling name, a column must divide so many rows on either side to count as their kind.
@@ -65,8 +65,7 @@ impl Finder<'_> {
                 known.is_some_and(|kinds| 2 * kinds.len() <= is_extended.len())
             };
             (0..catalog.tables[table].columns.len()).filter(has_few_values).map(move |column| {
-                let up = |row, &link| Some(self.data.get(link, row)).filter(|&parent| parent != NULL);
-                let rows = (0..self.data.rows(base)).map(|row| path[..level].iter().try_fold(row, up));
+                let rows = (0..self.data.rows(base)).map(|row| self.follow(&path[..level], row));
                 let values = rows
                     .map(|row| row.map_or(NO_VALUE, |row| self.scan[table].columns[column][row as usize]));
                 KindColumn { level, table, column, values: values.collect() }
