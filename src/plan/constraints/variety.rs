@@ -86,10 +86,10 @@ impl Columns<'_> {
             }
             // No link was found for it. If no two rows share one, it is the row's own, as another system's id is.
             WireType::Text if described.name.ends_with("_id") => Some(1.0),
-            WireType::Uuid if is_called_id => Some(1.0),
+            WireType::Uuid => Some(if is_called_id { 1.0 } else { 0.9 }),
             WireType::Text => Some(0.5),
             WireType::Opaque(name) if name == "double precision" => Some(0.5),
-            WireType::Uuid | WireType::Int4 | WireType::Int8 => {
+            WireType::Int4 | WireType::Int8 => {
                 (!is_called_id || described.sequence_max.is_some()).then_some(0.9)
             }
             _ => None,
