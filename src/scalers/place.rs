@@ -161,8 +161,9 @@ impl<'a> Placer<'a> {
             }
             let copies = self.data.copies(parents, self.kept_parent(link, rows.start));
             let count = copies.len();
-            let in_full_rounds = rows.len().checked_div(count).unwrap_or(0) * count;
-            for (nth, row) in rows.enumerate().filter(|_| count > 0) {
+            let Some(full_rounds) = rows.len().checked_div(count) else { continue };
+            let in_full_rounds = full_rounds * count;
+            for (nth, row) in rows.enumerate() {
                 let is_left_over = in_full_rounds > 0 && nth >= in_full_rounds;
                 dealt += usize::from(is_left_over);
                 let place = if is_left_over { dealt } else { nth } % count;
