@@ -131,6 +131,15 @@ pub fn is_depth(column: &str) -> bool {
     matches_pattern!(column, "depth|level|^lvl$")
 }
 
+pub fn is_path(column: &str) -> bool {
+    matches_pattern!(column, "(^|_)(m?path|ancestry|ancestors|lineage)(_|$)")
+}
+
+/// Whether a column is called the left end of a nested set.
+pub fn is_left_end(column: &str) -> bool {
+    matches_pattern!(column, "(^|_)(lft|(ns?)?left)(_|$)")
+}
+
 pub fn is_kind(column: &str) -> bool {
     matches_pattern!(column, "type|kind|class|discriminator")
 }

@@ -172,3 +172,30 @@ fn of_two_tables_that_a_profile_could_count_it_counts_the_one_that_it_names() {
     let names = derived.iter().map(|found| &found.name).collect_vec();
     assert_eq!(names, ["records.num_orders counts orders.buyer of its records.user"]);
 }
+
+/// Two trees, each a root with leaves whose numbers are `apart`. `name` would pass for a scope too.
+fn two_nested_sets(ends: &str, apart: i64) -> Fixture {
+    let row = |n: i64| match (n % 2, (n - 1) / 2) {
+        (tree, 0) => format!("{n},{n},{tree},1,{}", 2 + 20 * apart),
+        (tree, leaf) => format!(
+            "{n},{},{tree},{},{}",
+            if leaf == 7 { 2 - tree } else { n },
+            leaf * apart,
+            leaf * apart + 1
+        ),
+    };
+    Fixture::default().table("t", &format!("id,name,tree,{ends}"), 40, row).key("id")
+}
+
+#[test]
+fn a_nested_set_with_gaps_gets_the_scope_that_keeps_its_trees_whole() {
+    for (ends, apart) in [("low,high", 2), ("lft,rgt", 4)] {
+        let source = two_nested_sets(ends, apart).analysed().analysis.source;
+        assert_eq!(source.degrees(0)[..3], [19, 19, 0], "{ends}");
+    }
+}
+
+#[test]
+fn sparse_ranges_are_no_nested_set_unless_they_are_called_one() {
+    assert!(two_nested_sets("low,high", 4).links().is_empty());
+}

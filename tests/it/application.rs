@@ -65,6 +65,14 @@ fn trees_keep_their_paths_and_nested_sets() {
 }
 
 #[test]
+fn a_nested_set_holds_though_deleted_rows_left_gaps_in_it() {
+    let gaps = Convention::new("gaps");
+    gaps.survives_every_mode();
+    gaps.db.aspect("subset --schema app --into part --where nodes:id%5=0 --no-report");
+    gaps.holds_in("part");
+}
+
+#[test]
 fn totals_and_repeated_columns_hold() {
     Convention::new("totals").survives_every_mode();
 }

@@ -55,6 +55,17 @@ create table staff (id int primary key, boss int references staff, ids int[] not
 insert into staff select c.id, c.parent, c.ids, r.id, c.lft - r.lft + 1, c.rgt - r.lft + 1, c.created_at from node c join node r on r.id = c.ids[1];
 drop table node;
 
+-- gaps
+-- holds: select bool_and(c.lft > p.lft and c.rght < p.rght and c.tree_id = p.tree_id) from nodes c join nodes p on p.id = c.parent_id
+-- holds: select bool_and(level = (select count(*) from nodes a where a.tree_id = n.tree_id and a.lft < n.lft and a.rght > n.rght)) from nodes n
+-- holds: select count(*) = count(distinct (tree_id, n)) from nodes, unnest(array[lft, rght]) n
+create table nodes (id int primary key, parent_id int references nodes, tree_id int not null, level int not null, lft int not null, rght int not null, created_at timestamp);
+insert into nodes select 20 * t + k, 20 * t + case when k % 4 = 1 then 0 when k > 0 then k - (k - 1) % 4 end, t, sign(k) + (k > 0 and k % 4 <> 1)::int,
+    case when k = 0 then 1 else 2 * k - (k % 4 <> 1)::int end, case when k = 0 then 26 when k % 4 = 1 then 2 * k + 7 else 2 * k end,
+    '2023-01-01'::timestamp + (13 * t + k) * interval '7 days'
+from generate_series(1, 8) t, generate_series(0, 12) k;
+delete from nodes where level = 2 and id % 3 = 0;
+
 -- totals
 -- holds: select bool_and(total = shipping + (select coalesce(sum(amount), 0) from lines where order_id = o.id)) from orders o
 -- holds: select bool_and(weight = (select coalesce(sum(quantity * grams), 0) from lines where order_id = o.id)) from orders o

@@ -4,7 +4,8 @@ use anyhow::Result;
 use itertools::Itertools;
 
 use super::{Derived, Finder, Formula};
-use crate::analysis::references::trees::{may_be_path, nested_set, step_width};
+use crate::analysis::references::nested_sets::{self, Nesting};
+use crate::analysis::references::trees::{may_be_path, step_width};
 use crate::analysis::sample::texts;
 use crate::catalog::{ColumnId, NestedSet, WireType};
 use crate::model::{LinkId, NULL, TableId};
@@ -161,7 +162,8 @@ impl Tree<'_> {
 
     fn nested_set(&self) -> Vec<Derived> {
         let digest = &self.finder.scan[self.table];
-        let Some((set, parents)) = nested_set(self.finder.table(self.table), digest) else {
+        let Some(Nesting { set, parents, .. }) = nested_sets::find(self.finder.table(self.table), digest)
+        else {
             return Vec::new();
         };
         let verdicts = || self.edges.iter().map(|&(row, parent)| parents[row] as usize == parent);

@@ -4,6 +4,7 @@ mod dangling;
 mod guess;
 mod mentions;
 pub mod natural;
+pub mod nested_sets;
 mod polymorphic;
 pub mod trees;
 

@@ -4,11 +4,12 @@ use anyhow::Result;
 use itertools::Itertools;
 use rustc_hash::FxHashMap;
 
+use super::nested_sets;
 use crate::analysis::links::resolve;
 use crate::analysis::sample::{Sample, texts};
 use crate::analysis::scan::{Digest, Scan};
-use crate::catalog::{Catalog, ColumnId, Link, NestedSet, Origin, Table, TreeCode, WireType};
-use crate::model::{NO_VALUE, NULL, Row, TableId};
+use crate::catalog::{Catalog, ColumnId, Link, Origin, Table, TreeCode, WireType};
+use crate::model::{NULL, Row, TableId};
 use crate::spool::{Spool, embedded};
 
 const SEPARATORS: [char; 6] = ['/', '.', ',', '|', ':', '>'];
@@ -106,7 +107,7 @@ fn candidates(table: &Table, digest: &Digest, sample: &Sample) -> Vec<TreeCode> 
             }
         }
     }
-    let nested = nested_set(table, digest).map(|(set, _)| TreeCode::NestedSet(set));
+    let nested = nested_sets::find(table, digest).map(|found| TreeCode::NestedSet(found.set));
     itertools::chain!(steps, nested, paths).collect()
 }
 
@@ -129,8 +130,8 @@ fn decode(catalog: &Catalog, scan: &Scan, spool: &Spool, table: TableId, code: T
         }
         TreeCode::NestedSet(set) => {
             let rows = scan[table].rows as usize;
-            match nested_parents(&scan[table], set) {
-                Some(parents) => Decoded { parents, misfits: 0 },
+            match nested_sets::read(&scan[table], set) {
+                Some(nesting) => Decoded { parents: nesting.parents, misfits: 0 },
                 None => Decoded { parents: vec![NULL; rows], misfits: rows },
             }
         }
@@ -169,53 +170,4 @@ fn by_last_key(paths: &[Option<String>], keys: &[Option<String>], separator: cha
         decoded.parents.push(parent.copied().unwrap_or(NULL));
     }
     decoded
-}
-
-/// The table's nested set, with each row's parent in it.
-pub fn nested_set(table: &Table, digest: &Digest) -> Option<(NestedSet, Vec<Row>)> {
-    let all = 0..table.columns.len();
-    // Every pair of these is tried, which a wide table's many constant columns must not be.
-    let varies =
-        |&column: &ColumnId| digest.dictionaries[column].as_ref().is_none_or(|known| known.len() > 1);
-    let numbers = all.clone().filter(|&column| table.columns[column].wire_type.is_integer()).filter(varies);
-    let encloses = |&(left, right): &(ColumnId, ColumnId)| {
-        let mut pairs = digest.columns[left].iter().zip(&digest.columns[right]);
-        pairs.all(|(&left, &right)| left != NO_VALUE && left < right && right.wrapping_sub(left) % 2 == 1)
-    };
-    let has_leaves_and_branches = |&(left, right): &(ColumnId, ColumnId)| {
-        let widths = digest.columns[left]
-            .iter()
-            .zip(&digest.columns[right])
-            .map(|(left, right)| right.wrapping_sub(*left));
-        widths.minmax().into_option().is_some_and(|(least, most)| least == 1 && most > 1)
-    };
-    let scopes = std::iter::once(None).chain(all.map(Some));
-    let pairs = numbers.clone().cartesian_product(numbers).filter(encloses).filter(has_leaves_and_branches);
-    pairs.cartesian_product(scopes).find_map(|((left, right), scope)| {
-        let set = NestedSet { left, right, scope, first: digest.values(left).min()? };
-        let parents = nested_parents(digest, set)?;
-        parents.iter().any(|&parent| parent != NULL).then_some((set, parents))
-    })
-}
-
-/// Nothing unless the numbers of each scope follow each other without a gap, and no two rows' ranges cross.
-fn nested_parents(digest: &Digest, set: NestedSet) -> Option<Vec<Row>> {
-    let scope = |row: usize| set.scope.map_or(0, |scope| digest.columns[scope][row]);
-    let ends =
-        |row: usize| [set.left, set.right].map(|column| (scope(row), digest.columns[column][row], row));
-    let ends = (0..digest.rows as usize).flat_map(ends).sorted_unstable().collect_vec();
-    if ends.iter().tuple_windows().any(|(a, b)| a.0 == b.0 && a.1.checked_add(1) != Some(b.1)) {
-        return None;
-    }
-    let mut parents = vec![NULL; digest.rows as usize];
-    let mut open: Vec<usize> = Vec::new();
-    for (_, number, row) in ends {
-        if number == digest.columns[set.left][row] {
-            parents[row] = open.last().map_or(NULL, |&parent| parent as Row);
-            open.push(row);
-        } else if open.pop() != Some(row) {
-            return None;
-        }
-    }
-    Some(parents)
 }

@@ -6,8 +6,8 @@ use std::collections::BTreeSet;
 use anyhow::Result;
 use itertools::Itertools;
 
-use crate::analysis::names::snake;
-use crate::analysis::references::{natural, trees};
+use crate::analysis::names::{is_left_end, is_path};
+use crate::analysis::references::{natural, nested_sets};
 use crate::analysis::scan::scan;
 use crate::analysis::{detect_lookups, references};
 use crate::catalog::{Catalog, Column, ColumnId, NestedSet, Table, WireType};
@@ -81,8 +81,9 @@ impl Survey<'_> {
             references::find(&mut catalog, &digests, &spool, sizes, self.config)?;
             let trees =
                 catalog.links.iter().filter(|link| link.child == link.parent).map(|link| link.child).unique();
-            let nested_set =
-                |table: TableId| Some((table, trees::nested_set(&catalog.tables[table], &digests[table])?.0));
+            let nested_set = |table: TableId| {
+                Some((table, nested_sets::find(&catalog.tables[table], &digests[table])?.set))
+            };
             let nested_sets = trees.filter(|table| !large.contains(table)).filter_map(nested_set).collect();
             for (digest, &rows) in digests.iter_mut().zip(sizes) {
                 digest.rows = u32::try_from(rows).unwrap_or(u32::MAX);
@@ -144,10 +145,8 @@ fn may_be_key(column: &Column) -> bool {
 
 /// Whether a table's columns suggest paths or a nested set. Only all of its rows show whether they are.
 fn may_hide_tree(table: &Table) -> bool {
-    const NAMES: [&str; 9] =
-        ["path", "mpath", "ancestry", "ancestors", "lineage", "lft", "left", "nsleft", "nleft"];
-    let is_path = |name: &str| name.split('_').any(|word| NAMES.contains(&word));
-    table.columns.iter().any(|column| column.base_type.ends_with("ltree") || is_path(&snake(&column.name)))
+    let suggests = |column: &Column| is_path(&column.name) || is_left_end(&column.name);
+    table.columns.iter().any(|column| column.base_type.ends_with("ltree") || suggests(column))
 }
 
 /// The sampled values that may be some table's key, also within arrays and documents.
