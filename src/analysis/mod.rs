@@ -25,7 +25,7 @@ use itertools::Itertools;
 use rayon::prelude::*;
 
 use self::references::{Dangling, trees};
-pub use self::rules::{Counter, Repeat};
+pub use self::rules::{Closure, Counter, Repeat};
 use self::scan::Scan;
 use crate::catalog::{Catalog, ColumnId, Unique};
 use crate::config::Config;
@@ -44,6 +44,7 @@ pub struct Analysis {
     pub repeats: Vec<Repeat>,
     /// Each after those that it is computed from.
     pub derived: Vec<derived::Derived>,
+    pub closures: Vec<Closure>,
     pub dangling: Dangling,
     /// For the columns that only partial indexes keep unique, the rows that all of those leave out.
     pub unindexed: BTreeMap<(TableId, ColumnId), Vec<bool>>,

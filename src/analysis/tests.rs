@@ -199,3 +199,31 @@ fn a_nested_set_with_gaps_gets_the_scope_that_keeps_its_trees_whole() {
 fn sparse_ranges_are_no_nested_set_unless_they_are_called_one() {
     assert!(two_nested_sets("low,high", 4).links().is_empty());
 }
+
+#[test]
+fn a_closure_table_pairs_each_row_with_all_of_its_ancestors() {
+    let closures = |skipped: usize, missing: i64| {
+        let line =
+            |row: i64| std::iter::successors(Some(row), |&row| (row > 1).then_some(row / 2)).skip(skipped);
+        let pairs = (1..=30).flat_map(|row| line(row).map(move |above| (above, row)));
+        let pairs = pairs
+            .filter(|&pair| pair != (1, missing))
+            .map(|(above, row)| format!("{above},{row}"))
+            .collect_vec();
+        let fixture = numbered(Fixture::default(), "nodes", 30, 1)
+            .table("lines", "up,down", pairs.len() as i64, |n| pairs[n as usize - 1].clone())
+            .link("lines.up", "nodes.id")
+            .link("lines.down", "nodes.id");
+        fixture
+            .analysed()
+            .analysis
+            .closures
+            .into_iter()
+            .map(|found| (found.name, found.of_root))
+            .collect_vec()
+    };
+    let name = "lines.up lists all ancestors of lines.down".to_owned();
+    assert_eq!(closures(0, 0), [(name.clone(), 1)]);
+    assert_eq!(closures(1, 0), [(name, 0)]);
+    assert_eq!(closures(0, 20), []);
+}

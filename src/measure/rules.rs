@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::derived::{self, exact_join, identity};
 use super::{Tables, read_whole};
-use crate::analysis::Analysis;
+use crate::analysis::{Analysis, Closure};
 use crate::connect::Pool;
 use crate::model::{LinkId, Rule, RuleKind};
 use crate::sql::ident;
@@ -59,7 +59,9 @@ pub fn probes(tables: Tables, analysis: &Analysis) -> Vec<Probe> {
     let formulas = analysis.derived.iter();
     let formulas = formulas
         .filter_map(|found| probe(&found.name, found.broken, found.of, derived::statement(tables, found)));
-    itertools::chain!(rules, counters, formulas).unique_by(|probe| probe.name.clone()).collect()
+    let closures = analysis.closures.iter();
+    let closures = closures.filter_map(|found| probe(&found.name, 0, 0, closure(tables, found)));
+    itertools::chain!(rules, counters, formulas, closures).unique_by(|probe| probe.name.clone()).collect()
 }
 
 fn statement(tables: Tables, rule: &Rule) -> Option<String> {
@@ -101,6 +103,26 @@ fn subtype(tables: Tables, link: LinkId, is_of_kind: &str) -> Option<String> {
         tables.joinable(described.parent, is_of_kind),
         tables.joinable(described.child, ""),
         exact_join(tables, link, "c", "p0")?,
+    ))
+}
+
+/// The share of a tree's rows whose pairs in its closure table are not those of one line of ancestors.
+fn closure(tables: Tables, closure: &Closure) -> Option<String> {
+    let &Closure { ancestor, descendant, of_root, .. } = closure;
+    let link = &tables.catalog.links[descendant];
+    let value = |link: LinkId| tables.value(link, "c").into_iter().exactly_one().ok();
+    Some(format!(
+        "with pairs as (select {} as above, {} as own from {} c), \
+         levels as (select own, count(*) as level from pairs group by own), \
+         lines as (select own, count(*) as pairs, count(distinct level) as levels, max(level) as lowest \
+             from (select p.own, coalesce(l.level, 0) as level from pairs p left join levels l on l.own = p.above) t \
+             group by own) \
+         select avg(coalesce(levels <> pairs or lowest <> pairs - 1 + {of_root}, {of_root} > 0)::int) \
+         from {} t left join lines on own = t.k_0",
+        value(ancestor)?,
+        value(descendant)?,
+        tables.rows(link.child, &[ancestor, descendant], None),
+        tables.rows(link.parent, &[], Some(descendant)),
     ))
 }
 

@@ -101,6 +101,7 @@ impl Inspection {
             .counters
             .iter()
             .map(|c| rule(&c.name, c.broken, source.rows[catalog.links[c.link].parent]));
+        let closures = analysis.closures.iter().map(|closure| rule(&closure.name, 0, 0));
         let personal_columns = personal.iter().map(|(&(table, column), suggestion)| Personal {
             column: catalog.column_name(table, column),
             mask: suggestion.mask,
@@ -126,7 +127,9 @@ impl Inspection {
                 .collect(),
             pairwise_triples: instances.triples.into_iter().map(|triple| triple.name).collect(),
             left_out: instances.left_out,
-            rules: itertools::chain!(rules, counters, derived).unique_by(|rule| rule.name.clone()).collect(),
+            rules: itertools::chain!(rules, counters, derived, closures)
+                .unique_by(|rule| rule.name.clone())
+                .collect(),
             personal_columns: personal_columns.collect(),
             other_columns: other_columns.collect(),
         }

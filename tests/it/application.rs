@@ -180,6 +180,18 @@ fn a_total_that_cannot_be_computed_is_reported() {
 }
 
 #[test]
+fn a_closure_table_is_whole_or_reported() {
+    let db = Db::new(
+        "create table tags (id int primary key); insert into tags select generate_series(4, 63);
+         create table lines (above int references tags, below int references tags, primary key (above, below));
+         insert into lines select id >> up, id from tags, generate_series(0, 3) up where id >> up >= 4",
+    );
+    assert_eq!(db.json("scale --into big --factor 3")["warnings"], serde_json::json!([]));
+    let report = db.aspect("scale --into small --factor 0.5 --tools none");
+    assert_has(&report, "the rule \"lines.above lists all ancestors of lines.below\" is broken");
+}
+
+#[test]
 fn tables_that_configure_an_application_keep_their_rows() {
     let db = Db::new(
         r#"create table "SequelizeMeta" (name text primary key); insert into "SequelizeMeta" select n || '.js' from generate_series(1, 9) n;

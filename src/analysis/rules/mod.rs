@@ -1,6 +1,7 @@
 //! Finds the rules that no constraint declares: what is true of at least 98% of the rows, and not by chance.
 
 mod categories;
+mod closures;
 mod paths;
 mod repeats;
 mod structure;
@@ -12,6 +13,7 @@ use anyhow::{Result, bail};
 use itertools::Itertools;
 use rayon::prelude::*;
 
+pub use self::closures::Closure;
 pub(super) use self::paths::agree;
 pub use self::repeats::Repeat;
 use super::Analysis;
@@ -88,17 +90,20 @@ pub fn find(analysis: &mut Analysis, scan: &Scan, spool: &Spool, config: &Config
     repeats.extend(self_links.flat_map(|link| finder.kept_in_tree(link)));
     rules.extend(repeats.iter().map(|(_, rule)| rule.clone()));
     drop(finder);
+    let mut closures = closures::find(&analysis.source);
 
     let names = itertools::chain!(
         rules.iter().map(|rule| &*rule.name),
         counters.iter().map(|counter| &*counter.name),
         derived.iter().map(|found| &*found.name),
+        closures.iter().map(|closure| &*closure.name),
     );
     check_ignored(analysis, config, &names.collect_vec())?;
     rules.retain(|rule| !config.ignore.contains(&rule.name));
     repeats.retain(|(_, rule)| !config.ignore.contains(&rule.name));
     counters.retain(|counter| !config.ignore.contains(&counter.name));
     derived.retain(|found| !config.ignore.contains(&found.name));
+    closures.retain(|closure| !config.ignore.contains(&closure.name));
     // A number that a formula explains, such as a nested set's `tree_id`, is no reference.
     let explained = derived.iter().filter(|found| !matches!(found.formula, Formula::Member { .. }));
     let explained =
@@ -107,6 +112,7 @@ pub fn find(analysis: &mut Analysis, scan: &Scan, spool: &Spool, config: &Config
     analysis.repeats = repeats.into_iter().map(|(repeat, _)| repeat).collect();
     analysis.counters = counters;
     analysis.derived = derived;
+    analysis.closures = closures;
     Arc::make_mut(&mut analysis.source).rules = rules;
     Ok(())
 }
