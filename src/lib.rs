@@ -19,6 +19,7 @@ mod measure;
 mod model;
 mod plan;
 mod progress;
+mod publish;
 mod report;
 mod rows;
 mod run;
@@ -27,7 +28,6 @@ mod service;
 mod source;
 mod spool;
 mod sql;
-mod target;
 #[cfg(test)]
 mod testing;
 mod text;

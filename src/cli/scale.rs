@@ -9,10 +9,10 @@ use super::interrupt::advise;
 use super::selection::SelectionArgs;
 use super::target::TargetArgs;
 use crate::plan::request::sizes;
+use crate::publish::state::{Run, Stage};
 use crate::report::page;
 use crate::run::{Context, Cut, Growth, Request, Until, parse_rows, scale};
 use crate::scalers::Scaler;
-use crate::target::state::{Run, Stage};
 use crate::text::{parse_bytes, parse_factor, parse_time};
 use crate::tools::Factory;
 

@@ -7,9 +7,9 @@ use anyhow::Result;
 use super::common::{SourceArgs, names};
 use super::interrupt::{self, advise};
 use crate::connect::Database;
+use crate::publish::file::DumpFile;
 use crate::report::Report;
 use crate::run::{Context, Estimate, Request, scale};
-use crate::target::file::DumpFile;
 use crate::tools::Factory;
 
 #[derive(Debug, clap::Args)]

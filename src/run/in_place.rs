@@ -12,13 +12,13 @@ use crate::model::Dataset;
 use crate::plan::Plan;
 use crate::plan::constraints;
 use crate::plan::targets::{self, BaseCounts};
+use crate::publish::in_place;
 use crate::report::Fidelity;
 use crate::report::Report;
 use crate::rows::ColumnStrategy;
 use crate::rows::generator::RowGenerator;
 use crate::rows::layout::CopyRows;
 use crate::source::snapshot::{Purpose, Snapshot};
-use crate::target::in_place;
 use crate::tools;
 
 /// All changes are made in one transaction, so the constraints hold at its commit and a killed run changes nothing.

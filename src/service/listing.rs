@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use sqlx::PgConnection;
 use sqlx::types::Json;
 
-use crate::target::state;
+use crate::publish::state;
 use crate::text;
 
 #[derive(Default, Serialize, Deserialize)]

@@ -19,9 +19,9 @@ use self::options::Options;
 use crate::connect::Database;
 use crate::error::{explain, unknown};
 use crate::progress::Watcher;
+use crate::publish::state::{self, Run, Stage};
 use crate::report::Report;
 use crate::run::{Context, Request, scale};
-use crate::target::state::{self, Run, Stage};
 use crate::tools::Factory;
 
 const LOCKS: i32 = state::LOCKS + 1;

@@ -6,9 +6,9 @@ use anyhow::Result;
 use tokio_postgres::Client;
 
 use crate::connect::Database;
+use crate::publish::state::Run;
 use crate::run::scale::PATIENCE;
 use crate::sql::ident;
-use crate::target::state::Run;
 
 /// The kinds of object whose names have more than one word. `IF EXISTS` goes after the kind.
 const LONG_KINDS: [&str; 6] = [

@@ -5,9 +5,9 @@ use anyhow::Result;
 use crate::coordinator::{Schedule, Statistics};
 use crate::model::{Dataset, FeatureInstances, Layout};
 use crate::plan::Plan;
+use crate::publish::state::{Run, Stage};
 use crate::run::tweak::Setup;
 use crate::run::{Context, Request};
-use crate::target::state::{Run, Stage};
 
 /// Commits the scaler's result, and then each batch together with the side table.
 pub async fn tweak(

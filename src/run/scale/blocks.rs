@@ -8,10 +8,10 @@ use itertools::Itertools;
 use super::batches;
 use crate::model::{Dataset, FeatureInstances, Layout, Source};
 use crate::plan::{Plan, continued, targets};
+use crate::publish::state::{Run, Stage};
 use crate::run::tweak::Setup;
 use crate::run::{Context, Request};
 use crate::scalers::continuation::Continuation;
-use crate::target::state::{Run, Stage};
 
 /// The last block is committed batch by batch. A resumed run tweaks any earlier ones again, to the same result.
 pub async fn tweak(

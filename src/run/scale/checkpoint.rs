@@ -14,14 +14,14 @@ use crate::model::{Row, TableId};
 use crate::plan::Plan;
 use crate::plan::selection::Selected;
 use crate::plan::trust::Trust;
+use crate::publish::schemas::citus::Distribution;
+use crate::publish::state::{Run, Stage};
 use crate::report::run::Errors;
 use crate::rows::Strategies;
 use crate::run::{Context, Request};
 use crate::scalers::continuation::Continuation;
 use crate::source::ddl::{Naming, SchemaDdl};
 use crate::spool::Spool;
-use crate::target::publish::citus::Distribution;
-use crate::target::state::{Run, Stage};
 
 /// Changes whenever a release stores something else, or makes other rows from the same checkpoint.
 pub const FORMAT: u32 = 3;

@@ -11,6 +11,8 @@ use super::{batches, blocks};
 use crate::analysis;
 use crate::measure;
 use crate::model::FeatureInstances;
+use crate::publish::schemas::{Build, swap};
+use crate::publish::state::{Run, Stage};
 use crate::report::Fidelity;
 use crate::report::Report;
 use crate::rows::generator::RowGenerator;
@@ -18,8 +20,6 @@ use crate::rows::layout::CopyRows;
 use crate::run::{Context, Request};
 use crate::source::ddl::{Naming, copy_names};
 use crate::sql::qualified;
-use crate::target::publish::{Build, swap};
-use crate::target::state::{Run, Stage};
 use crate::tools;
 
 pub async fn finish(

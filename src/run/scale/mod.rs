@@ -21,10 +21,10 @@ use anyhow::{Context as _, Result, ensure};
 use super::open::spelled;
 use super::{Context, Estimate, Request, masks};
 use crate::connect::Identity;
+use crate::publish::file::DumpFile;
+use crate::publish::schemas::swap;
+use crate::publish::state::{self, Run, Stage};
 use crate::report::Report;
-use crate::target::file::DumpFile;
-use crate::target::publish::swap;
-use crate::target::state::{self, Run, Stage};
 
 /// How long a killed process's connection may take to let go of its locks.
 pub const PATIENCE: Duration = Duration::from_secs(5);

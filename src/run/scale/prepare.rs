@@ -12,6 +12,7 @@ use crate::plan::Plan;
 use crate::plan::future::partitions;
 use crate::plan::sequences;
 use crate::plan::trust::{self, Trust};
+use crate::publish::schemas::citus::Distribution;
 use crate::report::run::Errors;
 use crate::rows::Strategies;
 use crate::rows::layout::Extent;
@@ -19,7 +20,6 @@ use crate::rows::mask::leaks;
 use crate::run::tweak::{self};
 use crate::run::{Context, Estimate, Request};
 use crate::source::preflight::Preflight;
-use crate::target::publish::citus::Distribution;
 use crate::tools;
 
 pub struct Prepared {

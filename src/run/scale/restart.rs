@@ -6,10 +6,10 @@ use serde::Deserialize;
 
 use super::checkpoint::{Checkpoint, FORMAT};
 use crate::model::Targets;
+use crate::publish::state::{Run, Stage};
 use crate::report::Report;
 use crate::run::Request;
 use crate::source::ddl::copy_names;
-use crate::target::state::{Run, Stage};
 
 /// The part of a checkpoint that every release reads.
 #[derive(Deserialize)]

@@ -3,9 +3,9 @@
 use anyhow::Result;
 
 use super::checkpoint::{Checkpoint, RunMemory, Scaled};
+use crate::publish::state::{Run, Stage};
 use crate::run::{Context, Request};
 use crate::spool::Spool;
-use crate::target::state::{Run, Stage};
 
 /// Staging so many bytes in vain costs less than a second.
 const HARMLESS_BYTES: f64 = 8e6;

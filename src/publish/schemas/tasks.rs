@@ -9,8 +9,8 @@ use super::citus::Unenforced;
 use super::{Build, Builder};
 use crate::catalog::definitions::Statement;
 use crate::model::TableId;
+use crate::publish::load::Load;
 use crate::sql::qualified;
-use crate::target::load::Load;
 
 /// Work that needs nothing else to be done first.
 pub enum Task<'a> {

@@ -11,10 +11,10 @@ use super::Run;
 use crate::catalog::WireType;
 use crate::coordinator::PAGE;
 use crate::model::{Layout, Schema};
+use crate::publish::schemas::DEFAULT_GRANTS;
+use crate::publish::schemas::swap::execute;
 use crate::spool::Spool;
 use crate::spool::wire;
-use crate::target::publish::DEFAULT_GRANTS;
-use crate::target::publish::swap::execute;
 
 impl Run {
     /// Makes the working tables, and stages the source's rows.

@@ -3,5 +3,5 @@
 pub mod file;
 pub mod in_place;
 mod load;
-pub mod publish;
+pub mod schemas;
 pub mod state;

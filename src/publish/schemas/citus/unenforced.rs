@@ -6,8 +6,8 @@ use tokio_postgres::Client;
 
 use crate::catalog::Unique;
 use crate::catalog::definitions::{ForeignKey, Kind, Statement, UniqueKey};
+use crate::publish::schemas::Builder;
 use crate::sql::ident;
-use crate::target::publish::Builder;
 
 /// A constraint that the copy lacks.
 pub struct Unenforced {
@@ -38,7 +38,7 @@ impl Unenforced {
 impl Builder<'_> {
     /// Leaves out a statement that Citus refused, or that needs something which is left out. Returns the constraint
     /// that the copy then lacks, if any.
-    pub(in crate::target::publish) async fn go_without(
+    pub(in crate::publish::schemas) async fn go_without(
         &self,
         client: &Client,
         statement: &Statement,
