@@ -40,8 +40,3 @@ pub use model::{
     Past, Random, Row, Schema, Sizes, SqlTables, Table, TableId, Target,
 };
 pub use tools::{Factory, Feature, MetricContext, MoveSampler, TargetContext, Tool, Turn};
-
-/// Another name for [`TargetContext`].
-pub type Brief<'a> = TargetContext<'a>;
-/// Another name for [`MoveSampler`].
-pub type Scout<'a> = MoveSampler<'a>;
