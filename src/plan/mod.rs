@@ -21,6 +21,7 @@ use serde::{Deserialize, Serialize};
 
 use self::constraints::Mode;
 use self::future::SizeRange;
+use self::request::{Cut, Request};
 use crate::analysis::Analysed;
 use crate::error::Usage;
 use crate::model::MAX_ROWS_IN_MEMORY;
@@ -29,7 +30,6 @@ use crate::plan::targets::history::{History, check_times, times_of};
 use crate::plan::targets::sizes::{self};
 use crate::plan::targets::{BaseCounts, Repair};
 use crate::rows::Strategies;
-use crate::run::{Cut, Request};
 use crate::scalers::continuation::Outlook;
 use crate::scalers::{ScaleRequest, Scaler, check_rex, snapshot};
 use crate::text::count;
