@@ -12,7 +12,7 @@ use serde::de::DeserializeOwned;
 use sqlx::{Connection, PgConnection};
 use tokio_postgres::types::Json;
 
-use super::publish::swap::{drop_schema, execute};
+use super::schemas::swap::{drop_schema, execute};
 use crate::coordinator::{Schedule, TurnRecord};
 use crate::model::Targets;
 
