@@ -8,11 +8,11 @@ use super::common::{DatabaseArgs, OutputArgs, SourceArgs, TweakingArgs, print, r
 use super::interrupt::advise;
 use super::selection::SelectionArgs;
 use super::target::TargetArgs;
+use crate::history::Scaler;
 use crate::plan::request::sizes;
 use crate::publish::state::{Run, Stage};
 use crate::report::page;
 use crate::run::{Context, Cut, Growth, Request, Until, parse_rows, scale};
-use crate::scalers::Scaler;
 use crate::text::{parse_bytes, parse_factor, parse_time};
 use crate::tools::Factory;
 

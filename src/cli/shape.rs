@@ -5,11 +5,11 @@ use std::path::PathBuf;
 use anyhow::Result;
 
 use super::common::{OutputArgs, SourceArgs, TweakingArgs, print, read_profile};
+use crate::history::Scaler;
 use crate::model::Dataset;
 use crate::plan::targets;
 use crate::report::page;
 use crate::run::{Request, backtest, in_place, open};
-use crate::scalers::Scaler;
 use crate::text::parse_bytes;
 use crate::tools::Factory;
 

@@ -8,8 +8,8 @@ use smallvec::SmallVec;
 
 use super::judge::Verdict;
 use super::{Settings, broken, shield};
-use crate::guards::Guards;
 use crate::model::{Change, Dataset, Edit, Edits, Modification, Random};
+use crate::rules::Guards;
 use crate::tools::tactics::Experience;
 use crate::tools::{Feature, LinkGraph, MoveSampler, Tool};
 

@@ -14,10 +14,10 @@ use super::{Plan, profile_rows};
 use crate::analysis::Analysed;
 use crate::config::Config;
 use crate::error::Usage;
+use crate::history::Scaler;
+use crate::history::replay::{Continuation, Periods, Sizing, Timeline, has_lapsed};
 use crate::model::{Dataset, FeatureInstances, Source, Targets};
 use crate::rows::Strategies;
-use crate::scalers::Scaler;
-use crate::scalers::continuation::{Continuation, Periods, Sizing, Timeline, has_lapsed};
 use crate::text;
 use crate::tools::fanout;
 

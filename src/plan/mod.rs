@@ -24,14 +24,14 @@ use self::future::SizeRange;
 use self::request::{Cut, Request};
 use crate::analysis::Analysed;
 use crate::error::Usage;
+use crate::history::replay::Outlook;
+use crate::history::{ScaleRequest, Scaler, check_rex, snapshot};
 use crate::model::MAX_ROWS_IN_MEMORY;
 use crate::model::{Dataset, FeatureInstances, Future, Layout, Source, Targets};
 use crate::plan::targets::history::{History, check_times, times_of};
 use crate::plan::targets::sizes::{self};
 use crate::plan::targets::{BaseCounts, Repair};
 use crate::rows::Strategies;
-use crate::scalers::continuation::Outlook;
-use crate::scalers::{ScaleRequest, Scaler, check_rex, snapshot};
 use crate::text::count;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

@@ -8,9 +8,9 @@ use serde::{Deserialize, Serialize};
 use super::until::Until;
 use crate::config::Config;
 use crate::error::Usage;
+use crate::history::Scaler;
 use crate::model::Profile;
 use crate::plan::selection::Selection;
-use crate::scalers::Scaler;
 use crate::text::parse_count;
 
 /// No table that is worth scaling stays within the limit on rows at a larger factor.

@@ -7,8 +7,8 @@ use itertools::Itertools;
 use serde::Serialize;
 
 use crate::coordinator::TurnRecord;
+use crate::history::Scaler;
 use crate::plan::trust::Trust;
-use crate::scalers::Scaler;
 use crate::text;
 use crate::tools::MEASURED;
 

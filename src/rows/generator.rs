@@ -12,8 +12,8 @@ use super::times::{self, TimeRange};
 use super::{ColumnStrategy, Strategies};
 use crate::analysis::Analysis;
 use crate::catalog::{ColumnId, WireType};
+use crate::history::replay::Continuation;
 use crate::model::{CopyRow, LinkId, NULL, TableId};
-use crate::scalers::continuation::Continuation;
 use crate::spool::Spool;
 use crate::spool::wire::{self, Fields};
 

@@ -5,8 +5,8 @@ use std::ops::Range;
 use anyhow::Result;
 use itertools::Either;
 
+use crate::history::replay::Continuation;
 use crate::model::{CopyRow, FieldId, Layout, LinkId, NULL, Row, Source, TableId, firsts};
-use crate::scalers::continuation::Continuation;
 use crate::spool::paged::PagedList;
 
 pub enum CopyRows {

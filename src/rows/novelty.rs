@@ -4,8 +4,8 @@ use itertools::Itertools;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::catalog::WireType;
+use crate::history::replay::Continuation;
 use crate::model::{CopyRow, TableId};
-use crate::scalers::continuation::Continuation;
 use crate::spool::{Values, decimal, wire};
 
 /// A number that occurs at most so often is a chance one, and another row would have had another.

@@ -11,6 +11,8 @@ use super::tweak::{self, Setup};
 use super::{Context, Request, Tweaking, open};
 use crate::analysis::Analysed;
 use crate::error::Usage;
+use crate::history::replay::{Periods, Timeline};
+use crate::history::{Scaler, snapshot};
 use crate::model::{Counts, Dataset, FeatureInstances, Profile, Source, Target, Targets};
 use crate::plan::Plan;
 use crate::plan::constraints;
@@ -20,8 +22,6 @@ use crate::plan::targets::{self, BaseCounts};
 use crate::plan::trust::{self, Trust};
 use crate::report::Fidelity;
 use crate::report::backtest::{Backtest, Trial};
-use crate::scalers::continuation::{Periods, Timeline};
-use crate::scalers::{Scaler, snapshot};
 use crate::text;
 use crate::tools::{self, MEASURED, fanout, linear};
 

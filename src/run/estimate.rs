@@ -10,13 +10,13 @@ use serde::Serialize;
 use super::memory::room;
 use crate::analysis::Analysed;
 use crate::catalog::Catalog;
+use crate::history::Scaler;
+use crate::history::replay::Outlook;
 use crate::model::Source;
 use crate::model::{Cell, FeatureInstances};
 use crate::plan::Plan;
 use crate::plan::selection::Selected;
 use crate::rows::{ColumnStrategy, Strategies};
-use crate::scalers::Scaler;
-use crate::scalers::continuation::Outlook;
 use crate::text;
 use crate::tools::{coappear, pairwise};
 

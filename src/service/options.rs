@@ -4,9 +4,9 @@ use anyhow::{Context, Result, anyhow};
 use serde::Deserialize;
 
 use crate::config::Config;
+use crate::history::Scaler;
 use crate::plan::request::sizes;
 use crate::run::{Growth, Request, Tweaking, Until, parse_rows, parse_tools};
-use crate::scalers::Scaler;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]

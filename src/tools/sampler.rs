@@ -2,8 +2,8 @@
 
 use super::graph::{Exit, LinkGraph};
 use super::tactics::{Experience, Tactic, TacticSet};
-use crate::guards::Guards;
 use crate::model::{Dataset, FieldId, LinkId, Modification, NULL, Random, Row, TableId};
+use crate::rules::Guards;
 
 /// A dataset to look at and random numbers to choose with.
 pub struct MoveSampler<'a> {

@@ -23,8 +23,8 @@ use super::scan::Scan;
 use crate::catalog::{Catalog, ColumnId, WireType};
 use crate::config::Config;
 use crate::error::unknown;
-use crate::guards::count_broken;
 use crate::model::{Dataset, LinkId, NO_VALUE, Rule, RuleKind, TableId};
+use crate::rules::count_broken;
 use crate::spool::Spool;
 
 /// The share of rows that may break a rule.

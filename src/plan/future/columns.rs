@@ -8,10 +8,10 @@ use itertools::Itertools;
 use super::TableHabits;
 use crate::analysis::Analysed;
 use crate::catalog::{ColumnId, Table, WireType};
+use crate::history::replay::Timeline;
 use crate::model::calendar::{self, YEAR};
 use crate::model::{DAY, NO_VALUE, NULL, TableId};
 use crate::rows::times::{self, TimeHabits, TimeRange};
-use crate::scalers::continuation::Timeline;
 use crate::spool::{decimal, wire};
 
 const MINUTE: i64 = 60_000_000;

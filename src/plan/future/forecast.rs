@@ -2,8 +2,8 @@
 
 use itertools::Itertools;
 
+use crate::history::replay::Timeline;
 use crate::model::TableId;
-use crate::scalers::continuation::Timeline;
 
 /// Rates are fitted on at most so many windows.
 const WINDOWS: i64 = 4;

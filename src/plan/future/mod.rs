@@ -14,11 +14,9 @@ pub use self::forecast::Forecast;
 use super::request::Request;
 use super::targets::sizes;
 use crate::error::Usage;
+use crate::history::replay::{Continuation, MAX_NEW_ROWS, MAX_PERIODS, Outlook, Periods, Sizing, Timeline};
 use crate::model::calendar::YEAR;
 use crate::model::{DAY, Source};
-use crate::scalers::continuation::{
-    Continuation, MAX_NEW_ROWS, MAX_PERIODS, Outlook, Periods, Sizing, Timeline,
-};
 use crate::text;
 
 /// Where a size alone is asked for and the rate is too low for it, the rate rises to reach it within this time.

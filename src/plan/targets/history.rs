@@ -6,8 +6,8 @@ use anyhow::{Result, bail, ensure};
 use itertools::Itertools;
 
 use super::{BaseCounts, profile};
+use crate::history::snapshot;
 use crate::model::{Cells, Dataset, FeatureInstances, LinkId, NO_VALUE, Past, Source, TableId, Trend, slope};
-use crate::scalers::snapshot;
 use crate::tools::{self, pairwise::queries};
 
 /// The snapshots that are fitted hold these shares of the source's rows.

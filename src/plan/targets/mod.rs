@@ -211,9 +211,9 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::history::{ScaleRequest, Scaler};
     use crate::model::{Cell, Random};
     use crate::report::Fidelity;
-    use crate::scalers::{ScaleRequest, Scaler};
     use crate::testing::{cases, linked, random_source};
 
     proptest! {

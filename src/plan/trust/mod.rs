@@ -15,10 +15,10 @@ use self::questions::{Question, World};
 use super::future::{self, TableHabits};
 use super::request::Request;
 use crate::analysis::Analysed;
+use crate::history::replay::{Continuation, Outlook, Timeline};
+use crate::history::replicas;
+use crate::history::snapshot::{self, as_source};
 use crate::model::{Row, Source};
-use crate::scalers::continuation::{Continuation, Outlook, Timeline};
-use crate::scalers::replicas;
-use crate::scalers::snapshot::{self, as_source};
 use crate::text;
 
 /// Smaller true counts are mostly chance.

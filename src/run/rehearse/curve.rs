@@ -5,10 +5,10 @@ use std::collections::BTreeMap;
 use anyhow::{Result, ensure};
 
 use crate::error::{Usage, explain};
+use crate::history::replay::{Periods, Timeline};
 use crate::model::Source;
 use crate::plan::future::Forecast;
 use crate::run::{Growth, Request, Until};
-use crate::scalers::continuation::{Periods, Timeline};
 use crate::workload::moment::Moment;
 
 /// The rate at the end is at least this share of today's, as in the scaler.

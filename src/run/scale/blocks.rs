@@ -6,12 +6,12 @@ use anyhow::Result;
 use itertools::Itertools;
 
 use super::batches;
+use crate::history::replay::Continuation;
 use crate::model::{Dataset, FeatureInstances, Layout, Source};
 use crate::plan::{Plan, continued, targets};
 use crate::publish::state::{Run, Stage};
 use crate::run::tweak::Setup;
 use crate::run::{Context, Request};
-use crate::scalers::continuation::Continuation;
 
 /// The last block is committed batch by batch. A resumed run tweaks any earlier ones again, to the same result.
 pub async fn tweak(

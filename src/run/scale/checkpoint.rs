@@ -9,6 +9,7 @@ use crate::analysis::personal::search::Leak;
 use crate::analysis::scan::scan;
 use crate::analysis::{Analysed, Analysis, analyse};
 use crate::catalog::Catalog;
+use crate::history::replay::Continuation;
 use crate::model::{Dataset, Source};
 use crate::model::{Row, TableId};
 use crate::plan::Plan;
@@ -19,7 +20,6 @@ use crate::publish::state::{Run, Stage};
 use crate::report::run::Errors;
 use crate::rows::Strategies;
 use crate::run::{Context, Request};
-use crate::scalers::continuation::Continuation;
 use crate::source::ddl::{Naming, SchemaDdl};
 use crate::spool::Spool;
 

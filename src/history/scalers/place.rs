@@ -5,8 +5,8 @@ use itertools::Itertools;
 
 use super::ScaleRequest;
 use super::room::Room;
-use crate::guards::{self, Guards};
 use crate::model::{Change, Dataset, EMPTY, Edit, Layout, LinkId, NULL, Random, Row, TableId};
+use crate::rules::{self, Guards};
 
 /// So many siblings may go to a parent that has no room for them.
 const FEW: usize = 4;
@@ -65,7 +65,7 @@ impl<'a> Placer<'a> {
         let layout =
             Layout { replicas: order.replicas, fields: fields.collect(), templates, future: order.future };
         let data = Dataset::new(source.clone(), layout);
-        let allowance = source.rules.iter().map(|rule| guards::allowance(&data, rule)).collect();
+        let allowance = source.rules.iter().map(|rule| rules::allowance(&data, rule)).collect();
         Placer { guards: Guards::new(&data), data, random, leader: None, allowance, cursor: 0 }
     }
 

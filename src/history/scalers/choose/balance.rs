@@ -7,8 +7,8 @@ use std::cmp::Reverse;
 
 use itertools::Itertools;
 
+use crate::history::order::Ordering;
 use crate::model::{LinkId, NULL, Random, Source, TableId};
-use crate::scalers::order::Ordering;
 
 /// The most links of one table, in either direction, that are measured.
 const MAX_LINKS: usize = 8;

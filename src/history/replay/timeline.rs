@@ -3,9 +3,9 @@
 use anyhow::{Result, bail, ensure};
 use itertools::Itertools;
 
+use crate::history::order::Ordering;
 use crate::model::calendar::WEEK;
 use crate::model::{DAY, LinkId, NO_VALUE, NULL, Row, Source, TableId};
-use crate::scalers::order::Ordering;
 use crate::text;
 
 /// A child that is made within this time of its parent is a part of it, as a line is of an order.

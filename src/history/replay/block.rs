@@ -10,8 +10,8 @@ use itertools::Itertools;
 use rustc_hash::FxHashMap;
 
 use super::{Continuation, Parent, Replay};
+use crate::history::snapshot::as_source;
 use crate::model::{FieldId, Layout, NO_VALUE, NULL, Row, Rule, RuleKind, Source, TableId};
-use crate::scalers::snapshot::as_source;
 use crate::spool::wire::combine;
 
 /// How far in age, of 256, a tool may move a link.

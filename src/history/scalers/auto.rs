@@ -4,9 +4,9 @@
 use anyhow::Result;
 use itertools::Itertools;
 
-use super::order::Ordering;
 use super::place::{Overflow, Placer};
 use super::{ScaleRequest, choose, rex, twins};
+use crate::history::order::Ordering;
 use crate::model::{Dataset, LinkId, NULL, Random, Source, TableId};
 
 pub fn scale(order: &ScaleRequest, random: &mut Random) -> Result<Dataset> {

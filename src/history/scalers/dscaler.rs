@@ -4,9 +4,9 @@
 
 use anyhow::Result;
 
-use super::order::Ordering;
 use super::place::{Overflow, Placer};
 use super::{ScaleRequest, choose};
+use crate::history::order::Ordering;
 use crate::model::{Dataset, Random};
 
 pub fn scale(order: &ScaleRequest, random: &mut Random) -> Result<Dataset> {

@@ -2,14 +2,11 @@
 
 mod auto;
 mod choose;
-pub mod continuation;
 mod dscaler;
-mod order;
 mod place;
 mod rand;
 mod rex;
 mod room;
-pub mod snapshot;
 mod twins;
 
 use std::sync::Arc;

@@ -2,8 +2,8 @@
 
 use rustc_hash::FxHashMap;
 
+use crate::history::ScaleRequest;
 use crate::model::{NO_VALUE, NULL, RuleKind, TableId};
-use crate::scalers::ScaleRequest;
 
 pub struct Limits<'a> {
     least: Vec<u32>,

@@ -9,7 +9,7 @@ use itertools::Itertools;
 use self::balance::Balance;
 use self::limits::Limits;
 use super::ScaleRequest;
-use super::order::Ordering;
+use crate::history::order::Ordering;
 use crate::model::{LinkId, NULL, Random, Row, Rule, RuleKind, Source, TableId};
 
 /// A link into a lookup with at most this many rows is a category, whose counts the choice of rows sets.

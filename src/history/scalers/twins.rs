@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 
 use itertools::Itertools;
 
-use super::order::Ordering;
+use crate::history::order::Ordering;
 use crate::model::{Dataset, NULL, Row, TableId};
 
 /// The most kinds of children that tell rows apart.

@@ -3,8 +3,8 @@
 use itertools::Itertools;
 
 use super::limits::Limits;
+use crate::history::ScaleRequest;
 use crate::model::{Random, TableId};
-use crate::scalers::ScaleRequest;
 
 /// The copies of a table that extends another are those of its rows there, if that gives it its size.
 pub fn follow_base(order: &ScaleRequest, table: TableId, copies: &[Vec<u32>]) -> Option<Vec<u32>> {

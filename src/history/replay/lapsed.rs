@@ -1,8 +1,8 @@
 //! Rules that were true of the source's past, and are not of its present.
 
 use super::{Periods, Timeline};
-use crate::guards::breaks;
 use crate::model::{Dataset, Row, Rule};
+use crate::rules::breaks;
 
 /// A rule is true of at least 98% of the rows.
 const TOLERANCE: f64 = 0.02;
