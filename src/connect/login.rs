@@ -95,7 +95,7 @@ impl Database {
         (0..hosts.len().max(addresses.len())).map(route).collect()
     }
 
-    fn config(&self, route: &Route) -> Result<Config> {
+    pub(super) fn config(&self, route: &Route) -> Result<Config> {
         let options = &self.0.options;
         let binding = format!("channel_binding={}", options.get("channel_binding").unwrap_or("prefer"));
         let mut config: Config = binding
@@ -117,27 +117,34 @@ impl Database {
         Ok(config)
     }
 
-    /// Gives a log-in the time that `connect_timeout` allows. As in libpq, 0 is no limit and the least is 2 seconds.
-    pub(super) async fn in_time<T>(&self, login: impl Future<Output = T>) -> Result<T> {
-        let limit = match self.0.options.get("connect_timeout").map(|text| text.trim().parse::<i32>()) {
-            None => TIMEOUT,
-            Some(Ok(..=0)) => return Ok(login.await),
-            Some(Ok(seconds)) => Duration::from_secs(seconds.max(2) as u64),
+    /// The time that `connect_timeout` allows a log-in. As in libpq, 0 is no limit and the least is 2 seconds.
+    pub(super) fn login_limit(&self) -> Result<Option<Duration>> {
+        match self.0.options.get("connect_timeout").map(|text| text.trim().parse::<i32>()) {
+            None => Ok(Some(TIMEOUT)),
+            Some(Ok(..=0)) => Ok(None),
+            Some(Ok(seconds)) => Ok(Some(Duration::from_secs(seconds.max(2) as u64))),
             Some(Err(_)) => bail!(Usage("connect_timeout is not valid; give whole seconds".into())),
-        };
+        }
+    }
+
+    pub(super) async fn in_time<T>(&self, login: impl Future<Output = T>) -> Result<T> {
+        let Some(limit) = self.login_limit()? else { return Ok(login.await) };
         tokio::time::timeout(limit, login).await.map_err(|_| Silence(limit.as_secs()).into())
     }
 
     async fn open(&self, route: &Route) -> Result<Client> {
         let config = self.config(route)?;
-        let login = config.connect(MakeRustlsConnect::new(self.0.tls.clone()));
-        let (client, connection) = self.in_time(login).await??;
+        Ok(self.in_time(self.open_with(&config)).await??)
+    }
+
+    pub(super) async fn open_with(&self, config: &Config) -> Result<Client, tokio_postgres::Error> {
+        let (client, connection) = config.connect(MakeRustlsConnect::new(self.0.tls.clone())).await?;
         tokio::spawn(async { _ = connection.await });
         self.0.cancel_tokens.lock().expect("no holder panics").push(client.cancel_token());
         Ok(client)
     }
 
-    fn refusal(&self, route: &Route, error: &anyhow::Error) -> anyhow::Error {
+    pub(super) fn refusal(&self, route: &Route, error: &anyhow::Error) -> anyhow::Error {
         let cause = explain(error);
         let remedy = if cause.contains("password") {
             "check the password in the URL, PGPASSWORD or ~/.pgpass"

@@ -1,15 +1,22 @@
 //! Several connections of one kind, opened as they are needed.
 
-use anyhow::{Context, Result};
-use deadpool::managed::{self, Metrics, Object, PoolError, RecycleError, RecycleResult};
-use tokio_postgres::Client;
+use anyhow::{Context, Result, anyhow};
+use deadpool_postgres::{Connect, Manager, ManagerConfig, Object, PoolError, Runtime};
+use futures_util::future::BoxFuture;
+use tokio::task::JoinHandle;
+use tokio_postgres::{Client, Config};
 
-use super::Database;
+use super::login::Route;
+use super::{Database, settings};
 
 #[derive(Clone)]
-pub struct Pool(managed::Pool<Opener>);
+pub struct Pool {
+    clients: deadpool_postgres::Pool,
+    database: Database,
+    route: Route,
+}
 
-pub struct Opener {
+struct Opener {
     database: Database,
     writes: bool,
     setup: String,
@@ -33,33 +40,47 @@ impl Database {
 
 impl Pool {
     fn new(size: usize, opener: Opener) -> Result<Pool> {
-        Ok(Pool(managed::Pool::builder(opener).max_size(size).build()?))
+        let database = opener.database.clone();
+        let route = database.0.route.get().expect("the test for a pooler has logged in").clone();
+        let manager = Manager::from_connect(database.config(&route)?, opener, ManagerConfig::default());
+        let builder = deadpool_postgres::Pool::builder(manager).runtime(Runtime::Tokio1);
+        let clients = builder.max_size(size).create_timeout(database.login_limit()?).build()?;
+        Ok(Pool { clients, database, route })
     }
 
-    pub async fn get(&self) -> Result<Object<Opener>> {
-        match self.0.get().await {
-            Ok(client) => Ok(client),
-            Err(PoolError::Backend(error)) => Err(error).context("cannot open another connection"),
-            Err(other) => anyhow::bail!("{other}"),
-        }
+    pub async fn get(&self) -> Result<Object> {
+        let cause = match self.clients.get().await {
+            Ok(client) => return Ok(client),
+            Err(PoolError::Backend(error)) => error.into(),
+            Err(PoolError::Timeout(_)) => anyhow!("no answer in time"),
+            Err(other) => other.into(),
+        };
+        Err(self.database.refusal(&self.route, &cause)).context("cannot open another connection")
     }
 
     pub fn max_size(&self) -> usize {
-        self.0.status().max_size
+        self.clients.status().max_size
     }
 }
 
-impl managed::Manager for Opener {
-    type Type = Client;
-    type Error = anyhow::Error;
-
-    async fn create(&self) -> Result<Client> {
-        let client = if self.writes { self.database.connect().await? } else { self.database.read().await? };
-        client.batch_execute(&self.setup).await?;
-        Ok(client)
-    }
-
-    async fn recycle(&self, client: &mut Client, _: &Metrics) -> RecycleResult<anyhow::Error> {
-        if client.is_closed() { Err(RecycleError::message("the connection is closed")) } else { Ok(()) }
+impl Connect for Opener {
+    fn connect(
+        &self,
+        config: &Config,
+    ) -> BoxFuture<'_, Result<(Client, JoinHandle<()>), tokio_postgres::Error>> {
+        let config = config.clone();
+        Box::pin(async move {
+            let client = self.database.open_with(&config).await?;
+            if self.writes {
+                settings::start_session(&client).await?;
+            } else {
+                settings::begin(&client, settings::READ_ONLY).await?;
+                settings::set_local(&client).await?;
+            }
+            client.batch_execute(&self.setup).await?;
+            // The pool aborts this task when it drops the client. The connection's own task must outlive that to say
+            // goodbye, or the server would log a lost client.
+            Ok((client, tokio::spawn(async {})))
+        })
     }
 }

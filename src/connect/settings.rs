@@ -1,8 +1,7 @@
 //! The settings under which Aspect works: for a whole session, or for one transaction only.
 
-use anyhow::Result;
 use tokio_postgres::error::SqlState;
-use tokio_postgres::{Client, SimpleQueryMessage};
+use tokio_postgres::{Client, Error, SimpleQueryMessage};
 
 /// Each statement sees the newest state, so an idle transaction holds no snapshot.
 pub const READ_ONLY: &str = "isolation level read committed, read only";
@@ -20,7 +19,7 @@ pub(super) fn sql(is_local: bool) -> String {
     include_str!("../../sql/session.sql").replace(":is_local", &is_local.to_string())
 }
 
-pub(super) async fn start_session(client: &Client) -> Result<()> {
+pub(super) async fn start_session(client: &Client) -> Result<(), Error> {
     ask(client, NO_TIMEOUT).await?;
     ask(client, &sql(false)).await?;
     _ = client.batch_execute(&format!("set {WATCH_CLIENT}")).await;
@@ -28,10 +27,10 @@ pub(super) async fn start_session(client: &Client) -> Result<()> {
 }
 
 /// Begins a transaction without a statement timeout. It has no snapshot yet.
-pub async fn begin(client: &Client, mode: &str) -> Result<()> {
+pub async fn begin(client: &Client, mode: &str) -> Result<(), Error> {
     match client.batch_execute(&format!("begin {mode}; set local statement_timeout = 0")).await {
         Err(error) if error.code() == Some(&SqlState::QUERY_CANCELED) => begin_anew(client, mode).await,
-        done => Ok(done?),
+        done => done,
     }
 }
 
@@ -39,12 +38,12 @@ pub async fn begin(client: &Client, mode: &str) -> Result<()> {
 ///
 /// The old transaction ends in the message that begins the new one. So a pooler never sees the connection idle, and
 /// does not hand the server's connection, with the driver's prepared statements, to another client.
-pub async fn begin_anew(client: &Client, mode: &str) -> Result<()> {
+pub async fn begin_anew(client: &Client, mode: &str) -> Result<(), Error> {
     ask(client, &format!("rollback; begin {mode}; set local statement_timeout = 0")).await.map(drop)
 }
 
 /// Gives the open transaction Aspect's settings. This is a query, so it takes the transaction's snapshot.
-pub async fn set_local(client: &Client) -> Result<()> {
+pub async fn set_local(client: &Client) -> Result<(), Error> {
     client.batch_execute(&sql(true)).await?;
     if client
         .batch_execute(&format!("savepoint watch; set local {WATCH_CLIENT}; release watch"))
@@ -58,7 +57,7 @@ pub async fn set_local(client: &Client) -> Result<()> {
 
 /// The first value that `sql` gives, if any. It is sent again if the role's statement timeout cancels it, and is not
 /// prepared, so it is safe outside a transaction.
-pub(super) async fn ask(client: &Client, sql: &str) -> Result<String> {
+pub(super) async fn ask(client: &Client, sql: &str) -> Result<String, Error> {
     let mut answer = client.simple_query(sql).await;
     for _ in 1..TRIES {
         if !answer.as_ref().is_err_and(|error| error.code() == Some(&SqlState::QUERY_CANCELED)) {
@@ -74,7 +73,7 @@ pub(super) async fn ask(client: &Client, sql: &str) -> Result<String> {
 }
 
 /// The schemas on the search path that the role has by default. `client` must be in a transaction.
-pub async fn role_path(client: &Client) -> Result<Vec<String>> {
+pub async fn role_path(client: &Client) -> Result<Vec<String>, Error> {
     client.batch_execute("savepoint path; set local search_path to default").await?;
     let schemas =
         client.query_one("select pg_catalog.current_schemas(false)::pg_catalog.text[]", &[]).await?;

@@ -158,7 +158,7 @@ async fn wait_for(client: &Client, tables: &[Locked], purpose: Purpose) -> Resul
         Err(error) if !is_gone(&error) => return Err(error).context(purpose.remedy()),
         _ => begin_anew(client, READ_ONLY).await?,
     }
-    set_local(client).await
+    Ok(set_local(client).await?)
 }
 
 fn is_gone(error: &tokio_postgres::Error) -> bool {
