@@ -8,6 +8,9 @@ use anyhow::{Context, Result, bail, ensure};
 
 /// The most bytes of a config, a profile or a file of queries. Parsing one takes many times its size in memory.
 const MAX_BYTES: u64 = 16 << 20;
+/// The permissions of a new file, before the umask.
+const SHARED: u32 = 0o666;
+const PRIVATE: u32 = 0o600;
 
 /// A text file in UTF-8, or in UTF-16 with a byte order mark; without that mark, and with `\n` for every line end.
 pub fn read(path: &Path) -> Result<String> {
@@ -29,16 +32,25 @@ pub fn read_up_to(path: &Path, limit: u64) -> Result<String> {
 
 /// Replaces a file whole, or leaves it as it was.
 pub fn write(path: &Path, text: &str) -> Result<()> {
+    replace(path, SHARED, |file| Ok(file.write_all(text.as_bytes())?))
+}
+
+/// As [`write`], for a text that may hold a database's values: only the file's owner can read it.
+pub fn write_private(path: &Path, text: &str) -> Result<()> {
     write_with(path, |file| Ok(file.write_all(text.as_bytes())?))
 }
 
-/// As [`write`], for content that `fill` makes as it goes.
-pub fn write_with(path: &Path, fill: impl FnOnce(&mut std::fs::File) -> Result<()>) -> Result<()> {
+/// As [`write_private`], for content that `fill` makes as it goes.
+pub fn write_with(path: &Path, fill: impl FnOnce(&mut File) -> Result<()>) -> Result<()> {
+    replace(path, PRIVATE, fill)
+}
+
+fn replace(path: &Path, mode: u32, fill: impl FnOnce(&mut File) -> Result<()>) -> Result<()> {
     let attempt = || -> Result<()> {
         if path.metadata().is_ok_and(|found| !found.is_file()) {
             return fill(&mut std::fs::File::create(path)?);
         }
-        let permissions = std::os::unix::fs::PermissionsExt::from_mode(0o666);
+        let permissions = std::os::unix::fs::PermissionsExt::from_mode(mode);
         let mut file = tempfile::Builder::new().permissions(permissions).tempfile_in(folder(path))?;
         fill(file.as_file_mut())?;
         file.persist(path)?;

@@ -145,7 +145,7 @@ impl OutputArgs {
         } else {
             show(result, self.json)?;
         }
-        self.html.as_deref().map_or(Ok(()), |path| crate::files::write(path, &page(result)?))
+        self.html.as_deref().map_or(Ok(()), |path| crate::files::write_private(path, &page(result)?))
     }
 }
 

@@ -75,7 +75,7 @@ impl Config {
 
     /// The config for a command that works on the real values.
     pub fn without_masks(&self) -> Config {
-        let mut config = self.clone();
+        let mut config = Config { strict: false, ..self.clone() };
         for column in config.columns.values_mut() {
             column.mask = None;
             column.mask_sql = None;

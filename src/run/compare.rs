@@ -8,7 +8,7 @@ use itertools::Itertools;
 use tokio_postgres::Client;
 
 use super::open::{Opening, spelled};
-use super::{Context, Request};
+use super::{Context, Request, masks};
 use crate::analysis::Analysed;
 use crate::catalog::{Catalog, Placement, Table};
 use crate::config::Config;
@@ -117,8 +117,12 @@ pub async fn compare(context: &Context, request: &Request, options: Options) -> 
         copies.push(copy);
     }
 
+    let masker = match workload.statements.is_empty() {
+        true => None,
+        false => masks::of_earlier_copy(context, request).await?,
+    };
     let compared =
-        compare_all(workload.statements, &sides, &exits, options.limits, &context.progress).await?;
+        compare_all(workload.statements, &sides, &exits, options.limits, masker, &context.progress).await?;
     Ok(Comparison {
         version: 1,
         source: request.schemas.join(","),

@@ -1,19 +1,23 @@
 //! Masks the spooled rows, and searches them for what the masks were to hide.
 
 use std::os::unix::ffi::OsStringExt;
+use std::sync::{Arc, Mutex};
 
 use anyhow::{Result, ensure};
 
-use super::Context;
+use super::open::open;
+use super::{Context, Request};
 use crate::analysis::personal::search::{Identifiers, Leak};
 use crate::analysis::personal::sources::PersonalColumns;
 use crate::analysis::scan::{Scan, scan};
 use crate::catalog::Catalog;
 use crate::config::Config;
-use crate::rows::mask::{self, leaks};
+use crate::connect::Database;
+use crate::rows::mask::{self, Masking, leaks};
 use crate::source::personal::add_identifiers;
 use crate::source::select::Finder;
 use crate::spool::Spool;
+use crate::workload::masked::StatementMasker;
 
 pub const SECRET: &str = "ASPECT_MASK_SECRET";
 
@@ -24,6 +28,49 @@ pub fn secret() -> Result<Option<Vec<u8>>> {
     let secret = secret.into_vec().trim_ascii().to_vec();
     ensure!(!secret.is_empty(), "{SECRET} is set but empty; give it a long random text, or unset it");
     Ok(Some(secret))
+}
+
+/// Where a run leaves its masks for a command that goes on to run statements. They take much memory, so other runs
+/// drop them.
+#[derive(Clone, Default)]
+pub struct KeptMasks(Arc<Mutex<Kept>>);
+
+#[derive(Default)]
+enum Kept {
+    #[default]
+    Unwanted,
+    Wanted,
+    Masks(Box<Masking>),
+}
+
+impl KeptMasks {
+    pub fn keep_next(&self) {
+        *self.0.lock().expect("no holder panics") = Kept::Wanted;
+    }
+
+    fn offer(&self, masking: Masking) {
+        let mut kept = self.0.lock().expect("no holder panics");
+        if matches!(*kept, Kept::Wanted) {
+            *kept = Kept::Masks(Box::new(masking));
+        }
+    }
+
+    /// `None` if no run has masked anything since [`KeptMasks::keep_next`].
+    pub fn take(&self, source: &Database) -> Option<StatementMasker> {
+        match std::mem::take(&mut *self.0.lock().expect("no holder panics")) {
+            Kept::Masks(masking) => Some(StatementMasker::new(*masking, source.clone())),
+            _ => None,
+        }
+    }
+}
+
+/// The masks of a copy that an earlier run made of the whole source. `None` if the request has none.
+pub async fn of_earlier_copy(context: &Context, request: &Request) -> Result<Option<StatementMasker>> {
+    if request.config.has_masks() {
+        context.masks.keep_next();
+        open(context, request).await?;
+    }
+    Ok(context.masks.take(&context.source))
 }
 
 /// The real values to search for that the spool lacks: those of `mask_sql`, and if it `is_part` of the source,
@@ -56,17 +103,25 @@ pub async fn unspooled_identifiers(
 
 /// Masks the spool, brings `digests` up to date, and returns the leaks.
 pub fn apply(
+    context: &Context,
     catalog: &Catalog,
     config: &Config,
     spool: &Spool,
-    mut identifiers: Identifiers,
+    identifiers: Identifiers,
     digests: &mut Scan,
 ) -> Result<Vec<Leak>> {
-    if catalog.tables.iter().flat_map(|table| &table.columns).any(|column| column.mask.is_some()) {
-        digests.clear();
-        mask::apply(catalog, config, secret()?.as_deref(), spool, &mut identifiers)?;
-        *digests = scan(catalog, spool)?;
+    let has_presets =
+        catalog.tables.iter().flat_map(|table| &table.columns).any(|column| column.mask.is_some());
+    if !has_presets && !config.has_masks() {
+        return Ok(Vec::new());
     }
+    digests.clear();
+    let masking = mask::apply(catalog, config, secret()?.as_deref(), spool, identifiers)?;
+    *digests = scan(catalog, spool)?;
     mask::check(catalog, digests, config)?;
-    leaks::find(catalog, config, spool, &identifiers)
+    let leaks = leaks::find(catalog, config, spool, &masking.identifiers)?;
+    if config.has_masks() {
+        context.masks.offer(masking);
+    }
+    Ok(leaks)
 }

@@ -37,6 +37,7 @@ pub struct Context {
     pub tools: Vec<Factory>,
     /// The number of the run that could now be resumed, or 0.
     pub run: Arc<AtomicI64>,
+    masks: masks::KeptMasks,
     clock: Arc<Clock>,
     threads: rayon::ThreadPool,
 }
@@ -60,6 +61,7 @@ impl Context {
             cancel,
             tools: tools.to_vec(),
             run,
+            masks: Default::default(),
             clock,
             threads,
         })

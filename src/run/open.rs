@@ -183,7 +183,7 @@ impl<'a> Opening<'a> {
             }
             configure::spread_masks(&mut catalog, config)?;
             links::cut_off(&mut catalog, &digests, &empty)?;
-            let leaks = masks::apply(&catalog, config, &spool, identifiers, &mut digests)?;
+            let leaks = masks::apply(context, &catalog, config, &spool, identifiers, &mut digests)?;
             let keep = surveyed.as_ref().map(|(lookups, _)| &lookups[..]).or(keep);
             let mut analysis = analyse(catalog, &digests, &spool, config, keep)?;
             Arc::make_mut(&mut analysis.source).pin(&pinned);

@@ -8,6 +8,7 @@ use serde::Serialize;
 
 use super::growth::{Growth, data_ratio, work_ratio};
 use super::kind::Exits;
+use super::masked::StatementMasker;
 use super::measurement::{Answer, Limits, Measurement, Status, measure};
 use super::parameters::Values;
 use super::session::{Session, Site};
@@ -31,7 +32,7 @@ pub struct Side {
 pub struct QueryComparison {
     pub name: String,
     pub sql: String,
-    /// The values that it ran with on the source.
+    /// The values that it ran with on the copies.
     pub parameters: BTreeMap<String, String>,
     /// The source first.
     pub sides: Vec<Outcome>,
@@ -127,12 +128,13 @@ fn result_growth((old, new): (&Answer, &Answer)) -> f64 {
 
 /// The source is the first side. A statement whose busiest values are not its typical ones is compared with both.
 ///
-/// Those that grow fastest against the data come first.
+/// Those that grow fastest against the data come first. `masker` is given where the copies are masked.
 pub async fn compare_all(
     statements: Vec<Statement>,
     sides: &[Side],
     exits: &Exits,
     limits: Limits,
+    mut masker: Option<StatementMasker>,
     progress: &Progress,
 ) -> Result<Vec<QueryComparison>> {
     let statements = prepare(statements, &sides[0].site, exits, progress).await?;
@@ -141,9 +143,10 @@ pub async fn compare_all(
     }
     let mut comparisons = Vec::new();
     for prepared in &statements {
-        comparisons.push(compare_with(prepared, &prepared.binding.typical(), sides, limits).await?);
+        comparisons
+            .push(compare_with(prepared, &prepared.binding.typical(), sides, limits, &mut masker).await?);
         if let Some(values) = prepared.binding.busiest() {
-            let busiest = compare_with(prepared, &values, sides, limits).await?;
+            let busiest = compare_with(prepared, &values, sides, limits, &mut masker).await?;
             comparisons
                 .push(QueryComparison { name: format!("{} (busiest values)", busiest.name), ..busiest });
         }
@@ -161,14 +164,24 @@ async fn compare_with(
     values: &Values,
     sides: &[Side],
     limits: Limits,
+    masker: &mut Option<StatementMasker>,
 ) -> Result<QueryComparison> {
-    let statement = &prepared.statement;
+    let on_source = (&prepared.statement, values);
+    let masked = match masker {
+        Some(masker) => Some(masker.on_copy(&prepared.statement, values).await?),
+        None => None,
+    };
+    let (statement, values) = masked.as_ref().map_or(on_source, |(statement, values)| (statement, values));
     let mut measured = Vec::new();
     for side in sides {
+        let (statement, values) = if measured.is_empty() { on_source } else { (statement, values) };
         measured.push(match &prepared.skipped {
             Some(reason) => Measurement::skipped(reason),
             None => measure_at(&side.site, statement, values, limits).await?,
         });
+    }
+    if let Some(masker) = masker {
+        masker.hide(statement, &mut measured[0]);
     }
     let by_size = sides.iter().zip(&measured).minmax_by(|a, b| a.0.size.total_cmp(&b.0.size));
     let ((small, on_small), (large, on_large)) = by_size.into_option().expect("the source is a side");

@@ -7,6 +7,7 @@ pub mod growth;
 pub mod input;
 pub mod keys;
 pub mod kind;
+pub mod masked;
 pub mod measurement;
 pub mod migration;
 pub mod moment;

@@ -122,3 +122,40 @@ fn a_preset_that_cannot_fit_is_refused() {
         db.refuses("scale --into copy --config c.toml", 1, words);
     }
 }
+
+#[test]
+fn reports_show_masks_and_statements_find_their_rows() {
+    use std::os::unix::fs::PermissionsExt;
+
+    let db = Db::new(SITE);
+    db.aspect("inspect --write-config c.toml");
+    let by_sql = "mask_sql = \"'user' || id\"";
+    db.file("c.toml", db.read("c.toml").replace("mask = \"username\"", by_sql));
+    db.aspect("scale --into copy --factor 2 --config c.toml --no-report");
+    db.file(
+        "q.sql",
+        "select upper(last_name) from users order by id;
+         select id from users where email = 'real7@corp.test' and login = 'real.7';
+         select id from users where last_name = $1;",
+    );
+    let compared = db.json("compare --with copy --config c.toml --queries q.sql --runs 1 --html c.html");
+    for query in compared["queries"].as_array().unwrap() {
+        assert_ne!(query["sides"][1]["result"]["rows"], 0, "{query}");
+    }
+    db.file(
+        "server.log",
+        "2024-03-01 10:00:00.123 UTC [100] LOG:  duration: 12.5 ms  statement: \
+         select id + 7000 from users where email = 'real7@corp.test' and first_name = 'Realfirst7'\n",
+    );
+    let rehearsed = db.aspect(
+        "rehearse --factor 2 --steps 2 --config c.toml --workload server.log --show-rows --html r.html",
+    );
+    assert_has(&rehearsed, "7007");
+    let shown =
+        [compared.to_string(), rehearsed, db.read("c.html"), db.read("r.html")].concat().to_lowercase();
+    for real in ["corp.test", "reallast", "realfirst", "real.7"] {
+        assert!(!shown.contains(real), "{real}");
+    }
+    let page = db.folder.path().join("r.html").metadata().unwrap();
+    assert_eq!(page.permissions().mode() & 0o077, 0);
+}

@@ -64,7 +64,7 @@ impl MaskedColumn {
             _ => {}
         }
         let mut replace = |leaf: Leaf| match self.mask_of(&leaf) {
-            Mask::Scrub => self.scrub(leaf.text, masker, identifiers),
+            Mask::Scrub => scrub(leaf.text, self.demands.limit, masker, identifiers),
             mask => masker.mask(mask, leaf.text, self.demands).context(TOO_SHORT).map(Some),
         };
         Ok(Some(self.shape.rewrite(bytes, &mut replace)?.unwrap_or_else(|| bytes.to_vec())))
@@ -80,30 +80,47 @@ impl MaskedColumn {
         paths.filter_map(|path| self.members.get(path)).next().copied().unwrap_or(self.mask)
     }
 
-    /// The text with the masks of the addresses and known values in it, or `None` if it has none.
-    fn scrub(&self, text: &str, masker: &mut Masker, identifiers: &Identifiers) -> Result<Option<String>> {
-        let emails = hints::emails(text).map(|place| (place, Mask::Email));
-        let known = identifiers.find(text).into_iter().map(|(place, found)| (place, found.kind));
-        let places =
-            emails.chain(known).sorted_by_key(|(place, _)| (place.start, std::cmp::Reverse(place.end)));
-        let mut scrubbed = String::new();
-        let mut done = 0;
-        for (place, mask) in places {
-            if place.end > done {
-                let start = place.start.max(done);
-                scrubbed += &text[done..start];
-                scrubbed +=
-                    &masker.mask(mask, &text[start..place.end], Demands::default()).context(TOO_SHORT)?;
-                done = place.end;
-            }
-        }
-        if done == 0 {
-            return Ok(None);
-        }
-        scrubbed += &text[done..];
-        let limit = self.demands.limit.map_or(usize::MAX, |limit| limit as usize);
-        Ok(Some(scrubbed.chars().take(limit).collect()))
+    /// The same for a value as a statement spells it.
+    pub fn replace_text(
+        &self,
+        text: &str,
+        masker: &mut Masker,
+        identifiers: &Identifiers,
+    ) -> Result<Option<String>> {
+        Ok(match self.mask {
+            Mask::Null => None,
+            Mask::Scrub => scrub(text, None, masker, identifiers)?.or_else(|| Some(text.into())),
+            mask => masker.mask(mask, text, self.demands),
+        })
     }
+}
+
+/// The text with the masks of the addresses and known values in it, or `None` if it has none.
+pub fn scrub(
+    text: &str,
+    limit: Option<u32>,
+    masker: &mut Masker,
+    identifiers: &Identifiers,
+) -> Result<Option<String>> {
+    let emails = hints::emails(text).map(|place| (place, Mask::Email));
+    let known = identifiers.find(text).into_iter().map(|(place, found)| (place, found.kind));
+    let places = emails.chain(known).sorted_by_key(|(place, _)| (place.start, std::cmp::Reverse(place.end)));
+    let mut scrubbed = String::new();
+    let mut done = 0;
+    for (place, mask) in places {
+        if place.end > done {
+            let start = place.start.max(done);
+            scrubbed += &text[done..start];
+            scrubbed += &masker.mask(mask, &text[start..place.end], Demands::default()).context(TOO_SHORT)?;
+            done = place.end;
+        }
+    }
+    if done == 0 {
+        return Ok(None);
+    }
+    scrubbed += &text[done..];
+    let limit = limit.map_or(usize::MAX, |limit| limit as usize);
+    Ok(Some(scrubbed.chars().take(limit).collect()))
 }
 
 const TOO_SHORT: &str = "it is too short for its mask; give it a `mask_sql`";

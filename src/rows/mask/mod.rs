@@ -15,9 +15,33 @@ use self::masker::Masker;
 use crate::analysis::masks::all_columns;
 use crate::analysis::personal::search::Identifiers;
 use crate::analysis::personal::sources::PersonalColumns;
-use crate::catalog::Catalog;
+use crate::catalog::{Catalog, ColumnId};
 use crate::config::Config;
+use crate::model::TableId;
 use crate::spool::Spool;
+
+/// The masks that a run gave, so that values from elsewhere can get the same.
+pub struct Masking {
+    pub catalog: Catalog,
+    pub config: Config,
+    pub identifiers: Identifiers,
+    masker: Masker,
+}
+
+impl Masking {
+    /// What the copy holds in a column in place of a value; `None` is NULL.
+    pub fn value(&mut self, table: TableId, column: ColumnId, text: &str) -> Result<Option<String>> {
+        match MaskedColumn::new(&self.catalog, &self.config, table, column) {
+            Some(masked) => masked.replace_text(text, &mut self.masker, &self.identifiers),
+            None => Ok(Some(text.into())),
+        }
+    }
+
+    /// A text with masks in place of all that looks personal.
+    pub fn scrub(&mut self, text: &str) -> Result<String> {
+        Ok(column::scrub(text, None, &mut self.masker, &self.identifiers)?.unwrap_or_else(|| text.into()))
+    }
+}
 
 /// Replaces the values of every column that has a preset, and adds their real ones to `identifiers`.
 pub fn apply(
@@ -25,8 +49,9 @@ pub fn apply(
     config: &Config,
     secret: Option<&[u8]>,
     spool: &Spool,
-    identifiers: &mut Identifiers,
-) -> Result<()> {
+    mut known: Identifiers,
+) -> Result<Masking> {
+    let identifiers = &mut known;
     let masked = all_columns(catalog).filter_map(|(table, at)| MaskedColumn::new(catalog, config, table, at));
     let masked = masked.collect_vec();
     let tables = || masked.chunk_by(|a, b| a.table == b.table).map(|columns| (columns[0].table, columns));
@@ -49,5 +74,5 @@ pub fn apply(
             new.with_context(|| format!("cannot mask `{}`", catalog.column_name(table, positions[nth])))
         })?;
     }
-    Ok(())
+    Ok(Masking { catalog: catalog.clone(), config: config.clone(), identifiers: known, masker })
 }

@@ -16,6 +16,7 @@ use crate::progress::{Progress, Watcher};
 use crate::report::Report;
 use crate::report::rehearsal::TableSize;
 use crate::run::{Context, Request, Tweaking, open, scale};
+use crate::workload::Statement;
 use crate::workload::tokens::stop_clock;
 
 pub struct Copies<'a> {
@@ -35,6 +36,7 @@ pub struct Copy {
 
 impl<'a> Copies<'a> {
     pub fn new(context: &'a Context, venue: &'a Venue, leftovers: &'a mut Leftovers) -> Copies<'a> {
+        context.masks.keep_next();
         Copies { context, venue, leftovers, progress: context.progress.clone() }
     }
 
@@ -75,7 +77,14 @@ impl<'a> Copies<'a> {
         let Context { jobs, tools, cancel, .. } = self.context;
         let mut context = Context::new(source.clone(), target.clone(), *jobs, self.progress.clone(), tools)?;
         context.cancel = cancel.clone();
+        context.masks = self.context.masks.clone();
         Ok(context)
+    }
+
+    /// Gives the values in statements the masks that they have in the copies. Call it once, after the first copy.
+    pub async fn mask(&self, statements: &mut [Statement]) -> Result<()> {
+        let Some(masker) = self.context.masks.take(&self.context.source) else { return Ok(()) };
+        masker.mask_all(statements).await
     }
 }
 
@@ -98,12 +107,8 @@ pub fn as_today(request: &Request) -> Request {
 
 /// The request for a source that is itself a copy, whose rows are chosen and masked already.
 fn for_a_copy(request: &Request) -> Request {
-    let mut request = Request { selection: Default::default(), is_subset: false, ..request.clone() };
-    for column in request.config.columns.values_mut() {
-        column.mask = None;
-        column.mask_sql = None;
-    }
-    request
+    let config = request.config.without_masks();
+    Request { selection: Default::default(), is_subset: false, config, ..request.clone() }
 }
 
 impl Copy {

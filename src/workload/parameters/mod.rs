@@ -14,7 +14,7 @@ use itertools::Itertools;
 use tokio_postgres::error::SqlState;
 
 pub use self::draw::Drawer;
-use self::places::{Place, Role, places};
+pub use self::places::{Place, Role, places};
 pub use self::value::{Value, Values, fill};
 use super::input::{EXAMPLES, Statement};
 use super::session::{Refusal, Session};
