@@ -7,9 +7,10 @@ use sqlparser::ast::{
 };
 use sqlparser::dialect::PostgreSqlDialect;
 use sqlparser::parser::Parser;
-use sqlparser::tokenizer::{Token, Tokenizer};
+use sqlparser::tokenizer::Token;
 
 use super::{ColumnId, Comparison, Expression, Term};
+use crate::sql::tokens::{Tokens, back};
 
 /// Deeper terms are opaque, so that a checkpoint stays within the nesting that serde_json reads.
 const MAX_DEPTH: usize = 24;
@@ -98,18 +99,18 @@ impl Reader<'_> {
 
     /// Every word that may be a column counts as one. Text that has no tokens may read any column.
     fn opaque(&self, sql: &str) -> Term {
-        let Ok(mut tokens) = Tokenizer::new(&PostgreSqlDialect {}, sql).tokenize() else {
+        let tokens = Tokens::new(sql);
+        if !tokens.is_whole() {
             return Term::Opaque((0..self.names.len()).collect());
-        };
-        tokens.retain(|token| !matches!(token, Token::Whitespace(_)));
-        let column = |(at, token): (usize, &Token)| {
-            let Token::Word(word) = token else { return None };
-            let is_type_or_member = matches!(tokens[..at].last(), Some(Token::DoubleColon | Token::Period));
-            let is_function_or_schema = matches!(tokens.get(at + 1), Some(Token::LParen | Token::Period));
+        }
+        let column = |at: usize| {
+            let Token::Word(word) = tokens.get(at) else { return None };
+            let is_type_or_member = matches!(tokens.get(back(at, 1)), Token::DoubleColon | Token::Period);
+            let is_function_or_schema = matches!(tokens.get(at + 1), Token::LParen | Token::Period);
             self.column(&word.value, word.quote_style)
                 .filter(|_| !is_type_or_member && !is_function_or_schema)
         };
-        Term::Opaque(tokens.iter().enumerate().filter_map(column).unique().collect())
+        Term::Opaque((0..tokens.count()).filter_map(column).unique().collect())
     }
 }
 

@@ -1,94 +1,18 @@
-//! A statement as its tokens, and the rewrites that point it at another schema or another time.
+//! The rewrites that point a statement at another schema or another time.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
-use anyhow::{Result, anyhow};
 use itertools::Itertools;
-use sqlparser::dialect::PostgreSqlDialect;
-use sqlparser::tokenizer::{Token, Tokenizer};
+use sqlparser::tokenizer::Token;
 
-use crate::sql::{ident, unquote};
+use crate::sql::ident;
+pub use crate::sql::tokens::{Piece, names, pieces as pieces_or_whole, solid};
 use crate::text;
 
-/// PostgreSQL's protocol has room for no more parameters.
-const MAX_PARAMETERS: usize = 65_535;
-
-/// A token with the text that it was written as.
-#[derive(Clone, Debug)]
-pub struct Piece<'a> {
-    pub token: Token,
-    pub text: &'a str,
-}
-
-impl Piece<'_> {
-    /// Whether it is white space or a comment.
-    pub fn is_blank(&self) -> bool {
-        matches!(self.token, Token::Whitespace(_))
-    }
-
-    /// Whether it is one of these words, without quotes.
-    pub fn is_any(&self, words: &[&str]) -> bool {
-        words.iter().any(|word| self.text.eq_ignore_ascii_case(word))
-    }
-
-    pub fn is(&self, word: &str) -> bool {
-        self.text.eq_ignore_ascii_case(word)
-    }
-
-    /// The name that it stands for, if it is a word.
-    pub fn name(&self) -> Option<String> {
-        matches!(self.token, Token::Word(_)).then(|| unquote(self.text))
-    }
-
-    /// The `n` of `$n`.
-    pub fn parameter(&self) -> Option<usize> {
-        let Token::Placeholder(name) = &self.token else { return None };
-        let number = name.strip_prefix('$')?.parse().ok()?;
-        (1..=MAX_PARAMETERS).contains(&number).then_some(number)
-    }
-}
-
-/// Pieces whose texts add up to `text`.
-pub fn pieces(text: &str) -> Result<Vec<Piece<'_>>> {
-    let tokens = Tokenizer::new(&PostgreSqlDialect {}, text).with_unescape(false).tokenize_with_location();
-    let tokens = tokens.map_err(|error| anyhow!("{error}; close the quote or comment"))?;
-
-    // The tokenizer counts lines and letters, and slices need bytes.
-    let mut letters = text.char_indices().peekable();
-    let mut place = (1, 1);
-    let mut starts = Vec::new();
-    for token in &tokens {
-        let start = (token.span.start.line, token.span.start.column);
-        while let Some((_, letter)) = letters.next_if(|_| place < start) {
-            place = if letter == '\n' { (place.0 + 1, 1) } else { (place.0, place.1 + 1) };
-        }
-        starts.push(letters.peek().map_or(text.len(), |(at, _)| *at));
-    }
-    starts.push(text.len());
-    let texts = starts.windows(2).map(|range| &text[range[0]..range[1]]);
-    Ok(tokens.into_iter().zip(texts).map(|(token, text)| Piece { token: token.token, text }).collect())
-}
-
-/// As [`pieces`], but text that cannot be read is one piece, which the server will have its say on.
-pub fn pieces_or_whole(text: &str) -> Vec<Piece<'_>> {
-    pieces(text).unwrap_or_else(|_| vec![Piece { token: Token::EOF, text }])
-}
-
-/// The pieces without white space and comments.
-pub fn solid(text: &str) -> Vec<Piece<'_>> {
-    pieces_or_whole(text).into_iter().filter(|piece| !piece.is_blank()).collect()
-}
-
-/// Every name in a statement, also within the bodies of functions and `DO` blocks.
-pub fn names(sql: &str) -> BTreeSet<String> {
-    let mut found = BTreeSet::new();
-    for piece in solid(sql) {
-        match &piece.token {
-            Token::DollarQuotedString(body) => found.extend(names(&body.value)),
-            _ => found.extend(piece.name()),
-        }
-    }
-    found
+pub fn pieces(text: &str) -> anyhow::Result<Vec<Piece<'_>>> {
+    let pieces = pieces_or_whole(text);
+    anyhow::ensure!(!pieces.last().is_some_and(Piece::is_unreadable), "close the quote or comment");
+    Ok(pieces)
 }
 
 /// The schema that now has an object, by the object's old schema and its name.
@@ -158,8 +82,6 @@ fn clock_reading(pieces: &[Piece]) -> Option<(usize, &'static str)> {
 
 #[cfg(test)]
 mod tests {
-    use proptest::prelude::*;
-
     use super::*;
 
     #[test]
@@ -178,14 +100,5 @@ mod tests {
             stop_clock("select pg_catalog.NOW(), current_date - 7, localtimestamp(0), 'now()', now", 0),
             format!("select {}, {} - 7, {}, 'now()', now", at("timestamptz"), at("date"), at("timestamp"))
         );
-    }
-
-    proptest! {
-        #![proptest_config(ProptestConfig { rng_seed: prop::test_runner::RngSeed::Fixed(1), ..Default::default() })]
-        #[test]
-        fn pieces_add_up_to_their_text(text in "[a-cü0-9 \n\t'\"$:;.()/*\\\\-]{0,40}") {
-            let joined: String = pieces_or_whole(&text).iter().map(|piece| piece.text).collect();
-            prop_assert_eq!(joined, text);
-        }
     }
 }

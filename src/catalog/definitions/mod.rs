@@ -5,7 +5,6 @@ pub mod partitions;
 pub mod references;
 pub mod reprint;
 mod statement;
-mod tokens;
 
 use std::collections::{BTreeMap, BTreeSet};
 

@@ -5,9 +5,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use anyhow::{Context, Result};
 use sqlparser::tokenizer::Token;
 
-use super::tokens::{Tokens, back, replace};
 use super::{Kind, SchemaDdl, Statement, StatementId};
 use crate::sql::ident;
+use crate::sql::tokens::{Tokens, back, replace};
 
 /// PostgreSQL's limit on the bytes of a name.
 const LONGEST_NAME: usize = 63;

@@ -5,8 +5,8 @@ use std::ops::Range;
 
 use sqlparser::tokenizer::Token;
 
-pub use super::tokens::replace;
-use super::tokens::{Tokens, back};
+pub use crate::sql::tokens::replace;
+use crate::sql::tokens::{Tokens, back};
 
 /// Functions that run a string argument as a query.
 const RUNS_SQL: &[&str] = &[
@@ -137,7 +137,7 @@ pub fn read(text: &str, author: Author) -> References {
     let tokens = Tokens::new(text);
     let mut reader = Reader {
         executed: if author == Author::User { executed_variables(&tokens) } else { BTreeSet::new() },
-        references: References { is_opaque: !tokens.is_whole, ..References::default() },
+        references: References { is_opaque: !tokens.is_whole(), ..References::default() },
         tokens,
         author,
         calls: Vec::new(),

@@ -2,7 +2,7 @@
 
 use sqlparser::tokenizer::Token;
 
-use super::tokens::{Tokens, back, replace};
+use crate::sql::tokens::{Tokens, back, replace};
 
 /// Drops the cast from `(x)::text = ANY ((ARRAY['a'::character varying])::text[])`, which is how PostgreSQL prints
 /// `x IN ('a')` for a varchar. It adds that cast itself, but moves a written one onto each element. Tools that compare

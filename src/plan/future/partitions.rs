@@ -2,9 +2,8 @@
 
 use anyhow::{Result, ensure};
 use itertools::Itertools;
-use sqlparser::dialect::PostgreSqlDialect;
 use sqlparser::keywords::Keyword;
-use sqlparser::tokenizer::{Token, Tokenizer};
+use sqlparser::tokenizer::Token;
 
 use crate::analysis::Analysed;
 use crate::catalog::definitions::SchemaDdl;
@@ -13,6 +12,7 @@ use crate::catalog::{ColumnId, Table, WireType};
 use crate::model::calendar::{MonthDay, add_months, day_of, nearest_months, start_of};
 use crate::model::{DAY, NO_VALUE, TableId};
 use crate::rows::Strategies;
+use crate::sql::tokens::solid;
 use crate::text;
 
 const MOST_PARTITIONS: usize = 5000;
@@ -99,8 +99,7 @@ fn latest_time(
 }
 
 fn tokens(sql: &str) -> Vec<Token> {
-    let tokens = Tokenizer::new(&PostgreSqlDialect {}, sql).tokenize().unwrap_or_default();
-    tokens.into_iter().filter(|token| !matches!(token, Token::Whitespace(_))).collect()
+    solid(sql).into_iter().map(|piece| piece.token).collect()
 }
 
 /// The column, if a partition key is a range over one time column.

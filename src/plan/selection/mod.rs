@@ -6,13 +6,13 @@ use std::collections::BTreeMap;
 
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
-use sqlparser::dialect::PostgreSqlDialect;
-use sqlparser::tokenizer::{Token, Tokenizer};
+use sqlparser::tokenizer::Token;
 
 use crate::analysis::configure;
 use crate::catalog::Catalog;
 use crate::error::Usage;
 use crate::model::TableId;
+use crate::sql::tokens::solid;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -118,11 +118,10 @@ fn table_called(catalog: &Catalog, name: &str) -> Option<TableId> {
 
 /// Whether the text stays within the brackets that Aspect's statements put around it.
 fn is_one_expression(sql: &str) -> bool {
-    let Ok(tokens) = Tokenizer::new(&PostgreSqlDialect {}, sql).tokenize() else { return false };
-    let depth = tokens.iter().try_fold(0u32, |depth, token| match token {
+    let depth = solid(sql).iter().try_fold(0u32, |depth, piece| match piece.token {
         Token::LParen => Some(depth + 1),
         Token::RParen => depth.checked_sub(1),
-        Token::SemiColon => None,
+        Token::SemiColon | Token::EOF => None,
         _ => Some(depth),
     });
     depth == Some(0)

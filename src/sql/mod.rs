@@ -1,5 +1,7 @@
 //! Puts users' text into SQL as text, and reads the SQL that PostgreSQL prints.
 
+pub mod tokens;
+
 /// An identifier, quoted or not, as a pattern.
 pub const NAME: &str = r#"(?:"(?:[^"]|"")+"|[\p{L}_][\w$]*)"#;
 
