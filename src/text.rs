@@ -6,7 +6,7 @@ use comfy_table::{CellAlignment, Table, presets};
 use itertools::Itertools;
 
 use self::typed::EPOCH;
-pub use self::typed::{parse_count, parse_factor, parse_time};
+pub use self::typed::{parse_count, parse_duration, parse_factor, parse_time};
 
 /// A whole number with commas between its thousands.
 pub fn count(number: u64) -> String {

@@ -15,6 +15,7 @@ use crate::report::{Report, page};
 use crate::run::{Context, Growth, Request, Until, bench, rehearse, scale};
 use crate::tools::Factory;
 use crate::workload::Inputs;
+use crate::workload::unit::Command;
 
 /// Grow a generated social site on a private PostgreSQL, and rehearse its next two years
 #[derive(Debug, clap::Args)]
@@ -66,7 +67,10 @@ async fn rehearse_site(context: &Context) -> Result<Rehearsal> {
     let options = rehearse::Options {
         to_db: None,
         steps: 4,
-        migration: vec!["alter table comments alter score type bigint".into()],
+        migration: vec![Command {
+            sql: "alter table comments alter score type bigint".into(),
+            ..Command::default()
+        }],
         fix: Vec::new(),
         budget: DEFAULT_BUDGET,
         clients: None,

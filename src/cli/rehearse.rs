@@ -15,14 +15,12 @@ use crate::plan::request::sizes;
 use crate::report::page;
 use crate::run::rehearse::{Options, rehearse};
 use crate::run::{Context, Growth, Request, Until, parse_rows};
-use crate::text::parse_factor;
+use crate::text::{parse_duration, parse_factor};
 use crate::tools::Factory;
 use crate::workload::Inputs;
 use crate::workload::input::read_commands;
 
 pub const DEFAULT_BUDGET: Duration = Duration::from_millis(100);
-/// No budget or timeout is longer than a day.
-const MAX_SECONDS: f64 = 86_400.0;
 
 /// Grow a copy in steps, run your workload at each, and tell what breaks when
 #[derive(Debug, clap::Args)]
@@ -108,25 +106,6 @@ struct WorkloadArgs {
     timeout: Duration,
 }
 
-/// A time such as `250ms` or `1.5 s`. A bare number has the unit `plain`.
-fn parse_duration(text: &str, plain: &str) -> Result<Duration, String> {
-    let text = text.trim().to_lowercase();
-    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
-    let seconds_per_unit = match if unit.is_empty() { plain } else { unit } {
-        "us" | "µs" => 1e-6,
-        "ms" => 1e-3,
-        "s" | "sec" | "second" | "seconds" => 1.0,
-        "m" | "min" | "minute" | "minutes" => 60.0,
-        "h" | "hour" | "hours" => 3600.0,
-        _ => f64::NAN,
-    };
-    let seconds = number.trim().parse::<f64>().unwrap_or(f64::NAN) * seconds_per_unit;
-    if seconds > 0.0 && seconds <= MAX_SECONDS {
-        return Ok(Duration::from_secs_f64(seconds));
-    }
-    Err("write a time above 0 and up to a day, such as 100ms, 2s or 5min".into())
-}
-
 impl Args {
     fn request(&self) -> Result<Request> {
         Ok(Request {
@@ -192,19 +171,4 @@ fn cancel_on_signal(context: &Context) {
         interrupt::signalled().await;
         std::process::exit(1);
     });
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn times_are_read_as_people_type_them() {
-        for text in ["1500", "1500ms", " 1.5 S", "0.025min"] {
-            assert_eq!(parse_duration(text, "ms"), Ok(Duration::from_millis(1500)), "{text}");
-        }
-        for text in ["0", "-1s", "fast", "5 parsecs", "1e99", "inf"] {
-            assert!(parse_duration(text, "ms").is_err(), "{text}");
-        }
-    }
 }

@@ -117,12 +117,12 @@ pub async fn compare(context: &Context, request: &Request, options: Options) -> 
         copies.push(copy);
     }
 
-    let masker = match workload.statements.is_empty() {
+    let masker = match workload.units.is_empty() {
         true => None,
         false => masks::of_earlier_copy(context, request).await?,
     };
     let compared =
-        compare_all(workload.statements, &sides, &exits, options.limits, masker, &context.progress).await?;
+        compare_all(workload.units, &sides, &exits, options.limits, masker, &context.progress).await?;
     Ok(Comparison {
         version: 1,
         source: request.schemas.join(","),

@@ -1,9 +1,13 @@
 //! Numbers and dates as people type them.
 
+use std::time::Duration;
+
 use jiff::civil::DateTime;
 
 /// Where PostgreSQL's times begin.
 pub const EPOCH: DateTime = jiff::civil::datetime(2000, 1, 1, 0, 0, 0, 0);
+/// No budget or timeout is longer than a day.
+const MAX_SECONDS: f64 = 86_400.0;
 
 /// A number such as `2.5`, `1e6`, `1_000`, `250k` or `1M`.
 fn number(text: &str) -> Option<f64> {
@@ -25,6 +29,25 @@ pub fn parse_factor(text: &str) -> Result<f64, String> {
 pub fn parse_count(text: &str) -> Option<u64> {
     let is_whole = |count: &f64| *count >= 0.0 && count.fract() == 0.0 && !text.contains('%');
     number(text).filter(is_whole).map(|count| count as u64)
+}
+
+/// A time such as `250ms` or `1.5 s`. A bare number has the unit `plain`.
+pub fn parse_duration(text: &str, plain: &str) -> Result<Duration, String> {
+    let text = text.trim().to_lowercase();
+    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+    let seconds_per_unit = match if unit.is_empty() { plain } else { unit } {
+        "us" | "µs" => 1e-6,
+        "ms" => 1e-3,
+        "s" | "sec" | "second" | "seconds" => 1.0,
+        "m" | "min" | "minute" | "minutes" => 60.0,
+        "h" | "hour" | "hours" => 3600.0,
+        _ => f64::NAN,
+    };
+    let seconds = number.trim().parse::<f64>().unwrap_or(f64::NAN) * seconds_per_unit;
+    if seconds > 0.0 && seconds <= MAX_SECONDS {
+        return Ok(Duration::from_secs_f64(seconds));
+    }
+    Err("write a time above 0 and up to a day, such as 100ms, 2s or 5min".into())
 }
 
 /// A year, a month, a day, or a time that is in UTC unless it has an offset; in microseconds since [`EPOCH`].
@@ -59,6 +82,16 @@ fn in_full(text: &str) -> Result<String, String> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn times_are_read_as_people_type_them() {
+        for text in ["1500", "1500ms", " 1.5 S", "0.025min"] {
+            assert_eq!(parse_duration(text, "ms"), Ok(Duration::from_millis(1500)), "{text}");
+        }
+        for text in ["0", "-1s", "fast", "5 parsecs", "1e99", "inf"] {
+            assert!(parse_duration(text, "ms").is_err(), "{text}");
+        }
+    }
 
     #[test]
     fn factors_and_counts_have_their_usual_forms() {

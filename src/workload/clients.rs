@@ -72,7 +72,7 @@ fn mix(site: &Site, statements: &[&Prepared], timeout: Duration) -> Vec<Entry> {
         let settings: String =
             statement.settings.iter().map(|setting| format!("{}\n;", site.setting(setting))).collect();
         let transaction =
-            |values| format!("begin; {settings} {limit}; {}\n; rollback", site.sql(&statement.sql, values));
+            |values| format!("begin; {settings} {limit}; {}\n; rollback", site.sql(&statement.sql(), values));
         share_up_to += weight(prepared) / total;
         mix.push(Entry {
             share_up_to,

@@ -12,7 +12,7 @@ use super::masked::StatementMasker;
 use super::measurement::{Answer, Limits, Measurement, Status, measure};
 use super::parameters::Values;
 use super::session::{Session, Site};
-use super::{Prepared, Statement, prepare};
+use super::{Prepared, Unit, prepare};
 use crate::progress::Progress;
 use crate::text;
 
@@ -130,7 +130,7 @@ fn result_growth((old, new): (&Answer, &Answer)) -> f64 {
 ///
 /// Those that grow fastest against the data come first. `masker` is given where the copies are masked.
 pub async fn compare_all(
-    statements: Vec<Statement>,
+    statements: Vec<Unit>,
     sides: &[Side],
     exits: &Exits,
     limits: Limits,
@@ -206,7 +206,7 @@ async fn compare_with(
     let reasons = reasons(on_small, on_large, data, gets_worse);
     Ok(QueryComparison {
         name: statement.name.clone(),
-        sql: statement.text.clone(),
+        sql: statement.text(),
         parameters: statement.describe(values),
         sides: sides.iter().zip(&measured).map(|(side, own)| Outcome::new(side, own, &measured[0])).collect(),
         exponent: work.filter(|_| size > 1.05).map(|work| work.ln() / size.ln()),
@@ -216,14 +216,9 @@ async fn compare_with(
 }
 
 /// Each statement has a transaction of its own, so that none is open on the source for long.
-async fn measure_at(
-    site: &Site,
-    statement: &Statement,
-    values: &Values,
-    limits: Limits,
-) -> Result<Measurement> {
+async fn measure_at(site: &Site, statement: &Unit, values: &Values, limits: Limits) -> Result<Measurement> {
     let session = Session::open(site).await?;
-    let measured = measure(&session, statement, &site.sql(&statement.sql, values), limits, None).await?;
+    let measured = measure(&session, statement, &site.sql(&statement.sql(), values), limits, None).await?;
     session.close().await?;
     Ok(measured)
 }

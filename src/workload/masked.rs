@@ -8,10 +8,10 @@ use itertools::Itertools;
 use sqlparser::tokenizer::{Token, Whitespace};
 use tokio_postgres::Client;
 
-use super::Statement;
 use super::measurement::Measurement;
 use super::parameters::{Place, Role, Value, Values, places};
 use super::tokens::{Piece, names, pieces_or_whole};
+use super::unit::{Statement, Unit};
 use crate::analysis::masks::{all_columns, is_masked};
 use crate::catalog::ColumnId;
 use crate::connect::Database;
@@ -38,17 +38,17 @@ impl StatementMasker {
 
     /// Masks the given values, the constants and the comments of statements as they were read. Values that were drawn
     /// from a masked copy must not be masked again.
-    pub async fn mask_all(mut self, statements: &mut [Statement]) -> Result<()> {
-        for statement in statements {
-            self.mask(statement).await?;
+    pub async fn mask_all(mut self, units: &mut [Unit]) -> Result<()> {
+        for unit in units {
+            self.mask(unit).await?;
         }
         Ok(())
     }
 
     /// A statement and its values on the source, as they are on a masked copy.
-    pub async fn on_copy(&mut self, statement: &Statement, values: &Values) -> Result<(Statement, Values)> {
+    pub async fn on_copy(&mut self, unit: &Unit, values: &Values) -> Result<(Unit, Values)> {
         let given = values.iter().map(|(&number, value)| (number, vec![value.clone()])).collect();
-        let mut masked = Statement { given, ..statement.clone() };
+        let mut masked = Unit { given, ..unit.clone() };
         self.mask(&mut masked).await?;
         self.client = None;
         let values = masked.given.iter().map(|(&number, values)| (number, values[0].clone())).collect();
@@ -56,10 +56,10 @@ impl StatementMasker {
     }
 
     /// Takes the values out of what was measured on the source. Any cell may be made from a masked column.
-    pub fn hide(&self, statement: &Statement, measured: &mut Measurement) {
+    pub fn hide(&self, unit: &Unit, measured: &mut Measurement) {
         if let Some(answer) = &mut measured.result {
             answer.first_rows.iter_mut().flatten().for_each(|cell| *cell = Some(HIDDEN.into()));
-            answer.value.take_if(|_| self.names_masked_number(&names(&statement.sql)));
+            answer.value.take_if(|_| self.names_masked_number(&names(&unit.sql())));
         }
         measured.explain = measured.explain.lines().map(without_expression).join("\n");
         // The server quotes a value that it cannot take.
@@ -80,7 +80,35 @@ impl StatementMasker {
         })
     }
 
-    async fn mask(&mut self, statement: &mut Statement) -> Result<()> {
+    async fn mask(&mut self, unit: &mut Unit) -> Result<()> {
+        let mut parameters = BTreeMap::new();
+        for statement in &mut unit.statements {
+            let before = statement.sql.clone();
+            for (number, place) in self.constants(statement).await? {
+                parameters.entry(number).or_insert(place);
+            }
+            // A name that was made from the statement's start may end within a constant.
+            if let Some(quote) = unit.name.find('\'').filter(|_| statement.sql != before) {
+                unit.name.replace_range(quote.., "…");
+            }
+        }
+        for (number, values) in &mut unit.given {
+            for value in values {
+                *value = self.value(parameters.get(number), value).await?;
+            }
+        }
+        for setting in &mut unit.settings {
+            let mut masked = String::new();
+            for piece in pieces_or_whole(setting) {
+                masked += &self.piece(&piece, None).await?;
+            }
+            *setting = masked;
+        }
+        Ok(())
+    }
+
+    /// Masks a statement's constants and comments, and returns the places of its parameters.
+    async fn constants(&mut self, statement: &mut Statement) -> Result<BTreeMap<usize, Place>> {
         // Each constant stands in as one more parameter, so that its column is found as a parameter's is.
         let pieces = pieces_or_whole(&statement.sql);
         let first = pieces.iter().filter_map(Piece::parameter).max().unwrap_or(0) + 1;
@@ -88,13 +116,8 @@ impl StatementMasker {
             Some(_) => format!(" ${} ", first + at),
             None => piece.text.to_owned(),
         });
-        let places = places(&lifted.collect::<String>());
+        let mut places = places(&lifted.collect::<String>());
 
-        for (number, values) in &mut statement.given {
-            for value in values {
-                *value = self.value(places.get(number), value).await?;
-            }
-        }
         let mut masks = Vec::new();
         for (at, piece) in pieces.iter().enumerate() {
             masks.push(self.piece(piece, places.get(&(first + at))).await?);
@@ -108,20 +131,9 @@ impl StatementMasker {
         let shown = pieces_or_whole(&statement.text);
         let shown = shown.iter().map(|piece| changed.get(piece.text).copied().unwrap_or(piece.text));
         statement.text = if statement.text == statement.sql { masks.concat() } else { shown.collect() };
-        // A name that was made from the statement's start may end within a constant.
-        if let Some(quote) = statement.name.find('\'').filter(|_| !changed.is_empty()) {
-            statement.name.replace_range(quote.., "…");
-        }
         statement.sql = masks.concat();
-
-        for setting in &mut statement.settings {
-            let mut masked = String::new();
-            for piece in pieces_or_whole(setting) {
-                masked += &self.piece(&piece, None).await?;
-            }
-            *setting = masked;
-        }
-        Ok(())
+        places.retain(|&number, _| number < first);
+        Ok(places)
     }
 
     async fn piece(&mut self, piece: &Piece<'_>, place: Option<&Place>) -> Result<String> {

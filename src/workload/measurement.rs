@@ -8,10 +8,11 @@ use itertools::Itertools;
 use serde::Serialize;
 use tokio_postgres::{Client, SimpleQueryMessage};
 
-use super::input::{OWN_MARK, Statement};
+use super::input::OWN_MARK;
 use super::kind::Kind;
 use super::plans::Plan;
 use super::session::{Refusal, Session};
+use super::unit::Unit;
 use crate::text;
 
 /// How much of a result is kept.
@@ -108,7 +109,7 @@ impl Measurement {
 /// `before` is its measurement at a smaller size. If that timed out with the plan that it still has, it is not run again.
 pub async fn measure(
     session: &Session<'_>,
-    statement: &Statement,
+    statement: &Unit,
     sql: &str,
     limits: Limits,
     before: Option<&Measurement>,

@@ -13,6 +13,7 @@ use super::kind::{Exits, Kind};
 use super::measurement::Status;
 use super::session::{Refusal, Site};
 use super::tokens::solid;
+use super::unit::Command;
 
 /// PostgreSQL's locks on tables, the weakest first, and what each keeps other clients from.
 const LOCKS: [(&str, &str); 8] = [
@@ -207,13 +208,13 @@ impl<'a> Migrator<'a> {
 }
 
 /// The statements that are timed. `BEGIN` and `COMMIT` are not, and a `SET LOCAL` must outlast its own transaction.
-pub fn statements(commands: &[String]) -> Vec<String> {
+pub fn statements(commands: &[Command]) -> Vec<String> {
     let lasting = |sql: &String| match Kind::of(sql) {
         Kind::Transaction => None,
         Kind::Setting => Some(without_word(sql, "local")),
         _ => Some(sql.clone()),
     };
-    commands.iter().filter_map(lasting).collect_vec()
+    commands.iter().map(|command| &command.sql).filter_map(lasting).collect_vec()
 }
 
 /// `sql` without the first use of a keyword.

@@ -15,40 +15,30 @@ pub mod parameters;
 mod plans;
 pub mod session;
 pub mod tokens;
-
-use std::collections::BTreeMap;
+pub mod unit;
 
 use anyhow::Result;
 
-pub use self::input::{Inputs, Statement};
+pub use self::input::Inputs;
 use self::kind::{Exits, Kind};
 pub use self::measurement::Limits;
 use self::parameters::{Binding, Drawer, Values, bind};
 use self::session::{Session, Site};
+pub use self::unit::Unit;
 use crate::progress::Progress;
 
 /// A statement that is ready to run.
 #[derive(Debug)]
 pub struct Prepared {
-    pub statement: Statement,
+    pub statement: Unit,
     pub binding: Binding,
     /// Why it is listed but not run.
     pub skipped: Option<String>,
 }
 
-impl Statement {
-    /// The values as SQL, under the names that the user knows their parameters by.
-    pub fn describe(&self, values: &Values) -> BTreeMap<String, String> {
-        let name = |number: &usize| {
-            self.parameter_names.get(number).cloned().unwrap_or_else(|| format!("${number}"))
-        };
-        values.iter().map(|(number, value)| (name(number), value.to_string())).collect()
-    }
-}
-
 /// Sets aside the statements that must not run, and gives the others values from the site's data.
 pub async fn prepare(
-    statements: Vec<Statement>,
+    statements: Vec<Unit>,
     site: &Site,
     exits: &Exits,
     progress: &Progress,
@@ -72,8 +62,8 @@ pub async fn prepare(
     Ok(all)
 }
 
-fn reason_to_skip(statement: &Statement, exits: &Exits) -> Option<String> {
-    let is_utility = Kind::of(&statement.sql) == Kind::Utility;
+fn reason_to_skip(statement: &Unit, exits: &Exits) -> Option<String> {
+    let is_utility = Kind::of(&statement.sql()) == Kind::Utility;
     let utility = "it is a utility statement; `aspect rehearse --migration` times those";
-    exits.objection(&statement.sql).or_else(|| is_utility.then(|| utility.into()))
+    exits.objection(&statement.sql()).or_else(|| is_utility.then(|| utility.into()))
 }

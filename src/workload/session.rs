@@ -8,9 +8,9 @@ use tokio_postgres::error::{ErrorPosition, SqlState};
 use tokio_postgres::types::ToSql;
 use tokio_postgres::{Client, Row};
 
-use super::input::Statement;
 use super::parameters::{Values, fill};
 use super::tokens::{Moved, pieces_or_whole, retarget, solid, stop_clock};
+use super::unit::Unit;
 use crate::connect::Database;
 use crate::sql::ident;
 
@@ -197,7 +197,7 @@ impl<'a> Session<'a> {
     }
 
     /// What the server has against `sql`, which is the statement with some values.
-    pub async fn trial(&self, statement: &Statement, sql: &str) -> Result<Option<Refusal>> {
+    pub async fn trial(&self, statement: &Unit, sql: &str) -> Result<Option<Refusal>> {
         const EXPLAIN: &str = "explain (analyze, timing off) ";
         let sql = format!("{EXPLAIN}{sql}");
         let run = async |client: &Client| client.query(&sql, &[]).await;

@@ -15,7 +15,7 @@ pub use self::tables::Grid;
 use crate::catalog::Catalog;
 use crate::plan::future::SizeRange;
 use crate::text;
-use crate::workload::Statement;
+use crate::workload::Unit;
 use crate::workload::clients::Load;
 use crate::workload::course::{Course, Event, Finding};
 use crate::workload::growth::Growth;
@@ -173,12 +173,12 @@ impl Step {
 }
 
 impl StatementReport {
-    pub fn new(statement: &Statement, typical: CaseReport, busiest: Option<CaseReport>) -> StatementReport {
+    pub fn new(statement: &Unit, typical: CaseReport, busiest: Option<CaseReport>) -> StatementReport {
         let cases = || std::iter::once(&typical).chain(&busiest);
         let crossings = cases().filter_map(|case| case.finding(Event::OverBudget)).map(|finding| finding.at);
         StatementReport {
             name: statement.name.clone(),
-            sql: statement.text.clone(),
+            sql: statement.text(),
             calls: statement.calls,
             status: typical.steps.iter().map(|step| step.measured.status).max().unwrap_or_default(),
             error: typical.steps.iter().find_map(|step| step.measured.error.clone()),

@@ -57,7 +57,7 @@ impl Cases {
                 cases.push(Case { statement, values, plain: Course::default(), tried: Course::default() });
             }
         }
-        cases.sort_by_key(|case| Kind::of(&statements[case.statement].statement.sql) == Kind::Write);
+        cases.sort_by_key(|case| Kind::of(&statements[case.statement].statement.sql()) == Kind::Write);
         Cases { statements, cases }
     }
 
@@ -93,7 +93,7 @@ impl Cases {
                 continue;
             }
             let Prepared { statement, skipped, .. } = &self.statements[case.statement];
-            let sql = scene.site.sql(&statement.sql, &case.values);
+            let sql = scene.site.sql(&statement.sql(), &case.values);
             let measured = match skipped {
                 Some(reason) => Measurement::skipped(reason),
                 None => measure(&session, statement, &sql, limits, course.before(size)).await?,

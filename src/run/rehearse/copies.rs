@@ -16,7 +16,7 @@ use crate::progress::{Progress, Watcher};
 use crate::report::Report;
 use crate::report::rehearsal::TableSize;
 use crate::run::{Context, Request, Tweaking, open, scale};
-use crate::workload::Statement;
+use crate::workload::Unit;
 use crate::workload::tokens::stop_clock;
 
 pub struct Copies<'a> {
@@ -82,7 +82,7 @@ impl<'a> Copies<'a> {
     }
 
     /// Gives the values in statements the masks that they have in the copies. Call it once, after the first copy.
-    pub async fn mask(&self, statements: &mut [Statement]) -> Result<()> {
+    pub async fn mask(&self, statements: &mut [Unit]) -> Result<()> {
         let Some(masker) = self.context.masks.take(&self.context.source) else { return Ok(()) };
         masker.mask_all(statements).await
     }

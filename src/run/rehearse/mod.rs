@@ -23,6 +23,7 @@ use crate::error::Usage;
 use crate::report::rehearsal::Rehearsal;
 use crate::source::catalog;
 use crate::workload::kind::Exits;
+use crate::workload::unit::Command;
 use crate::workload::{Inputs, keys};
 
 pub struct Options {
@@ -30,9 +31,9 @@ pub struct Options {
     pub to_db: Option<Database>,
     /// The number of sizes, today's among them.
     pub steps: u32,
-    pub migration: Vec<String>,
+    pub migration: Vec<Command>,
     /// The commands of `--try`.
-    pub fix: Vec<String>,
+    pub fix: Vec<Command>,
     pub budget: Duration,
     pub clients: Option<usize>,
     pub timeout: Duration,

@@ -117,7 +117,7 @@ impl<'a> Steps<'a> {
         self.rehearsal.migrations =
             migration::statements(&self.options.migration).into_iter().map(MigrationReport::new).collect();
 
-        let mut statements = std::mem::take(&mut self.production.workload.statements);
+        let mut statements = std::mem::take(&mut self.production.workload.units);
         self.copies.mask(&mut statements).await?;
         let scene = self.scene(today, 0.0, !statements.is_empty()).await?;
         let prepared =

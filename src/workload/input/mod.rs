@@ -6,7 +6,6 @@ mod script;
 mod statistics;
 mod variables;
 
-use std::collections::BTreeMap;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
@@ -14,7 +13,7 @@ use anyhow::{Context, Result, ensure};
 use self::recorded::Recorded;
 pub use self::recorded::Relevance;
 pub use self::statistics::OWN_MARK;
-use super::parameters::Value;
+use super::unit::{Command, Unit};
 use crate::{files, text};
 
 const MAX_LOG_BYTES: u64 = 1 << 30;
@@ -23,26 +22,9 @@ const LOG_STATEMENTS: usize = 100;
 /// How many values are kept for each parameter, so that clients do not all ask for the same row.
 pub const EXAMPLES: usize = 16;
 
-#[derive(Clone, Debug, Default)]
-pub struct Statement {
-    pub name: String,
-    /// As the user knows it.
-    pub text: String,
-    /// The same, with `$n` for each parameter.
-    pub sql: String,
-    /// The `SET` commands that it runs under.
-    pub settings: Vec<String>,
-    /// What the script calls each `$n`, where that is not `$n`.
-    pub parameter_names: BTreeMap<usize, String>,
-    /// Values for `$n` from the log or script. The first of each is the one that is measured.
-    pub given: BTreeMap<usize, Vec<Value>>,
-    /// How often it was called, where that is recorded.
-    pub calls: Option<u64>,
-}
-
 #[derive(Debug, Default)]
 pub struct Workload {
-    pub statements: Vec<Statement>,
+    pub units: Vec<Unit>,
     /// What was left out, and why.
     pub notes: Vec<String>,
 }
@@ -50,7 +32,7 @@ pub struct Workload {
 /// Files that have been read, but not yet held against the source.
 #[derive(Debug, Default)]
 pub struct Inputs {
-    scripts: Vec<Statement>,
+    scripts: Vec<Unit>,
     logs: Recorded,
     /// How many of the costliest statements of `pg_stat_statements` to add.
     costliest: usize,
@@ -88,7 +70,7 @@ impl Inputs {
     /// Adds the source's statistics, and leaves out the recorded statements that are not about its schemas.
     pub async fn finish(self, source: &tokio_postgres::Client, schemas: &[String]) -> Result<Workload> {
         let relevance = Relevance::read(source, schemas).await?;
-        let mut workload = Workload { statements: self.scripts, notes: Vec::new() };
+        let mut workload = Workload { units: self.scripts, notes: Vec::new() };
         self.logs.add_to(&mut workload, "the log", &relevance, LOG_STATEMENTS);
         if self.costliest > 0 {
             let recorded = statistics::read(source, &mut workload.notes).await?;
@@ -99,7 +81,8 @@ impl Inputs {
 }
 
 /// The commands of a migration, or of a fix to try.
-pub fn read_commands(path: &Path) -> Result<Vec<String>> {
+pub fn read_commands(path: &Path) -> Result<Vec<Command>> {
     let commands = files::read(path).and_then(|text| script::commands(&text));
-    commands.with_context(|| format!("in {}", path.display()))
+    let commands = commands.with_context(|| format!("in {}", path.display()))?;
+    Ok(commands.into_iter().map(|sql| Command { sql, ..Command::default() }).collect())
 }

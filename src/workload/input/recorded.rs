@@ -9,11 +9,12 @@ use tokio_postgres::Client;
 
 use super::script::name_in;
 use super::statistics::OWN_MARK;
-use super::{EXAMPLES, Statement, Workload};
+use super::{EXAMPLES, Workload};
 use crate::text;
 use crate::workload::kind::Kind;
 use crate::workload::parameters::Value;
 use crate::workload::tokens::{Piece, pieces, pieces_or_whole, solid};
+use crate::workload::unit::{Statement, Unit};
 
 /// Further shapes are counted but not kept, so that memory stays bounded.
 const MAX_SHAPES: usize = 20_000;
@@ -126,14 +127,14 @@ impl Recorded {
             workload.notes.push(format!("Not run, since they reach outside the database: {listed}."));
         }
         for shape in shapes {
-            let number = workload.statements.len() + 1;
-            workload.statements.push(shape.into_statement(number));
+            let number = workload.units.len() + 1;
+            workload.units.push(shape.into_statement(number));
         }
     }
 }
 
 impl Shape {
-    fn into_statement(self, number: usize) -> Statement {
+    fn into_statement(self, number: usize) -> Unit {
         let mut given = BTreeMap::<usize, Vec<Value>>::new();
         for (parameter, value) in self.examples.into_iter().flatten() {
             given.entry(parameter).or_default().push(value);
@@ -144,13 +145,12 @@ impl Shape {
                 pieces.iter().map(|piece| if piece.is_blank() { " " } else { piece.text }).collect();
             format!("{number}. {}", text::shortened(&words.split_whitespace().join(" "), NAME_LETTERS))
         });
-        Statement {
+        Unit {
             name,
-            text: self.sql.clone(),
-            sql: self.sql,
+            statements: vec![Statement { text: self.sql.clone(), sql: self.sql, ..Statement::default() }],
             given,
             calls: Some(self.calls),
-            ..Statement::default()
+            ..Unit::default()
         }
     }
 }
@@ -282,12 +282,12 @@ mod tests {
             ("SELECT * FROM t WHERE id IN (1, 2)", 3.0),
             ("begin; select * /* page */ from t where id in (7); commit", 12.0),
         ])
-        .statements;
+        .units;
         assert_eq!(statements.len(), 3);
-        assert_eq!(statements[0].sql, "select * /* page */ from t where id in ($1)");
+        assert_eq!(statements[0].sql(), "select * /* page */ from t where id in ($1)");
         assert_eq!(statements[0].calls, Some(2));
         assert_eq!(statements[0].given[&1], [Value::Number("7".into())]);
-        assert_eq!(statements[1].sql, "select a from t order by 1");
+        assert_eq!(statements[1].sql(), "select a from t order by 1");
     }
 
     #[test]
@@ -296,7 +296,7 @@ mod tests {
         let others =
             ["vacuum t", "select 1", "table copy.t", "select t.oid from pg_class t", &own, "table app.t"];
         let workload = workload(&others.map(|sql| (sql, 1.0)));
-        assert_eq!(workload.statements.iter().map(|own| &own.sql).collect_vec(), ["table app.t"]);
+        assert_eq!(workload.units.iter().map(Unit::sql).collect_vec(), ["table app.t"]);
         assert!(
             workload.notes[0].contains("utility statements (1)") && workload.notes[0].contains("tables (3)")
         );

@@ -4,10 +4,10 @@ use anyhow::{Result, ensure};
 use itertools::Itertools;
 use sqlparser::tokenizer::{Token, Whitespace};
 
-use super::Statement;
 use super::variables::{Variable, Variables};
 use crate::workload::kind::Kind;
 use crate::workload::tokens::{Piece, pieces, pieces_or_whole};
+use crate::workload::unit::{Statement, Unit};
 
 /// Backslash commands that send the statement before them, as `;` does.
 const SENDERS: [&str; 4] = ["g", "gx", "gset", "aset"];
@@ -22,7 +22,7 @@ enum Item {
 }
 
 /// The statements of a workload. `earlier` is how many came before them, for the names of those without one.
-pub fn workload(text: &str, earlier: usize) -> Result<Vec<Statement>> {
+pub fn workload(text: &str, earlier: usize) -> Result<Vec<Unit>> {
     let mut statements = Vec::new();
     let mut name = None;
     let mut variables = Variables::default();
@@ -34,7 +34,7 @@ pub fn workload(text: &str, earlier: usize) -> Result<Vec<Statement>> {
             Item::Meta(command) => variables.obey(&command),
             Item::Sql(sql) => match Kind::of(&sql) {
                 Kind::Setting => {
-                    let setting = with_variables(&sql, &variables).sql;
+                    let setting = with_variables(&sql, &variables).sql();
                     if !second_word_is(&sql, "local") {
                         lasting_settings.push(setting.clone());
                     }
@@ -44,7 +44,7 @@ pub fn workload(text: &str, earlier: usize) -> Result<Vec<Statement>> {
                 Kind::Transaction => {}
                 _ => {
                     let number = earlier + statements.len() + 1;
-                    statements.push(Statement {
+                    statements.push(Unit {
                         name: name.take().unwrap_or_else(|| format!("query {number}")),
                         settings: settings.clone(),
                         ..with_variables(&sql, &variables)
@@ -153,21 +153,22 @@ impl OpenStatement {
 }
 
 /// Turns each `:name` and `:'name'` into a numbered parameter, with the script's values if it has any.
-fn with_variables(text: &str, variables: &Variables) -> Statement {
+fn with_variables(text: &str, variables: &Variables) -> Unit {
     let pieces = pieces_or_whole(text);
-    let mut statement = Statement { text: text.into(), ..Statement::default() };
+    let mut statement = Unit::default();
+    let mut own = Statement { text: text.into(), ..Statement::default() };
     let numbered = pieces.iter().filter_map(Piece::parameter).max().unwrap_or(0);
     let mut at = 0;
     while at < pieces.len() {
         let Some((name, is_quoted)) = variable_at(&pieces, at) else {
-            statement.sql += pieces[at].text;
+            own.sql += pieces[at].text;
             at += 1;
             continue;
         };
         at += 2;
         let values = match variables.get(name, is_quoted) {
             Some(Variable::Sql(sql)) => {
-                statement.sql += &sql;
+                own.sql += &sql;
                 continue;
             }
             Some(Variable::Values(values)) => Some(values),
@@ -176,11 +177,11 @@ fn with_variables(text: &str, variables: &Variables) -> Statement {
         let label = format!(":{name}");
         let known = statement.parameter_names.iter().find(|(_, known)| **known == label);
         let number = known.map_or(numbered + statement.parameter_names.len() + 1, |(number, _)| *number);
-        statement.sql += &format!("${number}");
+        own.sql += &format!("${number}");
         statement.parameter_names.insert(number, label);
         statement.given.extend(values.map(|values| (number, values)));
     }
-    statement
+    Unit { statements: vec![own], ..statement }
 }
 
 /// The name of a variable that starts at a piece, and whether it is in quotes.
@@ -207,7 +208,10 @@ mod tests {
     fn files_split_as_psql_splits_them() {
         let check = |text, expected: &[(&str, &str)]| {
             let statements = workload(text, 0).unwrap();
-            assert_eq!(statements.iter().map(|own| (&*own.name, &*own.sql)).collect_vec(), expected);
+            assert_eq!(
+                statements.iter().map(|own| (&*own.name, &*own.statements[0].sql)).collect_vec(),
+                expected
+            );
         };
         check(
             "-- ü; \nselect 'ä;''' /* ; /* ; */ */ , 2;;\nselect $a$;$a$",
@@ -234,7 +238,7 @@ mod tests {
     fn variables_become_parameters() {
         let script = "\\set id 2 * \\\n 21\n\\set t users\nselect a[1:n], b::int from :t where :id in (:id, $1, :'other')";
         let statement = workload(script, 0).unwrap().remove(0);
-        assert_eq!(statement.sql, "select a[1:n], b::int from users where $2 in ($2, $1, $3)");
+        assert_eq!(statement.sql(), "select a[1:n], b::int from users where $2 in ($2, $1, $3)");
         assert_eq!(statement.given.keys().collect_vec(), [&2]);
         assert_eq!(statement.given[&2][0], Value::Number("42".into()));
     }

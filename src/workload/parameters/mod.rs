@@ -16,9 +16,10 @@ use tokio_postgres::error::SqlState;
 pub use self::draw::Drawer;
 pub use self::places::{Place, Role, places};
 pub use self::value::{Value, Values, fill};
-use super::input::{EXAMPLES, Statement};
+use super::input::EXAMPLES;
 use super::session::{Refusal, Session};
 use super::tokens::solid;
+use super::unit::Unit;
 use crate::text;
 
 /// How often the server is asked about one statement.
@@ -83,20 +84,20 @@ impl Binding {
 }
 
 /// The best values that were found. If the server accepts none, measuring the statement will say why.
-pub async fn bind(session: &Session<'_>, drawer: &mut Drawer, statement: &Statement) -> Result<Binding> {
-    let numbers =
-        solid(&statement.sql).iter().filter_map(|piece| piece.parameter()).sorted().dedup().collect_vec();
+pub async fn bind(session: &Session<'_>, drawer: &mut Drawer, statement: &Unit) -> Result<Binding> {
+    let sql = statement.sql();
+    let numbers = solid(&sql).iter().filter_map(|piece| piece.parameter()).sorted().dedup().collect_vec();
     if numbers.is_empty() {
         return Ok(Binding::default());
     }
-    let places = places(&statement.sql);
+    let places = places(&sql);
     let mut choices = BTreeMap::new();
     drawer.start_statement();
     for number in numbers {
         let mut own = match (statement.given.get(&number), places.get(&number)) {
             (Some(given), _) => vec![Choice { examples: given.clone(), busiest: None }],
             (None, Some(Place::Meets(column, role))) => {
-                drawer.draw(session, &statement.sql, column, *role).await?.into_iter().collect()
+                drawer.draw(session, &sql, column, *role).await?.into_iter().collect()
             }
             (None, place) => usual_at(place),
         };
@@ -143,7 +144,7 @@ fn of_every_type(now: i64) -> impl Iterator<Item = Value> {
 
 struct Search<'a> {
     session: &'a Session<'a>,
-    statement: &'a Statement,
+    statement: &'a Unit,
     choices: BTreeMap<usize, Vec<Choice>>,
     trials: usize,
 }
@@ -192,7 +193,7 @@ impl Search<'_> {
 
     async fn trial(&mut self, binding: &Binding) -> Result<Option<Setback>> {
         self.trials += 1;
-        let filled = fill(&self.statement.sql, &binding.typical());
+        let filled = fill(&self.statement.sql(), &binding.typical());
         let Some(refusal) = self.session.trial(self.statement, &filled.sql).await? else { return Ok(None) };
         // An error without a position comes after the whole statement was understood.
         let position = refusal.position.unwrap_or(usize::MAX);
