@@ -56,7 +56,7 @@ pub fn at(source: &Source, cut: i64) -> Layout {
         };
         templates[schema.field_table(field)].iter().map(|&row| renumber(values[row as usize])).collect()
     });
-    Layout { replicas: 0, fields: fields.collect(), templates, future: None }
+    Layout { replicas: 0, fields: fields.collect(), templates }
 }
 
 /// For each link and row, whether a constraint keeps it from becoming NULL.

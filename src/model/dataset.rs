@@ -39,6 +39,11 @@ impl Dataset {
         self.children = fields.map(|(field, values)| Children::of(values, self.values(field))).collect();
     }
 
+    /// Frees the lists of children, which only scalers and tools read.
+    pub(crate) fn without_children(self) -> Dataset {
+        Dataset { children: Vec::new(), ..self }
+    }
+
     /// The tables, links and attributes.
     #[inline]
     pub fn schema(&self) -> &Schema {
@@ -105,21 +110,11 @@ impl Dataset {
         row - self.firsts[table][self.template(table, row)]
     }
 
-    /// Whether a row's times lie in the period after the source's.
-    #[inline]
-    pub(crate) fn is_future(&self, table: TableId, row: Row) -> bool {
-        self.layout.future.is_some() && self.copy_index(table, row) > 0
-    }
-
     /// When a row was made, or its place in the source where the table has no time.
     #[inline]
     pub(crate) fn age_order(&self, table: TableId, row: Row) -> i64 {
         let template = self.template(table, row);
-        match (&self.source.births[table], self.layout.future) {
-            (Some(births), Some(future)) if self.is_future(table, row) => future.shift(births[template]),
-            (Some(births), _) => births[template],
-            (None, _) => template as i64,
-        }
+        self.source.births[table].as_ref().map_or(template as i64, |births| births[template])
     }
 
     pub(crate) fn set(&mut self, field: FieldId, row: Row, value: u32) {

@@ -21,7 +21,7 @@ pub use counts::{Cell, Counts, Profile, Queries, Target, Targets};
 pub(crate) use counts::{at_least, band, outside};
 pub use dataset::Dataset;
 pub use instances::{Chain, FeatureInstances, Group, Triple};
-pub use layout::{CopyRow, Future, Layout, firsts};
+pub use layout::{CopyRow, Layout, firsts};
 pub use line::line;
 pub use metric::{Metric, SqlTables};
 pub use modification::{Change, Edit, Edits, Modification};

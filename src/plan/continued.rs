@@ -7,7 +7,7 @@ use itertools::{Itertools, izip};
 
 use super::constraints::{self, Later, Mode};
 use super::future::{self, FuturePlan, columns};
-use super::request::Request;
+use super::request::{Growth, Request};
 use super::targets::history::{self, History};
 use super::targets::{self, BaseCounts, sizes};
 use super::{Plan, profile_rows};
@@ -41,7 +41,7 @@ impl Plan {
         else {
             let problem =
                 "the scaler `continue` keeps every row; ask for at least the source's size, or name another";
-            ensure!(request.scaler.is_none(), Usage(problem.into()));
+            ensure!(request.scaler != Some(Scaler::Continue), Usage(problem.into()));
             return Ok(None);
         };
         let rows =
@@ -59,7 +59,10 @@ impl Plan {
             sizes::check(&analysed.analysis.source, &rows)?;
         }
 
-        let has_targets = request.targets.is_some() || !request.config.targets.is_empty();
+        let has_targets = request.targets.is_some()
+            || !request.config.targets.is_empty()
+            || request.growth == Some(Growth::Proportional)
+            || request.other_scaler().is_some();
         let sets_shares = request.config.columns.values().any(|column| column.has_target());
         let default_tools = if sets_shares { COLUMN_TOOLS.map(String::from).to_vec() } else { Vec::new() };
         let mut plan = Plan {
@@ -76,6 +79,12 @@ impl Plan {
         let lapsed = rules_found.iter().filter(|name| !is_kept(name));
         plan.notes.extend(lapsed.map(|name| {
             format!("the source's recent rows no longer keep the rule that {name}, so new rows do not")
+        }));
+        plan.notes.extend(request.other_scaler().map(|scaler| {
+            format!(
+                "only the scaler `continue` makes rows with later times, so it stands in for `{}`",
+                scaler.name()
+            )
         }));
         plan.aim(&analysed.analysis.source, instances, request, &rows)?;
         plan.aim_at_linked_rows(&analysed.analysis.source);
@@ -162,7 +171,7 @@ pub fn base_counts(
     match &request.targets {
         Some(profile) => Ok(BaseCounts::from(profile)),
         // No snapshot can be taken of a table that has no time of its own or of a parent.
-        None if history::check_times(source).is_err() => {
+        None if history::check_times(source).is_err() || request.growth == Some(Growth::Proportional) => {
             Ok(BaseCounts::from(&targets::profile(&Dataset::of_source(source), instances)))
         }
         None => Ok(History::of(source, instances)?.forecast(rows)),

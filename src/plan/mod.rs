@@ -27,7 +27,7 @@ use crate::error::Usage;
 use crate::history::replay::Outlook;
 use crate::history::{ScaleRequest, Scaler, check_rex, snapshot};
 use crate::model::MAX_ROWS_IN_MEMORY;
-use crate::model::{Dataset, FeatureInstances, Future, Layout, Source, Targets};
+use crate::model::{Dataset, FeatureInstances, Layout, Source, Targets};
 use crate::plan::targets::history::{History, check_times, times_of};
 use crate::plan::targets::sizes::{self};
 use crate::plan::targets::{BaseCounts, Repair};
@@ -46,7 +46,6 @@ pub struct Plan {
     pub share: f64,
     /// The factor of each table.
     pub growth: Vec<f64>,
-    pub future: Option<Future>,
     /// The time of a snapshot.
     pub cut: Option<i64>,
     /// Whether the copy is the rows that were read, as they are.
@@ -84,16 +83,18 @@ impl Plan {
             return Ok(planned);
         }
         let scaler = request.scaler.unwrap_or_default();
-        let (mut rows, base_counts, future) =
-            sizes_and_counts(&analysed.analysis.source, instances, request)?;
+        let (mut rows, base_counts) = sizes_and_counts(&analysed.analysis.source, instances, request)?;
         let growth = rows
             .iter()
             .zip(&analysed.analysis.source.rows)
             .map(|(new, &old)| new / f64::from(old.max(1)))
             .collect_vec();
-        let strategies = decide(analysed, request, &growth, future)?;
+        let strategies = decide(analysed, request, &growth)?;
         let source = &analysed.analysis.source;
-        let notes = targets::fit::fit(source, &mut rows, &request.rows);
+        let mut notes = targets::fit::fit(source, &mut rows, &request.rows);
+        if request.until.is_some() {
+            notes.push("a table is to be smaller than it is, so this is a scaled copy: its rows have the source's times".into());
+        }
         let whole = rows.iter().map(|&rows| sizes::whole(rows)).collect_vec();
         sizes::check(source, &whole)?;
         if scaler == Scaler::Rex {
@@ -106,7 +107,8 @@ impl Plan {
 
         let is_plain = request.rows.is_empty()
             && request.targets.is_none()
-            && future.is_none()
+            && !request.is_by_history()
+            && request.until.is_none()
             && request.config.targets.is_empty();
         let is_plain = is_plain && !request.config.columns.values().any(|column| column.has_target());
         let repeats = is_plain
@@ -145,7 +147,6 @@ impl Plan {
                 block_targets,
                 share: 1.0 - f64::from(replicas) / factor,
                 growth,
-                future,
                 scaler,
                 notes,
                 ..Plan::default()
@@ -162,7 +163,7 @@ impl Plan {
             Cut::Share(share) => times_of(source, &[share])?[0],
         };
         let growth = vec![1.0; source.rows.len()];
-        let strategies = decide(analysed, request, &growth, None)?;
+        let strategies = decide(analysed, request, &growth)?;
         let source = &analysed.analysis.source;
         let rows = source
             .schema
@@ -201,7 +202,6 @@ impl Plan {
             rows: &self.rows_of_block(source),
             targets: &self.block_targets,
             replicas: self.replicas,
-            future: self.future,
         };
         self.scaler.scale(&order, seed)
     }
@@ -212,19 +212,19 @@ impl Plan {
             Some(outlook) => {
                 continued::decide_later(analysed, &request.config, &self.growth, &outlook.periods)?
             }
-            None => decide(analysed, request, &self.growth, self.future)?,
+            None => decide(analysed, request, &self.growth)?,
         };
         Ok(())
     }
 
     /// The time of the copy's last new row, if new rows get new times.
     pub fn until(&self) -> Option<i64> {
-        self.outlook.as_ref().map(|outlook| outlook.periods.until).or(self.future.map(|future| future.until))
+        self.outlook.as_ref().map(|outlook| outlook.periods.until)
     }
 
     /// A layout without its lists.
     pub fn frame(&self) -> Layout {
-        Layout { replicas: self.replicas, future: self.future, ..Layout::default() }
+        Layout { replicas: self.replicas, ..Layout::default() }
     }
 }
 
@@ -237,21 +237,10 @@ fn needs_single_rows(source: &Source, rows: &[u64]) -> bool {
 }
 
 /// Decides how a scaled copy keeps its constraints, and adds their rules to the source.
-fn decide(
-    analysed: &mut Analysed,
-    request: &Request,
-    growth: &[f64],
-    future: Option<Future>,
-) -> Result<Strategies> {
-    let mode = if request.renumber && future.is_none() { Mode::Renumbered } else { Mode::Copy };
+fn decide(analysed: &mut Analysed, request: &Request, growth: &[f64]) -> Result<Strategies> {
+    let mode = if request.renumber { Mode::Renumbered } else { Mode::Copy };
     let plan = constraints::decide(&analysed.analysis, &analysed.scan, &request.config, growth, mode)?;
-    let mut strategies = plan.adopt(&mut analysed.analysis);
-    if let Some(future) = future {
-        let columns = future::columns::time_columns(analysed, future.first, future.last)?;
-        strategies.times =
-            columns.into_iter().map(|((table, at), column)| (table, at, column.habits)).collect();
-    }
-    Ok(strategies)
+    Ok(plan.adopt(&mut analysed.analysis))
 }
 
 /// The size of each table in the profile of `--targets`, if the request has one and it fits the source.
@@ -277,7 +266,7 @@ fn sizes_and_counts(
     source: &Arc<Source>,
     instances: &FeatureInstances,
     request: &Request,
-) -> Result<(Vec<f64>, BaseCounts, Option<Future>)> {
+) -> Result<(Vec<f64>, BaseCounts)> {
     let source_rows = source.rows.iter().map(|&rows| f64::from(rows)).collect_vec();
     let has_times = request.is_by_history() || request.until.is_some();
     let history = has_times.then(|| History::of(source, instances)).transpose()?;
@@ -288,15 +277,10 @@ fn sizes_and_counts(
         _ => source_rows.clone(),
     };
     let rows = sizes::plan(source, &base, request.factor, &request.rows)?;
-    let future = history.as_ref().and_then(|history| {
-        let more = rows.iter().sum::<f64>() - source_rows.iter().sum::<f64>();
-        let until = until.unwrap_or_else(|| history.time_of(more));
-        (until > history.last()).then_some(Future { first: history.first, last: history.last(), until })
-    });
     let base_counts = match (&request.targets, &history) {
         (Some(profile), _) => BaseCounts::from(profile),
         (None, Some(history)) if request.is_by_history() => history.forecast(&rows),
         _ => BaseCounts::from(&targets::profile(&Dataset::of_source(source), instances)),
     };
-    Ok((rows, base_counts, future))
+    Ok((rows, base_counts))
 }

@@ -157,7 +157,12 @@ impl Request {
 
     /// Whether the source is carried on in time, as long as no table is to shrink.
     pub fn continues(&self) -> bool {
-        self.is_by_history() && self.scaler.is_none_or(|scaler| scaler == Scaler::Continue)
+        self.until.is_some() || self.is_by_history() && self.other_scaler().is_none()
+    }
+
+    /// The scaler that is named, unless it is the one that makes later rows.
+    pub fn other_scaler(&self) -> Option<Scaler> {
+        self.scaler.filter(|&scaler| scaler != Scaler::Continue)
     }
 
     /// The time that `until` names, for a source whose last row was made at `last`.

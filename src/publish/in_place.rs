@@ -71,9 +71,7 @@ pub async fn apply(client: &Client, generator: &RowGenerator) -> Result<()> {
 async fn update(client: &Client, generator: &RowGenerator, id: TableId) -> Result<bool> {
     let table = &generator.analysis.catalog.tables[id];
     let is_tweaked = |&column: &usize| match &generator.strategies.columns[id][column] {
-        ColumnStrategy::Link(providers) => {
-            providers.iter().any(|&(link, _)| generator.copy.has_moved(&generator.analysis.source, link))
-        }
+        ColumnStrategy::Link(providers) => providers.iter().any(|&(link, _)| generator.copy.has_moved(link)),
         strategy => matches!(
             strategy,
             ColumnStrategy::Counter(_) | ColumnStrategy::Attribute(_) | ColumnStrategy::Derived

@@ -7,12 +7,12 @@ use super::ColumnStrategy;
 use super::Strategies;
 use super::counts::{self, Counter};
 use super::keys::{Keys, Numbers};
-use super::layout::CopyRows;
 use super::novelty::{NewNumbers, NewTexts};
 use super::text::Texts;
 use super::times::{self, TimeHabits};
 use crate::analysis::Analysis;
 use crate::catalog::{ColumnId, WireType};
+use crate::history::History;
 use crate::model::{FieldId, LinkId, Row, TableId};
 use crate::spool::paged::PagedList;
 use crate::spool::{Spool, Values, wire};
@@ -52,7 +52,7 @@ impl ColumnWriter {
     pub fn new(
         analysis: &Analysis,
         strategies: &Strategies,
-        rows: &CopyRows,
+        rows: &dyn History,
         spool: &Spool,
         at: (TableId, ColumnId),
     ) -> Result<ColumnWriter> {
@@ -91,7 +91,7 @@ impl Method {
     fn new(
         analysis: &Analysis,
         strategies: &Strategies,
-        rows: &CopyRows,
+        rows: &dyn History,
         spool: &Spool,
         (table, column): (TableId, ColumnId),
     ) -> Result<Method> {
@@ -106,52 +106,42 @@ impl Method {
             Ok(numbered.sorted_unstable().collect())
         };
         let strategy = &strategies.columns[table][column];
-        Ok(match (strategy, strategies.time_habits(table, column), rows) {
-            (ColumnStrategy::Copy, Some(habits), _) => match times::element_type(wire_type) {
+        Ok(match (strategy, strategies.time_habits(table, column)) {
+            (ColumnStrategy::Copy, Some(habits)) => match times::element_type(wire_type) {
                 Some(element) if !wire_type.is_time() => Method::Range(habits.clone(), element),
                 _ => Method::Time(habits.clone(), 0),
             },
-            (&ColumnStrategy::Stride(step), Some(habits), _) => Method::Time(habits.clone(), step),
-            (&ColumnStrategy::Stride(step), ..) => Method::Stride(step),
-            (ColumnStrategy::Copy | ColumnStrategy::Vary(_), ..) => Method::Copy,
-            (ColumnStrategy::Link(providers), ..) => Method::Link(providers.clone()),
-            (&ColumnStrategy::Attribute(field), ..) => Method::Attribute(field),
-            (&ColumnStrategy::Counter(link), ..) => Method::Counter(Counter::new(source, rows, link)),
-            (ColumnStrategy::Renumber(links), ..) => {
+            (&ColumnStrategy::Stride(step), Some(habits)) => Method::Time(habits.clone(), step),
+            (&ColumnStrategy::Stride(step), _) => Method::Stride(step),
+            (ColumnStrategy::Copy | ColumnStrategy::Vary(_), _) => Method::Copy,
+            (ColumnStrategy::Link(providers), _) => Method::Link(providers.clone()),
+            (&ColumnStrategy::Attribute(field), _) => Method::Attribute(field),
+            (&ColumnStrategy::Counter(link), _) => Method::Counter(Counter::new(rows, link)),
+            (ColumnStrategy::Renumber(links), _) => {
                 let values = values()?;
                 let largest = wire::largest(wire_type);
-                Method::Position(counts::positions(source, rows, links, |row| number(&values, row), largest)?)
+                Method::Position(counts::positions(rows, links, |row| number(&values, row), largest)?)
             }
-            (ColumnStrategy::Dense, _, CopyRows::Scaled(scaled)) => {
-                Method::Key(Keys::renumbered(scaled, table, &numbers()?))
-            }
-            (ColumnStrategy::Dense, ..) => {
-                anyhow::bail!("a copy that carries its source on is not renumbered")
-            }
-            (ColumnStrategy::Append(free), ..) => {
+            (ColumnStrategy::Dense, _) => Method::Key(Keys::renumbered(rows, table, &numbers()?)),
+            (ColumnStrategy::Append(free), _) => {
                 Method::Key(Keys::appended(rows, table, &numbers()?, free.clone()))
             }
-            (ColumnStrategy::Nearby { per_microsecond }, ..) => {
-                let ahead = |row| (times::ahead(analysis, rows, table, row) as f64 * per_microsecond) as i64;
+            (ColumnStrategy::Nearby { per_microsecond }, _) => {
+                let ahead = |row| (rows.shift(table, row).length as f64 * per_microsecond) as i64;
                 Method::Key(Keys::nearby(rows, table, &numbers()?, ahead))
             }
-            (&ColumnStrategy::Uuid { ordered, salt }, ..) => Method::Uuid { ordered, salt },
-            (ColumnStrategy::Text(style), _, rows) => {
+            (&ColumnStrategy::Uuid { ordered, salt }, _) => Method::Uuid { ordered, salt },
+            (ColumnStrategy::Text(style), _) => {
                 let values = values()?;
-                let chosen = match rows {
-                    CopyRows::Continued(data) if !described.is_keyed_on(column) => {
-                        Some(NewTexts::new(data, table, &values))
-                    }
-                    _ => None,
-                };
+                let may_repeat = !rows.later_templates(table).is_empty() && !described.is_keyed_on(column);
+                let chosen = may_repeat.then(|| NewTexts::new(rows, table, &values));
                 Method::Text(Texts::new(style.clone(), &values), chosen)
             }
-            (ColumnStrategy::NewNumbers, _, CopyRows::Continued(data)) => {
-                Method::Number(NewNumbers::new(data, table, wire_type, &values()?))
+            (ColumnStrategy::NewNumbers, _) => {
+                Method::Number(NewNumbers::new(rows, table, wire_type, &values()?))
             }
-            (ColumnStrategy::NewNumbers, ..) => Method::Copy,
-            (ColumnStrategy::Sql(_), ..) => Method::Sql,
-            (ColumnStrategy::Derived, ..) => Method::Derived(column),
+            (ColumnStrategy::Sql(_), _) => Method::Sql,
+            (ColumnStrategy::Derived, _) => Method::Derived(column),
         })
     }
 }

@@ -4,8 +4,8 @@ use anyhow::{Result, ensure};
 use itertools::Itertools;
 use rustc_hash::FxHashMap;
 
-use super::layout::CopyRows;
-use crate::model::{CopyRow, LinkId, Row, Source, TableId};
+use crate::history::History;
+use crate::model::{CopyRow, LinkId, Row, TableId};
 use crate::spool::paged::PagedList;
 use crate::spool::wire;
 
@@ -19,15 +19,16 @@ pub struct Counter {
 }
 
 impl Counter {
-    pub fn new(source: &Source, rows: &CopyRows, link: LinkId) -> Counter {
+    pub fn new(rows: &dyn History, link: LinkId) -> Counter {
+        let source = rows.source();
         let described = &source.schema.links[link];
-        let parents = rows.slots(described.child).filter_map(|child| rows.parent(source, link, child));
+        let parents = rows.slots(described.child).filter_map(|child| rows.parent(link, child));
         Counter::of_owners(rows, described.parent, source.degrees(link), parents)
     }
 
     /// `owners` has a row of `table` for each counted row that has a slot, and `before` the source's counts.
     pub fn of_owners(
-        rows: &CopyRows,
+        rows: &dyn History,
         table: TableId,
         before: Vec<u32>,
         owners: impl Iterator<Item = CopyRow>,
@@ -36,16 +37,12 @@ impl Counter {
         for slot in owners.filter_map(|owner| rows.slot(table, owner)) {
             children.increment(slot);
         }
-        let further_replicas = match rows {
-            CopyRows::Scaled(scaled) => scaled.layout.replicas - scaled.replicas(table),
-            CopyRows::Continued(_) => 0,
-        };
-        Counter { children, before, further_replicas: further_replicas.into() }
+        Counter { children, before, further_replicas: rows.sharing_replicas(table).into() }
     }
 
     /// A row's count, unless it is its template's.
     #[inline]
-    pub fn value(&self, rows: &CopyRows, table: TableId, row: CopyRow, old: Option<i64>) -> Option<i64> {
+    pub fn value(&self, rows: &dyn History, table: TableId, row: CopyRow, old: Option<i64>) -> Option<i64> {
         Counter::with_drift(rows, row, old, self.before(row.template), self.now(rows, table, row)?)
     }
 
@@ -57,7 +54,7 @@ impl Counter {
 
     /// The true count of a row of the copy, unless it is of a plain replica.
     #[inline]
-    pub fn now(&self, rows: &CopyRows, table: TableId, row: CopyRow) -> Option<i64> {
+    pub fn now(&self, rows: &dyn History, table: TableId, row: CopyRow) -> Option<i64> {
         Some(
             self.children.get(rows.slot(table, row)?) as i64
                 + self.before(row.template) * self.further_replicas,
@@ -67,26 +64,31 @@ impl Counter {
     /// What a row stores in place of `old`, if anything. A count that has drifted stays as far off, except in a row
     /// that is new in time: the recent rows of a source may be off more often than the rest.
     #[inline]
-    pub fn with_drift(rows: &CopyRows, row: CopyRow, old: Option<i64>, before: i64, now: i64) -> Option<i64> {
-        let is_exact = row.copy_index > 0 && matches!(rows, CopyRows::Continued(_));
+    pub fn with_drift(
+        rows: &dyn History,
+        row: CopyRow,
+        old: Option<i64>,
+        before: i64,
+        now: i64,
+    ) -> Option<i64> {
         let old = old.unwrap_or(0);
-        let new = if is_exact { now } else { old + now - before };
+        let new = if rows.is_later(row) { now } else { old + now - before };
         (new != old).then_some(new.max(0))
     }
 }
 
 /// The position of each slot among the rows with the same parents. `number` gives that of a source row.
 pub fn positions(
-    source: &Source,
-    rows: &CopyRows,
+    rows: &dyn History,
     links: &[LinkId],
     number: impl Fn(Row) -> Option<i64>,
     largest: i64,
 ) -> Result<PagedList> {
+    let source = rows.source();
     let table = source.schema.links[links[0]].child;
     let least = (0..source.rows[table]).filter_map(&number).min().unwrap_or(0);
     let parent_slot = |link: LinkId, row| {
-        let parent = rows.parent(source, link, row);
+        let parent = rows.parent(link, row);
         parent
             .and_then(|parent| rows.slot(source.schema.links[link].parent, parent))
             .map_or(0, |slot| slot + 1)
@@ -110,12 +112,9 @@ pub fn positions(
         positions.set(slot, position as u64);
     };
     // The source's rows keep their positions in a copy that carries them on, and new ones follow as they come.
-    let sorted = match rows {
-        CopyRows::Scaled(_) => usize::MAX,
-        CopyRows::Continued(_) => source.rows[table] as usize,
-    };
-    let mut slots = (0..).zip(rows.slots(table));
-    slots.by_ref().take(sorted).sorted_by_key(|(_, row)| number(row.template)).for_each(&mut assign);
+    let mut slots = rows.numbered(table).peekable();
+    let contemporaries = slots.peeking_take_while(|&(_, row)| !rows.is_later(row));
+    contemporaries.sorted_by_key(|(_, row)| number(row.template)).for_each(&mut assign);
     slots.for_each(assign);
     by_parent.check()?;
     ensure!(highest <= largest, "its type is too small for this size; widen it, or ask for fewer rows");

@@ -7,12 +7,11 @@ use itertools::Itertools;
 
 use super::column::{ColumnWriter, Method};
 use super::derived::{DerivedColumns, Outcome};
-use super::layout::{CopyRows, Scaled};
-use super::times::{self, TimeRange};
+use super::times::{TimeHabits, TimeRange};
 use super::{ColumnStrategy, Strategies};
 use crate::analysis::Analysis;
 use crate::catalog::{ColumnId, WireType};
-use crate::history::replay::Continuation;
+use crate::history::History;
 use crate::model::{CopyRow, LinkId, NULL, TableId};
 use crate::spool::Spool;
 use crate::spool::wire::{self, Fields};
@@ -23,7 +22,7 @@ const PIECE: usize = 1 << 18;
 pub struct RowGenerator {
     pub analysis: Analysis,
     pub strategies: Strategies,
-    pub copy: CopyRows,
+    pub copy: Box<dyn History>,
     pub spool: Arc<Spool>,
     /// By table and column.
     writers: Vec<Vec<ColumnWriter>>,
@@ -45,13 +44,13 @@ impl RowGenerator {
     pub fn new(
         analysis: Analysis,
         strategies: Strategies,
-        copy: CopyRows,
+        copy: Box<dyn History>,
         spool: Arc<Spool>,
     ) -> Result<RowGenerator> {
         let of_table = |table: TableId| -> Result<Vec<_>> {
             let columns = 0..analysis.catalog.tables[table].columns.len();
             columns
-                .map(|column| ColumnWriter::new(&analysis, &strategies, &copy, &spool, (table, column)))
+                .map(|column| ColumnWriter::new(&analysis, &strategies, &*copy, &spool, (table, column)))
                 .collect()
         };
         let writers = (0..analysis.catalog.tables.len()).map(of_table).try_collect()?;
@@ -62,7 +61,7 @@ impl RowGenerator {
     }
 
     pub fn rows(&self, table: TableId) -> u64 {
-        self.copy.count(&self.analysis.source, table)
+        self.copy.count(table)
     }
 
     /// The expression that makes a column's further values, if its own or its key's strategy is one.
@@ -104,10 +103,7 @@ impl RowGenerator {
             }
             Ok(())
         };
-        match &self.copy {
-            CopyRows::Scaled(scaled) => self.each_scaled_row(scaled, table, &mut visit)?,
-            CopyRows::Continued(data) => self.each_continued_row(data, table, &mut visit)?,
-        }
+        self.each_row(table, &mut visit)?;
         self.copy.check()?;
         self.check_derived()?;
         self.writers.iter().flatten().try_for_each(ColumnWriter::check)?;
@@ -115,32 +111,11 @@ impl RowGenerator {
         send(out, rows)
     }
 
-    /// The copies of a row stand side by side, which keeps the order of times. Rows with new times come last.
-    fn each_scaled_row(&self, scaled: &Scaled, table: TableId, visit: Visit) -> Result<()> {
-        let has_new_times = scaled.layout.future.is_some();
-        let passes: &[(u32, u32)] = if has_new_times { &[(0, 1), (1, u32::MAX)] } else { &[(0, u32::MAX)] };
-        for &(from, to) in passes {
-            let mut template = 0;
-            for chunk in self.spool.chunks(table) {
-                let chunk = chunk?;
-                let mut values = Vec::new();
-                for fields in wire::Rows(&chunk) {
-                    values.clear();
-                    values.extend(fields);
-                    for copy_index in from..to.min(scaled.copy_indexes(table, template).end) {
-                        visit(CopyRow { template, copy_index }, &values)?;
-                    }
-                    template += 1;
-                }
-            }
-        }
-        Ok(())
-    }
-
-    /// The source's rows as they are stored, then the new ones by their times.
-    fn each_continued_row(&self, data: &Continuation, table: TableId, visit: Visit) -> Result<()> {
+    /// The copies of a row stand side by side, which keeps the order of times. Later rows follow by their times.
+    fn each_row(&self, table: TableId, visit: Visit) -> Result<()> {
+        let data = &*self.copy;
         let mut window = Vec::new();
-        let mut places = vec![0..0; data.templates(table).len()];
+        let mut places = vec![0..0; data.later_templates(table).len()];
         let mut template = 0;
         for chunk in self.spool.chunks(table) {
             let chunk = chunk?;
@@ -152,12 +127,14 @@ impl RowGenerator {
                 }
                 values.clear();
                 values.extend(fields);
-                visit(CopyRow { template, copy_index: 0 }, &values)?;
+                for copy_index in 0..data.contemporaries(table, template) {
+                    visit(CopyRow { template, copy_index }, &values)?;
+                }
                 template += 1;
             }
         }
         let mut values = Vec::new();
-        for row in data.each_new_row(table) {
+        for row in data.later_rows(table) {
             let position = data.template_position(table, row.template).expect("a new row has a template");
             values.clear();
             values.extend(Fields(&window[places[position].clone()]));
@@ -211,7 +188,7 @@ impl RowGenerator {
     ) -> u32 {
         let source = &self.analysis.source;
         for &(link, key) in providers {
-            if let Some(parent) = self.copy.parent(source, link, row) {
+            if let Some(parent) = self.copy.parent(link, row) {
                 let parents = source.schema.links[link].parent;
                 let old_key = self.writers[parents][key].keys.get(parent.template as usize);
                 return self.write((parents, key), parent, old_key, to, out);
@@ -242,7 +219,7 @@ impl RowGenerator {
         let made = match (method, old) {
             (&Method::Attribute(field), _) => {
                 let values = &self.analysis.attributes[field - self.analysis.catalog.links.len()].1;
-                let value = self.copy.parent(&self.analysis.source, field, row);
+                let value = self.copy.parent(field, row);
                 wire::put(out, value.map(|value| values[value.template as usize].as_slice()));
                 return Made::Written;
             }
@@ -254,10 +231,10 @@ impl RowGenerator {
                 return Made::Written;
             }
             (Method::Counter(counter), _) => counter
-                .value(&self.copy, table, row, number())
+                .value(&*self.copy, table, row, number())
                 .map(|count| count.min(wire::largest(wire_type))),
             (Method::Copy | Method::Link(_) | Method::Sql, _) | (_, None) => None,
-            (Method::Key(keys), _) => keys.value(&self.copy, table, row),
+            (Method::Key(keys), _) => keys.value(&*self.copy, table, row),
             (Method::Position(list), _) => self.copy.slot(table, row).map(|slot| list.get(slot) as i64),
             _ if row.copy_index == 0 => None,
             (_, Some(old)) => return self.vary(method, table, row, old, wire_type, out),
@@ -276,33 +253,30 @@ impl RowGenerator {
         out: &mut Vec<u8>,
     ) -> Made {
         let copy_index = i64::from(row.copy_index);
-        let moved =
-            |habits: &times::TimeHabits, time| habits.moved(&self.analysis, &self.copy, table, row, time);
-        match (method, &self.copy) {
-            (Method::Time(habits, step), _) => {
+        let moved = |habits: &TimeHabits, time| habits.moved(&*self.copy, table, row, time);
+        match method {
+            Method::Time(habits, step) => {
                 let time = wire::number(wire_type, old).map(|time| moved(habits, time) + step * copy_index);
                 return time.map_or(Made::Unchanged, Made::Number);
             }
-            (Method::Stride(step), _) => match wire::number(wire_type, old) {
+            Method::Stride(step) => match wire::number(wire_type, old) {
                 Some(number) => return Made::Number(number + step * copy_index),
                 None => wire::put_with(out, |out| next_float(wire_type, old, row.copy_index, out)),
             },
-            (Method::Range(habits, element), _) => {
+            Method::Range(habits, element) => {
                 wire::put_with(out, |out| {
                     TimeRange::read(old).write_moved(element, |time| moved(habits, time), out)
                 });
             }
-            (&Method::Uuid { ordered, salt }, _) => {
-                let ahead = times::ahead(&self.analysis, &self.copy, table, row);
+            &Method::Uuid { ordered, salt } => {
+                let ahead = self.copy.shift(table, row).length;
                 wire::put(out, Some(&new_uuid(old, row.copy_index, ordered, salt, ahead)));
             }
-            (Method::Text(_, Some(chosen)), CopyRows::Continued(data))
-                if !chosen.is_new(data, table, row, old) =>
-            {
+            Method::Text(_, Some(chosen)) if !chosen.is_new(&*self.copy, table, row, old) => {
                 return Made::Unchanged;
             }
-            (Method::Text(texts, _), _) => wire::put_with(out, |out| texts.write(old, row.copy_index, out)),
-            (Method::Number(numbers), _) => {
+            Method::Text(texts, _) => wire::put_with(out, |out| texts.write(old, row.copy_index, out)),
+            Method::Number(numbers) => {
                 return if numbers.write(wire_type, row, old, out) { Made::Written } else { Made::Unchanged };
             }
             _ => return Made::Unchanged,

@@ -3,7 +3,7 @@
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
-use super::layout::{CopyRows, Scaled};
+use crate::history::History;
 use crate::model::{CopyRow, Row, TableId};
 use crate::spool::paged::PagedList;
 
@@ -56,34 +56,33 @@ pub type Numbers = Vec<(i64, Row)>;
 
 impl Keys {
     /// Numbers from the source's least on, without gaps and in the source's order.
-    pub fn renumbered(scaled: &Scaled, table: TableId, numbers: &Numbers) -> Keys {
+    pub fn renumbered(rows: &dyn History, table: TableId, numbers: &Numbers) -> Keys {
         let least = numbers.first().map_or(0, |first| first.0);
-        Keys::Renumbered(runs(scaled, table, numbers, 0, consecutive(least)))
+        Keys::Renumbered(runs(rows, table, numbers, 0, consecutive(least)))
     }
 
     /// The source's rows keep their numbers, and the others take free ones.
-    pub fn appended(rows: &CopyRows, table: TableId, numbers: &Numbers, free: FreeNumbers) -> Keys {
-        match rows {
-            CopyRows::Scaled(scaled) => {
-                Keys::ByTemplate(free, runs(scaled, table, numbers, 1, consecutive(0)))
-            }
-            CopyRows::Continued(_) => Keys::InOrder(free),
+    pub fn appended(rows: &dyn History, table: TableId, numbers: &Numbers, free: FreeNumbers) -> Keys {
+        if rows.later_templates(table).is_empty() {
+            Keys::ByTemplate(free, runs(rows, table, numbers, 1, consecutive(0)))
+        } else {
+            Keys::InOrder(free)
         }
     }
 
     /// The source's rows keep their numbers, and another row gets the first free one that is `ahead` of its template's.
     pub fn nearby(
-        rows: &CopyRows,
+        rows: &dyn History,
         table: TableId,
         numbers: &Numbers,
         ahead: impl Fn(CopyRow) -> i64,
     ) -> Keys {
-        let CopyRows::Scaled(scaled) = rows else {
+        if !rows.later_templates(table).is_empty() {
             return Keys::rising(rows, table, numbers, ahead);
-        };
+        }
         let mut end = i64::MIN;
-        Keys::Beside(runs(scaled, table, numbers, 1, |(number, template), length| {
-            let mut start = end.max(number.saturating_add(ahead(CopyRow { template, copy_index: 1 })));
+        Keys::Beside(runs(rows, table, numbers, 1, |number, length| {
+            let mut start = end.max(number);
             for &(taken, _) in &numbers[numbers.partition_point(|other| other.0 < start)..] {
                 if taken >= start + length {
                     break;
@@ -95,11 +94,11 @@ impl Keys {
         }))
     }
 
-    fn rising(rows: &CopyRows, table: TableId, numbers: &Numbers, ahead: impl Fn(CopyRow) -> i64) -> Keys {
+    fn rising(rows: &dyn History, table: TableId, numbers: &Numbers, ahead: impl Fn(CopyRow) -> i64) -> Keys {
         let by_row = by_row(numbers.iter().copied());
         let mut last = numbers.last().map_or(0, |last| last.0);
         let mut list = PagedList::sequential();
-        for (slot, row) in (0..).zip(rows.slots(table)).filter(|(_, row)| row.copy_index > 0) {
+        for (slot, row) in rows.numbered(table).filter(|(_, row)| row.copy_index > 0) {
             let of_template = by_row.get(row.template as usize).copied().unwrap_or(0);
             last = of_template.saturating_add(ahead(row)).max(last + 1);
             list.set(slot, last as u64);
@@ -109,37 +108,36 @@ impl Keys {
 
     /// A row's number, unless it keeps its template's.
     #[inline]
-    pub fn value(&self, rows: &CopyRows, table: TableId, row: CopyRow) -> Option<i64> {
+    pub fn value(&self, rows: &dyn History, table: TableId, row: CopyRow) -> Option<i64> {
         let nth = |firsts: &[i64]| firsts[row.template as usize] + i64::from(row.copy_index);
-        match (self, rows) {
-            (Keys::Renumbered(firsts), _) => Some(nth(firsts)),
+        match self {
+            Keys::Renumbered(firsts) => Some(nth(firsts)),
             _ if row.copy_index == 0 => None,
-            (Keys::ByTemplate(free, firsts), _) => Some(free.nth(nth(firsts) as u64 - 1)),
-            (Keys::Beside(firsts), _) => Some(nth(firsts) - 1),
-            (Keys::InOrder(free), CopyRows::Continued(data)) => Some(free.nth(data.new_number(table, row)?)),
-            (Keys::InOrder(_), CopyRows::Scaled(_)) => None,
-            (Keys::Listed(list), _) => Some(list.get(rows.slot(table, row)?) as i64),
+            Keys::ByTemplate(free, firsts) => Some(free.nth(nth(firsts) as u64 - 1)),
+            Keys::Beside(firsts) => Some(nth(firsts) - 1),
+            Keys::InOrder(free) => Some(free.nth(rows.later_number(table, row)?)),
+            Keys::Listed(list) => Some(list.get(rows.slot(table, row)?) as i64),
         }
     }
 }
 
 /// For each source row, where the run of numbers for its copies begins. Rows with one number share a run, and the
-/// first `kept` copies need none. `reserve` gets each run's first source row and its length.
+/// first `kept` copies need none. `reserve` gets each run's number in the source, and its length.
 fn runs(
-    scaled: &Scaled,
+    rows: &dyn History,
     table: TableId,
     numbers: &Numbers,
     kept: u32,
-    mut reserve: impl FnMut((i64, Row), i64) -> i64,
+    mut reserve: impl FnMut(i64, i64) -> i64,
 ) -> Vec<i64> {
     by_row(numbers.chunk_by(|a, b| a.0 == b.0).flat_map(|equal| {
-        let copies = equal.iter().map(|&(_, row)| scaled.copy_indexes(table, row).end).max().unwrap_or(0);
-        let start = reserve(equal[0], copies.saturating_sub(kept).into());
+        let copies = equal.iter().map(|&(_, row)| rows.contemporaries(table, row)).max().unwrap_or(0);
+        let start = reserve(equal[0].0, copies.saturating_sub(kept).into());
         equal.iter().map(move |&(_, row)| (start, row))
     }))
 }
 
-fn consecutive(mut next: i64) -> impl FnMut((i64, Row), i64) -> i64 {
+fn consecutive(mut next: i64) -> impl FnMut(i64, i64) -> i64 {
     move |_, length| {
         next += length;
         next - length

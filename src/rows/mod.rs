@@ -5,7 +5,6 @@ mod counts;
 mod derived;
 pub mod generator;
 mod keys;
-pub mod layout;
 pub mod mask;
 mod novelty;
 pub mod recompute;

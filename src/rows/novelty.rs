@@ -4,7 +4,7 @@ use itertools::Itertools;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::catalog::WireType;
-use crate::history::replay::Continuation;
+use crate::history::History;
 use crate::model::{CopyRow, TableId};
 use crate::spool::{Values, decimal, wire};
 
@@ -26,7 +26,7 @@ pub struct NewTexts {
 }
 
 impl NewTexts {
-    pub fn new(data: &Continuation, table: TableId, values: &Values) -> NewTexts {
+    pub fn new(data: &dyn History, table: TableId, values: &Values) -> NewTexts {
         // For each text, its rows in the window and whether it has any before.
         let mut uses = FxHashMap::<i64, (i32, bool)>::default();
         for (row, value) in (0..).zip(values.iter()) {
@@ -37,7 +37,7 @@ impl NewTexts {
                 None => entry.1 = true,
             }
         }
-        let templates = data.templates(table);
+        let templates = data.later_templates(table);
         let is_recent =
             |&row: &u32| values.get(row as usize).is_some_and(|value| !uses[&wire::hash(value)].1);
         let recent = uses.values().filter(|uses| !uses.1).map(|uses| uses.0).collect_vec();
@@ -53,20 +53,20 @@ impl NewTexts {
     }
 
     #[inline]
-    pub fn is_new(&self, data: &Continuation, table: TableId, row: CopyRow, value: &[u8]) -> bool {
+    pub fn is_new(&self, data: &dyn History, table: TableId, row: CopyRow, value: &[u8]) -> bool {
         data.template_position(table, row.template).is_some_and(|at| self.is_recent[at])
             && draw(value, row) < self.share
     }
 }
 
 /// How many distinct values a column should have in the copy.
-fn distinct_in_copy(data: &Continuation, table: TableId, values: &Values) -> f64 {
-    distinct_at(data.rows(table) as f64, &first_uses(data, table, values), data.templates(table).len())
+fn distinct_in_copy(data: &dyn History, table: TableId, values: &Values) -> f64 {
+    distinct_at(data.count(table) as f64, &first_uses(data, table, values), data.later_templates(table).len())
 }
 
 /// For each of a table's rows in the order of their times, whether it is the first with its value.
-fn first_uses(data: &Continuation, table: TableId, values: &Values) -> Vec<bool> {
-    let times = &data.timeline.times[table];
+fn first_uses(data: &dyn History, table: TableId, values: &Values) -> Vec<bool> {
+    let times = data.source_times(table);
     let mut seen = FxHashSet::default();
     let in_order = (0..times.len()).sorted_by_key(|&row| times[row]);
     in_order.map(|row| values.get(row).is_some_and(|value| seen.insert(wire::hash(value)))).collect()
@@ -113,7 +113,7 @@ pub struct NewNumbers {
 }
 
 impl NewNumbers {
-    pub fn new(data: &Continuation, table: TableId, wire_type: &WireType, values: &Values) -> NewNumbers {
+    pub fn new(data: &dyn History, table: TableId, wire_type: &WireType, values: &Values) -> NewNumbers {
         let scale = values.iter().flatten().map(|bytes| decimal::scale(wire_type, bytes)).max().unwrap_or(0);
         let numbers = values.iter().flatten().filter_map(|bytes| decimal::read(wire_type, bytes, scale));
         let distinct = numbers.sorted_unstable().dedup_with_count().map(|(n, number)| (number, n as u32));
@@ -124,7 +124,7 @@ impl NewNumbers {
         let step = steps.take_while(divides).last().unwrap_or(1);
         let known = KnownNumbers { scale, distinct };
 
-        let templates = data.templates(table);
+        let templates = data.later_templates(table);
         let wanted = distinct_in_copy(data, table, values) - known.distinct.len() as f64;
         let recent = templates.iter().filter_map(|&row| values.get(row as usize));
         let rare = recent.filter_map(|value| known.place_of_rare(wire_type, value)).count();

@@ -2,11 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::layout::CopyRows;
-use crate::analysis::Analysis;
 use crate::catalog::WireType;
+use crate::history::History;
 use crate::model::calendar::{MonthDay, add_months};
-use crate::model::{CopyRow, DAY, Future, TableId};
+use crate::model::{CopyRow, DAY, TableId};
 use crate::spool::wire;
 
 /// Times further than this from the year 2000 stand for "always" or "never".
@@ -31,51 +30,15 @@ impl TimeHabits {
 
     /// What a row holds where its template holds `time`.
     #[inline]
-    pub fn moved(
-        &self,
-        analysis: &Analysis,
-        rows: &CopyRows,
-        table: TableId,
-        row: CopyRow,
-        time: i64,
-    ) -> i64 {
-        if self.is_constant(time) {
-            return time;
-        }
-        let CopyRows::Continued(data) = rows else {
-            return time + ahead(analysis, rows, table, row);
-        };
-        let shift = data.shift(table, row);
+    pub fn moved(&self, rows: &dyn History, table: TableId, row: CopyRow, time: i64) -> i64 {
+        let Some(periods) = rows.periods().filter(|_| !self.is_constant(time)) else { return time };
+        let shift = rows.shift(table, row);
         let moved = match self.month_day {
-            Some(habit) => add_months(time, data.periods.months(shift.steps), habit),
+            Some(habit) => add_months(time, periods.months(shift.steps), habit),
             None => time + shift.length + if self.ticks { shift.ticks } else { 0 },
         };
-        if self.is_past { moved.min(data.periods.until) } else { moved }
+        if self.is_past { moved.min(periods.until) } else { moved }
     }
-}
-
-/// How far a row's times lie after its template's.
-pub fn ahead(analysis: &Analysis, rows: &CopyRows, table: TableId, row: CopyRow) -> i64 {
-    match rows {
-        CopyRows::Continued(data) => data.shift(table, row).length,
-        CopyRows::Scaled(scaled) => {
-            scaled.layout.future.and_then(|future| squeezed(analysis, future, table, row)).unwrap_or(0)
-        }
-    }
-}
-
-/// For the scalers that press the source's whole history into the new period.
-fn squeezed(analysis: &Analysis, future: Future, table: TableId, row: CopyRow) -> Option<i64> {
-    let birth = analysis.source.births[table].as_ref()?[row.template as usize];
-    let birth = birth.clamp(future.first - DAY, future.last);
-    let described = &analysis.catalog.tables[table];
-    let column = analysis.time_columns[table]?;
-    Some(match described.columns[column].wire_type {
-        // Squeezing the period would merge days that a key keeps apart.
-        WireType::Date if described.is_keyed_on(column) => ((future.last - future.first) / DAY + 2) * DAY,
-        WireType::Date => (future.shift(birth + DAY - 1).min(future.until) - birth).div_euclid(DAY) * DAY,
-        _ => (future.shift(birth) - birth).max(1),
-    })
 }
 
 /// The type of the times in a column of times or of their ranges.

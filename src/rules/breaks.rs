@@ -57,7 +57,7 @@ pub fn breaks_alone(data: &Dataset, rule: &Rule, row: Row, value: u32) -> bool {
             let born = |table: usize, row: Row| {
                 let time = data.source.births[table].as_ref()?[data.template(table, row)];
                 let rounded = if *by_day { time.div_euclid(DAY) } else { time };
-                (time != NO_VALUE).then(|| (data.is_future(table, row), rounded))
+                (time != NO_VALUE).then_some(rounded)
             };
             match (born(rule.table, row), born(parents(*link), value)) {
                 (Some(child), Some(parent)) => child < parent,

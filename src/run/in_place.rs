@@ -17,7 +17,6 @@ use crate::report::Fidelity;
 use crate::report::Report;
 use crate::rows::ColumnStrategy;
 use crate::rows::generator::RowGenerator;
-use crate::rows::layout::CopyRows;
 use crate::source::snapshot::{Purpose, Snapshot};
 use crate::tools;
 
@@ -93,12 +92,8 @@ pub async fn tweak(context: &Context, request: &Request) -> Result<Report> {
 
     context.progress.begin("updating", 1);
     let Analysed { analysis, spool, .. } = analysed;
-    let generator = RowGenerator::new(
-        analysis,
-        strategies,
-        CopyRows::scaled(&source, coordinator.into_data().layout),
-        spool,
-    )?;
+    let generator =
+        RowGenerator::new(analysis, strategies, Box::new(coordinator.into_data().without_children()), spool)?;
     in_place::apply(&client, &generator).await?;
     drop(client);
     let (catalog, mut after) = (&generator.analysis.catalog, None);

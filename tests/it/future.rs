@@ -85,6 +85,13 @@ fn each_table_follows_its_own_trend_unless_its_size_is_given() {
     let forecast = &db.json("scale --schema app --into z --until +540d --no-report")["forecast"];
     let [low, expected, high] = ["low", "expected", "high"].map(|end| forecast[end].as_f64().unwrap());
     assert!(low < expected && expected < high && (5800.0..6600.0).contains(&expected), "{forecast}");
+    // Only the replay makes later times, whichever way of growing is named beside a date.
+    for way in ["--growth proportional", "--scaler dscaler"] {
+        let report =
+            db.json(&format!("scale --schema app --into t --replace --until 2026-01-01 --no-report {way}"));
+        assert_eq!(report["until"], "2026-01-01 00:00:00", "{way}");
+        assert_eq!(db.one("select max(created_at) > '2025-12-25' from t.orders"), "t", "{way}");
+    }
     // A smaller size is no future, and keeps the other scalers' way.
     assert_eq!(
         db.json("scale --schema app --into small --factor 0.5 --growth history")["rows"]["orders"],

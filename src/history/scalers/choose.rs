@@ -150,11 +150,10 @@ pub fn growth(order: &ScaleRequest, table: TableId) -> f64 {
     f64::from(order.rows[table]) / f64::from(order.source.rows[table].max(1))
 }
 
-/// Pinned rows and those that a lookup points at stay, and so does every row of a copy that goes on from the source's present.
+/// Pinned rows and those that a lookup points at stay.
 fn least_copies(order: &ScaleRequest, table: TableId) -> Vec<u32> {
     let source = order.source;
-    let grows = order.rows[table] >= source.rows[table];
-    let mut least = vec![u32::from(grows && order.future.is_some()); source.rows[table] as usize];
+    let mut least = vec![0; source.rows[table] as usize];
     for row in source.needed_rows(table).into_iter().take(order.rows[table] as usize) {
         least[row as usize] = 1;
     }

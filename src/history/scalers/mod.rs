@@ -15,7 +15,7 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 pub use self::rex::{check as check_rex, replicas};
-use crate::model::{Dataset, Future, LinkId, Random, Source, Target, Targets};
+use crate::model::{Dataset, LinkId, Random, Source, Target, Targets};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
@@ -41,7 +41,6 @@ pub struct ScaleRequest<'a> {
     /// Its fan-outs say how many rows should have a parent, and which lookup rows.
     pub targets: &'a Targets,
     pub replicas: u32,
-    pub future: Option<Future>,
 }
 
 impl ScaleRequest<'_> {

@@ -62,8 +62,7 @@ impl<'a> Placer<'a> {
                 .map(|&template| start(values[template as usize]))
                 .collect()
         });
-        let layout =
-            Layout { replicas: order.replicas, fields: fields.collect(), templates, future: order.future };
+        let layout = Layout { replicas: order.replicas, fields: fields.collect(), templates };
         let data = Dataset::new(source.clone(), layout);
         let allowance = source.rules.iter().map(|rule| rules::allowance(&data, rule)).collect();
         Placer { guards: Guards::new(&data), data, random, leader: None, allowance, cursor: 0 }

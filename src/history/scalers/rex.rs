@@ -22,7 +22,7 @@ pub fn check(source: &Source, rows: &[u64]) -> Result<()> {
 pub fn scale(order: &ScaleRequest) -> Dataset {
     let source = order.source;
     let repeated = repeat(source, |table| order.rows[table] / source.rows[table].max(1));
-    Dataset::new(source.clone(), Layout { replicas: order.replicas, future: order.future, ..repeated })
+    Dataset::new(source.clone(), Layout { replicas: order.replicas, ..repeated })
 }
 
 /// So many replicas of the growing tables, all in the layout's own lists.

@@ -16,8 +16,6 @@ const SHARES: [f64; 4] = [0.55, 0.7, 0.85, 1.0];
 pub struct History<'a> {
     source: &'a Source,
     instances: &'a FeatureInstances,
-    /// When the first row was made.
-    pub first: i64,
     /// The time and counts of each snapshot; the last is the source.
     past: Vec<(i64, BaseCounts)>,
 }
@@ -73,12 +71,7 @@ impl<'a> History<'a> {
             let data = Dataset::new(source.clone(), snapshot::at(source, cut));
             (cut, BaseCounts::from(&profile(&data, instances)))
         };
-        Ok(History {
-            source,
-            instances,
-            first: times_of(source, &[0.0])?[0],
-            past: cuts.into_iter().map(measure).collect(),
-        })
+        Ok(History { source, instances, past: cuts.into_iter().map(measure).collect() })
     }
 
     /// When the last row was made.
@@ -109,11 +102,6 @@ impl<'a> History<'a> {
             .zip(&self.source.rows)
             .map(|(rate, &rows)| (f64::from(rows) + rate * later).round())
             .collect()
-    }
-
-    /// When the tables will hold `more` rows in all than now.
-    pub fn time_of(&self, more: f64) -> i64 {
-        self.last().saturating_add((more / self.rates().iter().sum::<f64>()) as i64)
     }
 
     /// The counts that the tables will have at these sizes.

@@ -5,7 +5,6 @@ use anyhow::Result;
 use super::{At, Outcome, RowGenerator};
 use crate::catalog::{ColumnId, WireType};
 use crate::model::{CopyRow, LinkId, Row, TableId};
-use crate::rows::layout::CopyRows;
 use crate::spool::paged::PagedList;
 use crate::spool::{decimal, wire};
 
@@ -124,15 +123,11 @@ impl Totals {
             }
         }
         sums.check()?;
-        let further_replicas = match rows {
-            CopyRows::Scaled(scaled) => scaled.layout.replicas - scaled.replicas(at.0),
-            CopyRows::Continued(_) => 0,
-        };
         Ok(Totals {
             sums,
             before,
             plus,
-            further_replicas: further_replicas.into(),
+            further_replicas: rows.sharing_replicas(at.0).into(),
             is_null_for_none: generator.derived.inputs[&at].iter().any(|value| value.is_none()),
             places: Places::of(generator, at),
         })

@@ -33,7 +33,7 @@ impl Counts {
         };
         let rows = generator.copy.slots(route.from).filter(counts);
         let owners = rows.filter_map(|row| route.follow(row, |link, row| generator.parent(link, row)));
-        let counter = Counter::of_owners(&generator.copy, route.to, before, owners);
+        let counter = Counter::of_owners(&*generator.copy, route.to, before, owners);
         counter.children.check()?;
         Ok(Counts { counted: counted.clone(), counter })
     }
@@ -45,9 +45,9 @@ impl Counts {
         };
         let wire_type = &generator.column(at).wire_type;
         let old = generator.old(at, row.template).and_then(|bytes| wire::number(wire_type, bytes));
-        let now = self.counter.now(&generator.copy, self.counted.route.to, owner)?;
+        let now = self.counter.now(&*generator.copy, self.counted.route.to, owner)?;
         let before = old_owner.map_or(0, |owner| self.counter.before(owner));
-        let count = Counter::with_drift(&generator.copy, row, old, before, now)?;
+        let count = Counter::with_drift(&*generator.copy, row, old, before, now)?;
         let mut field = Vec::new();
         wire::put_number(&mut field, wire_type, count.min(wire::largest(wire_type)));
         Some(Outcome::Set(Some(field.split_off(4))))

@@ -6,8 +6,7 @@ use rustc_hash::FxHashMap;
 use super::{At, RowGenerator};
 use crate::analysis::derived::{Derived, Formula, Route};
 use crate::catalog::{ColumnId, Reference};
-use crate::model::{CopyRow, Row, TableId};
-use crate::rows::layout::CopyRows;
+use crate::model::{CopyRow, Row};
 use crate::spool::embedded::{Container, Inner};
 
 pub struct Document {
@@ -23,14 +22,6 @@ struct Parents {
     by_key: FxHashMap<String, Row>,
     /// The source rows that have a copy.
     kept: Vec<Row>,
-}
-
-/// How many copies of a source row may be pointed at. Rows that are made later go on pointing at the source's.
-fn copies(rows: &CopyRows, table: TableId, template: Row) -> u32 {
-    match rows {
-        CopyRows::Scaled(scaled) => scaled.copy_indexes(table, template).end,
-        CopyRows::Continued(_) => 1,
-    }
 }
 
 impl Document {
@@ -58,7 +49,7 @@ impl Document {
             self.repeated(generator, row, inner).or_else(|| {
                 let parents = self.references.get(&inner.path)?;
                 let template = *parents.by_key.get(&inner.text)?;
-                let template = match copies(&generator.copy, parents.key.0, template) {
+                let template = match generator.copy.contemporaries(parents.key.0, template) {
                     0 => {
                         let of_path = stand_ins.entry(inner.path.clone());
                         *of_path
@@ -67,7 +58,8 @@ impl Document {
                     }
                     _ => template,
                 };
-                let copy_index = row.copy_index % copies(&generator.copy, parents.key.0, template);
+                // Later rows go on pointing at the source's.
+                let copy_index = row.copy_index % generator.copy.contemporaries(parents.key.0, template);
                 generator.new_text(parents.key, CopyRow { template, copy_index })
             })
         })
@@ -91,7 +83,7 @@ impl Parents {
         Parents {
             key,
             by_key: rows.clone().filter_map(|row| Some((generator.old_text(key, row)?, row))).collect(),
-            kept: rows.filter(|&row| copies(&generator.copy, reference.parent, row) > 0).collect(),
+            kept: rows.filter(|&row| generator.copy.contemporaries(reference.parent, row) > 0).collect(),
         }
     }
 

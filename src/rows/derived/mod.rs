@@ -147,7 +147,7 @@ impl RowGenerator {
     }
 
     fn parent(&self, link: LinkId, row: CopyRow) -> Option<CopyRow> {
-        self.copy.parent(&self.analysis.source, link, row)
+        self.copy.parent(link, row)
     }
 
     /// The same, unless the link is itself computed as one of the row's children.

@@ -10,37 +10,35 @@ use crate::analysis::derived::{Label, PathForm, TreePart};
 use crate::catalog::{NestedSet, WireType};
 use crate::error::Lasting;
 use crate::model::{CopyRow, LinkId, MAX_ROWS_IN_MEMORY, NULL, Row, TableId};
-use crate::rows::layout::CopyRows;
 use crate::spool::{embedded, wire};
 
 const TOO_NARROW: Lasting =
     Lasting("the column has no room for the copy's values; widen it, or ask for fewer rows");
 
-/// By a row's [`place`], its value as text; none where it keeps its template's.
-pub struct TreeValues(Vec<Option<String>>);
+pub struct TreeValues {
+    /// By a row's [`place`], its position in `values`.
+    positions: Vec<u32>,
+    /// As text; none where a row keeps its template's.
+    values: Vec<Option<String>>,
+}
 
-/// One column of one tree in the copy. Rows are numbered by their places.
+/// One column of one tree in the copy. Rows are numbered by their positions in `rows`.
 struct Tree<'a> {
     generator: &'a RowGenerator,
     at: At,
     link: LinkId,
     rows: Vec<CopyRow>,
+    /// By [`place`].
+    positions: Vec<u32>,
     /// `NULL` for a root.
     parents: Vec<u32>,
 }
 
-fn replicas(rows: &CopyRows, table: TableId) -> u32 {
-    match rows {
-        CopyRows::Scaled(scaled) => scaled.replicas(table),
-        CopyRows::Continued(_) => 0,
-    }
-}
-
-/// Numbers all rows of a table: those of the plain replicas, then those that have a slot.
+/// Numbers all rows of a table: those of the plain replicas, then those that have a slot. The numbers may have holes.
 fn place(generator: &RowGenerator, table: TableId, row: CopyRow) -> usize {
     let source_rows = generator.analysis.source.rows[table] as usize;
     match generator.copy.slot(table, row) {
-        Some(slot) => replicas(&generator.copy, table) as usize * source_rows + slot as usize,
+        Some(slot) => generator.copy.replicas(table) as usize * source_rows + slot as usize,
         None => row.copy_index as usize * source_rows + row.template as usize,
     }
 }
@@ -71,11 +69,11 @@ impl TreeValues {
         let has_room =
             |text: &String| embedded::from_text(column, text).is_some_and(|value| fits(column, Some(&value)));
         ensure!(values.iter().flatten().all(has_room), TOO_NARROW);
-        Ok(TreeValues(values))
+        Ok(TreeValues { positions: tree.positions, values })
     }
 
     pub fn value(&self, generator: &RowGenerator, at: At, row: CopyRow) -> Option<Outcome> {
-        let new = self.0[place(generator, at.0, row)].as_ref()?;
+        let new = self.values[self.positions[place(generator, at.0, row)] as usize].as_ref()?;
         // An empty path may stand for NULL.
         let is_new = *new != generator.old_text(at, row.template).unwrap_or_default();
         is_new.then(|| Outcome::Set(embedded::from_text(generator.column(at), new)))
@@ -89,13 +87,18 @@ fn text(number: Option<i64>) -> Option<String> {
 impl<'a> Tree<'a> {
     fn new(generator: &'a RowGenerator, at: At, link: LinkId) -> Tree<'a> {
         let templates = 0..generator.analysis.source.rows[at.0];
-        let replicated = (0..replicas(&generator.copy, at.0)).cartesian_product(templates);
+        let replicated = (0..generator.copy.replicas(at.0)).cartesian_product(templates);
         let replicated = replicated.map(|(copy_index, template)| CopyRow { template, copy_index });
         let rows = replicated.chain(generator.copy.slots(at.0)).collect_vec();
+        let mut positions = vec![NULL; rows.last().map_or(0, |&last| place(generator, at.0, last) + 1)];
+        for (position, &row) in (0..).zip(&rows) {
+            positions[place(generator, at.0, row)] = position;
+        }
         let parent = |&row: &CopyRow| generator.parent(link, row).filter(|&parent| parent != row);
-        let parents =
-            rows.iter().map(|row| parent(row).map_or(NULL, |parent| place(generator, at.0, parent) as u32));
-        Tree { generator, at, link, parents: parents.collect(), rows }
+        let parents = rows
+            .iter()
+            .map(|row| parent(row).map_or(NULL, |parent| positions[place(generator, at.0, parent)]));
+        Tree { generator, at, link, parents: parents.collect(), rows, positions }
     }
 
     fn old(&self, row: usize) -> String {

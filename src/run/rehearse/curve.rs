@@ -43,7 +43,8 @@ impl Curve {
         let mut history = None;
         let mut without_dates = None;
         match Timeline::of(source) {
-            _ if request.growth == Some(Growth::Proportional) && request.until.is_none() => {}
+            _ if request.until.is_none()
+                && (request.growth == Some(Growth::Proportional) || request.other_scaler().is_some()) => {}
             Ok(timeline) => {
                 goal.growth = goal.growth.or(Some(Growth::History));
                 history = Some(History::of(source, &timeline, request.end(timeline.last)?));

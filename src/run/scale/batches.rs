@@ -3,7 +3,7 @@
 use anyhow::Result;
 
 use crate::coordinator::{Schedule, Statistics};
-use crate::model::{Dataset, FeatureInstances, Layout};
+use crate::model::{Dataset, FeatureInstances};
 use crate::plan::Plan;
 use crate::publish::state::{Run, Stage};
 use crate::run::tweak::Setup;
@@ -16,7 +16,7 @@ pub async fn tweak(
     plan: &Plan,
     data: Dataset,
     run: &mut Run,
-) -> Result<Layout> {
+) -> Result<Dataset> {
     context.progress.begin("tweaking", 100);
     let (source, schedule) = (data.source.clone(), run.get::<Option<Schedule>>("schedule").await?);
     let instances = FeatureInstances::of(&source.schema);
@@ -54,7 +54,7 @@ pub async fn tweak(
         commit(run, &coordinator.schedule).await?;
         saved = statistics;
     }
-    Ok(coordinator.into_data().layout)
+    Ok(coordinator.into_data())
 }
 
 async fn commit(run: &mut Run, schedule: &Schedule) -> Result<()> {

@@ -50,7 +50,7 @@ pub async fn tweak(
                 run.read_layout(&source.schema, &mut layout).await?;
             }
             let dataset = Dataset::new(source.clone(), layout);
-            layout = batches::tweak(context, request, &block_plan, dataset, run).await?;
+            layout = batches::tweak(context, request, &block_plan, dataset, run).await?.layout;
         }
         data.absorb(&block, &layout.fields);
     }

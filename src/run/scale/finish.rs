@@ -9,6 +9,7 @@ use super::checkpoint::{Checkpoint, RunMemory, Scaled};
 use super::staging;
 use super::{batches, blocks};
 use crate::analysis;
+use crate::history::History;
 use crate::measure;
 use crate::model::FeatureInstances;
 use crate::publish::schemas::{Build, swap};
@@ -16,7 +17,6 @@ use crate::publish::state::{Run, Stage};
 use crate::report::Fidelity;
 use crate::report::Report;
 use crate::rows::generator::RowGenerator;
-use crate::rows::layout::CopyRows;
 use crate::run::{Context, Request};
 use crate::source::ddl::{Naming, copy_names};
 use crate::sql::qualified;
@@ -30,14 +30,14 @@ pub async fn finish(
     mut run: Run,
 ) -> Result<Report> {
     if let Some(RunMemory { analysis, spool, data }) = memory {
-        let rows = match data {
+        let rows: Box<dyn History> = match data {
             Scaled::Block(data) => {
-                let layout = batches::tweak(context, request, &checkpoint.plan, data, &mut run).await?;
-                CopyRows::scaled(&analysis.source, layout)
+                let data = batches::tweak(context, request, &checkpoint.plan, data, &mut run).await?;
+                Box::new(data.without_children())
             }
             Scaled::Continued(mut data) => {
                 blocks::tweak(context, request, &checkpoint.plan, &mut data, &mut run).await?;
-                CopyRows::Continued(data)
+                data
             }
         };
         let generator =

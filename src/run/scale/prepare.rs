@@ -6,6 +6,7 @@ use super::check::Checked;
 use super::checkpoint::{Checkpoint, FORMAT, RunMemory, Scaled};
 use super::staging;
 use crate::analysis::Analysed;
+use crate::history::History;
 use crate::model::Dataset;
 use crate::model::FeatureInstances;
 use crate::plan::Plan;
@@ -15,7 +16,6 @@ use crate::plan::trust::{self, Trust};
 use crate::publish::schemas::citus::Distribution;
 use crate::report::run::Errors;
 use crate::rows::Strategies;
-use crate::rows::layout::Extent;
 use crate::rows::mask::leaks;
 use crate::run::tweak::{self};
 use crate::run::{Context, Estimate, Request};
@@ -66,11 +66,11 @@ pub async fn prepare(context: &Context, request: &Request, checked: Checked<'_>)
 
     let data = Scaled::new(context, request, &plan, &analysis.source)?;
     let instances = tools::instances(&analysis.source.schema, &request.config, &context.tools)?;
-    let extent = match &data {
-        Scaled::Block(data) => Extent::of_layout(&analysis.source, &data.layout),
+    let history: &dyn History = match &data {
+        Scaled::Block(data) => data,
         Scaled::Continued(data) => {
             context.compute(|| plan.reached(data, &instances, request))?;
-            Extent::of_continuation(data)
+            &**data
         }
     };
     let before = context.compute(|| errors_before(request, &plan, &data, &instances));
@@ -79,7 +79,7 @@ pub async fn prepare(context: &Context, request: &Request, checked: Checked<'_>)
         analysis: &analysis,
         config: &request.config,
         spool: &spool,
-        extent: &extent,
+        history,
         renumber: request.renumber,
         with_new_partitions: &with_new_partitions,
     };

@@ -14,8 +14,8 @@ use crate::analysis::Analysis;
 use crate::analysis::masks::all_columns;
 use crate::catalog::{Column, ColumnId, WireType};
 use crate::config::{Config, Mask};
+use crate::history::History;
 use crate::model::TableId;
-use crate::rows::layout::Extent;
 use crate::rows::{ColumnStrategy, Strategies};
 use crate::spool::Spool;
 use crate::sql::ident;
@@ -29,7 +29,7 @@ pub struct Preflight<'a> {
     pub analysis: &'a Analysis,
     pub config: &'a Config,
     pub spool: &'a Spool,
-    pub extent: &'a Extent,
+    pub history: &'a dyn History,
     pub renumber: bool,
     /// The tables whose copy has partitions for the new rows' times.
     pub with_new_partitions: &'a [TableId],
@@ -94,7 +94,7 @@ impl Preflight<'_> {
     }
 
     fn last_copy_index(&self, table: TableId) -> u32 {
-        self.extent.last_copy_index[table]
+        self.history.last_copy_index(table)
     }
 
     /// Masks and listed values must meet the column's constraints.
@@ -144,9 +144,9 @@ impl Preflight<'_> {
     }
 
     async fn check_future(&self, strategies: &Strategies) -> Result<()> {
-        let Some(future) = &self.extent.new_times else { return Ok(()) };
+        let Some(future) = self.history.periods() else { return Ok(()) };
         let times =
-            (1..=40).map(|step| time(future.start + (future.end - future.start) / 40 * step)).collect_vec();
+            (1..=40).map(|step| time(future.last + (future.until - future.last) / 40 * step)).collect_vec();
         for (id, table) in self
             .analysis
             .catalog
@@ -163,7 +163,7 @@ impl Preflight<'_> {
             if let Err(why) = self.trial((id, column), &one_of(&times), strategies).await? {
                 bail!(
                     "new rows get times up to {}, but {why}; add partitions, or a default one",
-                    time(future.end)
+                    time(future.until)
                 );
             }
         }

@@ -83,7 +83,7 @@ impl Varying<'_> {
             old.retain(|text| !text.is_empty());
         }
         // A column that gains values in time needs new ones, which its own few words may not give.
-        let must_be_new = self.preflight.extent.continues && !self.is_key;
+        let must_be_new = self.preflight.history.periods().is_some() && !self.is_key;
         let known: FxHashSet<i64> = values.iter().flatten().filter(|_| must_be_new).map(wire::hash).collect();
         let as_for_a_key = std::iter::once(())
             .filter(|()| must_be_new)

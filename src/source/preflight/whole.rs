@@ -68,18 +68,18 @@ impl Varying<'_> {
 
     /// The ways to number the rows, the most natural first.
     fn candidates(&self, values: &Values, numbers: &[i64]) -> Result<Vec<Candidate>> {
-        let extent = self.preflight.extent;
+        let history = self.preflight.history;
         let (least, greatest) = (numbers[0], numbers[numbers.len() - 1]);
         // In a scaled copy, rows with one number share their new ones.
-        let bound = |rows: u64, copies: u32| match extent.continues {
+        let bound = |rows: u64, copies: u32| match history.periods().is_some() {
             true => rows.max(1),
             false => rows.min(numbers.len() as u64 * u64::from(copies)).max(1),
         };
-        if self.preflight.renumber && extent.new_times.is_none() {
-            let to = least.saturating_add_unsigned(bound(extent.rows[self.at.0], self.most + 1) - 1);
+        if self.preflight.renumber {
+            let to = least.saturating_add_unsigned(bound(history.count(self.at.0), self.most + 1) - 1);
             return Ok(vec![Candidate { strategy: ColumnStrategy::Dense, from: least, to }]);
         }
-        let needed = bound(extent.new_rows[self.at.0], self.most);
+        let needed = bound(history.new_rows(self.at.0), self.most);
         let appended = |free: FreeNumbers| Candidate {
             from: free.nth(0),
             to: free.nth(needed - 1),
@@ -112,10 +112,11 @@ impl Varying<'_> {
         };
         let fitted = line(&births.zip(values.iter()).filter_map(point).collect_vec());
         let per_microsecond = if fitted.fit > 0.99 { fitted.slope.max(0.0) } else { 0.0 };
-        let extent = self.preflight.extent;
-        let keeps_order = if extent.continues { per_microsecond > 0.0 } else { !self.is_ordered() };
-        let time = extent.new_times.as_ref().map_or(0, |times| times.end - times.start);
-        let further = (time as f64 * per_microsecond) as u64 + extent.new_rows[self.at.0];
+        let history = self.preflight.history;
+        let keeps_order =
+            if history.periods().is_some() { per_microsecond > 0.0 } else { !self.is_ordered() };
+        let time = history.periods().map_or(0, |periods| periods.until - periods.last);
+        let further = (time as f64 * per_microsecond) as u64 + history.new_rows(self.at.0);
         let to = numbers[numbers.len() - 1].saturating_add_unsigned(further);
         keeps_order.then_some(Candidate {
             strategy: ColumnStrategy::Nearby { per_microsecond },
@@ -166,7 +167,7 @@ impl Varying<'_> {
                     values.iter().flatten().filter_map(|bytes| wire::number(&other.wire_type, bytes)).max(),
                 );
                 if let ColumnStrategy::Append(free) = &self.strategies.columns[table][column] {
-                    last = last.max(Some(free.nth(self.preflight.extent.new_rows[table]) - 1));
+                    last = last.max(Some(free.nth(self.preflight.history.new_rows(table)) - 1));
                 }
             }
         }
@@ -190,7 +191,7 @@ impl Varying<'_> {
 
     fn refuse_size(&self, narrowest: At, needs: i64, holds: i64) -> Result<()> {
         let catalog = &self.preflight.analysis.catalog;
-        let may_renumber = !self.preflight.renumber && self.preflight.extent.new_times.is_none();
+        let may_renumber = !self.preflight.renumber && self.preflight.history.periods().is_none();
         bail!(
             "`{}` ({}) is too small for this size: it would need keys up to {} and holds {}; widen it or its \
              sequence, ask for fewer rows, {}or add `{}` to --keep",

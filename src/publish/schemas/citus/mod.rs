@@ -80,7 +80,7 @@ impl Builder<'_> {
     fn has_unlinked_rows(&self, table: TableId, column: ColumnId) -> bool {
         let (generator, catalog) = (&self.build.generator, &self.build.generator.analysis.catalog);
         matches!(&generator.strategies.columns[table][column], ColumnStrategy::Link(providers) if providers.iter().any(|&(link, _)| {
-            catalog.free_columns(link).contains(&column) && generator.copy.has_nulls(&generator.analysis.source, link)
+            catalog.free_columns(link).contains(&column) && generator.copy.has_nulls(link)
         }))
     }
 }
