@@ -29,6 +29,21 @@ pub fn snake(name: &str) -> String {
     words
 }
 
+/// The same for a word's singular and its plural, though not always a real word.
+pub fn singular(word: &str) -> String {
+    let word = match word {
+        "people" => "person",
+        "children" => "child",
+        _ => word,
+    };
+    if let Some(stem) = word.strip_suffix("ies").or(word.strip_suffix("ie")).filter(|stem| stem.len() > 1) {
+        return format!("{stem}y");
+    }
+    let hisses = |stem: &&str| ["s", "x", "ch", "sh"].iter().any(|sound| stem.ends_with(sound));
+    let stem = word.strip_suffix("es").or(word.strip_suffix('e')).filter(hisses).unwrap_or(word);
+    Some(stem.trim_end_matches('s')).filter(|stem| stem.len() > 1).unwrap_or(word).to_owned()
+}
+
 /// Whether `table` could be the table of the things called `thing`, which is in snake case.
 pub fn is_table_of(table: &str, thing: &str) -> bool {
     let plurals =
@@ -61,6 +76,26 @@ pub fn is_vocabulary(table: &str) -> bool {
     )
 }
 
+/// Whether a key's name is one that any table's might have.
+pub fn is_generic_key(column: &str) -> bool {
+    matches_pattern!(column, "^(id|pk|uuid|guid|key|code|name|slug|type|version|number|token|value)$")
+}
+
+pub fn is_settings(table: &str) -> bool {
+    matches_pattern!(
+        table,
+        "(^|_)(setting|option|config|configuration|preference|propertie|variable|parameter|flag|system)s?$"
+    )
+}
+
+pub fn is_name(column: &str) -> bool {
+    matches_pattern!(column, "(^|_)(name|key|var|code)$")
+}
+
+pub fn is_value(column: &str) -> bool {
+    matches_pattern!(column, "(^|_)(value|val)$")
+}
+
 pub fn is_party(table: &str) -> bool {
     matches_pattern!(
         table,
@@ -81,7 +116,9 @@ pub fn referent(name: &str) -> Option<&str> {
         matches_pattern!(name, "(pa|val|gr|vo|u|gu|flu|l|ac|m|br|sol|rap|andro|s|p)id$")
             && !name.ends_with("userid")
     };
-    let joined = || name.strip_suffix("id").filter(|thing| thing.len() > 2 && !is_word());
+    // A short form such as `uid` or `nid` is no word.
+    let is_short = name.len() == 3 && !["bid", "mid", "kid", "lid"].contains(&name);
+    let joined = || name.strip_suffix("id").filter(|thing| is_short || thing.len() > 2 && !is_word());
     marked
         .or_else(|| name.strip_prefix("id_").or(name.strip_prefix("fk_")))
         .or_else(joined)
@@ -92,8 +129,38 @@ pub fn referent(name: &str) -> Option<&str> {
 pub fn is_role(column: &str) -> bool {
     matches_pattern!(
         column,
-        r"(ed_by|(^|_)(author|owner|creator|editor|updater|modifier|assignee|assigned_to|reporter|reviewer|approver|sender|recipient|actor|manager|moderator|follower|followee|inviter|buyer|seller|uploader|watcher|whodunnit|user))(_?id|_ids|_user_id)?$"
-    )
+        r"(^|_)uid$|(ed_by|assigned_to|(^|_)(poster|doer|principal|author|owner|creator|editor|updater|modifier|assignee|reporter|reviewer|approver|sender|recipient|actor|manager|moderator|follower|followee|inviter|buyer|seller|uploader|watcher|whodunnit|user))(_?id|_ids|_user_id)?$"
+    ) && !is_quantity(column)
+}
+
+/// Whether a word could be for someone who does something, as `committer` is and `folder` only seems to be.
+pub fn may_be_role(thing: &str) -> bool {
+    matches_pattern!(thing, "(er|or|ee|ant|ent|_by|_to|_rep)$")
+}
+
+/// Whether a name's last word is for another row of the same table, as in `parent_id` and `reports_to`.
+pub fn is_relative(word: &str) -> bool {
+    matches_pattern!(word, "^(parent|root|ancestor|prev|previou|next|predecessor|successor|of|to)$")
+}
+
+/// Whether a word after a thing only says which of two it is, as in `ticket_from_id`.
+pub fn is_direction(word: &str) -> bool {
+    matches_pattern!(word, "^(from|to|old|new|left|right|src|dst|source|target|ref|a|b|[0-9]+)$")
+}
+
+/// Whether a column's name begins as that of a flag, a limit or a count does.
+fn is_quantity(column: &str) -> bool {
+    matches_pattern!(column, "^(is|has|can|allow|max|min|n|num|total)_")
+}
+
+/// Whether a column that has a table's name rather counts or limits its rows, as `comments` does.
+pub fn is_measure(column: &str) -> bool {
+    is_quantity(column) || matches_pattern!(column, "[^su]s$")
+}
+
+/// Whether a column says what kind of thing its own row is.
+pub fn is_own_kind(column: &str) -> bool {
+    matches_pattern!(column, "^(type|kind|class|discriminator|dtype)$")
 }
 
 /// Whether a column holds an id that another system gave.

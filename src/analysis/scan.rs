@@ -104,6 +104,11 @@ impl Digest {
         values
     }
 
+    /// Whether a column has at most one value beside NULL.
+    pub fn is_constant(&self, column: ColumnId) -> bool {
+        self.dictionaries[column].as_ref().is_some_and(|known| known.len() <= 1)
+    }
+
     /// The share of the column's values that are distinct.
     pub fn distinct_share(&self, column: ColumnId) -> f64 {
         self.distinct(column).len() as f64 / self.values(column).count().max(1) as f64

@@ -1,5 +1,7 @@
 //! References that no foreign key could declare: trees without a parent column, and ids in arrays and JSON.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
@@ -57,8 +59,31 @@ pub struct Reference {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Unfollowed {
     pub name: String,
-    /// The config's line that would follow it to the likeliest parent.
+    /// The config's line that would follow it; empty unless its name speaks for one parent.
     pub config: String,
+    /// The tables that it may point at, the likeliest first.
+    #[serde(default)]
+    pub parents: Vec<String>,
+}
+
+/// How an application uses its tables.
+#[derive(Clone, Debug, Default)]
+pub struct Usage {
+    /// The columns that lead an index.
+    pub indexed: BTreeSet<(TableId, ColumnId)>,
+    /// For a column, those that the application's SQL joins it with.
+    pub joins: BTreeMap<(TableId, ColumnId), BTreeSet<(TableId, ColumnId)>>,
+}
+
+impl Unfollowed {
+    /// Its parents, and what the user can do.
+    pub fn advice(&self) -> String {
+        let parents = self.parents.join(" or ");
+        match self.config.as_str() {
+            "" => format!("it may point at {parents}; if it does, say which under `links` in the config"),
+            line => format!("it may point at {parents}; to follow it, put into the config: {line}"),
+        }
+    }
 }
 
 impl TreeCode {
@@ -167,6 +192,12 @@ impl Catalog {
     /// The name of what lies at `path` in a column.
     pub fn embedded_name(&self, table: TableId, column: ColumnId, path: &[String]) -> String {
         format!("{}[{}]", self.column_name(table, column), path.join("."))
+    }
+
+    /// Takes a column or member off the list of doubtful references.
+    pub fn forget_doubt(&mut self, name: &str) {
+        self.unfollowed.retain(|doubtful| doubtful.name != name);
+        self.doubtful_links.retain(|link| link.name != name);
     }
 
     /// Whether a column is part of a link.

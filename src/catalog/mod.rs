@@ -12,7 +12,7 @@ use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 pub use self::expression::{Comparison, Expression, Term};
-pub use self::hidden::{NestedSet, Reference, TreeCode, Unfollowed};
+pub use self::hidden::{NestedSet, Reference, TreeCode, Unfollowed, Usage};
 use crate::config::Mask;
 use crate::model::{LinkId, TableId};
 use crate::sql::qualified;
@@ -32,6 +32,12 @@ pub struct Catalog {
     /// The keys inside arrays and JSON.
     pub references: Vec<Reference>,
     pub unfollowed: Vec<Unfollowed>,
+    /// A link to each plausible parent of an unfollowed column, under that column's name.
+    #[serde(default)]
+    pub doubtful_links: Vec<Link>,
+    /// Evidence for undeclared links, which is of no use once those are found.
+    #[serde(skip)]
+    pub usage: Usage,
     /// Those that a copy gets; empty where none is made.
     pub sequences: Vec<sequence::Sequence>,
     /// The schemas on the search path of the role that read the catalog.
@@ -191,6 +197,9 @@ pub struct Link {
     /// A tree without a parent column has no `columns` and no `keys`.
     pub tree: Option<TreeCode>,
     pub origin: Origin,
+    /// What speaks for a link that was found.
+    #[serde(default)]
+    pub evidence: Vec<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -365,7 +374,8 @@ impl Link {
     /// A link that holds for all rows. [`Catalog::add_link`] names it.
     pub fn new(origin: Origin, child: (TableId, Vec<ColumnId>), parent: (TableId, Vec<ColumnId>)) -> Link {
         let ((child, columns), (parent, keys)) = (child, parent);
-        Link { name: String::new(), child, columns, parent, keys, when: None, tree: None, origin }
+        let (name, evidence) = Default::default();
+        Link { name, child, columns, parent, keys, when: None, tree: None, origin, evidence }
     }
 }
 

@@ -44,6 +44,7 @@ struct Link {
     name: String,
     parent: String,
     origin: Origin,
+    evidence: Vec<String>,
 }
 
 #[derive(Debug, Serialize)]
@@ -75,11 +76,13 @@ impl Inspection {
             name: l.name.clone(),
             parent: catalog.tables[l.parent].label.clone(),
             origin: l.origin,
+            evidence: l.evidence.clone(),
         });
         let references = catalog.references.iter().map(|reference| Link {
             name: reference.name.clone(),
             parent: catalog.tables[reference.parent].label.clone(),
             origin: reference.origin,
+            evidence: Vec::new(),
         });
         let members = |members: &[Vec<usize>]| {
             members
@@ -166,8 +169,11 @@ impl fmt::Display for Inspection {
         let links = self.links.iter().map(|link| match link.origin {
             Origin::Declared => format!("{} -> {}", link.name, link.parent),
             Origin::Configured => format!("{} -> {} (from the config)", link.name, link.parent),
+            Origin::Found if link.evidence.is_empty() => {
+                format!("{} -> {} (undeclared)", link.name, link.parent)
+            }
             Origin::Found => {
-                format!("{} -> {} (undeclared, found from names and data)", link.name, link.parent)
+                format!("{} -> {} (undeclared: {})", link.name, link.parent, link.evidence.join("; "))
             }
         });
         let groups = self
@@ -177,8 +183,11 @@ impl fmt::Display for Inspection {
         let sections = [
             ("Links", links.collect_vec()),
             (
-                "Columns that look like references and are not followed, with the config line that would follow each",
-                self.unfollowed.iter().map(|column| format!("{}: {}", column.name, column.config)).collect(),
+                "Columns that look like references and are not followed",
+                self.unfollowed
+                    .iter()
+                    .map(|column| format!("{}: {}", column.name, column.advice()))
+                    .collect(),
             ),
             ("Chains", self.chains.clone()),
             ("Coappear groups", groups.collect()),

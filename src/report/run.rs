@@ -79,8 +79,12 @@ impl Report {
 
     /// What may keep an application from working on the copy.
     pub fn alarms(&self) -> Vec<String> {
-        let unfollowed = self.unfollowed.iter().map(|Unfollowed { name, config }| {
-            format!("Warning: {name} looks like a reference and was copied as it is; to follow it, put into the config: {config}")
+        let unfollowed = self.unfollowed.iter().map(|column| {
+            format!(
+                "Warning: {} looks like a reference and was copied as it is; {}",
+                column.name,
+                column.advice()
+            )
         });
         self.warnings.iter().map(|warning| format!("Warning: {warning}.")).chain(unfollowed).collect()
     }

@@ -21,7 +21,7 @@ use crate::rows::recompute::DerivedColumns;
 use crate::source::select::sample::Sampler;
 use crate::source::select::{Choice, Finder};
 use crate::source::snapshot::{Purpose, Snapshot};
-use crate::source::{catalog, large_objects, read};
+use crate::source::{catalog, large_objects, read, usage};
 use crate::spool::Spool;
 
 /// A catalog that the options fit, and the transaction that read it.
@@ -73,6 +73,7 @@ impl<'a> Opening<'a> {
         configure::listed(&catalog, "the lookups of --keep or of the profile", keep.unwrap_or_default())?;
         let empty = configure::listed(&catalog, "--empty", empty)?;
         read::check_access(&catalog, &empty)?;
+        catalog.usage = usage::read(&snapshot.client, &catalog).await?;
         Ok(Opening { snapshot, catalog, memory_limit: None, abridges: false, config, keep, empty })
     }
 

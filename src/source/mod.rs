@@ -9,3 +9,4 @@ pub mod read;
 pub mod select;
 pub mod sequences;
 pub mod snapshot;
+pub mod usage;

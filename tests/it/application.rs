@@ -131,21 +131,54 @@ proptest! {
 }
 
 #[test]
+fn links_are_found_from_all_kinds_of_evidence() {
+    let db = Db::new(
+        "create table schema_migrations (version text primary key); insert into schema_migrations select generate_series(1, 200);
+         create table decoys (id int primary key); insert into decoys select generate_series(1, 30);
+         create table users (id int primary key, type int, fans int); insert into users select n, (n % 7 = 0)::int, 0 from generate_series(1, 40) n;
+         create table team_users (id serial primary key, user_id int); insert into team_users (user_id) select 1 + n % 30 from generate_series(1, 90) n;
+         create table repositories (id int primary key); insert into repositories select generate_series(1, 33);
+         create table depots (id int primary key); insert into depots select generate_series(1, 70);
+         create table choices (id int primary key, type text); insert into choices select n, case when n < 4 then 'JobPriority' else 'Other' end from generate_series(1, 9) n;
+         create table jobs (id int primary key, poster_id int, repo_id int, org_id int, idol_id int, priority_id int, base int, mode_id int, reports_to int);
+         insert into jobs select n, 1 + n % 30, 1 + n % 33, 7 * (1 + n % 5), 1 + n * n % 37, 1 + n % 3, 1 + n % 20, 1 + n % 4, nullif(n / 3, 0) from generate_series(1, 200) n;
+         update users u set fans = (select count(*) from jobs where idol_id = u.id);
+         create view routes as select j.id from jobs j join depots d on d.id = j.base",
+    );
+    let found = db.json("inspect");
+    let links = found["links"].as_array().unwrap().iter();
+    let links: Vec<_> =
+        links.map(|link| format!("{} {}", link["name"], link["parent"]).replace('"', "")).collect();
+    let expected = [
+        "jobs.base depots",
+        "jobs.idol_id users",
+        "jobs.org_id users",
+        "jobs.poster_id users",
+        "jobs.priority_id choices",
+        "jobs.repo_id repositories",
+        "jobs.reports_to jobs",
+        "team_users.user_id users",
+    ];
+    assert_eq!(links, expected);
+    assert_eq!(found["links"][0]["evidence"][0], "the application's SQL joins them");
+}
+
+#[test]
 fn a_doubtful_reference_is_named_with_the_line_that_follows_it() {
     let db = Db::new(
-        "create table shops (id int primary key); insert into shops select generate_series(1, 90);
+        "create table shop_types (id int primary key); insert into shop_types select generate_series(1, 90);
          create table vans (id int primary key); insert into vans select generate_series(1, 100);
-         create table trips (id int primary key, origin_id int, doc jsonb);
-         insert into trips select n, 1 + n * 7 % 90, jsonb_build_object('via', array[1 + n % 90]) from generate_series(1, 200) n",
+         create table trips (id int primary key, type_id int, doc jsonb);
+         insert into trips select n, 1 + n * 7 % 50, jsonb_build_object('via', array[1 + n % 90]) from generate_series(1, 200) n",
     );
     let report = db.aspect("scale --into small --factor 0.3 --tools none");
-    assert_has(&report, "trips.origin_id looks like a reference");
+    assert_has(&report, "trips.type_id looks like a reference");
     let line = report.split_once("into the config: ").unwrap().1.lines().next().unwrap();
     let member = r#", { table = "trips", columns = ["doc"], member = ["via"], parent = "vans" }]"#;
     db.file("c.toml", format!("{}{member}", line.strip_suffix(']').unwrap()));
     let report = db.json("scale --into small --replace --factor 0.3 --tools none --config c.toml");
     assert_eq!(report["unfollowed"], serde_json::json!([]));
-    let followed = "select bool_and(origin_id in (table small.shops) and (doc #>> '{via,0}')::int in (table small.vans)) from small.trips";
+    let followed = "select bool_and(type_id in (table small.shop_types) and (doc #>> '{via,0}')::int in (table small.vans)) from small.trips";
     assert_eq!(db.one(followed), "t");
 }
 

@@ -1,217 +1,228 @@
-//! Decides which table some values are keys of. Small whole numbers are keys of many tables by chance, so for them
-//! a name or their spread must speak too.
+//! Decides which table some values are keys of, by adding up the clues for each. A wrong link is worse than a doubtful
+//! one, so a parent needs both enough weight and a lead over all others.
 
 use itertools::Itertools;
+use rustc_hash::FxHashMap;
 
-use crate::analysis::names::{self, is_table_of, snake};
+use super::candidate::Candidate;
+use super::clues::{self, Reading};
+use super::keys::{Fit, Keys};
+use super::naming::TableNames;
+use crate::analysis::names::{self, snake};
 use crate::analysis::scan::Scan;
-use crate::catalog::{Catalog, ColumnId, WireType};
+use crate::catalog::{Catalog, ColumnId};
 use crate::model::TableId;
-use crate::spool::wire;
 
-/// The share of the values that must be keys.
-pub const NEARLY_ALL: f64 = 0.98;
-/// The share that is enough where the others may be of deleted rows.
-const MOST: f64 = 0.5;
-/// Fewer distinct values than this say nothing by their spread.
-pub const MANY: usize = 10;
-/// The logarithm of a chance that counts as none.
-const NO_CHANCE: f64 = -20.0;
+/// The weight from which a parent is sure, and that from which it is plausible.
+const SURE: f64 = 4.0;
+const PLAUSIBLE: f64 = 1.5;
+/// How far a sure parent is ahead of the next.
+const LEAD: f64 = 1.25;
+/// From this weight on, two parents are level only if they have the same keys, and either will do.
+const OVERWHELMING: f64 = 10.0;
+/// The share of the values that must be keys, in a table that the name speaks for and in another. The rest may be of
+/// deleted rows.
+const SHARE_IF_NAMED: f64 = 0.5;
+const SHARE_IF_UNNAMED: f64 = 0.9;
+/// The rows of so many parents are looked at.
+const SHORTLIST: usize = 8;
 
-/// The values of a primary key of one column.
-pub struct Keys {
-    pub table: TableId,
-    pub column: ColumnId,
-    are_numbers: bool,
-    are_uuids: bool,
-    /// Ascending.
-    digests: Vec<i64>,
-    /// How many keys there are for each one here; above 1 where these are a sample.
-    weight: f64,
+/// One reason for or against a parent. Weights are roughly logarithms of odds, so they add up.
+#[derive(Clone, Copy)]
+pub struct Clue {
+    pub weight: f64,
+    pub words: &'static str,
 }
 
-/// A column, the elements of an array or a JSON member.
-pub struct Candidate {
-    pub table: TableId,
-    /// In snake case.
-    pub name: String,
-    /// A sample of its values.
-    pub texts: Vec<String>,
-    pub is_unique: bool,
-    /// Whether another column seems to name the parent of each row.
-    pub has_type_column: bool,
+impl Clue {
+    pub fn new(weight: f64, words: &'static str) -> Clue {
+        Clue { weight, words }
+    }
+}
+
+/// A table that the values may be keys of.
+pub struct Parent<'a> {
+    pub fit: Fit<'a>,
+    clues: Vec<Clue>,
+    /// Whether anything but the values speaks for it.
+    pub is_named: bool,
+}
+
+impl Parent<'_> {
+    fn weight(&self) -> f64 {
+        self.clues.iter().map(|clue| clue.weight).sum()
+    }
+
+    /// What speaks for it, the weightiest first.
+    pub fn evidence(&self) -> Vec<String> {
+        let clues = self.clues.iter().filter(|clue| clue.weight > 0.0);
+        clues.sorted_by(|a, b| b.weight.total_cmp(&a.weight)).map(|clue| clue.words.to_owned()).collect()
+    }
 }
 
 pub enum Guess<'a> {
-    Sure(&'a Keys),
-    Doubtful(&'a Keys),
+    Sure(Parent<'a>),
+    /// The likeliest first.
+    Doubtful(Vec<Parent<'a>>),
     None,
 }
 
-/// How some values compare with one table's keys.
-struct Fit<'a> {
-    keys: &'a Keys,
-    /// The share of the values that are keys.
-    share: f64,
-    /// The distinct values that are keys, ascending.
-    hits: Vec<i64>,
-    /// Whether the other values could have been keys once.
-    misses_look_deleted: bool,
+pub struct Weigher<'a> {
+    pub catalog: &'a Catalog,
+    pub scan: &'a Scan,
+    pub keys: &'a [Option<Keys>],
+    pub names: &'a TableNames,
+    pub time_columns: &'a [Option<ColumnId>],
+    /// From [`namesakes`].
+    pub namesakes: FxHashMap<String, Vec<TableId>>,
 }
 
-impl Keys {
-    pub fn of_all(catalog: &Catalog, scan: &Scan, sizes: &[u64]) -> Vec<Keys> {
-        let of_table = |table: TableId| {
-            let column = catalog.tables[table].primary_key()?.into_iter().exactly_one().ok()?;
-            let wire_type = &catalog.tables[table].columns[column].wire_type;
-            (scan[table].rows > 0 && !wire_type.is_time()).then(|| Keys {
-                table,
-                column,
-                are_numbers: scan[table].numbers[column],
-                are_uuids: *wire_type == WireType::Uuid,
-                digests: scan[table].distinct(column),
-                weight: (sizes[table] as f64 / f64::from(scan[table].rows)).max(1.0),
-            })
+/// The parents of the links that are known so far, by their column's name.
+pub fn namesakes(catalog: &Catalog) -> FxHashMap<String, Vec<TableId>> {
+    let plain = catalog.links.iter().filter(|link| link.child != link.parent && link.when.is_none());
+    let named = plain.map(|link| (snake(&catalog.tables[link.child].names(&link.columns)), link.parent));
+    named.unique().into_group_map().into_iter().collect()
+}
+
+impl<'a> Weigher<'a> {
+    pub fn guess(&self, candidate: &Candidate) -> Guess<'a> {
+        let named = self.named_tables(candidate);
+        let mut parents = self.named_parents(candidate, &named);
+        if !parents.iter().any(|parent| parent.fit.is_full() && parent.weight() >= SURE + 2.0) {
+            parents.extend(self.other_parents(candidate, &named));
+        }
+        let by_weight = |a: &Parent, b: &Parent| b.weight().total_cmp(&a.weight());
+        // Of tables that are level, those whose keys end where the values do are worth a look first.
+        parents.sort_by(|a, b| by_weight(a, b).then(b.fit.reach().total_cmp(&a.fit.reach())));
+        parents.truncate(SHORTLIST);
+        if parents.len() > 1 || parents.iter().any(|parent| parent.weight() < SURE) {
+            for parent in &mut parents {
+                parent.clues.extend(Reading { weigher: self, candidate, fit: &parent.fit }.clues());
+            }
+        }
+        parents.sort_by(|a, b| by_weight(a, b).then(b.fit.keys.digests.len().cmp(&a.fit.keys.digests.len())));
+        self.decide(candidate, self.without_relatives(parents))
+    }
+
+    fn decide(&self, candidate: &Candidate, mut parents: Vec<Parent<'a>>) -> Guess<'a> {
+        let Some(best) = parents.first().map(Parent::weight) else { return Guess::None };
+        parents.retain(|parent| parent.weight() >= PLAUSIBLE && parent.weight() > best - LEAD);
+        if best >= OVERWHELMING || best >= SURE && parents.len() == 1 {
+            Guess::Sure(parents.swap_remove(0))
+        } else if candidate.is_marked() && !parents.is_empty() {
+            Guess::Doubtful(parents)
+        } else {
+            Guess::None
+        }
+    }
+
+    /// A table that extends another has the same keys, so the two are no rivals. The base stands for both, unless the
+    /// extension is likelier and has keys for as many of the values.
+    fn without_relatives(&self, parents: Vec<Parent<'a>>) -> Vec<Parent<'a>> {
+        let bases = |table: TableId| {
+            self.catalog.base_links(table).into_iter().map(|link| self.catalog.links[link].parent)
         };
-        (0..scan.len()).filter_map(of_table).collect()
+        let top = |parent: &Parent| bases(parent.fit.keys.table).next_back().unwrap_or(parent.fit.keys.table);
+        let mut kept: Vec<Parent> = Vec::new();
+        for parent in parents {
+            let Some(relative) = kept.iter_mut().find(|other| top(other) == top(&parent)) else {
+                kept.push(parent);
+                continue;
+            };
+            let is_base = bases(relative.fit.keys.table).contains(&parent.fit.keys.table);
+            let is_wider = parent.fit.hits.len() > relative.fit.hits.len();
+            if is_base && (is_wider || !relative.is_named) {
+                relative.fit = parent.fit;
+            }
+        }
+        kept
     }
 
-    fn has(&self, digest: i64) -> bool {
-        self.digests.binary_search(&digest).is_ok()
+    /// The tables that something other than the values speaks for.
+    fn named_tables(&self, candidate: &Candidate) -> FxHashMap<TableId, Vec<Clue>> {
+        let mut named = self.names.clues(candidate);
+        let namesakes = self.namesakes.get(&candidate.name).filter(|_| candidate.is_marked());
+        for &table in namesakes.into_iter().flatten() {
+            // Each table may have types or states of its own.
+            let is_generic = names::referent(&candidate.name).is_some_and(names::is_vocabulary);
+            let clue = Clue::new(if is_generic { 3.0 } else { 4.5 }, "a link has the same name");
+            let known = named.entry(table).or_insert(clue);
+            *known = if known.weight < clue.weight { clue } else { *known };
+        }
+        let mut named: FxHashMap<_, _> = named.into_iter().map(|(table, clue)| (table, vec![clue])).collect();
+        for kind in self.names.kinds(candidate).iter().filter(|_| candidate.is_marked()) {
+            named.entry(kind.table).or_default();
+        }
+        let joined = self.catalog.usage.joins.get(&(candidate.table, candidate.column));
+        for &(table, column) in joined.into_iter().flatten().filter(|_| candidate.is_column()) {
+            if self.keys[table].as_ref().is_some_and(|keys| keys.column == column) {
+                named.entry(table).or_default().push(Clue::new(6.0, "the application's SQL joins them"));
+            }
+        }
+        named
     }
 
-    fn largest(&self) -> i64 {
-        self.digests[self.digests.len() - 1]
-    }
-
-    fn fit(&self, texts: &[String]) -> Option<Fit<'_>> {
-        let digest = |text: &String| {
-            if self.are_numbers { text.parse().ok() } else { Some(wire::hash(text.as_bytes())) }
+    fn named_parents(&self, candidate: &Candidate, named: &FxHashMap<TableId, Vec<Clue>>) -> Vec<Parent<'a>> {
+        let parent = |(&table, by_name): (&TableId, &Vec<Clue>)| {
+            let weight: f64 = by_name.iter().map(|clue| clue.weight).sum();
+            let is_telling = weight > SURE;
+            let least_share = if is_telling { SHARE_IF_NAMED } else { SHARE_IF_UNNAMED };
+            let mut parent = self.parent(candidate, self.keys[table].as_ref()?, least_share)?;
+            parent.clues.extend(by_name);
+            parent.is_named = true;
+            let is_indexed = self.catalog.usage.indexed.contains(&(candidate.table, candidate.column));
+            if is_indexed && candidate.is_column() && candidate.is_marked() {
+                parent.clues.push(Clue::new(0.5, "it has an index"));
+            }
+            // A few small numbers in many rows are rather the constants of an application.
+            let rows = candidate.values_for(parent.fit.keys).by_row.len();
+            if !is_telling
+                && parent.fit.keys.are_numbers
+                && parent.fit.reach() < 0.1
+                && rows > 5 * parent.fit.hits.len()
+            {
+                parent.clues.push(Clue::new(-1.5, "its values are only the first few keys"));
+            }
+            Some(parent)
         };
-        // These stand for "none" in many schemas.
-        let is_blank = |text: &&String| ["", "0", "-1"].contains(&text.as_str());
-        let values =
-            texts.iter().filter(|text| !is_blank(text) || digest(text).is_some_and(|key| self.has(key)));
-        let values: Vec<i64> = values.map(digest).collect::<Option<_>>()?;
-        let (hits, misses): (Vec<i64>, Vec<i64>) = values.iter().partition(|&&value| self.has(value));
-        let was_key = |value: &i64| {
-            (1..=self.largest().saturating_add(self.largest() / 10 + MANY as i64)).contains(value)
+        named.iter().sorted_by_key(|named| named.0).filter_map(parent).collect()
+    }
+
+    /// The tables that only the values and the rows could speak for.
+    fn other_parents(&self, candidate: &Candidate, named: &FxHashMap<TableId, Vec<Clue>>) -> Vec<Parent<'a>> {
+        let may_tell = |keys: &&Keys| match candidate.values_for(keys).tally() {
+            _ if named.contains_key(&keys.table) => false,
+            _ if !keys.are_numbers => candidate.is_marked() || candidate.are_tokens || keys.are_uuids,
+            [(least, _), .., (greatest, _)] if candidate.is_marked() => {
+                keys.reach(*greatest) > 0.3 || keys.density(*least.max(&1), *greatest.max(&1)) < 0.9
+            }
+            _ => false,
         };
-        (!hits.is_empty()).then(|| Fit {
-            keys: self,
-            share: hits.len() as f64 / values.len() as f64,
-            hits: hits.into_iter().sorted_unstable().dedup().collect(),
-            misses_look_deleted: !self.are_numbers || misses.iter().all(was_key),
-        })
-    }
-}
-
-impl Fit<'_> {
-    fn is_full(&self) -> bool {
-        self.share >= NEARLY_ALL
+        let keys = self.keys.iter().flatten().filter(may_tell);
+        keys.filter_map(|keys| self.parent(candidate, keys, SHARE_IF_UNNAMED)).collect()
     }
 
-    fn is_plausible(&self) -> bool {
-        self.is_full() || self.share >= MOST && self.misses_look_deleted
-    }
-
-    /// Whether other values would hardly be keys by chance.
-    fn is_unmistakable(&self) -> bool {
-        if !self.keys.are_numbers {
-            return self.keys.are_uuids && self.is_plausible() || self.is_full() && self.hits.len() >= MANY;
+    fn parent(&self, candidate: &Candidate, keys: &'a Keys, least_share: f64) -> Option<Parent<'a>> {
+        let (own, other) = (&self.catalog.tables[candidate.table], &self.catalog.tables[keys.table]);
+        let is_long = keys.are_uuids || candidate.are_tokens;
+        let values = candidate.values_for(keys);
+        let fit = keys.fit(values.tally(), if is_long { SHARE_IF_NAMED } else { least_share })?;
+        let names_own_row = |&(row, value): &(usize, i64)| keys.row(value) == Some(row as u32);
+        let mirrors_own_key = keys.table == candidate.table && values.by_row.iter().all(names_own_row);
+        if mirrors_own_key || !fit.is_full() && !fit.misses_look_deleted {
+            return None;
         }
-        let (least, greatest) = (self.hits[0], self.hits[self.hits.len() - 1]);
-        let up_to = |bound: i64| self.keys.digests.partition_point(|&key| key <= bound) as f64;
-        let density = (up_to(greatest) - up_to(least) + 1.0) / (greatest as f64 - least as f64 + 1.0);
-        self.is_full() && self.hits.len() as f64 * (density * self.keys.weight).ln() < NO_CHANCE
-    }
-
-    /// Whether the values reach about as far as the keys do.
-    fn spans_keys(&self) -> bool {
-        let reached = self.keys.digests.partition_point(|key| Some(key) <= self.hits.last());
-        self.is_full() && self.hits.len() >= MANY && reached * 10 >= self.keys.digests.len() * 9
-    }
-}
-
-/// The table that a fitting one extends, if that has keys for more of the values.
-fn widest<'f, 'a>(catalog: &Catalog, fit: &'f Fit<'a>, fits: &'f [Fit<'a>]) -> &'f Fit<'a> {
-    let base = catalog.base_link(fit.keys.table).map(|link| catalog.links[link].parent);
-    let wider = fits.iter().find(|other| Some(other.keys.table) == base && other.hits.len() > fit.hits.len());
-    wider.unwrap_or(fit)
-}
-
-impl Candidate {
-    pub fn guess<'a>(&self, catalog: &Catalog, keys: &'a [Keys]) -> Guess<'a> {
-        let referent = names::referent(&self.name);
-        let is_role = names::is_role(&self.name);
-        let named = self.named_tables(catalog, referent.unwrap_or(&self.name));
-        let may_fit =
-            |keys: &&Keys| referent.is_some() || is_role || keys.are_uuids || named.contains(&keys.table);
-        let mut fits = keys.iter().filter(may_fit).filter_map(|keys| keys.fit(&self.texts)).collect_vec();
-        // A table that extends another has the same keys, and only stands for it.
-        fits.sort_by_key(|fit| {
-            (!fit.is_full(), catalog.base_link(fit.keys.table).is_some(), fit.keys.digests.len())
-        });
-        let mut by_name = named.iter().filter_map(|&table| fits.iter().find(|fit| fit.keys.table == table));
-
-        if referent.is_none() && !is_role {
-            // Such as `country`, which may as well be a plain value.
-            let is_sure =
-                |fit: &&Fit| fit.keys.table != self.table && (fit.is_unmistakable() || fit.spans_keys());
-            let by_uuid = || fits.iter().filter(|fit| fit.keys.are_uuids).find(is_sure);
-            return by_name.find(is_sure).or_else(by_uuid).map_or(Guess::None, |fit| Guess::Sure(fit.keys));
+        let mut clues = clues::of_values(candidate, &fit);
+        let is_called_so = names::mentions(&candidate.name, &other.name);
+        if names::is_foreign_id(&candidate.name) && !is_called_so {
+            clues.push(Clue::new(-2.5, "its name suggests another system's id"));
         }
-        let sure = by_name
-            .clone()
-            .find(|fit| fit.is_full() || fit.is_plausible() && referent.is_some())
-            .or_else(|| fits.iter().find(|fit| fit.is_unmistakable() && !self.mirrors_own_key(fit)))
-            .or_else(|| self.by_role(catalog, &fits))
-            .or_else(|| self.by_spread(&fits));
-        if let Some(fit) = sure {
-            return Guess::Sure(widest(catalog, fit, &fits).keys);
+        if candidate.when.is_none()
+            && super::polymorphic::type_column(own, candidate.column).is_some()
+            && !is_called_so
+        {
+            clues.push(Clue::new(-2.5, "another column may name its table"));
         }
-        let spanning = fits.iter().find(|fit| fit.spans_keys() && !self.mirrors_own_key(fit));
-        let plausible = fits.iter().find(|fit| fit.is_plausible() && !self.mirrors_own_key(fit));
-        by_name.next().or(spanning).or(plausible).map_or(Guess::None, |fit| Guess::Doubtful(fit.keys))
-    }
-
-    fn mirrors_own_key(&self, fit: &Fit) -> bool {
-        fit.keys.table == self.table && self.is_unique
-    }
-
-    /// The tables named by the thing or its last words, then those that a column of the same name points at.
-    fn named_tables(&self, catalog: &Catalog, thing: &str) -> Vec<TableId> {
-        let endings = std::iter::successors(Some(thing), |rest| Some(rest.split_once('_')?.1));
-        let by_name = endings.flat_map(|ending| {
-            catalog.tables.iter().positions(move |table| is_table_of(&table.name, ending))
-        });
-        if thing == self.name {
-            // A plural such as `comments` is a count.
-            return by_name
-                .filter(|_| !thing.ends_with('s') || self.texts.iter().any(|text| text.len() > 9))
-                .collect();
-        }
-        let namesakes = catalog.links.iter().filter(|link| {
-            let is_plain = link.child != link.parent && link.when.is_none();
-            is_plain && snake(&catalog.tables[link.child].names(&link.columns)) == self.name
-        });
-        let own = (thing == "parent").then_some(self.table);
-        itertools::chain!(own, by_name, namesakes.map(|link| link.parent)).unique().collect()
-    }
-
-    /// An author or an assignee is a row of the table of users, or of the only table of people that fits.
-    fn by_role<'f, 'a>(&self, catalog: &Catalog, fits: &'f [Fit<'a>]) -> Option<&'f Fit<'a>> {
-        let name = |fit: &Fit| &catalog.tables[fit.keys.table].name;
-        let is_role = names::is_role(&self.name) && !self.has_type_column;
-        let people = fits.iter().filter(|fit| is_role && fit.is_full() && names::is_people(name(fit)));
-        let users = people.clone().filter(|fit| names::is_users(name(fit)));
-        users.exactly_one().ok().or_else(|| people.exactly_one().ok())
-    }
-
-    fn by_spread<'f, 'a>(&self, fits: &'f [Fit<'a>]) -> Option<&'f Fit<'a>> {
-        let only = fits.iter().filter(|fit| fit.spans_keys()).exactly_one().ok()?;
-        let is_foreign = names::is_foreign_id(&self.name);
-        (only.keys.table != self.table && !self.is_unique && !self.has_type_column && !is_foreign)
-            .then_some(only)
+        Some(Parent { fit, clues, is_named: false })
     }
 }

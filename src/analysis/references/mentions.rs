@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 use itertools::Itertools;
 use regex::bytes::Regex;
 
-use super::guess::{MANY, NEARLY_ALL};
+use super::keys::{MANY, NEARLY_ALL};
 use super::quoted;
 use crate::analysis::sample::Sample;
 use crate::analysis::scan::Scan;
@@ -49,7 +49,8 @@ pub(super) fn find(catalog: &Catalog, scan: &Scan, samples: &[Sample]) -> Vec<Un
         };
         if let Some((parent, _)) = may_be_named.map(|(other, _)| other).find(is_named) {
             let config = format!("tables.{}.keep = true", quoted(&catalog.tables[parent].label));
-            found.push(Unfollowed { name: catalog.column_name(at.0, at.1), config });
+            let parents = vec![catalog.tables[parent].label.clone()];
+            found.push(Unfollowed { name: catalog.column_name(at.0, at.1), config, parents });
         }
     }
     found

@@ -1,188 +1,150 @@
-//! Finds the references that no foreign key declares, by their names and their values.
+//! Finds the references that no foreign key declares, from all the evidence that there is for each.
 
+mod candidate;
+mod clues;
+mod columns;
+mod composite;
 mod dangling;
 mod guess;
+mod keys;
 mod mentions;
+mod naming;
 pub mod natural;
 pub mod nested_sets;
 mod polymorphic;
 pub mod trees;
 
-use std::collections::BTreeMap;
-
 use anyhow::Result;
 use itertools::Itertools;
 use rayon::prelude::*;
 
+use self::candidate::Candidate;
+use self::columns::Columns;
 pub use self::dangling::Dangling;
-use self::guess::{Candidate, Guess, Keys};
-use super::names::{self, is_table_of, snake};
+use self::guess::{Guess, Parent, Weigher};
+use self::keys::Keys;
+use self::naming::TableNames;
+use super::names;
 use super::sample::Sample;
 use super::scan::Scan;
-use crate::catalog::{Catalog, ColumnId, Link, Origin, Reference, Unfollowed, WireType};
+use crate::catalog::{Catalog, Link, Origin, Reference, Unfollowed};
 use crate::config::Config;
-use crate::model::TableId;
-use crate::spool::embedded::Container;
-use crate::spool::{Spool, wire};
+use crate::spool::Spool;
+
+/// Each link that is found is evidence for others, so those in doubt are weighed again, up to so many times in all.
+const ROUNDS: usize = 3;
 
 /// Adds to the catalog the links and references that the rows bear out, and notes the doubtful ones. `sizes` are the
 /// tables' rows in the source, which are more than the scan's where that is of a sample.
 pub fn find(catalog: &mut Catalog, scan: &Scan, spool: &Spool, sizes: &[u64], config: &Config) -> Result<()> {
-    let keys = Keys::of_all(catalog, scan, sizes);
     let samples: Vec<Sample> =
         (0..scan.len()).into_par_iter().map(|table| Sample::of(spool, table)).collect::<Result<_>>()?;
-    for (table, sample) in samples.iter().enumerate() {
-        if catalog.tables[table].outside {
-            continue;
-        }
-        let mut finder = Finder { catalog, scan, config, keys: &keys, table, sample };
-        for column in 0..finder.catalog.tables[table].columns.len() {
-            finder.look_at(column);
-        }
-        trees::add(catalog, scan, spool, table, sample)?;
+    let own_tables = catalog.tables.iter().positions(|table| !table.outside).collect_vec();
+    composite::add(catalog, scan);
+    let mut candidates = Vec::new();
+    for &table in &own_tables {
+        let columns = Columns { scan, spool, config, table, sample: &samples[table] };
+        candidates.extend(columns.candidates(catalog)?);
+    }
+    weigh(catalog, scan, sizes, config, candidates);
+    for &table in &own_tables {
+        trees::add(catalog, scan, spool, table, &samples[table])?;
     }
     natural::add(catalog, scan);
     catalog.unfollowed.extend(mentions::find(catalog, scan, &samples));
     let is_wanted = |origin: Origin, name: &String| origin != Origin::Found || !config.ignore.contains(name);
     catalog.links.retain(|link| is_wanted(link.origin, &link.name));
     catalog.references.retain(|reference| is_wanted(reference.origin, &reference.name));
-    catalog.unfollowed.retain(|doubtful| !config.ignore.contains(&doubtful.name));
+    let is_followed = |name: &String| catalog.links.iter().any(|link| link.name == *name);
+    let is_settled =
+        |doubtful: &Unfollowed| is_followed(&doubtful.name) || config.ignore.contains(&doubtful.name);
+    let settled = catalog.unfollowed.iter().filter(|doubtful| is_settled(doubtful));
+    for name in settled.map(|doubtful| doubtful.name.clone()).collect_vec() {
+        catalog.forget_doubt(&name);
+    }
     Ok(())
 }
 
+fn weigh(catalog: &mut Catalog, scan: &Scan, sizes: &[u64], config: &Config, mut open: Vec<Candidate>) {
+    let (keys, names) = (Keys::of_all(catalog, scan, sizes), TableNames::of(catalog, scan));
+    let time_columns = catalog.tables.iter().map(|table| names::time_column(table, config)).collect_vec();
+    for round in 1..=ROUNDS {
+        let known = catalog.clone();
+        let namesakes = guess::namesakes(&known);
+        let weigher = Weigher {
+            catalog: &known,
+            scan,
+            keys: &keys,
+            names: &names,
+            time_columns: &time_columns,
+            namesakes,
+        };
+        let guesses: Vec<Guess> = open.par_iter().map(|candidate| weigher.guess(candidate)).collect();
+        let is_last = round == ROUNDS || !guesses.iter().any(|guess| matches!(guess, Guess::Sure(_)));
+        for (candidate, guess) in std::mem::take(&mut open).into_iter().zip(guesses) {
+            match guess {
+                Guess::Sure(parent) => follow(catalog, &candidate, &parent),
+                Guess::Doubtful(parents) if is_last => doubt(catalog, &candidate, &parents),
+                _ if !is_last && candidate.is_marked() => open.push(candidate),
+                _ => {}
+            }
+        }
+    }
+}
+
+fn as_link(candidate: &Candidate, parent: &Parent) -> Link {
+    let Keys { table, column, .. } = *parent.fit.keys;
+    let link = Link::new(Origin::Found, (candidate.table, vec![candidate.column]), (table, vec![column]));
+    Link { when: candidate.when.clone(), evidence: parent.evidence(), ..link }
+}
+
+fn follow(catalog: &mut Catalog, candidate: &Candidate, parent: &Parent) {
+    let Some(path) = candidate.path.clone() else { return catalog.add_link(as_link(candidate, parent)) };
+    let Candidate { table: child, column, .. } = *candidate;
+    let Keys { table: parent, column: key, .. } = *parent.fit.keys;
+    let name = catalog.embedded_name(child, column, &path);
+    catalog.references.push(Reference { name, child, column, path, parent, key, origin: Origin::Found });
+}
+
+/// Notes a candidate with its plausible parents. It gets a line for the config only if there is one to believe.
+fn doubt(catalog: &mut Catalog, candidate: &Candidate, parents: &[Parent]) {
+    let column_name = catalog.column_name(candidate.table, candidate.column);
+    let name = match (&candidate.path, &candidate.when) {
+        (Some(path), _) => catalog.embedded_name(candidate.table, candidate.column, path),
+        (None, Some((_, value))) => format!("{column_name}[{value}]"),
+        (None, None) => column_name,
+    };
+    let label = |parent: &Parent| catalog.tables[parent.fit.keys.table].label.clone();
+    let believed = parents.iter().filter(|parent| parent.is_named).exactly_one().ok();
+    let config = believed.map_or(String::new(), |parent| config_line(catalog, candidate, &label(parent)));
+    let unfollowed = Unfollowed { name: name.clone(), config, parents: parents.iter().map(label).collect() };
+    catalog.unfollowed.push(unfollowed);
+    if candidate.path.is_none() {
+        let links = parents.iter().map(|parent| Link { name: name.clone(), ..as_link(candidate, parent) });
+        catalog.doubtful_links.extend(links);
+    }
+}
+
+fn config_line(catalog: &Catalog, candidate: &Candidate, parent: &str) -> String {
+    let table = &catalog.tables[candidate.table];
+    let mut entries = vec![
+        format!("table = {}", quoted(&table.label)),
+        format!("columns = [{}]", quoted(&table.columns[candidate.column].name)),
+    ];
+    if let Some(path) = candidate.path.as_ref().filter(|path| !path.is_empty()) {
+        entries.push(format!("member = [{}]", path.iter().map(|name| quoted(name)).join(", ")));
+    }
+    entries.push(match &candidate.when {
+        Some((types, value)) => {
+            let types = quoted(&table.columns[*types].name);
+            format!("type_column = {types}, parents = {{ {} = {} }}", quoted(value), quoted(parent))
+        }
+        None => format!("parent = {}", quoted(parent)),
+    });
+    format!("links = [{{ {} }}]", entries.join(", "))
+}
+
 /// For a line of the config. A JSON string is a TOML string on one line.
-fn quoted(text: &str) -> String {
+pub fn quoted(text: &str) -> String {
     serde_json::Value::from(text).to_string()
-}
-
-/// The work on one table.
-struct Finder<'a> {
-    catalog: &'a mut Catalog,
-    scan: &'a Scan,
-    config: &'a Config,
-    keys: &'a [Keys],
-    table: TableId,
-    sample: &'a Sample,
-}
-
-impl Finder<'_> {
-    fn look_at(&mut self, column: ColumnId) {
-        let described = &self.catalog.tables[self.table].columns[column];
-        let is_ignored = self.config.ignore.contains(&self.catalog.column_name(self.table, column));
-        if is_ignored || described.generated.is_some() {
-            return;
-        }
-        match Container::of(described) {
-            Some(container) => self.look_inside(column, &container),
-            None if self.is_explained(column) => {}
-            None => self.look_at_plain(column),
-        }
-    }
-
-    /// Whether a column is the table's own key, or a link gives it its value in every row.
-    fn is_explained(&self, column: ColumnId) -> bool {
-        let table = &self.catalog.tables[self.table];
-        let name = snake(&table.columns[column].name);
-        let names_another = names::referent(&name).is_some_and(|thing| !is_table_of(&table.name, thing));
-        let is_own_key = table.primary_key() == Some(vec![column]) && !names_another;
-        let always_fills = |link: &Link| {
-            link.columns.len() == 1 || link.columns.iter().all(|&column| table.columns[column].not_null)
-        };
-        let mut links = self.catalog.links.iter().filter(|link| link.child == self.table);
-        // Values alone are no reason to give a column of a link a second parent.
-        let is_unnamed = names::referent(&name).is_none();
-        is_own_key || links.any(|link| link.columns.contains(&column) && (is_unnamed || always_fills(link)))
-    }
-
-    fn look_at_plain(&mut self, column: ColumnId) {
-        let typed = polymorphic::links(self.catalog, self.scan, self.table, column);
-        if !typed.is_empty() {
-            return typed.into_iter().for_each(|link| self.catalog.add_link(link));
-        }
-        let table = &self.catalog.tables[self.table];
-        let described = &table.columns[column];
-        let wire_type = &described.wire_type;
-        if !wire_type.is_integer()
-            && !matches!(wire_type, WireType::Text | WireType::Uuid | WireType::Numeric)
-        {
-            return;
-        }
-        let candidate = Candidate {
-            table: self.table,
-            name: snake(&described.name),
-            texts: self.sample.values(column).filter_map(|(_, value)| wire::text(wire_type, value)).collect(),
-            is_unique: table.is_key(&[column]),
-            has_type_column: polymorphic::type_column(table, column).is_some(),
-        };
-        match candidate.guess(self.catalog, self.keys) {
-            Guess::Sure(keys) => {
-                let link =
-                    Link::new(Origin::Found, (self.table, vec![column]), (keys.table, vec![keys.column]));
-                self.catalog.add_link(link);
-            }
-            Guess::Doubtful(keys) => {
-                self.doubt(self.catalog.column_name(self.table, column), column, &[], keys.table)
-            }
-            Guess::None => {}
-        }
-    }
-
-    fn look_inside(&mut self, column: ColumnId, container: &Container) {
-        let mut by_path = BTreeMap::<Vec<String>, Vec<String>>::new();
-        for inner in self.sample.values(column).flat_map(|(_, value)| container.contents(value)) {
-            by_path.entry(inner.path).or_default().push(inner.text);
-        }
-        let column_name = self.catalog.tables[self.table].columns[column].name.clone();
-        for (path, texts) in by_path {
-            let name = self.catalog.embedded_name(self.table, column, &path);
-            if self.catalog.references.iter().any(|known| known.name == name) {
-                continue;
-            }
-            let words = match &path[..] {
-                [] => snake(&column_name),
-                [.., holder, id] if id == "id" => format!("{}_id", snake(holder)),
-                [.., member] => snake(member),
-            };
-            let candidate =
-                Candidate { table: self.table, name: words, texts, is_unique: false, has_type_column: false };
-            match candidate.guess(self.catalog, self.keys) {
-                Guess::Sure(&Keys { table: parent, column: key, .. }) => {
-                    let origin = Origin::Found;
-                    self.catalog.references.push(Reference {
-                        name,
-                        child: self.table,
-                        column,
-                        path,
-                        parent,
-                        key,
-                        origin,
-                    });
-                }
-                Guess::Doubtful(keys) => self.doubt(name, column, &path, keys.table),
-                Guess::None => {}
-            }
-        }
-    }
-
-    fn doubt(&mut self, name: String, column: ColumnId, path: &[String], parent: TableId) {
-        let table = &self.catalog.tables[self.table];
-        let parent = quoted(&self.catalog.tables[parent].label);
-        let mut entries = vec![
-            format!("table = {}", quoted(&table.label)),
-            format!("columns = [{}]", quoted(&table.columns[column].name)),
-        ];
-        if !path.is_empty() {
-            entries.push(format!("member = [{}]", path.iter().map(|name| quoted(name)).join(", ")));
-        }
-        entries.push(match polymorphic::type_column(table, column) {
-            Some(types) => {
-                let known = self.scan[self.table].dictionaries[types].iter().flat_map(BTreeMap::values);
-                let parents = known.take(3).map(|value| format!("{} = {parent}", quoted(value))).join(", ");
-                format!("type_column = {}, parents = {{ {parents} }}", quoted(&table.columns[types].name))
-            }
-            None => format!("parent = {parent}"),
-        });
-        let config = format!("links = [{{ {} }}]", entries.join(", "));
-        self.catalog.unfollowed.push(Unfollowed { name, config });
-    }
 }

@@ -2,7 +2,7 @@
 
 use itertools::Itertools;
 
-use super::guess::{MANY, NEARLY_ALL};
+use super::keys::{MANY, NEARLY_ALL};
 use crate::analysis::names::{is_role, mentions};
 use crate::analysis::scan::Scan;
 use crate::catalog::{Catalog, ColumnId, Link, Origin, Table, WireType};
@@ -28,7 +28,8 @@ pub fn candidates(catalog: &Catalog) -> Vec<Link> {
             // Beside a link to the same table, such a text only repeats its parent's.
             let is_linked = catalog.links.iter().any(|link| (link.child, link.parent) == (child, parent));
             if parent != child && !is_linked {
-                links.push(Link::new(Origin::Found, (child, vec![column]), (parent, vec![key])));
+                let link = Link::new(Origin::Found, (child, vec![column]), (parent, vec![key]));
+                links.push(Link { evidence: vec!["its name".into(), "its texts are keys".into()], ..link });
             }
         }
     }

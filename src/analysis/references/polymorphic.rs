@@ -1,7 +1,6 @@
 //! Links whose parent table is named by a column beside them, as Rails, Laravel and Django write them.
 
-use itertools::Itertools;
-
+use super::keys::key_column;
 use crate::analysis::links::orphans;
 use crate::analysis::names::{is_table_of, snake};
 use crate::analysis::scan::Scan;
@@ -34,7 +33,7 @@ pub fn links(catalog: &Catalog, scan: &Scan, child: TableId, column: ColumnId) -
         false => classes(catalog, scan, (child, types)),
     };
     let link = |(value, parent): (String, TableId)| {
-        let key = catalog.tables[parent].primary_key()?.into_iter().exactly_one().ok()?;
+        let key = key_column(&catalog.tables[parent])?;
         let own_type = &table.columns[column].wire_type;
         let key_type = &catalog.tables[parent].columns[key].wire_type;
         let is_alike = own_type == key_type || own_type.is_integer() && key_type.is_integer();
@@ -42,17 +41,23 @@ pub fn links(catalog: &Catalog, scan: &Scan, child: TableId, column: ColumnId) -
             return None;
         }
         let link = Link::new(Origin::Found, (child, vec![column]), (parent, vec![key]));
-        let link = Link { when: Some((types, value)), ..link };
+        let evidence = vec!["its type names the table".into()];
+        let link = Link { when: Some((types, value)), evidence, ..link };
         let (orphans, all) = orphans(catalog, scan, &link);
         (orphans < all).then_some(link)
     };
     parents.into_iter().filter_map(link).collect()
 }
 
-/// The table of each class name, such as `Blog::Post` or `App\Models\Post`.
+/// A class such as `Blog::Post` or `App\Models\Post` without its modules, in snake case.
+pub fn bare_class(class: &str) -> String {
+    snake(class.rsplit([':', '\\', '.']).next().unwrap_or(class))
+}
+
+/// The table of each class name.
 fn classes(catalog: &Catalog, scan: &Scan, (child, types): (TableId, ColumnId)) -> Vec<(String, TableId)> {
     let table_of = |class: &String| {
-        let names = [snake(&class.replace("::", "_")), snake(class.rsplit([':', '\\', '.']).next()?)];
+        let names = [snake(&class.replace("::", "_")), bare_class(class)];
         let parent = names
             .iter()
             .find_map(|name| catalog.tables.iter().position(|table| is_table_of(&table.name, name)));

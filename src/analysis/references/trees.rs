@@ -45,12 +45,13 @@ pub(super) fn add(
         let mut self_links = catalog.links.iter().filter(|link| link.child == table && link.parent == table);
         if !self_links.any(says_the_same) {
             let link = Link::new(Origin::Found, (table, Vec::new()), (table, Vec::new()));
-            catalog.add_link(Link { tree: Some(code), ..link });
+            let evidence = vec!["its values spell out a tree".into()];
+            catalog.add_link(Link { tree: Some(code), evidence, ..link });
         }
         // The ancestors in an array are part of the tree, and no references of their own.
         catalog.references.retain(|known| (known.child, known.column) != (table, code.columns()[0]));
         let name = catalog.embedded_name(table, code.columns()[0], &[]);
-        catalog.unfollowed.retain(|doubtful| doubtful.name != name);
+        catalog.forget_doubt(&name);
         break;
     }
     Ok(())
