@@ -25,6 +25,8 @@ pub struct Config {
     pub strict: bool,
     /// The columns that may be copied as they are.
     pub pass: Vec<String>,
+    /// The functions, views and tables that may act outside a copy, as `schema.name`.
+    pub allow_outside: Vec<String>,
     /// Links that no foreign key declares.
     pub links: Vec<LinkConfig>,
     /// Links and rules that Aspect finds and should not use, named as `inspect` names them.

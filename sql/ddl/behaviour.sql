@@ -29,7 +29,8 @@ statement (kind, details, classid, objid, relid, needs, sql) as (
     union all
     select 'comment', null, classid, objid, 0, null, format('comment on %s %s is %L',
            case when objsubid <> 0 then 'column' when o.type in ('table constraint', 'domain constraint') then 'constraint'
-                when o.type = 'statistics object' then 'statistics' when o.type = 'composite type' then 'type' else o.type end,
+                when o.type = 'statistics object' then 'statistics' when o.type = 'composite type' then 'type'
+                when o.type = 'foreign table' and objid not in (select oid from relation where is_remote) then 'table' else o.type end,
            case when o.type = 'domain constraint'
                 then (select format('%I on domain %s', conname, contypid::regtype) from pg_constraint where oid = objid)
                 when o.type = 'cast'

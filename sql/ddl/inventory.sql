@@ -1,5 +1,5 @@
 -- Every object outside the system's schemas that SQL can name: its class and oid, schema and name, its kind and full
--- identity, the extension that brings it, and whether a built-in function has its name.
+-- identity, the extension that brings it, whether a built-in function has its name, and its kind alone.
 with recursive named (classid, objid, namespace, name) as (
     select tableoid, oid, relnamespace, relname from pg_class
     union all select tableoid, oid, typnamespace, typname from pg_type
@@ -21,7 +21,8 @@ with recursive named (classid, objid, namespace, name) as (
     join pg_depend d on (d.refclassid, d.refobjid) = (m.classid, m.objid) and (d.deptype = 'i' or d.deptype = 'a' and d.refclassid = 'pg_class'::regclass)
 )
 select named.classid, named.objid, nspname::text, named.name::text, concat(o.type, ' ', o.identity), e.oid, extname::text,
-       named.name in (select proname from pg_proc where pronamespace = 'pg_catalog'::regnamespace)
+       named.name in (select proname from pg_proc where pronamespace = 'pg_catalog'::regnamespace),
+       o.type
 from named
 join pg_namespace n on n.oid = namespace and nspname !~ '^(pg_|information_schema$|aspect$|aspect_(work|build)_)'
 left join member using (classid, objid)

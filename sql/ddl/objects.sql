@@ -1,6 +1,7 @@
 -- The objects that a copy consists of, as (class, oid) pairs: all in the schemas $1, the objects ($2, $3), what belongs
 -- to those, the sequences that they use and the tables that they inherit from. With $4, for another database, also
--- everything that they depend on, apart from the objects $5, which that database has.
+-- everything that they depend on, apart from the objects $5, which that database has. Only the foreign tables $6
+-- need their servers.
 with recursive member as materialized (
     select classid, objid from pg_depend where deptype = 'e'
 ), edge (classid, objid, next_class, next_id) as materialized (
@@ -14,6 +15,7 @@ with recursive member as materialized (
       and classid not in ('pg_extension'::regclass, 'pg_publication_rel'::regclass)
       and ((classid, objid) not in (table member) or deptype = 'e')
       and refobjid not in (select unnest($5::oid[]))
+      and (refclassid <> 'pg_foreign_server'::regclass or objid = any ($6::oid[]))
       and ($4 or refclassid = 'pg_class'::regclass and refobjid in (select seqrelid from pg_sequence))
     union all
     select c.tableoid, inhrelid, c.tableoid, inhparent from pg_inherits join pg_class c on c.oid = inhrelid where not relispartition

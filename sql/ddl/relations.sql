@@ -6,7 +6,7 @@ stored as materialized (
                 from pg_class t, pg_options_to_table(t.reloptions) where t.oid = r.reltoastrelid)), '') || ')', '') as options
     from relation r where relkind in ('r', 'p', 'f', 'v', 'm')
 ), attribute as materialized (
-    select a.*, r.classid, r.name as relation, r.relkind, r.relispartition, r.reloftype, t.typstorage, t.typcollation,
+    select a.*, r.classid, r.name as relation, r.relkind, r.is_remote, r.relispartition, r.reloftype, t.typstorage, t.typcollation,
            d.oid as default_id,
            -- Naming the table costs time for each of its columns, and only a generated column can refer to any.
            pg_get_expr(d.adbin, case when attgenerated = '' then 0 else d.adrelid end) as expression
@@ -28,7 +28,8 @@ stored as materialized (
 ), element (relid, rank, sql) as (
     select attrelid, attnum::bigint, concat_ws(' ', quote_ident(attname),
                case when reloftype = 0 then format_type(atttypid, atttypmod) else 'with options' end,
-               (select 'options (' || string_agg(format('%I %L', option_name, option_value), ', ') || ')' from pg_options_to_table(attfdwoptions)),
+               (select 'options (' || string_agg(format('%I %L', option_name, option_value), ', ') || ')'
+                from pg_options_to_table(attfdwoptions) where is_remote),
                case when reloftype = 0 then 'collate ' || nullif(attcollation, typcollation)::regcollation end,
                case attgenerated when 's' then format('generated always as (%s) stored', expression)
                                  when 'v' then format('generated always as (%s) virtual', expression) end,
@@ -54,17 +55,17 @@ stored as materialized (
             from pg_inherits where inhrelid = r.oid and not relispartition),
            ' partition by ' || pg_get_partkeydef(oid),
            (select format(' using %I', amname) from pg_am a where a.oid = relam and amname <> 'heap'), options)
-    from stored r left join elements on relid = oid where relkind in ('r', 'p')
+    from stored r left join elements on relid = oid where relkind in ('r', 'p', 'f') and not is_remote
     union all
     select 'view', null, classid, oid, oid, null, format('create foreign table %s (%s) server %I %s', name, elements.sql,
            (select srvname from pg_foreign_server s where s.oid = ftserver),
            (select 'options (' || string_agg(format('%I %L', option_name, option_value), ', ') || ')' from pg_options_to_table(ftoptions)))
-    from stored join pg_foreign_table on ftrelid = oid left join elements on relid = oid
+    from stored join pg_foreign_table on ftrelid = oid left join elements on relid = oid where is_remote
     union all
     select 'partition', jsonb_build_object('parent', inhparent::bigint, 'bounds', pg_get_expr(relpartbound, oid)), classid, oid, oid,
            array[inhparent], format('alter table only %s attach partition %s', inhparent::regclass, name)
     from stored join pg_inherits on inhrelid = oid
-    where relispartition and relkind in ('r', 'p') and inhparent in (select oid from stored)
+    where relispartition and relkind in ('r', 'p', 'f') and not is_remote and inhparent in (select oid from stored)
     union all
     select 'check', null, classid, oid, conrelid, null, format('alter table %s add %s', relation, sql)
     from own_check where is_apart and conislocal

@@ -72,11 +72,14 @@ pub(super) async fn ask(client: &Client, sql: &str) -> Result<String, Error> {
     Ok(value.unwrap_or_default())
 }
 
-/// The schemas on the search path that the role has by default. `client` must be in a transaction.
+/// The schemas on the search path that the role has by default, and then those of extensions, since PostgreSQL
+/// prints `IS DISTINCT FROM` and `NULLIF` without the schema of their operator. `client` must be in a transaction.
 pub async fn role_path(client: &Client) -> Result<Vec<String>, Error> {
     client.batch_execute("savepoint path; set local search_path to default").await?;
-    let schemas =
-        client.query_one("select pg_catalog.current_schemas(false)::pg_catalog.text[]", &[]).await?;
+    let sql = "select pg_catalog.current_schemas(false)::pg_catalog.text[] || array(
+                   select distinct nspname::pg_catalog.text from pg_catalog.pg_extension
+                   join pg_catalog.pg_namespace n on n.oid = extnamespace where nspname <> 'pg_catalog' order by 1)";
+    let schemas = client.query_one(sql, &[]).await?;
     client.batch_execute("rollback to path; release path").await?;
     Ok(schemas.get(0))
 }

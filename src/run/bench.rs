@@ -101,7 +101,9 @@ fn peak_memory() -> Result<u64> {
 async fn baseline(context: &Context, request: &Request) -> Result<(Vec<String>, Vec<String>)> {
     let opening =
         Opening::new(&context.source, &request.schemas, &request.config, request.lookups(), &[]).await?;
-    let ddl = SchemaDdl::read(&opening.snapshot.client, &opening.catalog, None).await?;
+    let ddl =
+        SchemaDdl::read(&opening.snapshot.client, &opening.catalog, None, &request.config.allow_outside)
+            .await?;
     let mut analysed = opening.finish(context).await?;
     let growth = vec![1.0; analysed.scan.len()];
     let strategies = constraints::decide(

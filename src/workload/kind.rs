@@ -6,6 +6,10 @@ use anyhow::Result;
 use tokio_postgres::Client;
 
 use super::tokens::{Piece, names, solid};
+use crate::catalog::definitions::effects::{
+    OUTSIDE_EXTENSIONS, SERVER_OBJECTS, acts_on_server, is_outside_function,
+};
+use crate::catalog::definitions::references::{self, Author};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -26,26 +30,6 @@ pub enum Kind {
 const UTILITIES: &str = "alter analyse analyze call close cluster comment copy create deallocate declare discard do \
     drop execute explain fetch grant listen lock move notify prepare refresh reindex revoke security show truncate \
     unlisten vacuum";
-
-/// What `CREATE`, `ALTER` and `DROP` must not be followed by.
-const SERVER_OBJECTS: [&str; 10] = [
-    "system",
-    "database",
-    "role",
-    "user",
-    "group",
-    "tablespace",
-    "subscription",
-    "server",
-    "foreign",
-    "owned",
-];
-
-/// The beginnings of the names of functions whose work no rollback undoes, or that touch the server's files.
-const OUTSIDE_FUNCTIONS: &str = "dblink lo_export lo_import pg_backup_ pg_cancel_backend pg_copy_ pg_create_ \
-    pg_drop_replication_slot pg_file_ pg_logical_ pg_ls_ pg_promote pg_read_binary_file pg_read_file pg_reload_conf \
-    pg_replication_ pg_rotate_logfile pg_start_backup pg_stat_reset pg_stat_statements_reset pg_switch_wal \
-    pg_terminate_backend pg_wal_replay_ run_command_on_";
 
 impl Kind {
     pub fn of(sql: &str) -> Kind {
@@ -74,80 +58,61 @@ impl Kind {
             }
             "copy" if !has(&["stdin", "stdout"]) || has(&["program"]) => Kind::Outside,
             "load" | "checkpoint" | "reassign" | "import" => Kind::Outside,
-            "do" if block_reaches_outside(&pieces) => Kind::Outside,
+            "do" if pieces.iter().filter_map(Piece::string).any(acts_on_server) => Kind::Outside,
             word if UTILITIES.split_whitespace().any(|utility| utility == word) => Kind::Utility,
             _ => Kind::Unknown,
         }
     }
 }
 
-fn block_reaches_outside(pieces: &[Piece]) -> bool {
-    pieces.iter().any(|piece| {
-        let sqlparser::tokenizer::Token::DollarQuotedString(body) = &piece.token else { return false };
-        body_reaches_outside(&body.value)
-    })
-}
-
-/// Whether a procedural body holds `COPY`, or changes one of the server's objects.
-fn body_reaches_outside(body: &str) -> bool {
-    solid(body).windows(2).any(|pair| {
-        let starts_statement = pair[0].is_any(&[";", "begin", "then", "else", "loop"]);
-        let changes_server = pair[0].is_any(&["create", "alter", "drop"]) && pair[1].is_any(&SERVER_OBJECTS);
-        changes_server || starts_statement && pair[1].is("copy")
-    })
-}
-
-/// The objects of a database through which a statement would reach outside it.
+/// The names through which a statement would reach outside a database: foreign tables, and the functions and views that
+/// lead to one or to a function such as `dblink`.
+///
+/// A copy has none that lead anywhere. The source has, and a read-only transaction does not stop them.
 #[derive(Debug, Default)]
-pub struct Exits {
-    /// Foreign tables, and the functions and views that lead outside.
-    named: BTreeSet<String>,
-    /// Tables with a trigger that leads outside.
-    written: BTreeSet<String>,
-}
+pub struct Exits(BTreeSet<String>);
 
 impl Exits {
     pub async fn read(client: &Client) -> Result<Exits> {
         let mut exits = Exits::default();
         let mut others = Vec::new();
-        for row in client.query(include_str!("../../sql/workload/bodies.sql"), &[]).await? {
+        for row in
+            client.query(include_str!("../../sql/workload/bodies.sql"), &[&&OUTSIDE_EXTENSIONS[..]]).await?
+        {
             let (name, body): (String, Option<&str>) = (row.get("name"), row.get("body"));
-            let triggers_on: Vec<String> = row.get("triggers_on");
             match body {
-                Some(body) if !body_reaches_outside(body) => others.push((name, names(body), triggers_on)),
-                _ => exits.add(name, triggers_on),
+                Some(body) if !acts_on_server(body) => others.push((name, names_in_code(body))),
+                _ => _ = exits.0.insert(name),
             }
         }
-        while let Some(at) = others.iter().position(|(_, used, _)| exits.among(used, true).is_some()) {
-            let (name, _, triggers_on) = others.swap_remove(at);
-            exits.add(name, triggers_on);
+        while let Some(at) = others.iter().position(|(_, used)| exits.among(used).is_some()) {
+            exits.0.insert(others.swap_remove(at).0);
         }
         Ok(exits)
     }
 
-    fn add(&mut self, name: String, triggers_on: Vec<String>) {
-        self.named.insert(name);
-        self.written.extend(triggers_on);
-    }
-
-    fn among<'a>(&self, names: &'a BTreeSet<String>, may_write: bool) -> Option<&'a String> {
-        names.iter().find(|&name| {
-            OUTSIDE_FUNCTIONS.split_whitespace().any(|start| name.starts_with(start))
-                || self.named.contains(name)
-                || may_write && self.written.contains(name)
-        })
+    fn among<'a>(&self, names: &'a BTreeSet<String>) -> Option<&'a String> {
+        names.iter().find(|&name| is_outside_function(name) || self.0.contains(name))
     }
 
     /// Why a statement must not run, if it reaches outside.
     pub fn objection(&self, sql: &str) -> Option<String> {
-        let kind = Kind::of(sql);
-        if kind == Kind::Outside {
+        if Kind::of(sql) == Kind::Outside {
             return Some("it reaches outside the database".into());
         }
         let names = names(sql);
-        let exit = self.among(&names, kind != Kind::Read)?;
+        let exit = self.among(&names)?;
         Some(format!("it reaches outside the database through `{exit}`"))
     }
+}
+
+/// A function may run its strings as SQL.
+fn names_in_code(body: &str) -> BTreeSet<String> {
+    let mut found = names(body);
+    if references::read(body, Author::User).is_dynamic {
+        found.extend(solid(body).iter().filter_map(Piece::string).flat_map(names));
+    }
+    found
 }
 
 #[cfg(test)]
@@ -174,11 +139,10 @@ mod tests {
     }
 
     #[test]
-    fn a_trigger_is_an_exit_only_for_writes() {
-        let mut exits = Exits::default();
-        exits.add("notify_billing".into(), vec!["orders".into()]);
+    fn a_statement_that_names_an_exit_is_objected_to() {
+        let exits = Exits(["notify_billing".into()].into());
         assert!(exits.objection("select * from orders").is_none());
-        assert!(exits.objection("delete from orders").unwrap().contains("`orders`"));
+        assert!(exits.objection("select notify_billing()").unwrap().contains("`notify_billing`"));
         assert!(exits.objection("select pg_catalog.pg_reload_conf()").is_some());
     }
 }

@@ -10,6 +10,7 @@ mod extensions;
 mod file;
 mod future;
 mod generated;
+mod isolation;
 mod keys;
 mod large_objects;
 mod masks;

@@ -35,11 +35,12 @@ fn another_database_gets_the_same_dump_from_a_read_only_role() {
 #[test]
 fn a_copy_beside_its_source_does_not_reach_it() {
     let db = Db::new(OBJECTS);
-    let report = scale(&db, "--into big --factor 3.5 --empty log_more");
-    assert_has(&report, "the trigger note_anywhere of \"Billing ü\".bill is disabled");
+    scale(&db, "--into big --factor 3.5 --empty log_more");
     assert_eq!(db.one("select count(*) from big_app.log"), "1", "no trigger fires during the load");
     db.run("insert into big_app.team values (gen_random_uuid(), 'new-1')");
     assert_eq!(db.one("select (select count(*) from big_app.log), (select count(*) from app.log)"), "2|1");
+    db.run("set search_path = app; insert into \"big_Billing ü\".bill select team_id, 999, person_id from \"big_Billing ü\".bill limit 1");
+    assert_eq!(db.one("select (select count(*) from big_app.log), (select count(*) from app.log)"), "3|1");
     assert_eq!(db.one("select count(*) from big_app.\"Per\"\"son\" p join big_app.\"Per\"\"son\" b on b.id = p.boss_id where b.team_id <> p.team_id"), "0");
 
     db.run("drop schema app, \"Billing ü\" cascade; drop table ref.region");

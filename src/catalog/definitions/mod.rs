@@ -1,5 +1,6 @@
 //! The definitions of a schema's objects, as typed statements in an order in which they can run.
 
+pub mod effects;
 pub mod order;
 pub mod partitions;
 pub mod references;

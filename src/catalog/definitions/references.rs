@@ -162,7 +162,7 @@ pub fn path_entries(path: &str) -> Vec<String> {
     entries.collect()
 }
 
-fn ends_execute(tokens: &Tokens, at: usize) -> bool {
+pub(super) fn ends_execute(tokens: &Tokens, at: usize) -> bool {
     *tokens.get(at) == Token::SemiColon || tokens.is_keyword(at, &["using", "into", "loop"])
 }
 

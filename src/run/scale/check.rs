@@ -45,7 +45,13 @@ pub async fn check<'a>(context: &Context, request: &'a Request) -> Result<Checke
         true => Some(Provided::read(&context.target.connect().await?, &copy).await?),
         false => None,
     };
-    let mut ddl = SchemaDdl::read(&opening.snapshot.client, &opening.catalog, provided.as_ref()).await?;
+    let mut ddl = SchemaDdl::read(
+        &opening.snapshot.client,
+        &opening.catalog,
+        provided.as_ref(),
+        &request.config.allow_outside,
+    )
+    .await?;
     opening.catalog.sequences = sequences::read(&opening.snapshot.client, &ddl).await?;
     for table in opening.catalog.tables.iter().filter(|table| table.has_heirs_elsewhere) {
         let label = &table.label;

@@ -1,6 +1,7 @@
 //! Reads the definitions of a copy's objects from the source's catalog.
 
 mod bodies;
+mod confine;
 mod graph;
 mod inventory;
 mod naming;
@@ -16,10 +17,12 @@ use tokio_postgres::Client;
 use tokio_postgres::types::Json;
 
 use self::bodies::Bodies;
+use self::confine::Confinement;
 use self::graph::Graph;
 use self::inventory::Inventory;
 pub use self::naming::{Naming, copy_names};
 pub use self::provided::Provided;
+use self::reach::Reach;
 pub use self::rename::Renamer;
 use self::selection::Selection;
 use crate::catalog::Catalog;
@@ -32,6 +35,7 @@ type ObjectId = (u32, u32);
 const PG_TYPE: u32 = 1247;
 const PG_PROC: u32 = 1255;
 const PG_CLASS: u32 = 1259;
+const PG_CONSTRAINT: u32 = 2606;
 const PG_TRIGGER: u32 = 2620;
 const PG_EXTENSION: u32 = 3079;
 
@@ -40,11 +44,18 @@ const NAMES_IN_A_NOTE: usize = 20;
 
 impl SchemaDdl {
     /// `elsewhere` is what the target database has, if it is another than the source's. A copy there needs everything
-    /// that its objects depend on.
-    pub async fn read(client: &Client, catalog: &Catalog, elsewhere: Option<&Provided>) -> Result<SchemaDdl> {
+    /// that its objects depend on. Only what `allow_outside` lists can act outside the copy.
+    pub async fn read(
+        client: &Client,
+        catalog: &Catalog,
+        elsewhere: Option<&Provided>,
+        allow_outside: &[String],
+    ) -> Result<SchemaDdl> {
         // The planner cannot know the sizes of these lists, and a nested loop over them takes minutes.
         client.batch_execute("set local enable_nestloop = off").await?;
-        let ddl = read(client, catalog, elsewhere).await.context("cannot read the schema's definitions")?;
+        let ddl = read(client, catalog, elsewhere, allow_outside)
+            .await
+            .context("cannot read the schema's definitions")?;
         client.batch_execute("set local enable_nestloop = on").await?;
         if let Some(provided) = elsewhere {
             provided.check_extensions(&ddl.extensions)?;
@@ -53,28 +64,33 @@ impl SchemaDdl {
     }
 }
 
-async fn read(client: &Client, catalog: &Catalog, elsewhere: Option<&Provided>) -> Result<SchemaDdl> {
-    let inventory = Inventory::read(client).await?;
+async fn read(
+    client: &Client,
+    catalog: &Catalog,
+    elsewhere: Option<&Provided>,
+    allow_outside: &[String],
+) -> Result<SchemaDdl> {
+    let mut inventory = Inventory::read(client).await?;
+    inventory.allow_outside(allow_outside)?;
     let bodies = Bodies::read(client, &inventory, &catalog.schemas).await?;
-    let selection = Selection::read(client, catalog, &inventory, &bodies, elsewhere).await?;
     let graph = Graph::read(client).await?;
+    let reach = Reach::new(&inventory, &bodies, &graph, elsewhere);
+    let mut selection = Selection::read(client, catalog, &inventory, &bodies, elsewhere).await?;
+    let unshareable = reach.unshareable(&selection);
+    selection.add(client, &catalog.schemas, &inventory, &bodies, unshareable).await?;
 
-    let mut ddl = SchemaDdl { names: inventory.names(&selection), ..SchemaDdl::default() };
     let mut drafts = statements::read(client, &selection, &inventory).await?;
-    read_schemas(client, catalog, &mut ddl).await?;
+    let confinement = Confinement::new(client, &reach, &selection, &drafts).await?;
+    selection.remove(&confinement.idle_extensions(&selection));
+    let mut ddl = SchemaDdl { names: inventory.names(&selection), ..SchemaDdl::default() };
     ddl.notes = statements::omissions(client, &selection).await?;
-    match elsewhere {
-        Some(provided) => {
-            read_extensions(client, &selection, &mut ddl).await?;
-            let outside = ddl.names.keys().filter(|&schema| !catalog.schemas.contains(schema));
-            ddl.occupied = outside.filter(|&schema| provided.has_schema(schema)).cloned().collect();
-            ddl.notes.extend(selection.notes(catalog, &inventory, &bodies, &graph, &drafts));
-        }
-        None => {
-            let reach = reach::Reach::new(&selection, &inventory, &bodies, &graph);
-            ddl.notes.extend(reach.disable_triggers(client, &mut drafts).await?);
-            ddl.notes.extend(reach.notes());
-        }
+    confinement.apply(client, catalog, &selection, &mut drafts, &mut ddl).await?;
+    read_schemas(client, catalog, &mut ddl).await?;
+    if let Some(provided) = elsewhere {
+        read_extensions(client, &selection, &mut ddl).await?;
+        let outside = ddl.names.keys().filter(|&schema| !catalog.schemas.contains(schema));
+        ddl.occupied = outside.filter(|&schema| provided.has_schema(schema)).cloned().collect();
+        ddl.notes.extend(selection.notes(catalog, &inventory, &bodies, &graph, &drafts));
     }
     ddl.statements = order::sort(graph.link(drafts, &bodies))?;
     Ok(ddl)

@@ -16,6 +16,8 @@ pub struct Provided {
     schemas: BTreeSet<String>,
     /// Those that are installed or can be.
     extensions: BTreeSet<String>,
+    /// Whether it has an extension such as dblink installed, which built SQL could call.
+    pub(super) has_outside_functions: bool,
 }
 
 impl Provided {
@@ -28,6 +30,7 @@ impl Provided {
         let mut provided = Provided::default();
         provided.schemas.extend(target.query(others, &[]).await?.iter().map(|row| row.get::<_, String>(0)));
         for object in Inventory::read(target).await?.objects {
+            provided.has_outside_functions |= object.is_outside_function();
             if object.extension.is_none() && !replaced.contains(&object.schema) {
                 provided.schemas.insert(object.schema);
                 provided.identities.insert(object.identity);

@@ -1,115 +1,130 @@
-//! Finds the ways in which a copy might still read or write its source, when both are in one database.
+//! Finds the ways in which a copy's objects lead out of it: to other servers, and to its source in the same database.
 
 use std::collections::{BTreeSet, HashMap};
 
-use anyhow::Result;
 use itertools::Itertools;
-use tokio_postgres::Client;
 
 use super::bodies::{Binding, Bodies, Mention};
 use super::graph::{Graph, reachable};
-use super::inventory::Inventory;
+use super::inventory::{Inventory, Object, ObjectKind};
 use super::selection::Selection;
-use super::statements::Draft;
-use super::{ObjectId, PG_CLASS, PG_PROC, PG_TRIGGER, note};
+use super::{ObjectId, PG_CLASS, PG_PROC, Provided, note};
 use crate::catalog::definitions::references::Usage;
-use crate::catalog::definitions::{Kind, Statement};
-use crate::sql::ident;
-
-/// An object that code comes to, and whether it is the copy's. Otherwise it is the one in the source's database.
-type Visit = (ObjectId, bool);
 
 pub struct Reach<'a> {
-    selection: &'a Selection,
-    inventory: &'a Inventory,
-    bodies: &'a Bodies,
-    /// What each object refers to, by the catalog.
+    pub inventory: &'a Inventory,
+    pub bodies: &'a Bodies,
+    /// What the target has, if it is another database than the source's.
+    pub elsewhere: Option<&'a Provided>,
+    /// What each object refers to, by the catalog or in its body, and the reverse.
     uses: HashMap<ObjectId, Vec<ObjectId>>,
+    users: HashMap<ObjectId, Vec<ObjectId>>,
 }
 
 impl<'a> Reach<'a> {
     pub fn new(
-        selection: &'a Selection,
         inventory: &'a Inventory,
         bodies: &'a Bodies,
         graph: &Graph,
+        elsewhere: Option<&'a Provided>,
     ) -> Self {
-        Reach { selection, inventory, bodies, uses: graph.uses().into_group_map() }
+        let named = bodies.0.keys().flat_map(|&user| bodies.named_by(user).map(move |used| (user, used)));
+        let pairs = graph.uses().chain(named).collect_vec();
+        let users = pairs.iter().map(|&(user, used)| (used, user)).into_group_map();
+        Reach { inventory, bodies, elsewhere, uses: pairs.into_iter().into_group_map(), users }
     }
 
-    /// Where a name leads in the copy of a function, or in its original.
-    fn follow(&self, mention: &Mention, in_copy: bool) -> Visit {
-        (
-            mention.object,
-            in_copy && mention.binding == Binding::Fixed && self.selection.contains(mention.object),
-        )
+    pub fn is_beside_source(&self) -> bool {
+        self.elsewhere.is_none()
     }
 
-    /// Whether a trigger's function, or one that it calls, might write to a table that is not the copy's.
-    fn may_write(&self, function: ObjectId) -> bool {
-        let code = |id: ObjectId| {
-            let mentions = self.bodies.0.get(&id).into_iter().flat_map(|body| &body.mentions);
-            mentions.filter(|mention| mention.binding != Binding::InString)
-        };
-        let called = reachable([(function, self.selection.contains(function))], |(id, in_copy)| {
-            let calls = code(id).filter(|mention| mention.object.0 == PG_PROC);
-            calls.map(|mention| self.follow(mention, in_copy)).collect()
+    pub fn used_by(&self, id: ObjectId) -> impl Iterator<Item = ObjectId> {
+        self.uses.get(&id).into_iter().flatten().copied()
+    }
+
+    /// Some objects, and all that they use.
+    pub fn needed_by(&self, objects: impl IntoIterator<Item = ObjectId>) -> BTreeSet<ObjectId> {
+        reachable(objects, |id| self.used_by(id).collect())
+    }
+
+    /// Some objects, and all that use them.
+    pub fn leading_to(&self, objects: impl IntoIterator<Item = ObjectId>) -> BTreeSet<ObjectId> {
+        reachable(objects, |id| self.users.get(&id).cloned().unwrap_or_default())
+    }
+
+    pub fn kind(&self, id: ObjectId) -> Option<ObjectKind> {
+        self.inventory.get(id).map(|object| object.kind)
+    }
+
+    /// Whether an object itself calls a function such as `dblink`, or acts on the server.
+    pub fn leaves_database(&self, id: ObjectId) -> bool {
+        self.bodies.0.get(&id).is_some_and(|body| body.acts_on_server)
+            || self.used_by(id).filter_map(|used| self.inventory.get(used)).any(Object::is_outside_function)
+    }
+
+    /// Whether a function may act outside the copy in ways that its text does not show.
+    pub fn is_unforeseeable(&self, id: ObjectId) -> bool {
+        let has_means = self.elsewhere.is_none_or(|target| target.has_outside_functions);
+        let body = self.bodies.0.get(&id).filter(|body| body.is_volatile);
+        body.is_some_and(|body| body.is_untrusted || body.may_change_anything && has_means)
+    }
+
+    /// Whether a function changes an object by naming it so.
+    pub fn changes(&self, mention: &Mention) -> bool {
+        let is_advanced =
+            mention.usage == Usage::Read && self.kind(mention.object) == Some(ObjectKind::Sequence);
+        mention.binding != Binding::InString && (mention.usage == Usage::Write || is_advanced)
+    }
+
+    /// The functions that change a table or a sequence, or may.
+    pub fn writers(&self) -> impl Iterator<Item = ObjectId> {
+        let bodies = self.bodies.0.iter();
+        let writers = bodies.filter(|(id, body)| {
+            self.is_unforeseeable(**id) || body.mentions.iter().any(|mention| self.changes(mention))
         });
-        called.into_iter().any(|(id, in_copy)| {
-            let mut writes = code(id).filter(|mention| mention.usage == Usage::Write);
-            self.bodies.0.get(&id).is_some_and(|body| body.is_unpredictable)
-                || writes.any(|mention| !self.follow(mention, in_copy).1)
-        })
+        writers.map(|(id, _)| *id)
     }
 
-    /// Adds statements that disable the triggers which might write outside the copy, and returns a note on them.
-    pub async fn disable_triggers(&self, client: &Client, drafts: &mut Vec<Draft>) -> Result<Option<String>> {
-        let tables = self.selection.oids(PG_CLASS);
-        let triggers = client.query(include_str!("../../../sql/ddl/triggers.sql"), &[&tables]).await?;
-        let functions = triggers.iter().map(|row| row.get::<_, u32>(4)).unique();
-        let risky: BTreeSet<u32> = functions.filter(|&oid| self.may_write((PG_PROC, oid))).collect();
+    /// The objects of other schemas that a copy cannot share, since they lead out of it. It gets its own, which name
+    /// its tables and are confined like the rest.
+    pub fn unshareable(&self, selection: &Selection) -> Vec<ObjectId> {
+        let objects = self.inventory.objects.iter().filter(|object| object.extension.is_none());
+        let is_end = |object: &&Object| {
+            let is_state = object.kind == ObjectKind::Sequence
+                || object.id.0 == PG_CLASS && selection.contains(object.id);
+            object.kind == ObjectKind::ForeignTable && !object.may_reach_outside
+                || self.leaves_database(object.id)
+                || self.is_beside_source() && is_state
+        };
+        let writers = self.writers().filter(|_| self.is_beside_source());
+        let leading = self.leading_to(objects.filter(is_end).map(|object| object.id).chain(writers));
 
-        let mut disabled = Vec::new();
-        let mut subjects = BTreeSet::new();
-        let mut added = Vec::new();
-        for row in triggers.iter().filter(|row| risky.contains(&row.get(4))) {
-            let name: &str = row.get(1);
-            let table: &str = row.get(3);
-            let is_inherited: bool = row.get(5);
-            let sql = format!("alter table {table} disable trigger {}", ident(name));
-            let statement = Statement::new(0, Kind::Firing, sql);
-            let subject = (PG_TRIGGER, row.get(0));
-            added.push(Draft {
-                statement: Statement { relation: row.get(2), table: row.get(6), ..statement },
-                subject,
-                also_needs: Vec::new(),
-            });
-            subjects.insert(subject);
-            if !is_inherited {
-                disabled.push(format!("{name} of {table}"));
-            }
-        }
-        drafts.retain(|draft| draft.statement.kind != Kind::Firing || !subjects.contains(&draft.subject));
-        drafts.extend(added);
-
-        Ok(match &disabled[..] {
-            [one] => Some(format!(
-                "the trigger {one} is disabled in the copy: its function might write to the source"
-            )),
-            many => {
-                let about =
-                    "triggers are disabled in the copy, since their functions might write to the source";
-                note(&format!("{} {about}", many.len()), many)
-            }
-        })
+        let is_unshareable = |object: &&Object| {
+            let is_copyable = !matches!(object.kind, ObjectKind::Table | ObjectKind::Other);
+            is_copyable && object.extension.is_none() && leading.contains(&object.id)
+        };
+        let brought = reachable(selection.iter(), |id| {
+            let used = self.used_by(id).filter_map(|used| self.inventory.get(used)).filter(is_unshareable);
+            used.flat_map(|object| self.with_overloads(object)).collect()
+        });
+        brought.into_iter().filter(|&id| !selection.contains(id)).collect()
     }
 
-    /// Notes on the functions and other objects of the copy that might use the source's tables.
-    pub fn notes(&self) -> Vec<String> {
-        let leading = self.leading_to_source();
+    /// A function's name is rewritten whatever its arguments are.
+    fn with_overloads(&self, object: &Object) -> Vec<ObjectId> {
+        let is_overload = |other: &&Object| {
+            other.schema == object.schema && other.id.0 == object.id.0 && other.extension.is_none()
+        };
+        self.inventory.named(&object.name).filter(is_overload).map(|other| other.id).collect()
+    }
+
+    /// Notes on what might still read the source's tables from a copy beside it. What is `confined` cannot.
+    pub fn notes(&self, selection: &Selection, confined: &BTreeSet<ObjectId>) -> Vec<String> {
+        let leading = self.leading_to(selection.iter().filter(|id| id.0 == PG_CLASS));
         let mut by_path = Vec::new();
         let mut unpredictable = Vec::new();
-        for (_, body) in self.bodies.0.iter().filter(|(id, _)| self.selection.contains(**id)) {
+        let functions = selection.iter().filter(|id| id.0 == PG_PROC && !confined.contains(id));
+        for body in functions.filter_map(|id| self.bodies.0.get(&id)) {
             let leads = |binding: Binding| {
                 body.mentions
                     .iter()
@@ -121,33 +136,21 @@ impl<'a> Reach<'a> {
                 by_path.push(&body.name);
             }
         }
-        let used = self.selection.iter().flat_map(|id| self.used_by(id));
-        let outside = used.filter(|&id| !self.selection.contains(id) && leading.contains(&id));
+        let used = selection.iter().flat_map(|id| self.used_by(id));
+        let outside = used.filter(|&id| !selection.contains(id) && leading.contains(&id));
         let outside = outside.filter_map(|id| self.inventory.get(id)).map(|object| &object.identity);
 
         let notes = [
             note(
-                "these functions might use the source, since they build SQL, name it in a string or are not written in SQL",
+                "these functions might read the source, since they build SQL, name it in a string or are not written in SQL",
                 unpredictable,
             ),
             note(
-                "these functions use the source or the copy, whichever is on their caller's search path",
+                "these functions read the source or the copy, whichever is on their caller's search path",
                 by_path,
             ),
             note("the copy uses these objects of other schemas, which use the source", outside),
         ];
         notes.into_iter().flatten().collect()
-    }
-
-    fn used_by(&self, id: ObjectId) -> impl Iterator<Item = ObjectId> {
-        self.uses.get(&id).into_iter().flatten().copied().chain(self.bodies.named_by(id))
-    }
-
-    /// The source's relations, and the objects whose originals lead to one.
-    fn leading_to_source(&self) -> BTreeSet<ObjectId> {
-        let users = self.uses.keys().chain(self.bodies.0.keys());
-        let users = users.flat_map(|&user| self.used_by(user).map(move |used| (used, user))).into_group_map();
-        let relations = self.selection.iter().filter(|id| id.0 == PG_CLASS);
-        reachable(relations, |id| users.get(&id).cloned().unwrap_or_default())
     }
 }

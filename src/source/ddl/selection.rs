@@ -8,7 +8,7 @@ use tokio_postgres::{Client, Row};
 
 use super::bodies::Bodies;
 use super::graph::Graph;
-use super::inventory::{Inventory, Object};
+use super::inventory::{Inventory, Object, ObjectKind};
 use super::statements::Draft;
 use super::{ObjectId, PG_CLASS, Provided, note};
 use crate::catalog::Catalog;
@@ -20,6 +20,8 @@ pub struct Selection {
     declared: BTreeSet<ObjectId>,
     /// The objects of other schemas that the target database has too.
     provided: BTreeSet<ObjectId>,
+    /// The oids of the foreign tables that stay foreign.
+    remote: Vec<u32>,
     is_elsewhere: bool,
 }
 
@@ -34,10 +36,13 @@ impl Selection {
         let is_provided = |object: &&Object| {
             !catalog.schemas.contains(&object.schema) && elsewhere.is_some_and(|target| target.has(object))
         };
+        let is_remote =
+            |object: &&Object| object.kind == ObjectKind::ForeignTable && object.may_reach_outside;
         let mut selection = Selection {
             objects: catalog.tables.iter().map(|table| (PG_CLASS, table.oid)).collect(),
             declared: BTreeSet::new(),
             provided: inventory.objects.iter().filter(is_provided).map(|object| object.id).collect(),
+            remote: inventory.objects.iter().filter(is_remote).map(|object| object.id.1).collect(),
             is_elsewhere: elsewhere.is_some(),
         };
         selection.complete(client, &catalog.schemas).await?;
@@ -48,6 +53,32 @@ impl Selection {
             selection.add_named_by_bodies(client, &catalog.schemas, inventory, bodies).await?;
         }
         Ok(selection)
+    }
+
+    /// Adds objects that the copy could have shared, with what they need.
+    pub async fn add(
+        &mut self,
+        client: &Client,
+        schemas: &[String],
+        inventory: &Inventory,
+        bodies: &Bodies,
+        objects: Vec<ObjectId>,
+    ) -> Result<()> {
+        if objects.is_empty() {
+            return Ok(());
+        }
+        let before = self.objects.clone();
+        self.objects.extend(objects);
+        self.complete(client, schemas).await?;
+        self.declared.extend(self.objects.difference(&before));
+        if self.is_elsewhere {
+            self.add_named_by_bodies(client, schemas, inventory, bodies).await?;
+        }
+        Ok(())
+    }
+
+    pub fn remove(&mut self, objects: &BTreeSet<ObjectId>) {
+        self.objects.retain(|id| !objects.contains(id));
     }
 
     /// An application's queries may use an extension in its schema that no definition does, such as pgcrypto. Only
@@ -89,7 +120,9 @@ impl Selection {
         let (classes, oids) = self.columns();
         let provided = self.provided.iter().map(|id| id.1).collect_vec();
         let sql = include_str!("../../../sql/ddl/objects.sql");
-        let rows = client.query(sql, &[&schemas, &classes, &oids, &self.is_elsewhere, &provided]).await?;
+        let rows = client
+            .query(sql, &[&schemas, &classes, &oids, &self.is_elsewhere, &provided, &self.remote])
+            .await?;
         self.objects = rows.iter().map(|row| (row.get(0), row.get(1))).collect();
         Ok(())
     }
@@ -102,7 +135,7 @@ impl Selection {
     pub async fn query(&self, client: &Client, rest: &str) -> Result<Vec<Row>> {
         let sql = format!("{}{rest}", include_str!("../../../sql/ddl/prelude.sql"));
         let (classes, oids) = self.columns();
-        Ok(client.query(&sql, &[&classes, &oids, &self.is_elsewhere]).await?)
+        Ok(client.query(&sql, &[&classes, &oids, &self.is_elsewhere, &self.remote]).await?)
     }
 
     pub fn contains(&self, id: ObjectId) -> bool {
@@ -140,6 +173,8 @@ impl Selection {
         let tables = drafts.iter().filter(|draft| matches!(draft.statement.kind, Kind::Table { .. }));
         let empty =
             tables.filter(|draft| !loaded.contains(&draft.statement.table)).map(|draft| draft.subject);
+        let empty =
+            empty.filter(|&id| inventory.get(id).is_some_and(|table| table.kind == ObjectKind::Table));
         let notes = [
             note("the copy uses what the target database already has", borrowed.filter_map(identity)),
             note("other objects need these, so the copy has them, without rows", empty.filter_map(identity)),
