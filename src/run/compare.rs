@@ -13,6 +13,7 @@ use crate::analysis::Analysed;
 use crate::catalog::{Catalog, Placement, Table};
 use crate::config::Config;
 use crate::connect::{Database, Pool};
+use crate::history::replay::Timeline;
 use crate::measure;
 use crate::measure::columns::{self, ColumnComparison, Sketch};
 use crate::measure::{differences, rules};
@@ -87,9 +88,16 @@ pub async fn compare(context: &Context, request: &Request, options: Options) -> 
     let source =
         Measured { analysed: &analysed, instances: &instances, profile, sketches: sketches?, own_rows };
 
+    // Beside a copy of the future, each side's clock stands at its own last row, as in a rehearsal.
+    let until = |copy: &Found| copy.made.as_ref().and_then(|made| made.until);
+    let has_future = found.iter().any(|copy| until(copy).is_some());
+    let today = has_future
+        .then(|| Timeline::of(&analysed.analysis.source).ok())
+        .flatten()
+        .map(|timeline| timeline.last);
     let side = |label: &str, database: &Database, schemas: &[String], moved: Moved, rows: &[u64]| Side {
         label: label.into(),
-        site: Site::read_only(database.clone(), declared.search_path(schemas), moved),
+        site: Site { now: today, ..Site::read_only(database.clone(), declared.search_path(schemas), moved) },
         size: 1.0,
         rows: declared.tables.iter().map(|table| table.label.clone()).zip(rows.iter().copied()).collect(),
     };
@@ -110,7 +118,11 @@ pub async fn compare(context: &Context, request: &Request, options: Options) -> 
                 .zip(&copy.tables)
                 .map(|(own, other)| ((own.schema.clone(), own.name.clone()), other.schema.clone())),
         );
-        let other = side(&copy.label, &context.target, &copy.schemas, moved, &copy.rows);
+        let mut other = side(&copy.label, &context.target, &copy.schemas, moved, &copy.rows);
+        if let Some(until) = until(&copy) {
+            other.site.now = Some(until);
+            other.site.ahead = until - today.unwrap_or(until);
+        }
         let mut copy = source.against(context, copy, request.factor).await?;
         copy.differences.extend(settings.iter().cloned());
         sides.push(Side { size: copy.size, ..other });

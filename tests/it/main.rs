@@ -6,6 +6,7 @@ mod compare;
 mod connections;
 mod crashes;
 mod definitions;
+mod every_copy;
 mod extensions;
 mod file;
 mod future;

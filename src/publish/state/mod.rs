@@ -219,6 +219,8 @@ pub async fn lock(connection: &mut PgConnection, schemas: &[String], patience: D
 pub struct Made {
     pub targets: Targets,
     pub turns: Vec<TurnRecord>,
+    /// The time that a copy of the future was carried on to.
+    pub until: Option<i64>,
 }
 
 /// None for a snapshot, and for a schema that no run of this role made.
@@ -226,10 +228,13 @@ pub async fn made(client: &tokio_postgres::Client, schema: &str) -> Result<Optio
     if !client.query_one(IS_INSTALLED, &[]).await?.get::<_, bool>(0) {
         return Ok(None);
     }
-    let sql = "select r.targets, r.schedule from aspect.copy c join aspect.run r on r.id = c.run
+    let sql = "select r.targets, r.schedule, r.report ->> 'until' from aspect.copy c join aspect.run r on r.id = c.run
                join pg_namespace n on n.oid = c.namespace where n.nspname = $1";
     let Some(row) = client.query_opt(sql, &[&schema]).await? else { return Ok(None) };
-    let Json::<Option<Targets>>(targets) = row.try_get(0)?;
-    let Json::<Schedule>(schedule) = row.try_get(1)?;
-    Ok(targets.map(|targets| Made { targets, turns: schedule.turns }))
+    let targets: Option<Json<Option<Targets>>> = row.try_get(0)?;
+    // A copy that was not tweaked has no schedule.
+    let schedule: Option<Json<Schedule>> = row.try_get(1)?;
+    let turns = schedule.map(|schedule| schedule.0.turns).unwrap_or_default();
+    let until = row.get::<_, Option<&str>>(2).and_then(|time| crate::text::parse_time(time).ok());
+    Ok(targets.and_then(|targets| targets.0).map(|targets| Made { targets, turns, until }))
 }
