@@ -1,10 +1,14 @@
 //! Reads and writes users' files.
 
-use std::fs::File;
-use std::io::{Read, Write};
+use std::fs::{File, Permissions};
+use std::io::{Read, Seek, Write};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
+use nix::fcntl::{AT_FDCWD, AtFlags};
+use tempfile::TempPath;
 
 /// The most bytes of a config, a profile or a file of queries. Parsing one takes many times its size in memory.
 const MAX_BYTES: u64 = 16 << 20;
@@ -32,31 +36,60 @@ pub fn read_up_to(path: &Path, limit: u64) -> Result<String> {
 
 /// Replaces a file whole, or leaves it as it was.
 pub fn write(path: &Path, text: &str) -> Result<()> {
-    replace(path, SHARED, |file| Ok(file.write_all(text.as_bytes())?))
+    replace(path, SHARED, |file| Ok(file.write_all(text.as_bytes())?), || Ok(()))
 }
 
 /// As [`write`], for a text that may hold a database's values: only the file's owner can read it.
 pub fn write_private(path: &Path, text: &str) -> Result<()> {
-    write_with(path, |file| Ok(file.write_all(text.as_bytes())?))
+    write_with(path, |file| Ok(file.write_all(text.as_bytes())?), || Ok(()))
 }
 
-/// As [`write_private`], for content that `fill` makes as it goes.
-pub fn write_with(path: &Path, fill: impl FnOnce(&mut File) -> Result<()>) -> Result<()> {
-    replace(path, PRIVATE, fill)
+/// As [`write_private`], for content that `fill` makes as it goes. `check` is asked just before the file takes its
+/// place, and no other Aspect writes to that place in between.
+pub fn write_with(
+    path: &Path,
+    fill: impl FnOnce(&mut File) -> Result<()>,
+    check: impl FnOnce() -> Result<()>,
+) -> Result<()> {
+    replace(path, PRIVATE, fill, check)
 }
 
-fn replace(path: &Path, mode: u32, fill: impl FnOnce(&mut File) -> Result<()>) -> Result<()> {
+fn replace(
+    path: &Path,
+    mode: u32,
+    fill: impl FnOnce(&mut File) -> Result<()>,
+    check: impl FnOnce() -> Result<()>,
+) -> Result<()> {
     let attempt = || -> Result<()> {
         if path.metadata().is_ok_and(|found| !found.is_file()) {
-            return fill(&mut std::fs::File::create(path)?);
+            return fill(&mut File::create(path)?);
         }
-        let permissions = std::os::unix::fs::PermissionsExt::from_mode(mode);
-        let mut file = tempfile::Builder::new().permissions(permissions).tempfile_in(folder(path))?;
-        fill(file.as_file_mut())?;
-        file.persist(path)?;
-        Ok(())
+        // A file without a name goes with this process, however that ends.
+        let mut content = tempfile::tempfile_in(folder(path))?;
+        fill(&mut content)?;
+        // Where a folder cannot be locked, as on some network drives, the check still comes just before the move.
+        let _lock = File::open(folder(path)).and_then(|folder| folder.lock().map(|()| folder));
+        check()?;
+        Ok(name(content, folder(path), mode)?.persist(path)?)
     };
     attempt().with_context(|| format!("cannot write {}", path.display()))
+}
+
+/// Gives a file a temporary name. Only Linux can do so without copying it.
+fn name(mut content: File, folder: &Path, mode: u32) -> Result<TempPath> {
+    let mut named = tempfile::Builder::new().permissions(Permissions::from_mode(mode)).tempfile_in(folder)?;
+    // The umask has had its say on these. A drive without permissions refuses any.
+    _ = content.set_permissions(named.as_file().metadata()?.permissions());
+    let handle = format!("/proc/self/fd/{}", content.as_raw_fd());
+    let link = |path: &Path| {
+        Ok(nix::unistd::linkat(AT_FDCWD, handle.as_str(), AT_FDCWD, path, AtFlags::AT_SYMLINK_FOLLOW)?)
+    };
+    if let Ok(linked) = tempfile::Builder::new().make_in(folder, link) {
+        return Ok(linked.into_temp_path());
+    }
+    content.rewind()?;
+    std::io::copy(&mut content, named.as_file_mut())?;
+    Ok(named.into_temp_path())
 }
 
 /// Fails before any work if [`write`] could not make the file.
@@ -92,6 +125,21 @@ mod tests {
         for bytes in [saved.as_bytes(), &little, &big] {
             assert_eq!(read_bytes(bytes).unwrap(), "né\n𝄞\n");
         }
+    }
+
+    #[test]
+    #[cfg(target_os = "linux")]
+    fn a_file_has_no_name_until_it_is_whole() {
+        let folder = tempfile::tempdir().unwrap();
+        let files = || std::fs::read_dir(folder.path()).unwrap().count();
+        let path = folder.path().join("copy.sql");
+        let fill = |file: &mut File| {
+            assert_eq!(files(), 0);
+            Ok(file.write_all(b"whole")?)
+        };
+        assert!(write_with(&path, fill, || bail!("taken")).is_err());
+        write_with(&path, fill, || Ok(())).unwrap();
+        assert_eq!((files(), read(&path).unwrap()), (1, "whole".into()));
     }
 
     #[test]

@@ -70,6 +70,9 @@ impl TargetArgs {
 
 impl Destination {
     pub async fn dry_run(&self, request: &Request) -> Result<Estimate> {
+        if let Some(file) = &self.file {
+            file.prepare(&self.context.source).await?;
+        }
         scale::dry_run(&self.context, request).await
     }
 

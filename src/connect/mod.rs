@@ -5,6 +5,7 @@
 //! own, which a transaction pooler cannot give.
 
 mod identity;
+pub mod locale;
 mod login;
 mod options;
 mod pool;

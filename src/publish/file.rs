@@ -12,6 +12,7 @@ use itertools::Itertools;
 use tokio_postgres::Client;
 
 use crate::connect::Database;
+use crate::connect::locale::create_like;
 use crate::connect::server::Server;
 use crate::error::Usage;
 use crate::sql::{ident, literal};
@@ -29,6 +30,8 @@ const DUMP_OPTIONS: [&str; 5] = [
     "--encoding=UTF8",
 ];
 
+const DATABASE: &str = "copy";
+
 const POLICY_ROLES: &str = "select rolname::text from pg_roles
     where oid in (select unnest(polroles) from pg_policy) and rolname !~ '^pg_' order by 1";
 
@@ -38,6 +41,7 @@ const TITLE: &str = "-- Made by Aspect. Schemas: ";
 /// A file that will hold a copy, and the server on which that copy is built.
 pub struct DumpFile {
     path: PathBuf,
+    replaces: bool,
     server: Server,
     pub database: Database,
 }
@@ -47,12 +51,7 @@ impl DumpFile {
     pub fn open(path: &Path, replace: bool) -> Result<DumpFile> {
         ensure!(path != Path::new("-"), Usage("--to-file needs a file's name, such as copy.sql.gz".into()));
         crate::files::check_writable(path)?;
-        let is_taken = path.metadata().is_ok_and(|found| found.is_file() && found.len() > 0);
-        ensure!(
-            replace || !is_taken,
-            "{} already exists; add --replace, or name another file",
-            path.display()
-        );
+        check_free(path, replace)?;
 
         let server =
             Server::start(SERVER_SETTINGS).context("--to-file builds the copy on a private PostgreSQL")?;
@@ -61,14 +60,19 @@ impl DumpFile {
             .arg("--version")
             .output()
             .context("--to-file needs pg_dump beside initdb")?;
-        let database = Database::private(&server.url("postgres"))?;
-        Ok(DumpFile { path: path.into(), server, database })
+        let database = Database::private(&server.url(DATABASE))?;
+        Ok(DumpFile { path: path.into(), replaces: replace, server, database })
     }
 
-    /// Makes the roles that the source's policies name, without which the copy would lack those policies.
-    pub async fn add_roles(&self, source: &Database) -> Result<()> {
-        let roles = create_roles(&source.read().await?).await?;
-        Ok(self.database.connect().await?.batch_execute(&roles).await?)
+    /// Makes the database, in which checks and unique keys must judge text as the source does. It gets the roles that
+    /// the source's policies name, without which the copy would lack those policies.
+    pub async fn prepare(&self, source: &Database) -> Result<()> {
+        let source = source.read().await?;
+        let admin = Database::private(&self.server.url("postgres"))?.connect().await?;
+        if let Some(difference) = create_like(&source, &admin, DATABASE).await? {
+            tracing::info!("{difference}");
+        }
+        Ok(admin.batch_execute(&create_roles(&source).await?).await?)
     }
 
     /// Writes the finished copy. A file that was there stays as it is until then.
@@ -80,7 +84,10 @@ impl DumpFile {
             create_roles(&client).await?,
             search_path(&client, schemas).await?
         );
-        tokio::task::block_in_place(|| crate::files::write_with(&self.path, |file| self.fill(file, &head)))
+        tokio::task::block_in_place(|| {
+            let may_replace = || check_free(&self.path, self.replaces);
+            crate::files::write_with(&self.path, |file| self.fill(file, &head), may_replace)
+        })
     }
 
     fn fill(&self, file: &mut File, head: &str) -> Result<()> {
@@ -96,7 +103,7 @@ impl DumpFile {
     fn dump(&self, out: impl Write, head: &str) -> Result<()> {
         let mut complaints = tempfile::tempfile()?;
         let mut command = self.server.client("pg_dump");
-        command.args(DUMP_OPTIONS).stdout(Stdio::piped()).stderr(complaints.try_clone()?);
+        command.args(DUMP_OPTIONS).arg(DATABASE).stdout(Stdio::piped()).stderr(complaints.try_clone()?);
         let mut process = command.spawn()?;
         let dump = BufReader::with_capacity(1 << 16, process.stdout.take().context("pg_dump has no output")?);
 
@@ -114,6 +121,12 @@ impl DumpFile {
         out.write_all(b"ANALYZE;\n")?;
         Ok(out.flush()?)
     }
+}
+
+fn check_free(path: &Path, replace: bool) -> Result<()> {
+    let is_taken = path.metadata().is_ok_and(|found| found.is_file() && found.len() > 0);
+    ensure!(replace || !is_taken, "{} already exists; add --replace, or name another file", path.display());
+    Ok(())
 }
 
 /// Statements that make the roles which a database's policies name, where they are missing.

@@ -30,5 +30,6 @@ mod subset;
 mod subset_properties;
 mod support;
 mod targets;
+mod tidiness;
 mod tools;
 mod values;

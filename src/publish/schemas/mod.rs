@@ -3,6 +3,7 @@
 mod access;
 mod build;
 pub mod citus;
+pub mod contents;
 mod extensions;
 pub mod swap;
 mod tasks;

@@ -6,6 +6,7 @@ use sqlx::{AssertSqlSafe, PgConnection};
 
 use super::access::role;
 use super::citus::ONE_SHARD_AT_A_TIME;
+use super::contents::{record, refuse_strangers};
 use crate::catalog::definitions::SchemaTraits;
 use crate::source::ddl::{Naming, SchemaDdl};
 use crate::sql::{ident, literal};
@@ -81,7 +82,10 @@ pub async fn check(
             .bind(oid);
         let is_copy = has_copies && made.fetch_optional(&mut *connection).await?.is_some();
         match (is_copy, replace) {
-            (true, true) => replaced.push(name),
+            (true, true) => {
+                refuse_strangers(connection, name).await?;
+                replaced.push(name);
+            }
             (true, false) => {
                 bail!("the schema `{name}` already exists; add --replace, or choose another name with --into")
             }
@@ -142,9 +146,10 @@ pub async fn swap(
         if let Some(traits) = ddl.schemas.get(source).filter(|_| !keeps_own_traits) {
             give_traits(connection, target, traits).await?;
         }
-        let record = "insert into aspect.copy (name, namespace, run) select nspname, oid, $2 from pg_namespace where nspname = $1";
-        sqlx::query("delete from aspect.copy where name = $1").bind(target).execute(&mut *connection).await?;
-        sqlx::query(record).bind(target).bind(run).execute(&mut *connection).await?;
+    }
+    // A function's name holds its arguments' types, which have their final names only now.
+    for target in naming.targets() {
+        record(connection, &target, run).await?;
     }
     Ok(())
 }

@@ -6,7 +6,8 @@ use anyhow::Result;
 use tokio_postgres::Client;
 
 use crate::connect::Database;
-use crate::publish::state::Run;
+use crate::publish::schemas::contents::strangers;
+use crate::publish::state::{self, LOCKS, Run};
 use crate::run::scale::PATIENCE;
 use crate::sql::ident;
 
@@ -20,42 +21,113 @@ const LONG_KINDS: [&str; 6] = [
     "text search dictionary ",
 ];
 
+/// The first half of the key of the lock that a rehearsal holds for as long as it runs.
+const RUNNING: i32 = LOCKS + 9;
+
 pub struct Leftovers {
     database: Database,
-    /// Each of the rehearsal's runs has it.
+    /// Each of the rehearsal's runs has it, and so has its second database.
     pub tag: String,
+    /// Holds the lock.
+    session: Client,
     schemas_before: BTreeSet<String>,
+    /// Those that are not the rehearsal's.
     extensions_before: BTreeMap<String, String>,
     /// The kind and name of each object that a migration has made outside the copy's schemas.
-    pub made: Vec<String>,
+    made: Vec<String>,
+}
+
+/// Removes what this role's killed rehearsals have left in a database.
+pub async fn clear_abandoned(database: &Database) -> Result<()> {
+    let client = database.connect().await?;
+    if client.query_one("select to_regclass('aspect.rehearsal') is null", &[]).await?.get(0) {
+        return Ok(());
+    }
+    let sql = "select tag, schemas_before, extensions, made from aspect.rehearsal where owner = current_user order by tag";
+    for row in client.query(sql, &[]).await? {
+        let tag: String = row.get("tag");
+        let session = database.connect().await?;
+        if !try_lock(&session, &tag).await? {
+            continue;
+        }
+        let own_extensions: Vec<String> = row.get("extensions");
+        let mut extensions_before = extensions(&client).await?;
+        extensions_before.retain(|name, _| !own_extensions.contains(name));
+        let schemas_before = row.get::<_, Vec<String>>("schemas_before").into_iter().collect();
+        let mut leftovers = Leftovers {
+            database: database.clone(),
+            tag,
+            session,
+            schemas_before,
+            extensions_before,
+            made: row.get("made"),
+        };
+        if !leftovers.is_used_by_others().await? {
+            leftovers.clear_all().await?;
+        }
+    }
+    Ok(())
 }
 
 impl Leftovers {
-    /// Looks at the database before anything is put there.
-    pub async fn watch(database: &Database, tag: &str) -> Result<Leftovers> {
-        let client = database.connect().await?;
-        let schemas = client.query("select nspname::text from pg_namespace", &[]).await?;
+    /// Looks at the database before anything is put there, and records that for the next rehearsal.
+    pub async fn watch(database: &Database, source: &Client, tag: &str) -> Result<Leftovers> {
+        let session = database.connect().await?;
+        let schemas = session.query("select nspname::text from pg_namespace", &[]).await?;
+        let schemas: Vec<String> = schemas.iter().map(|row| row.get(0)).collect();
+        let extensions_before = extensions(&session).await?;
+        let of_source = extensions(source).await?;
+        let lacking: Vec<_> =
+            of_source.keys().filter(|&name| !extensions_before.contains_key(name)).collect();
+
+        state::migrate(&mut database.sqlx().await?).await?;
+        try_lock(&session, tag).await?;
+        let record = "insert into aspect.rehearsal (tag, schemas_before, extensions) values ($1, $2, $3)";
+        session.execute(record, &[&tag, &schemas, &lacking]).await?;
         Ok(Leftovers {
             database: database.clone(),
             tag: tag.into(),
-            schemas_before: schemas.iter().map(|row| row.get(0)).collect(),
-            extensions_before: extensions(&client).await?,
+            session,
+            schemas_before: schemas.into_iter().collect(),
+            extensions_before,
             made: Vec::new(),
         })
     }
 
+    /// Takes note of objects that a migration has made outside the copy's schemas.
+    pub async fn add(&mut self, made: Vec<String>) -> Result<()> {
+        self.made.extend(made);
+        self.record_made().await
+    }
+
+    async fn record_made(&self) -> Result<()> {
+        self.session
+            .execute("update aspect.rehearsal set made = $2 where tag = $1", &[&self.tag, &self.made])
+            .await?;
+        Ok(())
+    }
+
     /// The schemas of the copy that is there now.
     pub async fn schemas(&self, client: &Client) -> Result<Vec<String>> {
-        let sql = "select name from aspect.copy where run in (select id from aspect.run where tag = $1)";
+        let sql = "select name from aspect.copy join pg_namespace n on (n.oid, nspname) = (namespace, name)
+                   where run in (select id from aspect.run where tag = $1)";
         Ok(client.query(sql, &[&self.tag]).await?.iter().map(|row| row.get(0)).collect())
+    }
+
+    /// Whether the copy's schemas have gained tables or the like, which may be somebody's work since it was killed.
+    async fn is_used_by_others(&self) -> Result<bool> {
+        let mut connection = self.database.sqlx().await?;
+        for schema in self.schemas(&self.session).await? {
+            if strangers(&mut connection, &schema).await?.iter().any(|stranger| !stranger.is_part) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// Removes the copy, finished or not, to make room for the next.
     pub async fn clear_copy(&mut self) -> Result<()> {
         let client = self.database.connect().await?;
-        if !has_runs_table(&client).await? {
-            return Ok(());
-        }
         let mut objects = std::mem::take(&mut self.made);
         for schema in self.schemas(&client).await? {
             match self.schemas_before.contains(&schema) {
@@ -72,13 +144,14 @@ impl Leftovers {
             Run::open(self.database.sqlx().await?, row.get(0), PATIENCE).await?.discard().await?;
         }
         client.execute("delete from aspect.run where tag = $1", &[&self.tag]).await?;
-        Ok(())
+        self.record_made().await
     }
 
-    /// Also removes the extensions that the copies needed, and Aspect's own tables.
+    /// Also removes the second database, the extensions that the copies needed, and Aspect's own tables.
     pub async fn clear_all(&mut self) -> Result<()> {
-        self.clear_copy().await?;
         let client = self.database.connect().await?;
+        client.batch_execute(&format!("drop database if exists {} with (force)", ident(&self.tag))).await?;
+        self.clear_copy().await?;
         let mut new = extensions(&client).await?;
         new.retain(|name, _| !self.extensions_before.contains_key(name));
         // Without CASCADE, these fail and so keep whatever somebody else has come to use.
@@ -89,9 +162,9 @@ impl Leftovers {
         for schema in new.values().filter(|&schema| !self.schemas_before.contains(schema)) {
             _ = client.batch_execute(&format!("drop schema {}", ident(schema))).await;
         }
-        if !self.schemas_before.contains("aspect") && has_runs_table(&client).await? {
-            let is_unused =
-                "select not exists (select from aspect.run) and not exists (select from aspect.job)";
+        client.execute("delete from aspect.rehearsal where tag = $1", &[&self.tag]).await?;
+        if !self.schemas_before.contains("aspect") {
+            let is_unused = "select not exists (select from aspect.run) and not exists (select from aspect.job) and not exists (select from aspect.rehearsal)";
             if client.query_one(is_unused, &[]).await?.get(0) {
                 client.batch_execute("drop schema aspect cascade").await?;
             }
@@ -113,8 +186,9 @@ async fn extensions(client: &Client) -> Result<BTreeMap<String, String>> {
     Ok(client.query(sql, &[]).await?.iter().map(|row| (row.get(0), row.get(1))).collect())
 }
 
-async fn has_runs_table(client: &Client) -> Result<bool> {
-    Ok(client.query_one("select to_regclass('aspect.run') is not null", &[]).await?.get(0))
+/// Takes the lock of a rehearsal, unless that is running.
+async fn try_lock(session: &Client, tag: &str) -> Result<bool> {
+    Ok(session.query_one("select pg_try_advisory_lock($1, hashtext($2))", &[&RUNNING, &tag]).await?.get(0))
 }
 
 /// An earlier drop may have taken the object with it.

@@ -72,10 +72,11 @@ pub async fn rehearse(
         Some(database) => Venue::given(&source, database.clone(), &request.schemas, &tag).await?,
         None => Venue::private(&source, options.clients.unwrap_or(0) + 4 * context.jobs).await?,
     };
+    let mut leftovers = Leftovers::watch(&venue.database, &source, &tag).await?;
+    venue.create_seed(&source).await?;
     drop(source);
     tracing::info!("{}", venue.description.replace("It ran", "the rehearsal runs"));
 
-    let mut leftovers = Leftovers::watch(&venue.database, &tag).await?;
     let steps =
         Steps::run(Copies::new(context, &venue, &mut leftovers), &venue, request, production, options);
     let outcome = context.cancel.run_until_cancelled(Box::pin(steps)).await;
@@ -88,9 +89,8 @@ pub async fn rehearse(
     if !venue.is_private() {
         context.progress.begin("cleaning up", 1);
         venue.cancel().await;
-        let cleared = [venue.drop_seed().await, leftovers.clear_all().await];
-        let failure = "cannot clean up in --to-db; drop the copy's schemas there by hand";
-        if let Err(error) = cleared.into_iter().collect::<Result<()>>().context(failure) {
+        let failure = "cannot clean up in --to-db; the next rehearsal there will";
+        if let Err(error) = leftovers.clear_all().await.context(failure) {
             tracing::warn!("{}", crate::error::explain(&error));
         }
     }

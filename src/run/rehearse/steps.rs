@@ -199,7 +199,7 @@ impl<'a> Steps<'a> {
         let mut migrator = Migrator::open(site, &copy.schemas, &self.production.exits).await?;
         for report in &mut self.rehearsal.migrations {
             let change = migrator.run(&report.sql).await;
-            self.copies.leftovers.made.append(&mut migrator.made);
+            self.copies.leftovers.add(std::mem::take(&mut migrator.made)).await?;
             report.add(change?);
             self.copies.progress.advance(1);
         }

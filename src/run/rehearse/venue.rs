@@ -4,6 +4,7 @@ use anyhow::{Context as _, Result, bail};
 use itertools::Itertools;
 use tokio_postgres::Client;
 
+use crate::connect::locale::create_like;
 use crate::connect::server::Server;
 use crate::connect::{Database, Identity};
 use crate::error::Usage;
@@ -68,6 +69,7 @@ impl Venue {
                 "--to-db is the source, where a rehearsal never runs; give another database, or leave --to-db out".into()
             ));
         }
+        super::leftovers::clear_abandoned(&database).await?;
         for schema in schemas {
             if !super::leftovers::contents(&client, schema).await?.is_empty() {
                 bail!(
@@ -85,7 +87,6 @@ impl Venue {
         let row = client.query_one(sql, &[]).await?;
         let mut seed = None;
         if row.get(1) {
-            create_like(source, &client, tag).await?;
             seed = Some(Seed { database: database.named(tag)?, name: tag.into() });
         } else {
             notes.push("Each step read the source anew, since the role of --to-db cannot make a database for today's copy.".into());
@@ -107,10 +108,12 @@ impl Venue {
         }
     }
 
-    pub async fn drop_seed(&self) -> Result<()> {
-        let Some(seed) = &self.seed else { return Ok(()) };
-        let sql = format!("drop database if exists {} with (force)", ident(&seed.name));
-        Ok(self.database.connect().await?.batch_execute(&sql).await?)
+    /// Makes the second database of `--to-db`, once its name is on record for cleaning up.
+    pub async fn create_seed(&self, source: &Client) -> Result<()> {
+        if let Some(seed) = self.seed.as_ref().filter(|_| !self.is_private()) {
+            create_like(source, &self.database.connect().await?, &seed.name).await?;
+        }
+        Ok(())
     }
 }
 
@@ -135,22 +138,6 @@ async fn server_settings(source: &Client, connections: usize) -> Result<String> 
         lines.push(format!("{name} = {value}"));
     }
     Ok(lines.join("\n"))
-}
-
-/// Makes a database that sorts text as the source does. Returns a note where the server lacks that locale.
-async fn create_like(source: &Client, admin: &Client, name: &str) -> Result<Option<String>> {
-    let sql = "select pg_encoding_to_char(encoding)::text, datcollate::text, datctype::text from pg_database where datname = current_database()";
-    let row = source.query_one(sql, &[]).await?;
-    let [encoding, collate, ctype] = [0, 1, 2].map(|at| literal(row.get(at)));
-    let create = format!("create database {} template template0 encoding {encoding}", ident(name));
-    if admin.batch_execute(&format!("{create} lc_collate {collate} lc_ctype {ctype}")).await.is_ok() {
-        return Ok(None);
-    }
-    admin.batch_execute(&format!("{create} locale 'C'")).await?;
-    Ok(Some(format!(
-        "This machine lacks the locale {}, so text sorts faster here than on the source.",
-        row.get::<_, &str>(1)
-    )))
 }
 
 /// Returns a note on the settings that the private server does not take.

@@ -53,7 +53,7 @@ pub async fn scale(context: &Context, request: &Request, tag: Option<&str>) -> R
 
 /// Makes a copy on the file's private server, which is the context's target, and then writes it.
 pub async fn to_file(context: &Context, request: &Request, file: &DumpFile) -> Result<Report> {
-    file.add_roles(&context.source).await?;
+    file.prepare(&context.source).await?;
     let outcome = scale(context, request, None).await;
     // The server ends with this process, so a run that failed cannot be resumed.
     context.set_run(0);
