@@ -54,6 +54,7 @@ pub async fn prepare(context: &Context, request: &Request, checked: Checked<'_>)
     let (mut plan, mut strategies, estimate) = plan(context, request, &mut analysed)?;
     estimate.check(request.memory_limit, &plan)?;
     let trust = trust(context, request, &analysed, &mut plan)?;
+    ddl.allow_orphans(&context.source, &analysed).await?;
     sequences::advance(&analysed, &mut ddl)?;
     let with_new_partitions = match plan.until() {
         Some(until) => partitions::add(&mut ddl, &analysed, &strategies, until)?,

@@ -5,6 +5,7 @@ mod confine;
 mod graph;
 mod inventory;
 mod naming;
+mod orphans;
 mod provided;
 mod reach;
 mod rename;
