@@ -116,6 +116,7 @@ select json_build_object(
     'is_foreign', s.is_foreign,
     'readable', has_schema_privilege(n.oid, 'usage') and has_table_privilege(c.oid, 'select'),
     'hides_rows', row_security_active(c.oid),
+    'inherits', array(select inhparent::bigint from pg_inherits where inhrelid = c.oid order by inhseqno),
     'heir_schemas', coalesce(heirs.schemas, '{}'),
     'has_mixed_heirs', coalesce(heirs.are_mixed, false),
     'heap_bytes', s.heap + coalesce(heirs.heap, 0),

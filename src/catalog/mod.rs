@@ -59,6 +59,9 @@ pub struct Table {
     pub readable: bool,
     pub hides_rows: bool,
     pub partitioned: bool,
+    /// The oids of the tables that it inherits from.
+    #[serde(default)]
+    pub inherits: Vec<u32>,
     /// Whether tables of other schemas inherit from it, as TimescaleDB's chunks do. Their rows are read as its own.
     #[serde(default)]
     pub has_heirs_elsewhere: bool,
@@ -233,6 +236,13 @@ impl Catalog {
             .position(|table| table.label == name)
             .or_else(|| tables().position(|table| names(table)[1] == name))
             .or_else(in_any_case)
+    }
+
+    /// The tables that inherit from one, at any level.
+    pub fn heirs(&self, table: TableId) -> Vec<TableId> {
+        let oid = self.tables[table].oid;
+        let direct = self.tables.iter().positions(|other| other.inherits.contains(&oid));
+        direct.flat_map(|heir| std::iter::once(heir).chain(self.heirs(heir))).unique().collect()
     }
 
     /// The column that the config calls `table.column`.

@@ -4,6 +4,7 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Result, bail};
+use itertools::Itertools;
 
 use super::request::Request;
 use crate::catalog::Catalog;
@@ -13,14 +14,15 @@ impl Request {
     pub fn names_tables(&self) -> bool {
         let config = &self.config;
         let has_entries = !config.tables.is_empty() || !config.columns.is_empty();
-        has_entries || !self.rows.is_empty()
+        has_entries || !self.rows.is_empty() || !self.empty.is_empty() || self.keep.is_some()
     }
 
     pub fn spelled_as(&self, catalog: &Catalog) -> Result<Request> {
         let mut request = self.clone();
         let table = |name: &str| table_label(catalog, name);
         request.rows = respell("--rows", request.rows, table)?;
-        request.empty = request.empty.iter().map(|name| table(name)).collect();
+        request.empty = with_heirs(catalog, &request.empty);
+        request.keep = request.keep.map(|keep| with_heirs(catalog, &keep));
         request.config.tables = respell("the config", request.config.tables, table)?;
         request.config.columns =
             respell("the config", request.config.columns, |name| column_label(catalog, name))?;
@@ -47,6 +49,13 @@ pub fn respell<T>(
 
 fn table_label(catalog: &Catalog, name: &str) -> String {
     catalog.table(name).map_or(name, |table| &catalog.tables[table].label).into()
+}
+
+/// As in SQL, a table stands for those that inherit from it too.
+fn with_heirs(catalog: &Catalog, names: &[String]) -> Vec<String> {
+    let heirs = names.iter().filter_map(|name| catalog.table(name)).flat_map(|table| catalog.heirs(table));
+    let labels = names.iter().map(|name| table_label(catalog, name));
+    labels.chain(heirs.map(|heir| catalog.tables[heir].label.clone())).unique().collect()
 }
 
 fn column_label(catalog: &Catalog, name: &str) -> String {

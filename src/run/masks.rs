@@ -15,7 +15,7 @@ use crate::config::Config;
 use crate::connect::Database;
 use crate::rows::mask::{self, Masking, leaks};
 use crate::source::personal::add_identifiers;
-use crate::source::select::Finder;
+use crate::source::select::RowLocator;
 use crate::spool::Spool;
 use crate::workload::masked::StatementMasker;
 
@@ -77,12 +77,12 @@ pub async fn of_earlier_copy(context: &Context, request: &Request) -> Result<Opt
 /// those of the other rows.
 pub async fn unspooled_identifiers(
     context: &Context,
-    finder: Finder<'_>,
+    locator: RowLocator<'_>,
     config: &Config,
     spool: &Spool,
     is_part: bool,
 ) -> Result<Identifiers> {
-    let catalog = finder.catalog;
+    let catalog = locator.catalog;
     let tables = (0..catalog.tables.len()).filter(|&table| catalog.tables[table].readable);
     let lacks_values = |personal: &PersonalColumns| {
         let columns = &catalog.tables[personal.table].columns;
@@ -95,7 +95,7 @@ pub async fn unspooled_identifiers(
         context.progress.begin("masking", 1);
         let vocabulary = context.compute(|| leaks::vocabulary(catalog, spool))?;
         for personal in lacking {
-            add_identifiers(finder, &personal, &vocabulary, &mut identifiers).await?;
+            add_identifiers(locator, &personal, &vocabulary, &mut identifiers).await?;
         }
     }
     Ok(identifiers)

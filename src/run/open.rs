@@ -19,7 +19,7 @@ use crate::model::{Row, TableId};
 use crate::plan::selection::Selected;
 use crate::rows::recompute::DerivedColumns;
 use crate::source::select::sample::Sampler;
-use crate::source::select::{Choice, Finder};
+use crate::source::select::{Choice, RowLocator};
 use crate::source::snapshot::{Purpose, Snapshot};
 use crate::source::{catalog, large_objects, read, usage};
 use crate::spool::Spool;
@@ -102,10 +102,10 @@ impl<'a> Opening<'a> {
         request: &Request,
     ) -> Result<(Analysed, Option<Selected>)> {
         if !request.is_subset && !request.selection.narrows() {
-            let finder = self.finder();
-            let choice = Choice::check(finder, &request.selection, request.tweaking.seed).await?;
+            let locator = self.locator();
+            let choice = Choice::check(locator, &request.selection, request.tweaking.seed).await?;
             let mut reading = self.rows(context).await?;
-            reading.pinned = choice.pinned_positions(finder, None).await?;
+            reading.pinned = choice.pinned_positions(locator, None).await?;
             return Ok((self.let_go_and_analyse(reading, context).await?, None));
         }
         let selecting = Selecting {
@@ -125,7 +125,7 @@ impl<'a> Opening<'a> {
         self.catalog = catalog;
         large_objects::read(&self.snapshot.client, &self.catalog, &spool).await?;
         let identifiers =
-            masks::unspooled_identifiers(context, self.finder(), self.config, &spool, true).await?;
+            masks::unspooled_identifiers(context, self.locator(), self.config, &spool, true).await?;
         let reading = Reading { spool, identifiers, pinned, surveyed: Some((lookups, derived)) };
         let analysed = self.let_go_and_analyse(reading, context).await?;
         Ok((Analysed { whole, ..analysed }, Some(selected)))
@@ -136,8 +136,8 @@ impl<'a> Opening<'a> {
         if self.abridges { Spool::abridged(tables) } else { Spool::new(tables) }
     }
 
-    fn finder(&self) -> Finder<'_> {
-        Finder { client: &self.snapshot.client, catalog: &self.catalog }
+    fn locator(&self) -> RowLocator<'_> {
+        RowLocator { client: &self.snapshot.client, catalog: &self.catalog }
     }
 
     /// Reads all rows.
@@ -149,7 +149,8 @@ impl<'a> Opening<'a> {
         let reader =
             read::Reader { snapshot, catalog, config, progress: &context.progress, spool: &spool, queue };
         read::rows(&context.source, reader, context.jobs).await?;
-        let identifiers = masks::unspooled_identifiers(context, self.finder(), config, &spool, false).await?;
+        let identifiers =
+            masks::unspooled_identifiers(context, self.locator(), config, &spool, false).await?;
         Ok(Reading { spool, identifiers, pinned: Vec::new(), surveyed: None })
     }
 
@@ -161,7 +162,7 @@ impl<'a> Opening<'a> {
         if check_source(&self.catalog, &most_rows, self.memory_limit).is_ok() {
             return Ok(());
         }
-        check_source(&self.catalog, &Sampler::new(self.finder(), &self.empty).await?.rows, self.memory_limit)
+        check_source(&self.catalog, &Sampler::new(self.locator(), &self.empty).await?.rows, self.memory_limit)
     }
 
     async fn let_go_and_analyse(self, reading: Reading, context: &Context) -> Result<Analysed> {

@@ -5,7 +5,7 @@ use anyhow::{Context, Result};
 use itertools::Itertools;
 use tokio_postgres::Client;
 
-use super::select::Finder;
+use super::select::RowLocator;
 use crate::analysis::personal::search::{Identifiers, Vocabulary};
 use crate::analysis::personal::sources::PersonalColumns;
 use crate::catalog::{Catalog, ColumnId};
@@ -15,20 +15,20 @@ use crate::sql::{ident, literal};
 
 /// Streams some columns of all rows, and keeps the hashes of the values whose words are all in `vocabulary`.
 pub async fn add_identifiers(
-    finder: Finder<'_>,
+    locator: RowLocator<'_>,
     personal: &PersonalColumns,
     vocabulary: &Vocabulary,
     identifiers: &mut Identifiers,
 ) -> Result<()> {
-    let table = &finder.catalog.tables[personal.table];
+    let table = &locator.catalog.tables[personal.table];
     let columns =
         personal.columns.iter().map(|&column| format!("{}::text", ident(&table.columns[column].name)));
-    let sql = format!("select {} from {}", columns.format(", "), finder.relation(personal.table));
+    let sql = format!("select {} from {}", columns.format(", "), locator.relation(personal.table));
     let add = |row: tokio_postgres::Row| {
         let values = (0..row.len()).map(|at| row.get(at)).collect_vec();
         personal.add_row(&values, |text| vocabulary.may_hold(text), identifiers);
     };
-    finder
+    locator
         .each(&sql, add)
         .await
         .with_context(|| format!("cannot read the masked columns of `{}`", table.label))

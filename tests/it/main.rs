@@ -28,6 +28,7 @@ mod server;
 mod service;
 mod subset;
 mod subset_properties;
+mod subset_shapes;
 mod support;
 mod targets;
 mod tidiness;

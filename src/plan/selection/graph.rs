@@ -85,6 +85,12 @@ impl Graph {
         reached
     }
 
+    /// Whether a row of the table can lead to another of it.
+    pub fn is_on_cycle(&self, table: TableId) -> bool {
+        let beneath = self.beneath(table);
+        self.edges.iter().any(|edge| edge.child == table && beneath[edge.parent])
+    }
+
     /// Whether an edge leads from an earlier table down to a later one. One that closes a cycle does not.
     pub fn is_forward(&self, edge: &Edge) -> bool {
         self.comes_before(edge.parent, edge.child)

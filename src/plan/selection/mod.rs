@@ -23,10 +23,11 @@ pub struct Selection {
     pub pins: Vec<String>,
 }
 
-/// An SQL condition on the rows of one table.
+/// An SQL condition on the rows of one table, and of those that inherit from it.
 #[derive(Clone, Debug, PartialEq)]
 pub struct RowCondition {
     pub table: TableId,
+    heirs: Vec<TableId>,
     pub sql: String,
 }
 
@@ -87,6 +88,14 @@ impl RowCondition {
         texts.iter().map(parse).collect()
     }
 
+    pub fn tables(&self) -> impl Iterator<Item = TableId> {
+        std::iter::once(self.table).chain(self.heirs.iter().copied())
+    }
+
+    pub fn applies_to(&self, table: TableId) -> bool {
+        self.tables().any(|own| own == table)
+    }
+
     fn parse(catalog: &Catalog, text: &str) -> Result<RowCondition> {
         // A table's name may have a colon in it, and a condition often has.
         let mut splits = text.match_indices(':').map(|(at, _)| (text[..at].trim(), text[at + 1..].trim()));
@@ -104,7 +113,7 @@ impl RowCondition {
             is_one_expression(sql),
             Usage("give one condition, with its quotes and brackets closed".into())
         );
-        Ok(RowCondition { table, sql: sql.into() })
+        Ok(RowCondition { table, heirs: catalog.heirs(table), sql: sql.into() })
     }
 }
 

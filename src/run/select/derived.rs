@@ -89,7 +89,7 @@ impl Survey<'_> {
         edges: &[&Edge],
     ) -> Result<Option<Vec<Vec<RowId>>>> {
         let most = 6 * FAMILY_ROWS;
-        let finder = self.sampler.finder;
+        let locator = self.sampler.locator;
         let (within, beneath): (Vec<&Edge>, Vec<&Edge>) =
             edges.iter().partition(|edge| (edge.child, edge.parent) == (table, table));
         // Children in the same table are parents there too, and need their own.
@@ -98,14 +98,14 @@ impl Survey<'_> {
         while !newest.is_empty() && family.len() < most {
             let mut children = Vec::new();
             for edge in &within {
-                children.extend(finder.children(edge, &newest, "true", most).await?);
+                children.extend(locator.children(edge, &newest, "true", most).await?);
             }
             newest = children.into_iter().filter(|&child| family.insert(child)).collect();
         }
         let mut rows = vec![Vec::new(); self.sampler.rows.len()];
         rows[table] = family.into_iter().collect();
         for edge in beneath {
-            let children = finder.children(edge, &rows[edge.parent], "true", most).await?;
+            let children = locator.children(edge, &rows[edge.parent], "true", most).await?;
             rows[edge.child].extend(children);
         }
         Ok(rows.iter().all(|rows| rows.len() < most).then_some(rows))

@@ -18,7 +18,7 @@ use crate::plan::selection::graph::{Graph, Role};
 use crate::plan::selection::{Reason, RowCondition, Selected, Selection, TableSelection};
 use crate::rows::recompute::DerivedColumns;
 use crate::source::select::sample::Sampler;
-use crate::source::select::{self, Choice, Finder, RowSet};
+use crate::source::select::{self, Choice, RowLocator, RowSet};
 use crate::spool::Spool;
 use crate::tools::fanout;
 
@@ -63,13 +63,13 @@ impl Selecting<'_> {
             "--where and --share cannot choose among the shards of a Citus cluster; use --factor"
         );
         context.progress.begin("sampling", 1);
-        let finder = Finder { client, catalog: declared };
-        let choice = Choice::check(finder, self.selection, self.seed).await?;
-        let mut sampler = Sampler::new(finder, self.empty).await?;
+        let locator = RowLocator { client, catalog: declared };
+        let choice = Choice::check(locator, self.selection, self.seed).await?;
+        let mut sampler = Sampler::new(locator, self.empty).await?;
         let Surveyed { catalog, lookups: detected, nested_sets } =
             Survey { context, sampler: &sampler, config }.links_and_lookups().await?;
-        let finder = Finder { client, catalog: &catalog };
-        sampler.finder = finder;
+        let locator = RowLocator { client, catalog: &catalog };
+        sampler.locator = locator;
         let graph = self.graph(&catalog, &detected, &choice.conditions);
         let is_whole = graph.roles.iter().map(|&role| role == Role::Whole).collect_vec();
         let lookups = is_whole.iter().positions(|&is_whole| is_whole);
@@ -87,10 +87,10 @@ impl Selecting<'_> {
 
         context.progress.begin("reading", sizes.iter().sum());
         for (table, set) in taken.iter().enumerate() {
-            select::spool_rows(finder, config, table, (!is_whole[table]).then(|| set.rows()), spool).await?;
+            select::spool_rows(locator, config, table, (!is_whole[table]).then(|| set.rows()), spool).await?;
             context.progress.advance(sizes[table]);
         }
-        let pinned = choice.pinned_positions(finder, Some(&taken)).await?;
+        let pinned = choice.pinned_positions(locator, Some(&taken)).await?;
         let selected = Selected {
             tables: tables(&sampler, &is_whole, &taken, spool).collect(),
             recomputed: derived.names(),
@@ -106,7 +106,8 @@ impl Selecting<'_> {
     /// A table that a condition chooses from is no lookup, and neither are those beneath it, unless `--keep` says so.
     fn graph(&self, catalog: &Catalog, detected: &[bool], conditions: &[RowCondition]) -> Graph {
         let links = Graph::new(vec![Role::Selected; detected.len()], select::edges(catalog));
-        let beneath = conditions.iter().map(|condition| links.beneath(condition.table)).collect_vec();
+        let beneath =
+            conditions.iter().flat_map(RowCondition::tables).map(|table| links.beneath(table)).collect_vec();
         let listed = self.keep.map(|keep| analysis::listed(catalog, keep));
         let role = |table: TableId| {
             let is_kept = self.keep.is_some_and(|keep| keep.contains(&catalog.tables[table].label));
@@ -129,7 +130,7 @@ impl Selecting<'_> {
         by_samples: bool,
     ) -> Result<Profile> {
         let Selecting { context, .. } = *self;
-        let catalog = sampler.finder.catalog;
+        let catalog = sampler.locator.catalog;
         let schema = analysis::schema(catalog, lookups);
         let instances = FeatureInstances::of(&schema);
         // Tables that are left empty may be closed to this role.
@@ -158,7 +159,7 @@ fn tables(
     taken: &[RowSet],
     spool: &Spool,
 ) -> impl Iterator<Item = (String, TableSelection)> {
-    sampler.finder.catalog.tables.iter().enumerate().map(move |(id, table)| {
+    sampler.locator.catalog.tables.iter().enumerate().map(move |(id, table)| {
         let counted = taken[id].reasons().counts().into_iter().map(|(reason, rows)| (reason, rows as u64));
         let reasons = counted.chain(is_whole[id].then(|| (Reason::Lookup, spool.rows(id)))).collect();
         (table.label.clone(), TableSelection { source_rows: sampler.rows[id].max(spool.rows(id)), reasons })

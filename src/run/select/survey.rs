@@ -44,7 +44,7 @@ pub struct Surveyed {
 
 impl Survey<'_> {
     pub fn catalog(&self) -> &Catalog {
-        self.sampler.finder.catalog
+        self.sampler.locator.catalog
     }
 
     pub async fn links_and_lookups(&self) -> Result<Surveyed> {
@@ -135,7 +135,7 @@ impl Survey<'_> {
             )
         });
         let config = Config { columns: shortened.collect(), ..Config::default() };
-        spool_rows(self.sampler.finder, &config, table, rows, spool).await
+        spool_rows(self.sampler.locator, &config, table, rows, spool).await
     }
 }
 

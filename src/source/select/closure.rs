@@ -3,21 +3,17 @@
 use anyhow::Result;
 use itertools::Itertools;
 
-use super::finder::Finder;
+use super::hop::Hop;
 use super::rows::{RowId, RowSet};
+use super::sample::Sampler;
 use crate::model::TableId;
 use crate::plan::selection::Reason;
 use crate::plan::selection::graph::{Edge, Graph, Role};
 
-/// An edge that is followed downwards, to the children `c` that meet a condition.
-pub struct Descent<'a> {
-    pub edge: &'a Edge,
-    pub filter: String,
-}
-
 pub struct Closure<'a> {
-    finder: Finder<'a>,
+    sampler: &'a Sampler<'a>,
     graph: &'a Graph,
+    hops: Vec<Hop<'a>>,
     /// By table: the rows whose children come too, and all rows.
     families: Vec<RowSet>,
     pub taken: Vec<RowSet>,
@@ -27,9 +23,16 @@ pub struct Closure<'a> {
 pub struct Mark(Vec<usize>);
 
 impl<'a> Closure<'a> {
-    pub fn new(finder: Finder<'a>, graph: &'a Graph) -> Closure<'a> {
+    /// Descendants come by `descents`.
+    pub fn new(sampler: &'a Sampler<'a>, graph: &'a Graph, descents: Vec<Hop<'a>>) -> Closure<'a> {
+        let upward = graph.edges.iter().filter(|edge| graph.is_selected(edge.parent));
+        let extending =
+            graph.edges.iter().filter(|edge| edge.extends_parent && graph.is_selected(edge.child));
+        let mut hops = descents;
+        hops.extend(upward.map(|edge| Hop::new(edge, Reason::Needed)));
+        hops.extend(extending.map(|edge| Hop::new(edge, Reason::Extension)));
         let none = vec![RowSet::default(); graph.roles.len()];
-        Closure { finder, graph, families: none.clone(), taken: none }
+        Closure { sampler, graph, hops, families: none.clone(), taken: none }
     }
 
     pub fn total(&self) -> usize {
@@ -50,44 +53,57 @@ impl<'a> Closure<'a> {
     }
 
     /// Adds the descendants. Gives up once there are more rows than `ceiling`.
-    pub async fn descend(&mut self, descents: &[Descent<'_>], ceiling: usize) -> Result<()> {
+    pub async fn descend(&mut self, ceiling: usize) -> Result<()> {
         // Going from the top down, a table is visited once unless it lies on a cycle.
         while let Some(&table) = self.graph.order.iter().find(|&&table| self.families[table].has_unfollowed())
+            && self.total() <= ceiling
         {
-            let parents = self.families[table].take_unfollowed();
-            for Descent { edge, filter } in descents.iter().filter(|descent| descent.edge.parent == table) {
-                // Some of the children may be here already, as the parents of other rows.
-                let known = self.taken[edge.child].rows().len() - self.families[edge.child].rows().len();
-                let too_many = ceiling.saturating_sub(self.total()).saturating_add(known + 1);
-                let children = self.finder.children(edge, &parents, filter, too_many).await?;
-                self.take_with_descendants(edge.child, &children, Reason::Descendant);
-                if self.total() > ceiling {
-                    return Ok(());
-                }
-            }
+            self.visit(table, true, ceiling).await?;
         }
         Ok(())
     }
 
     /// Adds the parents that rows need, and the rows that extend them. Gives up once there are more than `ceiling`.
     pub async fn complete(&mut self, ceiling: usize) -> Result<()> {
-        let graph = self.graph;
-        while let Some(&table) = graph.order.iter().rfind(|&&table| self.taken[table].has_unfollowed()) {
-            if self.total() > ceiling {
-                break;
+        while let Some(&table) = self.graph.order.iter().rfind(|&&table| self.taken[table].has_unfollowed())
+            && self.total() <= ceiling
+        {
+            self.visit(table, false, ceiling).await?;
+        }
+        Ok(())
+    }
+
+    /// Follows the links of a table's new rows. Those within the table come first and to their end, so that the others
+    /// are followed once for a whole chain.
+    async fn visit(&mut self, table: TableId, descends: bool, ceiling: usize) -> Result<()> {
+        let applies = |hop: &Hop| hop.ends().0 == table && (hop.reason == Reason::Descendant) == descends;
+        let (inner, outer): (Vec<_>, Vec<_>) =
+            self.hops.iter().positions(applies).partition(|&hop| self.hops[hop].ends().1 == table);
+        let mut rows = Vec::new();
+        loop {
+            let sets = if descends { &mut self.families } else { &mut self.taken };
+            let newest = sets[table].take_unfollowed();
+            if newest.is_empty() {
+                return self.follow(&outer, &rows, ceiling).await;
             }
-            let rows = self.taken[table].take_unfollowed();
-            for edge in
-                graph.edges.iter().filter(|edge| edge.child == table && graph.is_selected(edge.parent))
-            {
-                let parents = self.finder.parents(edge, Some(&rows)).await?;
-                self.take(edge.parent, &parents, Reason::Needed);
-            }
-            let extends =
-                |edge: &&Edge| edge.parent == table && edge.extends_parent && graph.is_selected(edge.child);
-            for edge in graph.edges.iter().filter(extends) {
-                let extensions = self.finder.children(edge, &rows, "true", usize::MAX).await?;
-                self.take(edge.child, &extensions, Reason::Extension);
+            self.follow(&inner, &newest, ceiling).await?;
+            rows.extend(newest);
+        }
+    }
+
+    async fn follow(&mut self, hops: &[usize], rows: &[RowId], ceiling: usize) -> Result<()> {
+        for &hop in hops {
+            let Some(room) = ceiling.checked_sub(self.total()) else { break };
+            let (reason, (_, table)) = (self.hops[hop].reason, self.hops[hop].ends());
+            if reason == Reason::Descendant {
+                // Some of the children may be here already, as the parents of other rows.
+                let known = self.taken[table].rows().len() - self.families[table].rows().len();
+                let children =
+                    self.hops[hop].follow(self.sampler, rows, room.saturating_add(known + 1)).await?;
+                self.take_with_descendants(table, &children, reason);
+            } else {
+                let reached = self.hops[hop].follow(self.sampler, rows, usize::MAX).await?;
+                self.take(table, &reached, reason);
             }
         }
         Ok(())
@@ -99,7 +115,7 @@ impl<'a> Closure<'a> {
         let leaves_lookups =
             |edge: &&Edge| graph.roles[edge.child] == Role::Whole && graph.is_selected(edge.parent);
         for edge in graph.edges.iter().filter(leaves_lookups) {
-            let parents = self.finder.parents(edge, None).await?;
+            let parents = self.sampler.locator.parents(edge, None).await?;
             self.take(edge.parent, &parents, Reason::Needed);
         }
         Ok(())

@@ -7,24 +7,30 @@ use itertools::Itertools;
 use tokio_postgres::Client;
 use tokio_postgres::types::{ToSql, Type};
 
-use super::rows::{BATCH, RowId, is_among};
+use super::rows::{RowId, batches, is_among};
 use crate::catalog::{Catalog, Reference, WireType};
-use crate::model::{Row, TableId};
+use crate::model::TableId;
 use crate::plan::selection::RowCondition;
 use crate::plan::selection::graph::Edge;
 use crate::sql::ident;
 
+/// A connection to the source, and the catalog that was read in its transaction.
 #[derive(Clone, Copy)]
-pub struct Finder<'a> {
+pub struct RowLocator<'a> {
     pub client: &'a Client,
     pub catalog: &'a Catalog,
 }
 
-impl Finder<'_> {
+impl RowLocator<'_> {
     /// A table as a FROM clause names it.
     pub fn relation(&self, table: TableId) -> String {
         let table = &self.catalog.tables[table];
         table.only(&table.qualified())
+    }
+
+    /// The condition that the row called `alias` is one of some rows of a table.
+    pub fn is_among(&self, table: TableId, alias: &str, rows: &[RowId]) -> String {
+        is_among(&self.catalog.tables[table], alias, rows)
     }
 
     /// Hands each row of a query's result to `visit`, without holding them all.
@@ -44,22 +50,13 @@ impl Finder<'_> {
         Ok(rows)
     }
 
-    /// The rows that meet all of some conditions on one table.
+    /// The rows of a table that meet all of some conditions. They are on it, or on tables that it inherits from.
     pub async fn matching(&self, table: TableId, conditions: &[&RowCondition]) -> Result<Vec<RowId>> {
         let all = conditions.iter().map(|condition| format!("(\n{}\n)", condition.sql)).join(" and ");
-        self.rows(&format!("select tableoid, ctid from {} where {all}", self.relation(table))).await
-    }
-
-    /// Where some rows come when their table is read whole.
-    pub async fn positions(&self, table: TableId, rows: &[RowId]) -> Result<Vec<Row>> {
-        let sql = format!(
-            "select position - 1 from (select row_number() over () as position, tableoid, ctid from {}) c where {}",
-            self.relation(table),
-            is_among("c", rows)
-        );
-        let mut positions = Vec::new();
-        self.each(&sql, |row| positions.push(row.get::<_, i64>(0) as Row)).await?;
-        Ok(positions)
+        // A condition may call the row by the name of the table that it is on.
+        let named = conditions.iter().map(|condition| condition.table).find(|&named| named != table);
+        let alias = named.map(|named| ident(&self.catalog.tables[named].name)).unwrap_or_default();
+        self.rows(&format!("select tableoid, ctid from {} {alias} where {all}", self.relation(table))).await
     }
 
     /// Fails if the server would not take a condition.
@@ -78,7 +75,7 @@ impl Finder<'_> {
         limit: usize,
     ) -> Result<Vec<RowId>> {
         let mut children = Vec::new();
-        for batch in parents.chunks(BATCH) {
+        for batch in batches(parents) {
             // Inside a subquery of its own, the search is planned for all of its rows and not for the first few.
             let sql = format!(
                 "with found as materialized (
@@ -88,7 +85,7 @@ impl Finder<'_> {
                 self.relation(edge.child),
                 edge.beside_child,
                 self.relation(edge.parent),
-                is_among("p", batch),
+                self.is_among(edge.parent, "p", &batch),
                 edge.join,
                 limit.min(i64::MAX as usize),
             );
@@ -99,23 +96,42 @@ impl Finder<'_> {
 
     /// The parents of some rows, or without `children` those of all rows.
     pub async fn parents(&self, edge: &Edge, children: Option<&[RowId]>) -> Result<Vec<RowId>> {
-        let batches = match children {
-            Some(children) => children.chunks(BATCH).map(Some).collect(),
+        let parts = match children {
+            Some(children) => batches(children).into_iter().map(Some).collect(),
             None => vec![None],
         };
         let mut parents = Vec::new();
-        for batch in batches {
+        for batch in parts {
             let sql = format!(
                 "select p.tableoid, p.ctid from {} p where exists (select from {} c{} where {} and {})",
                 self.relation(edge.parent),
                 self.relation(edge.child),
                 edge.beside_child,
-                batch.map_or("true".into(), |batch| is_among("c", batch)),
+                batch.map_or("true".into(), |batch| self.is_among(edge.child, "c", &batch)),
                 edge.join,
             );
             parents.extend(self.rows(&sql).await.with_context(|| self.failure(edge))?);
         }
         Ok(parents)
+    }
+
+    /// Hands `visit` each child that meets `filter`, with each of its parents.
+    pub async fn each_pair(
+        &self,
+        edge: &Edge,
+        filter: &str,
+        mut visit: impl FnMut(RowId, RowId),
+    ) -> Result<()> {
+        let sql = format!(
+            "select c.tableoid, c.ctid, p.tableoid, p.ctid from {} c{}, {} p where {} and {filter}",
+            self.relation(edge.child),
+            edge.beside_child,
+            self.relation(edge.parent),
+            edge.join,
+        );
+        self.each(&sql, |row| visit(RowId::of(&row), RowId::at(&row, 2)))
+            .await
+            .with_context(|| self.failure(edge))
     }
 
     fn failure(&self, edge: &Edge) -> String {

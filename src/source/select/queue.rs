@@ -51,6 +51,7 @@ impl<T> Queue<T> {
     /// `total` rows have been taken so far.
     pub fn next_step(&self, total: usize, target: f64) -> &[T] {
         let wanted = match self.taken {
+            0 if self.times_passed_over > 0 => self.smallest_search,
             0 => self.waiting.len() / 6,
             taken => ((target - total as f64) * taken as f64 / total as f64) as usize,
         };

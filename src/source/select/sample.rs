@@ -5,8 +5,8 @@ use std::collections::BTreeSet;
 use anyhow::Result;
 use itertools::Itertools;
 
-use super::finder::Finder;
-use super::rows::{RowId, is_among};
+use super::locator::RowLocator;
+use super::rows::RowId;
 use crate::analysis::names::snake;
 use crate::catalog::{ColumnId, WireType};
 use crate::model::{Cell, Counts, LinkId, TableId};
@@ -18,7 +18,7 @@ const PAGES_TO_COUNT: u64 = 1000;
 const PAGES_TO_SAMPLE: u64 = 200;
 
 pub struct Sampler<'a> {
-    pub finder: Finder<'a>,
+    pub locator: RowLocator<'a>,
     /// By table. The rows of a large one are an estimate that needs no ANALYZE.
     pub rows: Vec<u64>,
     pages: Vec<u64>,
@@ -26,20 +26,20 @@ pub struct Sampler<'a> {
 
 impl<'a> Sampler<'a> {
     /// Tables that are `skipped` count as empty.
-    pub async fn new(finder: Finder<'a>, skipped: &[bool]) -> Result<Sampler<'a>> {
-        let oids = finder.catalog.tables.iter().map(|table| table.oid).join(",");
+    pub async fn new(locator: RowLocator<'a>, skipped: &[bool]) -> Result<Sampler<'a>> {
+        let oids = locator.catalog.tables.iter().map(|table| table.oid).join(",");
         let sql = format!(
             "select (coalesce((select sum(pg_relation_size(relid)) from pg_partition_tree(oid)), pg_relation_size(oid))
                      / current_setting('block_size')::int)::bigint
              from unnest('{{{oids}}}'::oid[]) with ordinality tables (oid, n) order by n"
         );
         let mut pages = Vec::new();
-        finder.each(&sql, |row| pages.push(row.get::<_, i64>(0) as u64)).await?;
-        let mut sampler = Sampler { finder, rows: vec![0; pages.len()], pages };
+        locator.each(&sql, |row| pages.push(row.get::<_, i64>(0) as u64)).await?;
+        let mut sampler = Sampler { locator, rows: vec![0; pages.len()], pages };
         for table in (0..skipped.len()).filter(|&table| !skipped[table]) {
             let (sample, share) = sampler.some_pages(table, PAGES_TO_COUNT);
             let sql = format!("select count(*) from {sample}");
-            finder
+            locator
                 .each(&sql, |row| sampler.rows[table] = (row.get::<_, i64>(0) as f64 / share) as u64)
                 .await?;
         }
@@ -52,7 +52,7 @@ impl<'a> Sampler<'a> {
         (
             format!(
                 "{} c tablesample system ({}) repeatable (1)",
-                self.finder.relation(table),
+                self.locator.relation(table),
                 100.0 * share
             ),
             share,
@@ -64,7 +64,7 @@ impl<'a> Sampler<'a> {
         // The few rows of a bloated table may be on any of its pages.
         let pages_for_count = 2 * count as u64 * self.pages[table] / self.rows[table].max(1);
         let (sample, _) = self.some_pages(table, PAGES_TO_SAMPLE.max(pages_for_count));
-        self.finder
+        self.locator
             .rows(&format!("select tableoid, ctid from {sample} order by hashtid(ctid), 1, 2 limit {count}"))
             .await
     }
@@ -72,7 +72,7 @@ impl<'a> Sampler<'a> {
     /// Rows that a sample would miss, and that show an undeclared link: some in which a column with the name of a
     /// link is not NULL, and one for each type of a polymorphic link.
     pub async fn rare_rows(&self, table: TableId) -> Result<Vec<RowId>> {
-        let catalog = self.finder.catalog;
+        let catalog = self.locator.catalog;
         let columns = &catalog.tables[table].columns;
         let has_column = |name: String| columns.iter().any(|column| snake(&column.name) == name);
         let mut rows = Vec::new();
@@ -81,7 +81,7 @@ impl<'a> Sampler<'a> {
             let is_link = catalog.links.iter().any(|link| link.child == table && link.columns.contains(&at));
             let is_type = name.strip_suffix("_type").is_some_and(|thing| has_column(format!("{thing}_id")))
                 || name.ends_with("content_type_id") && has_column("object_id".into());
-            let relation = self.finder.relation(table);
+            let relation = self.locator.relation(table);
             let sql = if is_type {
                 format!(
                     "select tableoid, min(ctid) from {relation} group by tableoid, {quoted}::text limit 500"
@@ -91,7 +91,7 @@ impl<'a> Sampler<'a> {
             } else {
                 continue;
             };
-            rows.extend(self.finder.rows(&sql).await?);
+            rows.extend(self.locator.rows(&sql).await?);
         }
         Ok(rows)
     }
@@ -103,7 +103,7 @@ impl<'a> Sampler<'a> {
         key: ColumnId,
         values: &BTreeSet<String>,
     ) -> Result<Vec<String>> {
-        let column = &self.finder.catalog.tables[table].columns[key];
+        let column = &self.locator.catalog.tables[table].columns[key];
         let is_of_type = |value: &&String| match column.wire_type {
             WireType::Text => true,
             WireType::Uuid => is_uuid(value),
@@ -111,24 +111,29 @@ impl<'a> Sampler<'a> {
         };
         let list = values.iter().filter(is_of_type).map(|value| literal(value)).join(",");
         let kind = if column.wire_type.is_integer() { "bigint" } else { column.wire_type.sql() };
-        let (key, relation) = (ident(&column.name), self.finder.relation(table));
+        let (key, relation) = (ident(&column.name), self.locator.relation(table));
         let mut found = Vec::new();
         let sql = format!("select {key}::text from {relation} where {key} = any (array[{list}]::{kind}[])");
-        self.finder.each(&sql, |row| found.push(row.get(0))).await?;
+        self.locator.each(&sql, |row| found.push(row.get(0))).await?;
         Ok(found)
     }
 
     /// The share of a link's children that are under parents which each have more than the share `most` of them.
     /// It is judged by `rows`, or else by a sample.
     pub async fn crowded_share(&self, link: LinkId, most: f64, rows: Option<&[RowId]>) -> Result<f64> {
-        let link = &self.finder.catalog.links[link];
+        let link = &self.locator.catalog.links[link];
         let (from, share) = match rows {
-            Some(rows) => {
-                (format!("{} c where {}", self.finder.relation(link.child), is_among("c", rows)), 1.0)
-            }
+            Some(rows) => (
+                format!(
+                    "{} c where {}",
+                    self.locator.relation(link.child),
+                    self.locator.is_among(link.child, "c", rows)
+                ),
+                1.0,
+            ),
             None => self.some_pages(link.child, PAGES_TO_SAMPLE),
         };
-        let columns = &self.finder.catalog.tables[link.child].columns;
+        let columns = &self.locator.catalog.tables[link.child].columns;
         let columns = link.columns.iter().map(|&column| ident(&columns[column].name)).join(", ");
         // Siblings are often stored together, so a sample of pages overrates a family that lies on one of them.
         let sql = format!(
@@ -141,7 +146,7 @@ impl<'a> Sampler<'a> {
                and ({share} = 1 or (first::text::point)[0] < (last::text::point)[0])"
         );
         let mut crowded = 0.0;
-        self.finder.each(&sql, |row| crowded = row.get(0)).await?;
+        self.locator.each(&sql, |row| crowded = row.get(0)).await?;
         Ok(crowded)
     }
 
@@ -152,13 +157,13 @@ impl<'a> Sampler<'a> {
             "select children, count(*) from (
                  select count(*) as children from {} p join {} c on {} where {} group by p.tableoid, p.ctid
              ) parents group by children",
-            self.finder.relation(edge.parent),
-            self.finder.relation(edge.child),
+            self.locator.relation(edge.parent),
+            self.locator.relation(edge.child),
             edge.join,
-            is_among("p", &sample),
+            self.locator.is_among(edge.parent, "p", &sample),
         );
         let mut counts = Vec::new();
-        self.finder
+        self.locator
             .each(&sql, |row| counts.push((row.get::<_, i64>(0) as u32, row.get::<_, i64>(1) as usize)))
             .await?;
         let childless = sample.len() - counts.iter().map(|&(_, parents)| parents).sum::<usize>();
