@@ -21,6 +21,7 @@ mod plan;
 mod progress;
 mod publish;
 mod report;
+mod risks;
 mod rows;
 mod rules;
 mod run;

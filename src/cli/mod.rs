@@ -1,5 +1,6 @@
 //! Arguments and progress.
 
+mod checkup;
 mod common;
 mod compare;
 mod demo;
@@ -28,6 +29,7 @@ use crate::tools::Factory;
     name = "aspect",
     version,
     after_help = "Examples:
+  aspect checkup --db postgres://localhost/shop --schema app
   aspect demo
   aspect rehearse --db postgres://localhost/shop --schema app --until +2y --statements 20 --html report.html
   aspect scale --db postgres://localhost/shop --schema app --into app_10x --factor 10
@@ -43,6 +45,7 @@ struct Cli {
 
 #[derive(Debug, clap::Subcommand)]
 enum Command {
+    Checkup(checkup::Args),
     Demo(demo::Args),
     Inspect(inspect::Args),
     Scale(Box<scale::Args>),
@@ -96,6 +99,7 @@ pub fn main_with(tools: &[Factory]) -> ExitCode {
 
 async fn dispatch(command: Command, tools: &[Factory]) -> Result<()> {
     match command {
+        Command::Checkup(args) => checkup::run(args).await,
         Command::Demo(args) => demo::run(args, tools).await,
         Command::Inspect(args) => inspect::run(args).await,
         Command::Scale(args) => scale::run(*args, tools).await,

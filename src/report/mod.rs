@@ -1,6 +1,7 @@
 //! Shows results on a terminal, as JSON or as a page.
 
 pub mod backtest;
+pub mod checkup;
 pub mod comparison;
 mod fidelity;
 mod inspection;

@@ -2,6 +2,7 @@
 
 pub mod backtest;
 pub mod bench;
+pub mod checkup;
 pub mod compare;
 mod estimate;
 pub mod in_place;

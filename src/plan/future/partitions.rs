@@ -20,11 +20,11 @@ const MOST_PARTITIONS: usize = 5000;
 const DATES_IN_NAMES: [&str; 10] =
     ["%Y_%m_%d", "%Y-%m-%d", "%Y%m%d", "y%Ym%md%d", "%Y_%m", "%Y-%m", "%Y%m", "%Ym%m", "%Y_q%q", "%Yq%q"];
 
-/// A partition that holds the times from `from` up to `to`.
-struct Period {
-    name: String,
-    from: i64,
-    to: i64,
+/// A partition that holds the times or numbers from `from` up to `to`.
+pub struct Period {
+    pub name: String,
+    pub from: i64,
+    pub to: i64,
 }
 
 /// Adds the partitions that new rows need, and returns the tables that got some.
@@ -111,26 +111,40 @@ fn time_key(table: &Table, key: &str) -> Option<ColumnId> {
     (strategy.keyword == Keyword::RANGE && table.columns[column].wire_type.is_time()).then_some(column)
 }
 
+/// The two ends of a range partition in the first column of its key, without quotes. None for any other partition.
+pub fn range_of(bounds: &str) -> Option<[String; 2]> {
+    let tokens = tokens(bounds);
+    let after = |keyword: Keyword| {
+        let at =
+            tokens.iter().position(|token| matches!(token, Token::Word(word) if word.keyword == keyword))?;
+        match tokens.get(at + 2)? {
+            Token::SingleQuotedString(text) => Some(text.clone()),
+            other => Some(other.to_string()),
+        }
+    };
+    Some([after(Keyword::FROM)?, after(Keyword::TO)?])
+}
+
 /// The last partition, with its oid, unless one takes all later times.
 fn last_period(siblings: &[&Partition]) -> Option<(u32, Period)> {
     let mut periods = Vec::new();
     for partition in siblings {
-        match &tokens(&partition.bounds)[..] {
-            [.., Token::SingleQuotedString(from), _, _, _, Token::SingleQuotedString(to), _] => {
-                let (from, to) = (text::parse_time(from), text::parse_time(to).ok()?);
-                periods.extend(
-                    from.map(|from| (partition.oid, Period { name: partition.name.clone(), from, to })),
-                );
-            }
-            [.., Token::Word(end), Token::RParen] if end.value == "MAXVALUE" => return None,
-            _ => {}
-        }
+        let Some([from, to]) = range_of(&partition.bounds) else { continue };
+        let (from, to) = (text::parse_time(&from), text::parse_time(&to).ok()?);
+        periods.extend(from.map(|from| (partition.oid, Period { name: partition.name.clone(), from, to })));
     }
     periods.into_iter().max_by_key(|(_, period)| period.to)
 }
 
 impl Period {
-    fn next(&self) -> Period {
+    /// The next range of as many numbers, if they exist.
+    pub fn next_numbers(&self) -> Option<Period> {
+        let to = self.to.checked_add(self.to.checked_sub(self.from)?)?;
+        let name = raised(&self.name).unwrap_or_else(|| format!("{}_1", self.name));
+        Some(Period { name, from: self.to, to })
+    }
+
+    pub fn next(&self) -> Period {
         // A bound at a local midnight lies some hours off the day's start in UTC.
         let midnight = |time: i64| (time + DAY / 2).div_euclid(DAY) * DAY;
         let starts_month = |time: i64| {
@@ -163,11 +177,14 @@ fn next_name(name: &str, old: i64, new: i64) -> String {
             return name.replacen(&old, &new, 1);
         }
     }
+    raised(name).unwrap_or_else(|| format!("{name}_{}", written(new, "%Y%m%d")))
+}
+
+/// The name with the number at its end raised by one.
+fn raised(name: &str) -> Option<String> {
     let stem = name.trim_end_matches(|letter: char| letter.is_ascii_digit());
-    match name[stem.len()..].parse::<u64>() {
-        Ok(number) => format!("{stem}{:0width$}", number + 1, width = name.len() - stem.len()),
-        Err(_) => format!("{name}_{}", written(new, "%Y%m%d")),
-    }
+    let number = name[stem.len()..].parse::<u64>().ok()?;
+    Some(format!("{stem}{:0width$}", number + 1, width = name.len() - stem.len()))
 }
 
 #[cfg(test)]

@@ -1,5 +1,6 @@
 //! One self-contained HTML page for each kind of report. The template escapes every text.
 
+mod checkup;
 mod drawing;
 mod rehearsal;
 mod timeline;
@@ -10,6 +11,7 @@ use anyhow::Result;
 use askama::Template;
 use itertools::Itertools;
 
+pub use self::checkup::of_checkup;
 use self::drawing::{Chart, Diagram};
 pub use self::rehearsal::of_rehearsal;
 use self::timeline::Timeline;
