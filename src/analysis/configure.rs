@@ -56,7 +56,7 @@ pub fn apply(catalog: &mut Catalog, config: &Config) -> Result<()> {
             let table = &catalog.tables[table(catalog, name)?];
             own.distribute.iter().try_for_each(|name| column(table, name).map(drop))?;
             own.time.iter().try_for_each(|name| {
-                let is_time = table.columns[column(table, name)?].wire_type.is_time();
+                let is_time = super::times::may_hold_times(&table.columns[column(table, name)?]);
                 ensure!(is_time, "`{name}` is no date or timestamp; name a column that is");
                 Ok(())
             })

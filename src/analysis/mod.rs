@@ -16,7 +16,9 @@ mod sample;
 pub mod scan;
 #[cfg(test)]
 pub mod tests;
+pub mod times;
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -65,23 +67,30 @@ pub struct Analysed {
     pub whole: Option<Profile>,
 }
 
+impl Analysed {
+    /// Each row's time in a column of any form, or `NO_VALUE`.
+    pub fn times(&self, at: (TableId, ColumnId)) -> Result<Cow<'_, [i64]>> {
+        times::of(&self.analysis.catalog, &self.scan, &self.spool, at)
+    }
+}
+
 /// `keep` lists the lookups, in place of the detected ones.
 pub fn analyse(
-    catalog: Catalog,
+    mut catalog: Catalog,
     scan: &Scan,
     spool: &Spool,
     config: &Config,
     keep: Option<&[String]>,
 ) -> Result<Analysis> {
-    let time_columns = catalog.tables.iter().map(|table| names::time_column(table, config)).collect_vec();
+    times::find(&mut catalog, scan, spool, config)?;
+    let time_columns = catalog.tables.iter().map(|table| times::birth_column(table, config)).collect_vec();
     let lookups = match keep {
         Some(keep) => listed(&catalog, keep),
         None => detect_lookups(&catalog, scan, config),
     };
-    let births = time_columns.iter().zip(scan).map(|(column, digest)| {
-        column
-            .map(|column| digest.columns[column].clone())
-            .filter(|times| times.iter().any(|&time| time != NO_VALUE))
+    let births = time_columns.iter().enumerate().map(|(table, &column)| {
+        let times = column.map(|column| times::of(&catalog, scan, spool, (table, column))).transpose()?;
+        anyhow::Ok(times.filter(|times| times.iter().any(|&time| time != NO_VALUE)).map(Cow::into_owned))
     });
     let parents = |link: &crate::catalog::Link| match link.tree {
         Some(code) => trees::parents(&catalog, scan, spool, link.child, code),
@@ -91,7 +100,7 @@ pub fn analyse(
         schema: schema(&catalog, &lookups),
         rows: scan.iter().map(|digest| digest.rows).collect(),
         fields: catalog.links.par_iter().map(parents).collect::<Result<_>>()?,
-        births: births.collect(),
+        births: births.try_collect()?,
         traits: (0..scan.len()).into_par_iter().map(|table| traits(&catalog, scan, table)).collect(),
         rules: Vec::new(),
         administrators: administrators::find(&catalog, scan),
@@ -140,7 +149,11 @@ fn traits(catalog: &Catalog, scan: &Scan, id: usize) -> Vec<[u8; 4]> {
     let is_link =
         |column| catalog.links.iter().any(|link| link.child == id && link.columns.contains(&column));
     let is_amount = |&column: &ColumnId| {
-        table.columns[column].wire_type.is_integer() && !table.is_keyed_on(column) && !is_link(column)
+        let described = &table.columns[column];
+        described.wire_type.is_integer()
+            && !described.tells_time()
+            && !table.is_keyed_on(column)
+            && !is_link(column)
     };
     let columns = (0..table.columns.len()).filter(is_amount).take(4).collect_vec();
     let level = |value: i64| {
@@ -166,7 +179,7 @@ fn traits(catalog: &Catalog, scan: &Scan, id: usize) -> Vec<[u8; 4]> {
 
 /// Which tables are lookups by their names, links and sizes.
 pub fn detect_lookups(catalog: &Catalog, scan: &Scan, config: &Config) -> Vec<bool> {
-    let time_columns = catalog.tables.iter().map(|table| names::time_column(table, config)).collect_vec();
+    let time_columns = catalog.tables.iter().map(|table| times::birth_column(table, config)).collect_vec();
     lookups::detect(catalog, scan, &time_columns)
 }
 

@@ -4,9 +4,6 @@ use std::sync::LazyLock;
 
 use regex::Regex;
 
-use crate::catalog::{ColumnId, Table};
-use crate::config::Config;
-
 /// Whether a name matches a pattern, which is compiled once.
 macro_rules! matches_pattern {
     ($name:expr, $pattern:expr) => {{
@@ -215,24 +212,31 @@ pub fn is_default(column: &str) -> bool {
     matches_pattern!(column, "^(is_)?default(_|$)")
 }
 
-/// The column that the config names; else the one that sounds like a creation time; else the first that does not
-/// sound like another time.
-pub fn time_column(table: &Table, config: &Config) -> Option<ColumnId> {
-    if let Some(name) = config.tables.get(&table.label).and_then(|table| table.time.as_ref()) {
-        return table.column(name);
-    }
-    let is_other = |name: &str| {
-        matches_pattern!(
-            name,
-            r"updat|modif|chang|edit|delet|birth|born|(^|_)(dob|last|end|ends|due|until|to)(_|$)|expir|clos|finish|return|cancel"
-        )
-    };
-    let usable = table
-        .columns
-        .iter()
-        .enumerate()
-        .filter(|(_, c)| c.wire_type.is_time() && c.generated.is_none() && !is_other(&c.name));
-    usable
-        .min_by_key(|(_, column)| (!matches_pattern!(&column.name, "creat|insert"), !column.not_null))
-        .map(|(at, _)| at)
+/// Whether a column or a document's member is called as times are.
+pub fn is_time(name: &str) -> bool {
+    matches_pattern!(
+        name,
+        "time|date|unix|epoch|stamp|creat|updat|modified|expir|deadline|(^|_)(at|on|ts|dt|day|month|period|ym|when|since|until|seen|due|exp|iat|start|end)(_|$)|ed(_ms|_sec|_secs)?$"
+    )
+}
+
+/// Whether a name says no more than that it is a time.
+pub fn is_plain_time(name: &str) -> bool {
+    matches_pattern!(name, "^[@_]?(ts|at|time|timestamp|date|when|event_time|occurred_at)$")
+}
+
+pub fn is_creation(column: &str) -> bool {
+    matches_pattern!(column, "creat|insert")
+}
+
+/// Whether a time is called as another than that at which its row was made.
+pub fn is_other_time(column: &str) -> bool {
+    matches_pattern!(
+        column,
+        r"updat|modif|chang|edit|delet|birth|born|(^|_)(dob|last|next|end|ends|due|until|to)(_|$)|expir|clos|finish|return|cancel|deadline"
+    )
+}
+
+pub fn is_identifier(name: &str) -> bool {
+    matches_pattern!(name, "(^|_)(u?ids?|number|no|phone|hash|crc|ip)$")
 }

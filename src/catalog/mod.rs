@@ -7,12 +7,14 @@ mod expression;
 mod hidden;
 mod parse;
 pub mod sequence;
+mod times;
 
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 pub use self::expression::{Comparison, Expression, Term};
 pub use self::hidden::{NestedSet, Reference, TreeCode, Unfollowed, Usage};
+pub use self::times::{DatePart, DateUnit, Notation, TimeForm, Times};
 use crate::config::Mask;
 use crate::model::{LinkId, TableId};
 use crate::sql::qualified;
@@ -136,6 +138,8 @@ pub struct Column {
     /// Whether its values are the ids of large objects, of which each row of a copy gets its own.
     #[serde(default)]
     pub holds_large_objects: bool,
+    #[serde(default)]
+    pub times: Times,
 }
 
 /// The built-in type in which a column is staged and moved, in binary COPY format.

@@ -199,6 +199,7 @@ pub fn decide_later(
     let later = Later {
         time_columns: columns::time_columns(analysed, timeline.first, timeline.last)?,
         free_amounts: columns::free_amounts(analysed, &timeline)?,
+        calendar_days: columns::calendar_days(analysed, periods)?,
         is_recent: timeline.times.iter().enumerate().map(is_recent).collect(),
     };
     let plan = constraints::decide(&analysed.analysis, &analysed.scan, config, growth, Mode::Later(&later))?;

@@ -9,18 +9,20 @@ use super::counts::{self, Counter};
 use super::keys::{Keys, Numbers};
 use super::novelty::{NewNumbers, NewTexts};
 use super::text::Texts;
-use super::times::{self, TimeHabits};
+use super::times::{self, TimeHabits, WrittenTimes};
 use crate::analysis::Analysis;
-use crate::catalog::{ColumnId, WireType};
+use crate::catalog::{ColumnId, DatePart, Times, WireType};
 use crate::history::History;
 use crate::model::{FieldId, LinkId, Row, TableId};
 use crate::spool::paged::PagedList;
 use crate::spool::{Spool, Values, wire};
 
 pub struct ColumnWriter {
-    /// The source's values, where a link reads them.
+    /// The source's values, where a link or a part of a date reads them.
     pub keys: Values,
     pub method: Method,
+    /// Set where times that are no dates or timestamps move, before the method sees them.
+    pub written_times: Option<WrittenTimes>,
     /// By source row, whether its copies keep its text; empty where none does.
     pub keeps_text: Vec<bool>,
 }
@@ -37,6 +39,7 @@ pub enum Method {
     Time(TimeHabits, i64),
     /// With the type of its ends.
     Range(TimeHabits, WireType),
+    Part(DatePart),
     Uuid {
         ordered: bool,
         salt: u32,
@@ -58,7 +61,9 @@ impl ColumnWriter {
     ) -> Result<ColumnWriter> {
         let (table, column) = at;
         let mut links = analysis.catalog.links.iter();
-        let is_read = links.any(|link| link.parent == table && link.keys.contains(&column));
+        let columns = &analysis.catalog.tables[table].columns;
+        let is_read = links.any(|link| link.parent == table && link.keys.contains(&column))
+            || columns.iter().any(|other| matches!(&other.times, Times::Part(part) if part.of == column));
         let method = Method::new(analysis, strategies, rows, spool, at).with_context(|| {
             format!("cannot make the values of `{}`", analysis.catalog.column_name(table, column))
         })?;
@@ -71,6 +76,7 @@ impl ColumnWriter {
         };
         Ok(ColumnWriter {
             keeps_text,
+            written_times: WrittenTimes::new(&columns[column], strategies, at),
             keys: if is_read { spool.column(table, column)? } else { Values::default() },
             method,
         })
@@ -106,7 +112,17 @@ impl Method {
             Ok(numbered.sorted_unstable().collect())
         };
         let strategy = &strategies.columns[table][column];
-        Ok(match (strategy, strategies.time_habits(table, column)) {
+        let habits = strategies.time_habits(table, column);
+        match (strategy, &described.columns[column].times) {
+            (ColumnStrategy::Copy, Times::Part(part)) if habits.is_some() => {
+                return Ok(Method::Part(part.clone()));
+            }
+            (ColumnStrategy::Copy | ColumnStrategy::Stride(_), Times::Whole(_) | Times::Inside(_)) => {
+                return Ok(Method::Copy);
+            }
+            _ => {}
+        }
+        Ok(match (strategy, habits) {
             (ColumnStrategy::Copy, Some(habits)) => match times::element_type(wire_type) {
                 Some(element) if !wire_type.is_time() => Method::Range(habits.clone(), element),
                 _ => Method::Time(habits.clone(), 0),

@@ -10,11 +10,11 @@ use super::derived::{DerivedColumns, Outcome};
 use super::times::{TimeHabits, TimeRange};
 use super::{ColumnStrategy, Strategies};
 use crate::analysis::Analysis;
-use crate::catalog::{ColumnId, WireType};
+use crate::catalog::{ColumnId, DatePart, WireType};
 use crate::history::History;
 use crate::model::{CopyRow, LinkId, NULL, TableId};
-use crate::spool::Spool;
 use crate::spool::wire::{self, Fields};
+use crate::spool::{Spool, times};
 
 /// Rows are handed on in pieces of about this many bytes.
 const PIECE: usize = 1 << 18;
@@ -160,9 +160,17 @@ impl RowGenerator {
         if let Method::Link(providers) = method {
             return self.write_link(at, providers, row, old, to, out);
         }
-        let from = &self.analysis.catalog.tables[at.0].columns[at.1].wire_type;
+        let column = &self.analysis.catalog.tables[at.0].columns[at.1];
+        let moved = match (&writer.written_times, old) {
+            (Some(times), Some(old)) if row.copy_index > 0 => {
+                times.moved(&*self.copy, at.0, column, row, old)
+            }
+            _ => None,
+        };
+        let old = moved.as_deref().or(old);
+        let from = &column.wire_type;
         let start = out.len();
-        match self.make(method, at.0, row, old, from, out) {
+        match self.make(method, at, row, old, from, out) {
             Made::Number(number) => {
                 wire::put_number(out, to, number);
                 return 0;
@@ -209,7 +217,7 @@ impl RowGenerator {
     fn make(
         &self,
         method: &Method,
-        table: TableId,
+        at @ (table, _): (TableId, ColumnId),
         row: CopyRow,
         old: Option<&[u8]>,
         wire_type: &WireType,
@@ -230,6 +238,7 @@ impl RowGenerator {
                 wire::put(out, new.as_deref());
                 return Made::Written;
             }
+            (Method::Part(part), _) => return self.write_part(at, part, row, out),
             (Method::Counter(counter), _) => counter
                 .value(&*self.copy, table, row, number())
                 .map(|count| count.min(wire::largest(wire_type))),
@@ -240,6 +249,23 @@ impl RowGenerator {
             (_, Some(old)) => return self.vary(method, table, row, old, wire_type, out),
         };
         made.map_or(Made::Unchanged, Made::Number)
+    }
+
+    /// Appends the part of the time that the row has in another column, unless that is its template's.
+    fn write_part(&self, at: (TableId, ColumnId), part: &DatePart, row: CopyRow, out: &mut Vec<u8>) -> Made {
+        let columns = &self.analysis.catalog.tables[at.0].columns;
+        let old_time = self.writers[at.0][part.of].keys.get(row.template as usize);
+        let mut field = Vec::new();
+        self.write((at.0, part.of), row, old_time, &columns[part.of].wire_type, &mut field);
+        let new_time = Fields(&field).next().flatten();
+        let time = new_time.and_then(|value| times::read(&columns[part.of], value));
+        let text = time.and_then(|time| times::date_text(&part.pattern, time + part.zone));
+        let new = text.and_then(|text| times::from_text(&columns[at.1], &text));
+        if new_time == old_time || new.is_none() && columns[at.1].not_null {
+            return Made::Unchanged;
+        }
+        wire::put(out, new.as_deref());
+        Made::Written
     }
 
     /// For the methods that change only the further copies of a value.

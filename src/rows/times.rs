@@ -2,11 +2,12 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::catalog::WireType;
+use super::{ColumnStrategy, Strategies};
+use crate::catalog::{Column, ColumnId, Times, WireType};
 use crate::history::History;
 use crate::model::calendar::{MonthDay, add_months};
 use crate::model::{CopyRow, DAY, TableId};
-use crate::spool::wire;
+use crate::spool::{times, wire};
 
 /// Times further than this from the year 2000 stand for "always" or "never".
 const FAR: u64 = 900 * 365 * DAY as u64;
@@ -38,6 +39,44 @@ impl TimeHabits {
             None => time + shift.length + if self.ticks { shift.ticks } else { 0 },
         };
         if self.is_past { moved.min(periods.until) } else { moved }
+    }
+}
+
+/// How the times in a number, a text, an array or a document move.
+pub struct WrittenTimes {
+    habits: TimeHabits,
+    /// What they gain for each copy index.
+    stride: i64,
+    /// Months are of unequal length, so a stride starts from the middle of one.
+    lead: i64,
+}
+
+impl WrittenTimes {
+    pub fn new(column: &Column, strategies: &Strategies, at: (TableId, ColumnId)) -> Option<WrittenTimes> {
+        let habits = strategies.time_habits(at.0, at.1).cloned();
+        match (&strategies.columns[at.0][at.1], &column.times) {
+            (&ColumnStrategy::Stride(stride), Times::Whole(form)) => {
+                let lead = if form.step() > DAY { form.step() / 2 } else { 0 };
+                Some(WrittenTimes { habits: habits.unwrap_or_default(), stride, lead })
+            }
+            (ColumnStrategy::Copy | ColumnStrategy::Derived, Times::Whole(_) | Times::Inside(_)) => {
+                Some(WrittenTimes { habits: habits?, stride: 0, lead: 0 })
+            }
+            _ => None,
+        }
+    }
+
+    /// What a further copy of a row holds where its template holds `old`, unless that has no time.
+    pub fn moved(
+        &self,
+        rows: &dyn History,
+        table: TableId,
+        column: &Column,
+        row: CopyRow,
+        old: &[u8],
+    ) -> Option<Vec<u8>> {
+        let further = self.lead + self.stride * i64::from(row.copy_index);
+        times::changed(column, old, |time| self.habits.moved(rows, table, row, time) + further)
     }
 }
 

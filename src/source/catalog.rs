@@ -160,9 +160,8 @@ fn table(raw: &RawTable, label: String, outside: bool) -> Table {
             sequence: raw.sequence,
             domain_checks: raw.domain_checks.clone(),
             loose_equality: raw.loose || raw.base == "citext",
-            mask: None,
-            holds_large_objects: false,
             wire_type,
+            ..Column::default()
         }
     };
     let unique = |unique: &RawUnique| {

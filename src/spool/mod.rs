@@ -7,6 +7,7 @@ pub mod leaves;
 pub mod paged;
 mod rewrite;
 pub mod scalar;
+pub mod times;
 pub mod wire;
 
 use std::fs::File;

@@ -24,9 +24,9 @@ pub use self::dangling::Dangling;
 use self::guess::{Guess, Parent, Weigher};
 use self::keys::Keys;
 use self::naming::TableNames;
-use super::names;
 use super::sample::Sample;
 use super::scan::Scan;
+use super::times::birth_column;
 use crate::catalog::{Catalog, Link, Origin, Reference, Unfollowed};
 use crate::config::Config;
 use crate::spool::Spool;
@@ -67,7 +67,7 @@ pub fn find(catalog: &mut Catalog, scan: &Scan, spool: &Spool, sizes: &[u64], co
 
 fn weigh(catalog: &mut Catalog, scan: &Scan, sizes: &[u64], config: &Config, mut open: Vec<Candidate>) {
     let (keys, names) = (Keys::of_all(catalog, scan, sizes), TableNames::of(catalog, scan));
-    let time_columns = catalog.tables.iter().map(|table| names::time_column(table, config)).collect_vec();
+    let time_columns = catalog.tables.iter().map(|table| birth_column(table, config)).collect_vec();
     for round in 1..=ROUNDS {
         let known = catalog.clone();
         let namesakes = guess::namesakes(&known);

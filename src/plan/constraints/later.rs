@@ -9,7 +9,7 @@ use super::ConstraintPlanner;
 use super::key::Key;
 use crate::catalog::{ColumnId, Comparison, Term, WireType};
 use crate::model::{DAY, NO_VALUE, RuleKind, TableId, TimeSpans, UniqueRule};
-use crate::plan::future::columns::TimeColumn;
+use crate::plan::future::columns::{self, TimeColumn};
 use crate::rows::ColumnStrategy;
 use crate::spool::wire;
 
@@ -20,17 +20,20 @@ const LEAST_DISTINCT: usize = 20;
 pub struct Later {
     pub time_columns: BTreeMap<(TableId, ColumnId), TimeColumn>,
     pub free_amounts: Vec<(TableId, ColumnId)>,
+    /// The columns that point at a lookup with a row for each day. They move as any date does.
+    pub calendar_days: Vec<(TableId, ColumnId)>,
     /// By table and row: whether it was made in the window.
     pub is_recent: Vec<Vec<bool>>,
 }
 
 impl ConstraintPlanner<'_> {
-    /// The key's columns whose times move.
+    /// The key's columns whose times move, the most exact first.
     pub(super) fn moving_columns(&self, later: &Later, key: &Key) -> Vec<ColumnId> {
         key.values
             .iter()
             .copied()
             .filter(|&column| later.time_columns.contains_key(&(self.id, column)))
+            .sorted_by_key(|&column| columns::unit(self.table(), column))
             .collect()
     }
 
@@ -58,18 +61,16 @@ impl ConstraintPlanner<'_> {
             .map(|row| wire::combine(classes[row], self.digest().of(&key.link_columns, row)))
             .collect_vec();
 
-        let columns =
-            moving.iter().map(|&at| (&later.time_columns[&(self.id, at)], &self.digest().columns[at]));
-        let columns = columns.collect_vec();
+        let columns = moving.iter().map(|&at| &later.time_columns[&(self.id, at)]).collect_vec();
         let is_overlap = timed.iter().any(|&at| key.unique.items[at].operator != "=");
         let is_plain = timed.iter().all(|&at| key.unique.items[at].plain);
-        let habits = &columns[0].0.habits;
+        let habits = &columns[0].habits;
         let mut times =
             TimeSpans { month_day: habits.month_day, ticks: habits.ticks, ..TimeSpans::default() };
         if is_overlap {
             times.spans = (0..groups.len()).map(|row| covered_time(&columns, row)).collect();
             // Where the source's rows never touch, their ends may be inclusive or not be known at all.
-            let has_one_end = columns.len() == 1 && columns[0].0.ends.is_empty();
+            let has_one_end = columns.len() == 1 && columns[0].ends.is_empty();
             let gap = least_gap(&groups, &times.spans).unwrap_or(DAY);
             times.margin = if has_one_end { gap.max(1) } else { gap.clamp(0, 1) };
         } else {
@@ -121,6 +122,7 @@ impl ConstraintPlanner<'_> {
         });
         !self.analysis.source.schema.tables[self.id].lookup
             && table.columns[column].generated.is_none()
+            && !table.columns[column].tells_time()
             && !table.is_keyed_on(column)
             && !table.partition_columns.contains(&column)
             && !self.plan.compared.contains(&(self.id, column))
@@ -161,10 +163,10 @@ impl ConstraintPlanner<'_> {
 }
 
 /// From the earliest to the latest time that a row has in some columns. A missing or constant end is no end.
-fn covered_time(columns: &[(&TimeColumn, &Vec<i64>)], row: usize) -> Option<[i64; 2]> {
+fn covered_time(columns: &[&TimeColumn], row: usize) -> Option<[i64; 2]> {
     let mut times = Vec::new();
-    for (column, values) in columns {
-        let ends = if column.ends.is_empty() { Some([values[row]; 2]) } else { column.ends[row] };
+    for column in columns {
+        let ends = if column.ends.is_empty() { Some([column.times[row]; 2]) } else { column.ends[row] };
         times.extend(ends?.map(|time| match time {
             NO_VALUE if column.ends.is_empty() => None,
             _ if column.habits.is_constant(time) => Some(if time < 0 { i64::MIN } else { i64::MAX }),

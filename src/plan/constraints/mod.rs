@@ -67,6 +67,11 @@ pub fn decide(
     plan.strategies.columns =
         tables.iter().map(|table| vec![ColumnStrategy::Copy; table.columns.len()]).collect();
     origins::assign(analysis, scan, &mut plan)?;
+    if let Mode::Later(later) = mode {
+        for &(table, column) in &later.calendar_days {
+            plan.strategies.columns[table][column] = ColumnStrategy::Copy;
+        }
+    }
     assign_found(analysis, &mut plan);
     derived::assign(analysis, &mut plan);
     assign_configured(analysis, config, &mut plan.strategies)?;

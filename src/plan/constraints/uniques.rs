@@ -7,8 +7,9 @@ use super::key::Key;
 use super::origins::providers;
 use super::{ConstraintPlanner, Mode};
 use crate::analysis::derived::Formula;
-use crate::catalog::{ColumnId, WireType};
+use crate::catalog::{ColumnId, DateUnit, WireType};
 use crate::model::{LinkId, NO_VALUE, NULL, Path};
+use crate::plan::future::columns;
 use crate::rows::ColumnStrategy;
 use crate::spool::wire;
 
@@ -95,9 +96,11 @@ impl ConstraintPlanner<'_> {
         if moving.is_empty() {
             return best.filter(|&column| self.gains_values(later, column)).map(Keeping::NewValues);
         }
+        // A year leaves a number that counts within it too little room.
+        let is_coarse = columns::unit(self.table(), moving[0]) > Some(DateUnit::Month);
         // Such as the id beside the time in the key of a partitioned table.
         let identifies = |&column: &ColumnId| {
-            self.fitness(column).has_sequence || self.digest().distinct_share(column) > 0.9
+            is_coarse || self.fitness(column).has_sequence || self.digest().distinct_share(column) > 0.9
         };
         Some(best.filter(identifies).map_or(Keeping::LaterTimes(moving), Keeping::NewValues))
     }
@@ -169,7 +172,7 @@ impl ConstraintPlanner<'_> {
     fn is_better_new(&self, key: &Key, column: ColumnId) -> bool {
         let described = &self.table().columns[column];
         let digest = self.digest();
-        let is_name = !described.wire_type.is_time()
+        let is_name = !described.tells_time()
             && (described.sequence_max.is_some() || digest.distinct_share(column) > 0.5)
             && digest.rows > 20;
         let growth = |path: &Path| self.growth[self.analysis.catalog.links[path[path.len() - 1]].parent];
@@ -222,7 +225,7 @@ impl ConstraintPlanner<'_> {
             can_vary: !matches!(described.wire_type, Bool | Label | Opaque(_) | Printed),
             is_unshared: !self.is_shared(column),
             has_sequence: described.sequence_max.is_some(),
-            is_arbitrary: !described.wire_type.is_time()
+            is_arbitrary: !described.tells_time()
                 && !self.table().partition_columns.contains(&column)
                 && self.digest().dictionaries[column].is_none(),
             distinct_values: self.digest().distinct(column).len(),

@@ -5,7 +5,7 @@ use itertools::Itertools;
 use super::ConstraintPlan;
 use crate::analysis::Analysis;
 use crate::analysis::scan::{Digest, Scan};
-use crate::catalog::{ColumnId, Expression, Table, WireType};
+use crate::catalog::{ColumnId, Expression, Table, Times, WireType};
 use crate::model::NO_VALUE;
 use crate::rows::ColumnStrategy;
 
@@ -62,6 +62,7 @@ impl Columns<'_> {
         let has_tiny_step = self.is_stamp(column) && described.limit.is_none_or(|digits| digits >= 6);
         let may_leave_partition = self.table.partition_columns.contains(&column) && !has_tiny_step;
         described.generated.is_none()
+            && described.times == Times::None
             && !is_in_computed_key
             && !self.compared.contains(&column)
             && !may_leave_partition

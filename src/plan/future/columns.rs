@@ -2,25 +2,30 @@
 
 use std::collections::BTreeMap;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use itertools::Itertools;
 
 use super::TableHabits;
 use crate::analysis::Analysed;
-use crate::catalog::{ColumnId, Table, WireType};
-use crate::history::replay::Timeline;
-use crate::model::calendar::{self, YEAR};
+use crate::analysis::scan::Digest;
+use crate::analysis::times::calendar_end;
+use crate::catalog::{ColumnId, DateUnit, Notation, Origin, Table, Times, WireType};
+use crate::history::replay::{Periods, Timeline};
+use crate::model::calendar::{self, MonthDay, YEAR};
 use crate::model::{DAY, NO_VALUE, NULL, TableId};
 use crate::rows::times::{self, TimeHabits, TimeRange};
 use crate::spool::{decimal, wire};
+use crate::text;
 
 const MINUTE: i64 = 60_000_000;
 /// How many rows are looked at for numbers that are computed from each other.
 const SAMPLE: usize = 200;
 
-/// A column of times, dates or their ranges.
+/// A column of times in any form, or of their ranges.
 pub struct TimeColumn {
     pub habits: TimeHabits,
+    /// For a column that a key reads, each row's time: the first that has its value.
+    pub times: Vec<i64>,
     /// For a range, the ends of each row's.
     pub ends: Vec<Option<[i64; 2]>>,
 }
@@ -40,24 +45,60 @@ pub fn time_columns(
         let mut columns = BTreeMap::new();
         for (at, column) in table.columns.iter().enumerate().filter(|(_, column)| column.generated.is_none())
         {
-            let Some(element) = times::element_type(&column.wire_type) else { continue };
             let mut ends = Vec::new();
-            if !column.wire_type.is_time() {
+            let of_rows = if column.tells_time() {
+                analysed.times((id, at))?
+            } else if let Some(element) = times::element_type(&column.wire_type) {
                 let values = analysed.spool.column(id, at)?;
                 ends = values.iter().map(|range| TimeRange::read(range?).ends(&element)).collect();
-            }
-            let times = match column.wire_type.is_time() {
-                true => analysed.scan[id].values(at).collect_vec(),
-                false => ends.iter().flatten().flatten().copied().collect(),
+                ends.iter().flatten().flatten().copied().collect()
+            } else {
+                continue;
             };
-            let is_birth = analysis.time_columns[id] == Some(at);
-            columns
-                .insert(at, TimeColumn { habits: habits(table, at, times, (first, last), is_birth), ends });
+            let set = of_rows.iter().copied().filter(|&time| time != NO_VALUE).collect();
+            let mut habits = habits(table, at, set, (first, last), analysis.time_columns[id] == Some(at));
+            if keeps_to_months(table, &analysed.scan[id], at) {
+                habits.month_day = Some(MonthDay::Same);
+            }
+            let keyed = of_rows.iter().filter(|_| table.is_keyed_on(at));
+            let times = keyed.map(|&time| start_of_unit(unit(table, at), time)).collect();
+            columns.insert(at, TimeColumn { habits, times, ends });
         }
         keep_conditions(table, analysis.time_columns[id], &mut columns);
         found.extend(columns.into_iter().map(|(at, column)| ((id, at), column)));
     }
     Ok(found)
+}
+
+/// The length of time that one value stands for, in a column of written dates or of their parts.
+pub fn unit(table: &Table, at: ColumnId) -> Option<DateUnit> {
+    match table.columns[at].notation()? {
+        Notation::Date(pattern) => Some(DateUnit::of(&pattern)),
+        Notation::Epoch(_) => None,
+    }
+}
+
+fn start_of_unit(unit: Option<DateUnit>, time: i64) -> i64 {
+    let Some(day) = calendar::day_of(time) else { return time };
+    let months_before = match unit {
+        None | Some(DateUnit::Day) => return time,
+        Some(DateUnit::Week) => {
+            return calendar::start_of(day) - i64::from(day.weekday().to_monday_zero_offset()) * DAY;
+        }
+        Some(DateUnit::Month) => 0,
+        Some(DateUnit::Quarter) => (day.month() - 1) % 3,
+        Some(DateUnit::Year) => day.month() - 1,
+    };
+    calendar::add_months(calendar::start_of(day.first_of_month()), -i64::from(months_before), MonthDay::Same)
+}
+
+/// Whether a column of months or years must move by whole months. A part of another time need not, unless a key
+/// has only that to tell rows apart.
+fn keeps_to_months(table: &Table, digest: &Digest, at: ColumnId) -> bool {
+    let mut keys = table.uniques.iter().map(|unique| unique.columns()).filter(|key| key.contains(&at));
+    let identifies = |&other: &ColumnId| other != at && digest.distinct_share(other) > 0.9;
+    unit(table, at) >= Some(DateUnit::Month)
+        && (table.columns[at].is_time() || keys.any(|key| !key.iter().any(identifies)))
 }
 
 fn habits(
@@ -75,7 +116,8 @@ fn habits(
     times.retain(|&time| !habits.is_constant(time));
 
     let sample = times.iter().copied().step_by(times.len() / 5000 + 1);
-    habits.month_day = calendar::month_day(sample);
+    let is_own_time = matches!(column.times, Times::None | Times::Whole(_));
+    habits.month_day = calendar::month_day(sample).filter(|_| is_own_time);
     // An exclusion or an index on the day may not tell a microsecond, or may take one for an overlap.
     let items = table.uniques.iter().flat_map(|unique| &unique.items);
     let mut coarse = items.filter(|item| !item.plain || item.operator != "=");
@@ -85,7 +127,7 @@ fn habits(
         && times.iter().any(|time| time % MINUTE != 0)
         && !coarse.any(|item| table.inputs(&item.expression).contains(&at));
     habits.is_past = !is_birth
-        && column.wire_type.is_time()
+        && column.tells_time()
         && habits.month_day.is_none()
         && !table.is_keyed_on(at)
         && times.iter().all(|&time| time <= last + DAY);
@@ -115,6 +157,30 @@ pub fn table_habits(analysed: &Analysed, columns: &BTreeMap<(TableId, ColumnId),
         habits.ticks[table] |= column.habits.ticks && births[table] == Some(at);
     }
     habits
+}
+
+/// The columns of growing tables that point at a lookup with a row for each day. Fails where that ends too early.
+pub fn calendar_days(analysed: &Analysed, periods: &Periods) -> Result<Vec<(TableId, ColumnId)>> {
+    let Analysed { analysis, scan, spool, .. } = analysed;
+    let is_lookup = |table: TableId| analysis.source.schema.tables[table].lookup;
+    let mut found = Vec::new();
+    for link in analysis.catalog.links.iter().filter(|link| is_lookup(link.parent) && !is_lookup(link.child))
+    {
+        let Some(end) = calendar_end(&analysis.catalog, scan, spool, link)? else { continue };
+        let at = (link.child, link.columns[0]);
+        let latest = analysed.times(at)?.iter().copied().filter(|&day| day <= end).max();
+        let needed = periods.until + latest.map_or(0, |day| day.saturating_sub(periods.last).max(0));
+        ensure!(
+            needed < end + DAY || link.origin != Origin::Declared,
+            "{} needs days up to {}, and `{}` ends on {}; add days to it, or ask for an earlier date",
+            link.name,
+            text::date(needed),
+            analysis.catalog.tables[link.parent].label,
+            text::date(end)
+        );
+        found.push(at);
+    }
+    Ok(found)
 }
 
 /// The columns of amounts that can get new values without breaking a sum, a product or an equality with another.
@@ -154,6 +220,7 @@ fn amounts(analysed: &Analysed, id: TableId) -> Vec<ColumnId> {
         let name = column.name.to_lowercase();
         decimal::is_decimal(&column.wire_type)
             && column.generated.is_none()
+            && !column.tells_time()
             && !table.is_keyed_on(at)
             && !name.ends_with("id")
             && !name.ends_with("_by")

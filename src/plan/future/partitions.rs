@@ -1,6 +1,6 @@
-//! Range partitions for the time after the source's last one, in its pattern.
+//! Partitions for the time after the source's last one, in its pattern.
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use itertools::Itertools;
 use sqlparser::keywords::Keyword;
 use sqlparser::tokenizer::Token;
@@ -8,10 +8,11 @@ use sqlparser::tokenizer::Token;
 use crate::analysis::Analysed;
 use crate::catalog::definitions::SchemaDdl;
 use crate::catalog::definitions::partitions::Partition;
-use crate::catalog::{ColumnId, Table, WireType};
+use crate::catalog::{Column, ColumnId, DateUnit, Notation, Table, WireType};
 use crate::model::calendar::{MonthDay, add_months, day_of, nearest_months, start_of};
 use crate::model::{DAY, NO_VALUE, TableId};
 use crate::rows::Strategies;
+use crate::sql::literal;
 use crate::sql::tokens::solid;
 use crate::text;
 
@@ -47,9 +48,13 @@ pub fn add(
             let Some(column) = time_key(table, &siblings[0].parent_key) else { continue };
             let is_within_time =
                 partitions.iter().any(|own| own.oid == parent && cloned.contains(&own.parent));
-            let Some((model, last)) = last_period(&siblings).filter(|_| !is_within_time) else { continue };
+            let Some((model, last)) =
+                last_period(&siblings, &table.columns[column]).filter(|_| !is_within_time)
+            else {
+                continue;
+            };
             cloned.push(parent);
-            let Some(latest) = latest_time(analysed, strategies, (id, column), until, last.to) else {
+            let Some(latest) = latest_time(analysed, strategies, (id, column), until, last.to)? else {
                 continue;
             };
             let periods = std::iter::successors(Some(last.next()), |period| Some(period.next()));
@@ -61,7 +66,10 @@ pub fn add(
                 table.label
             );
             for period in &periods {
-                ddl.add_partition(model, &period.name, &period.bounds(&table.columns[column].wire_type))?;
+                let bounds = period
+                    .bounds(&table.columns[column], &model.bounds)
+                    .context("a partition has no date")?;
+                ddl.add_partition(model.oid, &period.name, &bounds)?;
             }
             extended.extend((!periods.is_empty()).then_some(id));
         }
@@ -77,14 +85,17 @@ fn latest_time(
     at: (TableId, ColumnId),
     until: i64,
     end: i64,
-) -> Option<i64> {
+) -> Result<Option<i64>> {
     let (table, column) = at;
     let origins = strategies.origins(&analysed.analysis.catalog.links, at);
-    let habits = origins.iter().find_map(|&(table, column)| strategies.time_habits(table, column))?;
-    let values = analysed.scan[table].columns[column].iter().enumerate();
-    let times = values.filter(|&(_, &time)| !habits.is_constant(time));
+    let Some(habits) = origins.iter().find_map(|&(table, column)| strategies.time_habits(table, column))
+    else {
+        return Ok(None);
+    };
+    let values = analysed.times(at)?;
+    let times = values.iter().enumerate().filter(|&(_, &time)| !habits.is_constant(time));
     if times.clone().any(|(_, &time)| time >= end) {
-        return None;
+        return Ok(None);
     }
     let births = analysed.analysis.source.births[table].as_ref();
     let lead =
@@ -95,20 +106,22 @@ fn latest_time(
     } else {
         0
     };
-    Some(until + times.filter_map(lead).max().unwrap_or(0).max(0) + slack)
+    Ok(Some(until + times.filter_map(lead).max().unwrap_or(0).max(0) + slack))
 }
 
 fn tokens(sql: &str) -> Vec<Token> {
     solid(sql).into_iter().map(|piece| piece.token).collect()
 }
 
-/// The column, if a partition key is a range over one time column.
+/// The column, if a partition key is a range over one time column, or a list of written dates.
 fn time_key(table: &Table, key: &str) -> Option<ColumnId> {
     let [Token::Word(strategy), Token::LParen, Token::Word(name), Token::RParen] = &tokens(key)[..] else {
         return None;
     };
     let column = table.column(&name.value)?;
-    (strategy.keyword == Keyword::RANGE && table.columns[column].wire_type.is_time()).then_some(column)
+    let is_written = table.columns[column].notation().is_some();
+    let is_range = strategy.keyword == Keyword::RANGE && table.columns[column].wire_type.is_time();
+    (is_range || is_written && strategy.keyword != Keyword::HASH).then_some(column)
 }
 
 /// The two ends of a range partition in the first column of its key, without quotes. None for any other partition.
@@ -125,13 +138,38 @@ pub fn range_of(bounds: &str) -> Option<[String; 2]> {
     Some([after(Keyword::FROM)?, after(Keyword::TO)?])
 }
 
-/// The last partition, with its oid, unless one takes all later times.
-fn last_period(siblings: &[&Partition]) -> Option<(u32, Period)> {
+/// The value of a list partition that has only one.
+fn listed(bounds: &str) -> Option<String> {
+    match &tokens(bounds)[..] {
+        [_, _, _, Token::LParen, Token::SingleQuotedString(text) | Token::Number(text, _), Token::RParen] => {
+            Some(text.clone())
+        }
+        _ => None,
+    }
+}
+
+/// The last partition, unless one takes all later times.
+fn last_period<'a>(siblings: &[&'a Partition], column: &Column) -> Option<(&'a Partition, Period)> {
+    let notation = column.notation();
+    let read = |text: &str| {
+        notation.as_ref().map_or_else(|| text::parse_time(text).ok(), |notation| notation.read(text))
+    };
     let mut periods = Vec::new();
-    for partition in siblings {
-        let Some([from, to]) = range_of(&partition.bounds) else { continue };
-        let (from, to) = (text::parse_time(&from), text::parse_time(&to).ok()?);
-        periods.extend(from.map(|from| (partition.oid, Period { name: partition.name.clone(), from, to })));
+    for &partition in siblings {
+        let (from, to) = match (range_of(&partition.bounds), listed(&partition.bounds), &notation) {
+            (Some([from, to]), ..) => (read(&from), read(&to)?),
+            (None, Some(value), Some(Notation::Date(pattern))) => {
+                let from = read(&value)?;
+                let to = match DateUnit::of(pattern) {
+                    DateUnit::Year => add_months(from, 12, MonthDay::Same),
+                    DateUnit::Month => add_months(from, 1, MonthDay::Same),
+                    _ => from + DAY,
+                };
+                (Some(from), to)
+            }
+            _ => continue,
+        };
+        periods.extend(from.map(|from| (partition, Period { name: partition.name.clone(), from, to })));
     }
     periods.into_iter().max_by_key(|(_, period)| period.to)
 }
@@ -160,9 +198,19 @@ impl Period {
         Period { name: next_name(&self.name, midnight(self.from), midnight(self.to)), from: self.to, to }
     }
 
-    fn bounds(&self, wire_type: &WireType) -> String {
-        let zone = if *wire_type == WireType::Timestamptz { "+00" } else { "" };
-        format!("FOR VALUES FROM ('{}{zone}') TO ('{}{zone}')", text::time(self.from), text::time(self.to))
+    /// In the form of the bounds `like`, of another partition on this column.
+    fn bounds(&self, column: &Column, like: &str) -> Option<String> {
+        let zone = if column.wire_type == WireType::Timestamptz { "+00" } else { "" };
+        let written = |time: i64, like: &str| match column.notation() {
+            Some(notation) => notation.write(time, like).map(|text| literal(&text)),
+            None => Some(format!("'{}{zone}'", text::time(time))),
+        };
+        Some(match range_of(like) {
+            Some([_, end]) => {
+                format!("FOR VALUES FROM ({}) TO ({})", written(self.from, &end)?, written(self.to, &end)?)
+            }
+            None => format!("FOR VALUES IN ({})", written(self.from, &listed(like)?)?),
+        })
     }
 }
 

@@ -3,7 +3,7 @@
 use itertools::Itertools;
 use serde::Deserialize;
 
-use crate::analysis::names;
+use crate::analysis::times::birth_column;
 use crate::catalog::{self, WireType};
 use crate::config::Config;
 use crate::risks::pace::Pace;
@@ -112,7 +112,7 @@ impl Table {
             ..catalog::Column::default()
         });
         let table = catalog::Table { columns: described.collect(), ..catalog::Table::default() };
-        Some(times[names::time_column(&table, &Config::default())?])
+        Some(times[birth_column(&table, &Config::default())?])
     }
 
     pub(super) fn births(&self) -> impl Iterator<Item = i64> + '_ {

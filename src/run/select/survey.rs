@@ -9,7 +9,7 @@ use itertools::Itertools;
 use crate::analysis::names::{is_left_end, is_path};
 use crate::analysis::references::{natural, nested_sets};
 use crate::analysis::scan::scan;
-use crate::analysis::{detect_lookups, references};
+use crate::analysis::{detect_lookups, references, times};
 use crate::catalog::{Catalog, Column, ColumnId, NestedSet, Table, WireType};
 use crate::config::{ColumnConfig, Config};
 use crate::model::TableId;
@@ -79,6 +79,7 @@ impl Survey<'_> {
         self.context.compute(|| {
             let mut digests = scan(&catalog, &spool)?;
             references::find(&mut catalog, &digests, &spool, sizes, self.config)?;
+            times::find(&mut catalog, &digests, &spool, self.config)?;
             let trees =
                 catalog.links.iter().filter(|link| link.child == link.parent).map(|link| link.child).unique();
             let nested_set = |table: TableId| {

@@ -12,14 +12,14 @@ use self::trial::{applied, one_of, sample};
 use self::vary::Varying;
 use crate::analysis::Analysis;
 use crate::analysis::masks::all_columns;
-use crate::catalog::{Column, ColumnId, WireType};
+use crate::catalog::{Column, ColumnId, Times, WireType};
 use crate::config::{Config, Mask};
 use crate::history::History;
 use crate::model::TableId;
 use crate::rows::{ColumnStrategy, Strategies};
-use crate::spool::Spool;
+use crate::spool::{Spool, times};
 use crate::sql::ident;
-use crate::text::time;
+use crate::text::date;
 
 type At = (TableId, ColumnId);
 
@@ -143,27 +143,35 @@ impl Preflight<'_> {
         Ok(())
     }
 
+    /// The times at which new rows are made must fit their columns, checks and partitions, and so must their parts.
     async fn check_future(&self, strategies: &Strategies) -> Result<()> {
         let Some(future) = self.history.periods() else { return Ok(()) };
-        let times =
-            (1..=40).map(|step| time(future.last + (future.until - future.last) / 40 * step)).collect_vec();
-        for (id, table) in self
-            .analysis
-            .catalog
-            .tables
-            .iter()
-            .enumerate()
-            .filter(|&(id, _)| self.last_copy_index(id) > 0 && !self.with_new_partitions.contains(&id))
-        {
-            let Some(column) =
-                self.analysis.time_columns[id].filter(|column| table.partition_columns.contains(column))
-            else {
-                continue;
+        let times = (1..=40).map(|step| future.last + (future.until - future.last) / 40 * step).collect_vec();
+        let until = date(future.until);
+        for &(table, column, _) in &strategies.times {
+            let (described, birth) = (self.column((table, column)), self.analysis.time_columns[table]);
+            let is_of_birth = match &described.times {
+                Times::Part(part) => Some(part.of) == birth,
+                Times::Inside(_) => continue,
+                _ if !described.is_time() => continue,
+                _ => Some(column) == birth,
             };
-            if let Err(why) = self.trial((id, column), &one_of(&times), strategies).await? {
+            if self.history.new_rows(table) == 0 {
+                continue;
+            }
+            let name = self.analysis.catalog.column_name(table, column);
+            let texts: Option<Vec<_>> =
+                times.iter().map(|&time| times::fitting_text(described, time)).collect();
+            let Some(texts) = texts else {
                 bail!(
-                    "new rows get times up to {}, but {why}; add partitions, or a default one",
-                    time(future.until)
+                    "`{name}` ({}) cannot hold times up to {until}; widen it, or ask for an earlier date",
+                    described.type_name
+                );
+            };
+            if is_of_birth && let Err(why) = self.trial((table, column), &one_of(&texts), strategies).await? {
+                bail!(
+                    "new rows get times up to {until} in `{name}`, but {why}; add partitions or a default one, \
+                     change the check, or ask for an earlier date"
                 );
             }
         }

@@ -4,7 +4,7 @@ use anyhow::{Context, Result};
 use itertools::Itertools;
 
 use super::{At, Preflight};
-use crate::catalog::{Column, ColumnId, Expression, WireType};
+use crate::catalog::{Column, ColumnId, Comparison, Expression, Term, WireType};
 use crate::error::explain;
 use crate::rows::{ColumnStrategy, Strategies};
 use crate::source::read::masked_rows;
@@ -38,6 +38,17 @@ pub fn sample(values: &Values) -> Vec<String> {
     values.texts().step_by(step).chain(extremes.into_iter().flatten()).map(String::from).collect()
 }
 
+/// Whether a condition only holds one column between constants.
+fn is_limit(condition: &Expression) -> bool {
+    let is_bound = |part: &&Term| match part {
+        Term::Compare(left, Comparison::Less | Comparison::LessOrEqual, right) => {
+            left.as_column().or(right.as_column()).is_some()
+        }
+        _ => false,
+    };
+    condition.columns.len() == 1 && condition.term.conjuncts().iter().all(is_bound)
+}
+
 impl Preflight<'_> {
     /// Puts `new` into a column of some source rows, and says which check or partition bound refuses it, if any.
     pub(super) async fn trial(
@@ -57,10 +68,16 @@ impl Preflight<'_> {
             let keys = e.columns.iter().map(strategy).filter(is_key).collect_vec();
             e.columns.contains(&at.1) && !(keys.len() > 1 && keys.into_iter().any(is_link))
         };
-        let checks =
-            table.checks.iter().map(|check| (format!("the check {}", check.name), &check.expression));
-        let conditions = checks
-            .chain(table.bounds.iter().map(|bounds| (format!("the partitions of {}", table.label), bounds)));
+        // A time that moves keeps its weekday and its distance from the others, but may pass a limit.
+        let moves = strategies.time_habits(at.0, at.1).is_some();
+        let checks = table
+            .checks
+            .iter()
+            .filter(|check| !moves || is_limit(&check.expression))
+            .map(|check| (format!("the check {}", check.name), &check.expression));
+        let bounds = table.bounds.iter().filter(|_| !(moves && self.with_new_partitions.contains(&at.0)));
+        let conditions =
+            checks.chain(bounds.map(|bounds| (format!("the partitions of {}", table.label), bounds)));
         let conditions = conditions.filter(|(_, expression)| applies(expression)).collect_vec();
         let is_typed = column.wire_type == WireType::Label || !column.domain_checks.is_empty();
         if self.analysis.source.rows[at.0] == 0

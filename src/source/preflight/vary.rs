@@ -6,13 +6,13 @@ use rustc_hash::FxHashSet;
 
 use super::trial::{applied, one_of, sample};
 use super::{At, Preflight};
-use crate::catalog::{Column, WireType};
+use crate::catalog::{Column, TimeForm, Times, WireType};
 use crate::model::DAY;
 use crate::rows::text::{Style, Texts};
 use crate::rows::{ColumnStrategy, Strategies};
 use crate::source::read::masked_rows;
 use crate::spool::Values;
-use crate::spool::wire;
+use crate::spool::{times, wire};
 use crate::sql::{ident, literal};
 
 /// A strategy, or why there is none.
@@ -42,6 +42,9 @@ impl Varying<'_> {
         let numbers = values.iter().flatten().map(|bytes| wire::number(wire_type, bytes));
         let is_whole = *wire_type != WireType::Bool && numbers.clone().all(|number| number.is_some());
         let numbers = numbers.flatten().sorted_unstable().dedup().collect_vec();
+        if let Times::Whole(form) = &self.column().times {
+            return self.written_time(form, &values).await;
+        }
         match wire_type {
             _ if values.iter().flatten().next().is_none() => Ok(Ok(ColumnStrategy::Copy)),
             WireType::Uuid => {
@@ -129,6 +132,19 @@ impl Varying<'_> {
         let span = if is_rounded { ((last - first) / DAY + 2) * DAY } else { last - first + unit };
         let new = format!("t.{} + {most} * make_interval(secs => {span} / 1e6)", ident(&column.name));
         Ok(self.preflight.trial(self.at, &new, self.strategies).await?.map(|()| ColumnStrategy::Stride(span)))
+    }
+
+    /// Each copy of a number or a text that is a time lies the source's whole period further.
+    async fn written_time(&self, form: &TimeForm, values: &Values) -> Result<Found> {
+        let column = self.column();
+        let times = values.iter().flatten().filter_map(|value| times::read(column, value));
+        let Some((first, last)) = times.minmax().into_option() else { return Ok(Ok(ColumnStrategy::Copy)) };
+        let stride = ((last - first + form.step() / 2) / form.step() + 1) * form.step();
+        let latest = last.saturating_add(stride.saturating_mul(self.most.into()));
+        let Some(text) = times::fitting_text(column, latest) else {
+            return Ok(Err(format!("it cannot hold times up to {}", crate::text::date(latest))));
+        };
+        Ok(self.try_all(&[text]).await?.map(|()| ColumnStrategy::Stride(stride)))
     }
 
     /// For types whose bytes Aspect does not read: the first expression that the constraints take.
