@@ -65,6 +65,11 @@ pub fn duration(ms: f64) -> String {
     }
 }
 
+/// A regular expression that is written in the program.
+pub fn pattern(text: &str) -> regex::Regex {
+    regex::Regex::new(text).expect("the pattern is valid")
+}
+
 /// At most so many letters of `text`, with an ellipsis for the rest.
 pub fn shortened(text: &str, letters: usize) -> String {
     if text.chars().count() <= letters {

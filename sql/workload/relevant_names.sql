@@ -7,4 +7,6 @@ select array(select relname::text from pg_class c join pg_namespace n on n.oid =
              where nspname = any ($1::text[])
                and not exists (select from pg_depend where (classid, objid, deptype) = (p.tableoid, p.oid, 'e'))) as objects,
        array(select relname::text from pg_class where relnamespace = 'pg_catalog'::regnamespace)
-           || array['pg_catalog', 'information_schema', 'pg_stat_statements', 'aspect'] as catalogs
+           || array['pg_catalog', 'information_schema', 'pg_stat_statements', 'aspect'] as catalogs,
+       current_database()::text as database,
+       array(select rolname::text from pg_roles) as roles

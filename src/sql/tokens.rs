@@ -38,6 +38,11 @@ impl Piece<'_> {
         words.iter().any(|word| self.is(word))
     }
 
+    /// 1 for a bracket that opens, -1 for one that closes, and otherwise 0.
+    pub fn nesting(&self) -> i32 {
+        i32::from(self.is_any(&["(", "["])) - i32::from(self.is_any(&[")", "]"]))
+    }
+
     pub fn range(&self) -> Range<usize> {
         self.start..self.start + self.text.len()
     }
@@ -132,6 +137,26 @@ fn string_of_bytes(text: &str) -> Option<(Token, usize)> {
 /// The pieces without white space and comments.
 pub fn solid(text: &str) -> Vec<Piece<'_>> {
     pieces(text).into_iter().filter(|piece| !piece.is_blank()).collect()
+}
+
+/// The items of a list: what lies between the commas that no bracket encloses.
+pub fn items<'a, 'b>(list: &'a [Piece<'b>]) -> Vec<&'a [Piece<'b>]> {
+    let mut depth = 0;
+    let separates = |piece: &Piece| {
+        depth += piece.nesting();
+        depth == 0 && piece.is(",")
+    };
+    list.split(separates).collect()
+}
+
+/// The pieces up to the first of `words` that no bracket encloses, or up to a bracket that was opened before them.
+pub fn until<'a, 'b>(pieces: &'a [Piece<'b>], words: &[&str]) -> &'a [Piece<'b>] {
+    let mut depth = 0;
+    let ends = |piece: &Piece| {
+        depth += piece.nesting();
+        depth < 0 || depth == 0 && piece.is_any(words)
+    };
+    &pieces[..pieces.iter().position(ends).unwrap_or(pieces.len())]
 }
 
 /// Every name in a statement, also within the bodies of functions and `DO` blocks.

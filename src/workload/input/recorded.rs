@@ -1,20 +1,19 @@
-//! Groups recorded calls by their shape, which is their text without its constants, and ranks the shapes by cost.
+//! Groups recorded transactions by the shapes of their statements, ranks them by cost, and counts what is left out.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use anyhow::Result;
 use itertools::Itertools;
-use sqlparser::tokenizer::Token;
-use tokio_postgres::Client;
 
-use super::script::name_in;
+use super::client::{Call, Transaction};
+use super::relevance::Relevance;
+use super::script::directive;
+use super::shape::{shape_of, with_parameters};
 use super::statistics::OWN_MARK;
 use super::{EXAMPLES, Workload};
+use crate::sql::tokens::{Piece, pieces};
 use crate::text;
 use crate::workload::kind::Kind;
-use crate::workload::parameters::Value;
-use crate::workload::tokens::{Piece, pieces, pieces_or_whole, solid};
-use crate::workload::unit::{Statement, Unit};
+use crate::workload::unit::Unit;
 
 /// Further shapes are counted but not kept, so that memory stays bounded.
 const MAX_SHAPES: usize = 20_000;
@@ -23,282 +22,230 @@ const MAX_LISTED: usize = 10;
 /// How much of its text names a statement that has no name.
 const NAME_LETTERS: usize = 44;
 
-/// One call from a log, or all calls of one statement from the statistics.
-#[derive(Debug)]
-pub struct Call {
-    pub sql: String,
-    pub values: BTreeMap<usize, Value>,
-    pub calls: u64,
-    pub total_ms: Option<f64>,
+/// How the statements start that do a transaction's work, and those that only go with them.
+const WORK: [&str; 10] =
+    ["select", "with", "table", "values", "insert", "update", "delete", "merge", "call", "("];
+const COMPANIONS: [&str; 6] = ["set", "reset", "savepoint", "release", "rollback", "lock"];
+
+/// Why a recorded statement does not run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum LeftOut {
+    Utility,
+    Own,
+    Failed,
+    Cut,
+    OnlyParsed,
+    OtherMessage,
+    OtherDatabase,
+    OtherTables,
+    Cheaper,
+    PastLimit,
+}
+
+impl LeftOut {
+    fn text(self) -> &'static str {
+        match self {
+            LeftOut::Utility => "utility statements",
+            LeftOut::Own => "Aspect's own statements",
+            LeftOut::Failed => "statements that failed",
+            LeftOut::Cut => "statements and lines that are cut off",
+            LeftOut::OnlyParsed => "statements that were only parsed",
+            LeftOut::OtherMessage => "plans and other messages about statements",
+            LeftOut::OtherDatabase => "statements of other databases",
+            LeftOut::OtherTables => "statements that are not about the schema's tables",
+            LeftOut::Cheaper => "cheaper statements",
+            LeftOut::PastLimit => "statements past the limit on shapes",
+        }
+    }
 }
 
 #[derive(Debug, Default)]
 pub struct Recorded {
-    shapes: BTreeMap<String, Shape>,
-    utility_calls: u64,
+    /// By database, which is empty where it is not recorded, and by shape.
+    groups: BTreeMap<(String, String), Group>,
+    left_out: BTreeMap<LeftOut, u64>,
     /// The shapes of the first utility statements that reach outside the database.
     outside: BTreeSet<String>,
-    calls_past_limit: u64,
+    /// All calls of statements, also those that are left out.
+    pub seen: u64,
 }
 
+/// The transactions of one shape.
 #[derive(Debug, Default)]
-struct Shape {
-    /// The text and values of the slowest call come first.
-    sql: String,
-    examples: Vec<BTreeMap<usize, Value>>,
+struct Group {
+    /// The slowest, with the values of others after its own.
+    unit: Unit,
+    examples: usize,
     slowest_ms: f64,
-    calls: u64,
     total_ms: f64,
+    transactions: u64,
+    statements: u64,
 }
 
 impl Recorded {
-    pub fn add(&mut self, call: Call) {
-        if call.sql.contains(OWN_MARK) {
-            return;
-        }
-        let Ok(pieces) = pieces(&call.sql) else { return };
-        // One message may hold several statements, which then share its time.
-        let statements = pieces.split(|piece| piece.token == Token::SemiColon);
-        let statements = statements.filter(|own| !own.iter().all(Piece::is_blank)).collect_vec();
-        let total_ms = call.total_ms.unwrap_or(0.0) / statements.len() as f64;
-        for statement in statements {
-            self.add_statement(without_prepare(statement), &call, total_ms);
-        }
+    pub fn leave_out(&mut self, reason: LeftOut, calls: u64) {
+        self.seen += calls;
+        *self.left_out.entry(reason).or_default() += calls;
     }
 
-    fn add_statement(&mut self, pieces: &[Piece], call: &Call, total_ms: f64) {
-        let key = shape_of(pieces);
-        if !self.shapes.contains_key(&key) {
-            let kind = Kind::of(&key);
-            if kind == Kind::Outside && self.outside.len() < MAX_LISTED {
-                self.outside.insert(text::shortened(key.trim(), NAME_LETTERS));
-            }
-            if !matches!(kind, Kind::Read | Kind::Write) {
-                self.utility_calls += call.calls;
-                return;
-            }
-            if self.shapes.len() == MAX_SHAPES {
-                self.calls_past_limit += call.calls;
-                return;
-            }
+    /// Takes in a transaction that ran so many times. Its calls have their mean times.
+    pub fn add(&mut self, database: &str, mut transaction: Transaction, times: u64) {
+        if transaction.calls.iter().any(|call| call.sql.contains(OWN_MARK)) {
+            return self.leave_out(LeftOut::Own, times * transaction.calls.len() as u64);
         }
-        let shape = self.shapes.entry(key).or_default();
-        shape.calls += call.calls;
-        shape.total_ms += total_ms;
+        let ms: f64 = transaction.calls.iter().map(|call| call.ms).sum();
+        let shapes = self.keep_runnable(&mut transaction.calls, times);
+        let statements = times * transaction.calls.len() as u64;
+        if shapes.is_empty() {
+            return self.leave_out(LeftOut::Utility, statements);
+        }
+        // A loop makes the same transaction however often it turns.
+        let key = (database.to_owned(), shapes.iter().dedup().join("; "));
+        if self.groups.len() == MAX_SHAPES && !self.groups.contains_key(&key) {
+            return self.leave_out(LeftOut::PastLimit, statements);
+        }
+        self.seen += statements;
+        let group = self.groups.entry(key).or_default();
+        group.transactions += times;
+        group.statements += statements;
+        group.total_ms += ms * times as f64;
+        group.add_example(transaction, ms);
+    }
 
-        let ms = total_ms / call.calls.max(1) as f64;
-        let is_slowest = shape.examples.is_empty() || ms > shape.slowest_ms;
-        if !is_slowest && shape.examples.len() == EXAMPLES {
-            return;
-        }
-        let (sql, values) = with_parameters(pieces, &call.values);
-        if is_slowest {
-            // Lists of another length number their parameters in another way.
-            shape.examples.retain(|other| other.keys().eq(values.keys()));
-            shape.examples.insert(0, values);
-            shape.examples.truncate(EXAMPLES);
-            shape.sql = sql;
-            shape.slowest_ms = ms;
-        } else if sql == shape.sql {
-            shape.examples.push(values);
-        }
+    /// Returns the shapes of the calls that do work.
+    fn keep_runnable(&mut self, calls: &mut Vec<Call>, times: u64) -> Vec<String> {
+        let mut shapes = Vec::new();
+        calls.retain(|call| {
+            let pieces = pieces(&call.sql);
+            let first = pieces.iter().find(|piece| !piece.is_blank());
+            let starts_with = |words: &[&str]| first.is_some_and(|first| first.is_any(words));
+            if pieces.last().is_some_and(Piece::is_unreadable) {
+                self.leave_out(LeftOut::Cut, times);
+                return false;
+            }
+            if starts_with(&WORK) {
+                shapes.push(shape_of(&pieces));
+            } else if !starts_with(&COMPANIONS) {
+                if self.outside.len() < MAX_LISTED && Kind::of(&call.sql) == Kind::Outside {
+                    self.outside.insert(text::shortened(shape_of(&pieces).trim(), NAME_LETTERS));
+                }
+                self.leave_out(LeftOut::Utility, times);
+                return false;
+            }
+            true
+        });
+        shapes
     }
 
     /// Adds the `most` costliest shapes that are relevant, and notes on the rest.
-    pub fn add_to(self, workload: &mut Workload, origin: &str, relevance: &Relevance, most: usize) {
-        let (mut shapes, others): (Vec<_>, Vec<_>) =
-            self.shapes.into_values().partition(|shape| relevance.includes(&shape.sql));
-        shapes.sort_by(|a, b| b.total_ms.total_cmp(&a.total_ms).then(b.calls.cmp(&a.calls)));
-        let cheaper = shapes.split_off(most.min(shapes.len()));
+    pub fn add_to(mut self, workload: &mut Workload, origin: &str, relevance: &Relevance, most: usize) {
+        let database = self.choose_database(relevance, origin, &mut workload.notes);
+        let mut groups = Vec::new();
+        for ((own_database, _), group) in std::mem::take(&mut self.groups) {
+            if !own_database.is_empty() && own_database != database {
+                self.leave_out(LeftOut::OtherDatabase, group.statements);
+            } else if !group.is_relevant(relevance) {
+                self.leave_out(LeftOut::OtherTables, group.statements);
+            } else {
+                groups.push(group);
+            }
+        }
+        groups.sort_by(|a, b| b.total_ms.total_cmp(&a.total_ms).then(b.transactions.cmp(&a.transactions)));
+        for cheaper in groups.split_off(most.min(groups.len())) {
+            self.leave_out(LeftOut::Cheaper, cheaper.statements);
+        }
 
-        let left_out = [
-            (self.utility_calls, "calls of utility statements"),
-            (others.len() as u64, "statements that are not about the schema's tables"),
-            (cheaper.len() as u64, "cheaper statements"),
-            (self.calls_past_limit, "calls past the limit on shapes"),
-        ];
-        let left_out = left_out.iter().filter(|(count, _)| *count > 0);
-        let left_out = left_out.map(|(count, what)| format!("{what} ({})", text::count(*count))).join(", ");
-        if !left_out.is_empty() {
-            workload.notes.push(format!("Left out of {origin}: {left_out}."));
+        let mut unknown_roles = BTreeSet::new();
+        for Group { mut unit, transactions, .. } in groups {
+            unknown_roles.extend(unit.role.take_if(|role| !relevance.roles.contains(role)));
+            unit.name = name_of(&unit, workload.units.len() + 1);
+            workload.units.push(Unit { calls: Some(transactions), ..unit });
+        }
+        if !unknown_roles.is_empty() {
+            let roles = unknown_roles.iter().join(", ");
+            workload.notes.push(format!(
+                "The source lacks roles that {origin} names ({roles}), so their statements do not run as them."
+            ));
+        }
+        self.note_left_out(origin, &mut workload.notes);
+    }
+
+    /// The source may be a restored copy under another name. It is then the database with most statements about it.
+    fn choose_database(&self, relevance: &Relevance, origin: &str, notes: &mut Vec<String>) -> String {
+        let mut calls = BTreeMap::<&String, u64>::new();
+        for ((database, _), group) in self.groups.iter().filter(|((database, _), _)| !database.is_empty()) {
+            if group.is_relevant(relevance) {
+                *calls.entry(database).or_default() += group.statements;
+            }
+        }
+        let busiest = calls.iter().max_by_key(|(_, calls)| **calls).map(|(database, _)| *database);
+        let Some(busiest) = busiest.filter(|_| !calls.contains_key(&relevance.database)) else {
+            return relevance.database.clone();
+        };
+        let source = &relevance.database;
+        notes.push(format!(
+            "The statements of {origin} are those of the database `{busiest}`; it has none of `{source}`."
+        ));
+        busiest.clone()
+    }
+
+    fn note_left_out(&self, origin: &str, notes: &mut Vec<String>) {
+        let counts = self.left_out.iter().filter(|(_, calls)| **calls > 0);
+        let counts =
+            counts.map(|(why, calls)| format!("{} ({})", why.text(), text::count(*calls))).join(", ");
+        if !counts.is_empty() {
+            notes.push(format!("Left out of {origin}, with their calls: {counts}."));
         }
         if !self.outside.is_empty() {
             let listed = self.outside.iter().join("; ");
-            workload.notes.push(format!("Not run, since they reach outside the database: {listed}."));
-        }
-        for shape in shapes {
-            let number = workload.units.len() + 1;
-            workload.units.push(shape.into_statement(number));
+            notes.push(format!("Not run, since they reach outside the database: {listed}."));
         }
     }
 }
 
-impl Shape {
-    fn into_statement(self, number: usize) -> Unit {
-        let mut given = BTreeMap::<usize, Vec<Value>>::new();
-        for (parameter, value) in self.examples.into_iter().flatten() {
-            given.entry(parameter).or_default().push(value);
+impl Group {
+    fn is_relevant(&self, relevance: &Relevance) -> bool {
+        self.unit.statements.iter().any(|statement| relevance.includes(&statement.sql))
+    }
+
+    fn add_example(&mut self, transaction: Transaction, ms: f64) {
+        let is_slowest = self.examples == 0 || ms > self.slowest_ms;
+        if !is_slowest && self.examples >= EXAMPLES {
+            return;
         }
-        let pieces = pieces_or_whole(&self.sql);
-        let name = pieces.iter().find_map(name_in).unwrap_or_else(|| {
-            let words: String =
-                pieces.iter().map(|piece| if piece.is_blank() { " " } else { piece.text }).collect();
-            format!("{number}. {}", text::shortened(&words.split_whitespace().join(" "), NAME_LETTERS))
-        });
-        Unit {
-            name,
-            statements: vec![Statement { text: self.sql.clone(), sql: self.sql, ..Statement::default() }],
-            given,
-            calls: Some(self.calls),
-            ..Unit::default()
+        let calls = transaction.calls.into_iter().map(with_parameters).collect();
+        let mut other = Transaction { calls, ..transaction }.into_unit();
+        if is_slowest {
+            std::mem::swap(&mut self.unit, &mut other);
+            self.slowest_ms = ms;
+        }
+        // Lists of another length number their parameters in another way, and another tenant sees other rows.
+        let texts = |unit: &Unit| unit.statements.iter().map(|statement| statement.sql.clone()).collect_vec();
+        if texts(&other) != texts(&self.unit) || other.settings != self.unit.settings {
+            self.examples = if is_slowest { 1 } else { self.examples };
+            return;
+        }
+        self.examples += 1;
+        for (number, values) in other.given {
+            let all = self.unit.given.entry(number).or_default();
+            all.extend(values);
+            all.truncate(EXAMPLES);
         }
     }
 }
 
-/// The statistics list a statement that was prepared in SQL under its `PREPARE name AS`.
-fn without_prepare<'a, 'b>(pieces: &'a [Piece<'b>]) -> &'a [Piece<'b>] {
-    let is_prepare = pieces.iter().find(|piece| !piece.is_blank()).is_some_and(|first| first.is("prepare"));
-    match pieces.iter().position(|piece| piece.is("as")) {
-        Some(at) if is_prepare => &pieces[at + 1..],
-        _ => pieces,
+/// From a `-- name:` comment, or else from the start of its first write, or of its last statement.
+fn name_of(unit: &Unit, number: usize) -> String {
+    let texts = unit.statements.iter().map(|statement| statement.text.as_str());
+    let telling = texts.find_or_last(|text| Kind::of(text) == Kind::Write).unwrap_or_default();
+    let pieces = pieces(telling);
+    if let Some(name) = pieces.iter().find_map(|piece| directive(piece.text, "name")) {
+        return name.into();
     }
-}
-
-/// The value of each piece that is a constant. The numbers of `ORDER BY 1, 2` are columns.
-fn constants(pieces: &[Piece]) -> Vec<Option<Value>> {
-    let mut is_in_by_list = false;
-    let mut starts_item = false;
-    let constant = |piece: &Piece| {
-        let value = match &piece.token {
-            Token::Number(..) if is_in_by_list && starts_item => None,
-            Token::Number(..) => Some(Value::Number(piece.text.into())),
-            Token::SingleQuotedString(text) => Some(Value::Text(text.replace("''", "'"))),
-            _ => None,
-        };
-        if !piece.is_blank() {
-            is_in_by_list = piece.is("by") || is_in_by_list && !piece.is_any(&["(", ")", "limit", "having"]);
-            starts_item = piece.is_any(&["by", ","]);
-        }
-        value
-    };
-    pieces.iter().map(constant).collect()
-}
-
-/// The same text for statements that differ only in constants, spelling, and the lengths of their lists.
-fn shape_of(pieces: &[Piece]) -> String {
-    let mut shape = String::new();
-    for (piece, constant) in pieces.iter().zip(constants(pieces)).filter(|(piece, _)| !piece.is_blank()) {
-        let is_value = constant.is_some() || piece.parameter().is_some() || piece.text.ends_with('\'');
-        if is_value {
-            shape += "? ";
-        } else if piece.text.starts_with('"') {
-            shape.extend([piece.text, " "]);
-        } else {
-            shape.extend([&piece.text.to_ascii_lowercase(), " "]);
-        }
-        for repeat in [("? , ? ", "? "), ("( ? ) , ( ? ) ", "( ? ) ")] {
-            if shape.ends_with(repeat.0) {
-                shape.replace_range(shape.len() - repeat.0.len().., repeat.1);
-            }
-        }
-    }
-    shape
-}
-
-/// A client that sends no parameters has put its values in as constants. They become parameters again.
-fn with_parameters(pieces: &[Piece], values: &BTreeMap<usize, Value>) -> (String, BTreeMap<usize, Value>) {
-    let has_parameters = pieces.iter().any(|piece| piece.parameter().is_some());
-    let mut values = values.clone();
-    let mut sql = String::new();
-    for (piece, constant) in pieces.iter().zip(constants(pieces)) {
-        match constant {
-            Some(value) if !has_parameters => {
-                values.insert(values.len() + 1, value);
-                // Without a space, `date$1` would be one name.
-                let gap = if sql.ends_with(char::is_alphanumeric) { " " } else { "" };
-                sql += &format!("{gap}${}", values.len());
-            }
-            _ => sql += piece.text,
-        }
-    }
-    (sql.trim().into(), values)
-}
-
-/// Tells the statements about some schemas from those about catalogs, copies and other applications.
-pub struct Relevance {
-    schemas: Vec<String>,
-    /// The names of the server's own tables and views, and of the schemas that hold nothing else.
-    catalogs: BTreeSet<String>,
-    /// The names of the schemas' tables, views and functions.
-    objects: BTreeSet<String>,
-}
-
-impl Relevance {
-    pub async fn read(client: &Client, schemas: &[String]) -> Result<Relevance> {
-        let row =
-            client.query_one(include_str!("../../../sql/workload/relevant_names.sql"), &[&schemas]).await?;
-        let set = |column| row.get::<_, Vec<String>>(column).into_iter().collect();
-        Ok(Relevance { schemas: schemas.to_vec(), catalogs: set("catalogs"), objects: set("objects") })
-    }
-
-    fn includes(&self, sql: &str) -> bool {
-        let pieces = solid(sql);
-        let qualifier = |at: usize| pieces[at.checked_sub(2)?].name().filter(|_| pieces[at - 1].is("."));
-        let names_own_object = |at: usize| {
-            let is_object = pieces[at].name().is_some_and(|name| self.objects.contains(&name));
-            is_object && qualifier(at).is_none_or(|schema| self.schemas.contains(&schema))
-        };
-        let is_catalog = |piece: &Piece| piece.name().is_some_and(|name| self.catalogs.contains(&name));
-        let reads_catalog =
-            pieces.windows(2).any(|pair| pair[0].is_any(&["from", "join"]) && is_catalog(&pair[1]));
-        !reads_catalog && (0..pieces.len()).any(names_own_object)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn workload(calls: &[(&str, f64)]) -> Workload {
-        let mut recorded = Recorded::default();
-        for &(sql, ms) in calls {
-            recorded.add(Call { sql: sql.into(), values: BTreeMap::new(), calls: 1, total_ms: Some(ms) });
-        }
-        let relevance = Relevance {
-            schemas: vec!["app".into()],
-            catalogs: ["pg_class".into()].into(),
-            objects: ["t".into()].into(),
-        };
-        let mut workload = Workload::default();
-        recorded.add_to(&mut workload, "the log", &relevance, 10);
-        workload
-    }
-
-    #[test]
-    fn shapes_are_ranked_by_all_their_time_and_shown_by_their_slowest_call() {
-        let statements = workload(&[
-            ("select a from t order by 1", 5.0),
-            ("select a from t order by 2", 1.0),
-            ("SELECT * FROM t WHERE id IN (1, 2)", 3.0),
-            ("begin; select * /* page */ from t where id in (7); commit", 12.0),
-        ])
-        .units;
-        assert_eq!(statements.len(), 3);
-        assert_eq!(statements[0].sql(), "select * /* page */ from t where id in ($1)");
-        assert_eq!(statements[0].calls, Some(2));
-        assert_eq!(statements[0].given[&1], [Value::Number("7".into())]);
-        assert_eq!(statements[1].sql(), "select a from t order by 1");
-    }
-
-    #[test]
-    fn what_is_not_the_applications_is_left_out() {
-        let own = format!("select {OWN_MARK} count(*) from t");
-        let others =
-            ["vacuum t", "select 1", "table copy.t", "select t.oid from pg_class t", &own, "table app.t"];
-        let workload = workload(&others.map(|sql| (sql, 1.0)));
-        assert_eq!(workload.units.iter().map(Unit::sql).collect_vec(), ["table app.t"]);
-        assert!(
-            workload.notes[0].contains("utility statements (1)") && workload.notes[0].contains("tables (3)")
-        );
+    let words: String = pieces.iter().map(|piece| if piece.is_blank() { " " } else { piece.text }).collect();
+    let start = text::shortened(&words.split_whitespace().join(" "), NAME_LETTERS);
+    match unit.statements.len() {
+        1 => format!("{number}. {start}"),
+        _ => format!("{number}. transaction with {start}"),
     }
 }

@@ -1,252 +1,259 @@
-//! Splits a SQL file or a pgbench script into its statements, as psql would.
+//! Makes the units of a workload from a SQL file or a pgbench script.
 
-use anyhow::{Result, ensure};
-use itertools::Itertools;
-use sqlparser::tokenizer::{Token, Whitespace};
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
+use std::time::Duration;
 
-use super::variables::{Variable, Variables};
-use crate::workload::kind::Kind;
-use crate::workload::tokens::{Piece, pieces, pieces_or_whole};
-use crate::workload::unit::{Statement, Unit};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 
-/// Backslash commands that send the statement before them, as `;` does.
-const SENDERS: [&str; 4] = ["g", "gx", "gset", "aset"];
+use super::Workload;
+use super::client::{Call, Client, Transaction};
+use super::prepared::{call_of, executed, prepared};
+use super::psql::{Ending, Item, Quoting, Script, Use, Variable, Written};
+use crate::sql::tokens::{Piece, replace, solid};
+use crate::text;
+use crate::workload::parameters::Value;
+use crate::workload::unit::{Protocol, Unit};
 
-#[derive(Debug, PartialEq)]
-enum Item {
-    /// From a `-- name:` line.
-    Name(String),
-    /// A backslash command, without the backslash.
-    Meta(String),
-    Sql(String),
+/// What follows the colon of a comment such as `-- name: inbox`.
+pub fn directive<'a>(comment: &'a str, key: &str) -> Option<&'a str> {
+    let (found, value) = comment.strip_prefix("--")?.split_once(':')?;
+    found.trim().eq_ignore_ascii_case(key).then(|| value.trim())
 }
 
-/// The statements of a workload. `earlier` is how many came before them, for the names of those without one.
-pub fn workload(text: &str, earlier: usize) -> Result<Vec<Unit>> {
-    let mut statements = Vec::new();
-    let mut name = None;
-    let mut variables = Variables::default();
-    let mut settings = Vec::new();
-    let mut lasting_settings = Vec::new();
-    for item in split(text)? {
+/// Adds the script's units to `workload`.
+pub fn read(text: &str, path: &Path, workload: &mut Workload) -> Result<()> {
+    let script = Script::read(text, path)?;
+    let calls_of_prepared = script.items.iter().filter_map(|item| match item {
+        Item::Statement(written) => executed(&written.text),
+        Item::Comment(_) => None,
+    });
+    let mut reader = Reader { executed: calls_of_prepared.collect(), ..Reader::default() };
+    for item in script.items {
         match item {
-            Item::Name(next) => name = Some(next),
-            Item::Meta(command) => variables.obey(&command),
-            Item::Sql(sql) => match Kind::of(&sql) {
-                Kind::Setting => {
-                    let setting = with_variables(&sql, &variables).sql();
-                    if !second_word_is(&sql, "local") {
-                        lasting_settings.push(setting.clone());
-                    }
-                    settings.push(setting);
-                }
-                Kind::Transaction if ends_transaction(&sql) => settings.clone_from(&lasting_settings),
-                Kind::Transaction => {}
-                _ => {
-                    let number = earlier + statements.len() + 1;
-                    statements.push(Unit {
-                        name: name.take().unwrap_or_else(|| format!("query {number}")),
-                        settings: settings.clone(),
-                        ..with_variables(&sql, &variables)
-                    });
-                }
-            },
+            Item::Comment(comment) => reader.comment(&comment)?,
+            Item::Statement(written) => reader.statement(written)?,
         }
     }
-    ensure!(!statements.is_empty(), "it holds no query; write some, with `;` between");
-    Ok(statements)
-}
+    let unfinished = reader.client.end();
+    reader.add(unfinished);
+    ensure!(!reader.units.is_empty(), "it holds no query; write some, with `;` between");
 
-/// The statements of a migration, as they are written.
-pub fn commands(text: &str) -> Result<Vec<String>> {
-    let sql_of = |item| if let Item::Sql(sql) = item { Some(sql) } else { None };
-    let commands = split(text)?.into_iter().filter_map(sql_of).collect_vec();
-    ensure!(!commands.is_empty(), "it holds no statement; write some, with `;` between");
-    Ok(commands)
-}
-
-/// The name that a `-- name:` comment gives.
-pub fn name_in(piece: &Piece) -> Option<String> {
-    let Token::Whitespace(Whitespace::SingleLineComment { comment, .. }) = &piece.token else { return None };
-    let (key, name) = comment.split_once(':')?;
-    key.trim().eq_ignore_ascii_case("name").then(|| name.trim().to_owned())
-}
-
-fn second_word_is(sql: &str, word: &str) -> bool {
-    crate::workload::tokens::solid(sql).get(1).is_some_and(|piece| piece.is(word))
-}
-
-fn ends_transaction(sql: &str) -> bool {
-    pieces_or_whole(sql).first().is_some_and(|piece| piece.is_any(&["commit", "end", "rollback", "abort"]))
-}
-
-fn split(text: &str) -> Result<Vec<Item>> {
-    let mut items = Vec::new();
-    let mut open = OpenStatement::default();
-    let mut pieces = pieces(text)?.into_iter().peekable();
-    while let Some(piece) = pieces.next() {
-        if let Some(name) = name_in(&piece) {
-            items.extend(open.close());
-            items.push(Item::Name(name));
-        } else if piece.token == Token::Backslash && pieces.peek().is_some_and(|next| next.is(";")) {
-            // To pgbench, `\;` separates two statements that are sent together.
-        } else if piece.token == Token::Backslash {
-            let command = rest_of_line(&mut pieces);
-            if command.split_whitespace().next().is_some_and(|word| SENDERS.contains(&word)) {
-                items.extend(open.close());
-            }
-            items.push(Item::Meta(command));
-        } else if piece.token == Token::SemiColon && open.depth == 0 {
-            items.extend(open.close());
-        } else {
-            open.push(&piece);
+    for mut unit in reader.units {
+        if unit.name.is_empty() {
+            unit.name = format!("query {}", workload.units.len() + 1);
         }
+        workload.units.push(unit);
     }
-    items.extend(open.close());
-    Ok(items)
-}
-
-/// A backslash at the end of a line continues it.
-fn rest_of_line<'a>(pieces: &mut impl Iterator<Item = Piece<'a>>) -> String {
-    let mut line = String::new();
-    for piece in pieces {
-        if !piece.text.ends_with('\n') {
-            line += piece.text;
-        } else if line.ends_with('\\') {
-            line.pop();
-        } else {
-            break;
-        }
-    }
-    line
+    workload.notes.extend(script.notes);
+    Ok(())
 }
 
 #[derive(Default)]
-struct OpenStatement {
-    sql: String,
-    /// Within the `BEGIN ATOMIC ... END` of a function, a semicolon ends nothing.
-    depth: u32,
-    follows_begin: bool,
+struct Reader {
+    client: Client,
+    units: Vec<Unit>,
+    /// For the next unit, or the open transaction.
+    name: Option<String>,
+    budget: Option<Duration>,
+    /// The queries of `PREPARE` by name, and the names that some `EXECUTE` has.
+    prepared: BTreeMap<String, String>,
+    executed: BTreeSet<String>,
 }
 
-impl OpenStatement {
-    fn push(&mut self, piece: &Piece) {
-        if piece.is_blank() {
-            if !self.sql.is_empty() {
-                self.sql += piece.text;
+impl Reader {
+    fn comment(&mut self, comment: &str) -> Result<()> {
+        let is_named = self.client.is_in_transaction() && self.name.is_some();
+        if let Some(name) = directive(comment, "name").filter(|_| !is_named) {
+            self.name = Some(name.into());
+        }
+        if let Some(time) = directive(comment, "budget") {
+            let budget = text::parse_duration(time, "ms")
+                .map_err(|remedy| anyhow!("in `{}`: {remedy}", comment.trim()))?;
+            self.budget = Some(budget);
+        }
+        Ok(())
+    }
+
+    fn statement(&mut self, written: Written) -> Result<()> {
+        let mut call = call_with_variables(written)?;
+        if let Some((name, query)) = prepared(&call.sql) {
+            self.prepared.insert(name.clone(), query.into());
+            if self.executed.contains(&name) {
+                return Ok(());
             }
-            return;
+            call = Call { sql: query.into(), protocol: Protocol::Prepared, ..call.clone() };
+        } else if let Some(name) = executed(&call.sql) {
+            let query = self
+                .prepared
+                .get(&name)
+                .with_context(|| format!("`{}` has no PREPARE before it; add it", call.text))?;
+            call = call_of(query, call);
         }
-        if self.follows_begin && piece.is("atomic") || self.depth > 0 && piece.is("case") {
-            self.depth += 1;
-        } else if piece.is("end") {
-            self.depth = self.depth.saturating_sub(1);
-        }
-        self.follows_begin = piece.is("begin");
-        self.sql += piece.text;
+        let completed = self.client.send(call)?;
+        self.add(completed);
+        Ok(())
     }
 
-    fn close(&mut self) -> Option<Item> {
-        let sql = std::mem::take(self).sql;
-        (!sql.is_empty()).then(|| Item::Sql(sql.trim_end().into()))
+    fn add(&mut self, transaction: Option<Transaction>) {
+        let Some(transaction) = transaction else { return };
+        let name = self.name.take().unwrap_or_default();
+        self.units.push(Unit { name, budget: self.budget.take(), ..transaction.into_unit() });
     }
 }
 
-/// Turns each `:name` and `:'name'` into a numbered parameter, with the script's values if it has any.
-fn with_variables(text: &str, variables: &Variables) -> Unit {
-    let pieces = pieces_or_whole(text);
-    let mut statement = Unit::default();
-    let mut own = Statement { text: text.into(), ..Statement::default() };
-    let numbered = pieces.iter().filter_map(Piece::parameter).max().unwrap_or(0);
-    let mut at = 0;
-    while at < pieces.len() {
-        let Some((name, is_quoted)) = variable_at(&pieces, at) else {
-            own.sql += pieces[at].text;
-            at += 1;
+/// Turns each variable that stands for a value into a numbered parameter, with the script's values if it has any.
+fn call_with_variables(written: Written) -> Result<Call> {
+    let Written { text, uses, ending } = written;
+    let start = text::shortened(&text, 40);
+    let stores = match ending {
+        Ending::Plain => BTreeMap::new(),
+        Ending::Stores(stores) => stores,
+        Ending::RunsResult => bail!("`{start}` ends with \\gexec, which only --migration and --try follow"),
+        Ending::Rows(_) => bail!("`{start}` reads from stdin, which only --migration and --try follow"),
+    };
+    let numbered = solid(&text).iter().filter_map(Piece::parameter).max().unwrap_or(0);
+    let protocol = if numbered > 0 { Protocol::Bound } else { Protocol::Text };
+    let mut call = Call { protocol, stores, ..Call::default() };
+    let mut edits = Vec::new();
+    for (range, used) in uses {
+        let values = values_of(&used);
+        if values.is_none() && (used.variable.is_some() || used.quoting == Quoting::Identifier) {
+            let missing = || format!("`{}` has no value; give it one with \\set", &text[range.clone()]);
+            edits.push((range.clone(), used.text().with_context(missing)?));
             continue;
+        }
+        let is_same = |(number, name): &(&usize, &String)| {
+            **name == used.name && call.given.get(number) == values.as_ref()
         };
-        at += 2;
-        let values = match variables.get(name, is_quoted) {
-            Some(Variable::Sql(sql)) => {
-                own.sql += &sql;
-                continue;
-            }
-            Some(Variable::Values(values)) => Some(values),
-            None => None,
-        };
-        let label = format!(":{name}");
-        let known = statement.parameter_names.iter().find(|(_, known)| **known == label);
-        let number = known.map_or(numbered + statement.parameter_names.len() + 1, |(number, _)| *number);
-        own.sql += &format!("${number}");
-        statement.parameter_names.insert(number, label);
-        statement.given.extend(values.map(|values| (number, values)));
+        let known = call.variables.iter().find(is_same).map(|(number, _)| *number);
+        let number = known.unwrap_or(numbered + call.variables.len() + 1);
+        call.variables.insert(number, used.name);
+        call.given.extend(values.map(|values| (number, values)));
+        edits.push((range, format!("${number}")));
     }
-    Unit { statements: vec![own], ..statement }
+    Ok(Call { sql: replace(&text, edits), text, ..call })
 }
 
-/// The name of a variable that starts at a piece, and whether it is in quotes.
-fn variable_at<'a>(pieces: &[Piece<'a>], at: usize) -> Option<(&'a str, bool)> {
-    // In a slice, as in `tags[1:n]`, the colon follows a bound.
-    let follows_bound = at > 0 && matches!(pieces[at - 1].token, Token::Number(..) | Token::Word(_));
-    if pieces[at].token != Token::Colon || follows_bound {
-        return None;
-    }
-    let name = pieces.get(at + 1)?;
-    match name.token {
-        Token::Word(_) => Some((name.text.trim_matches('"'), false)),
-        Token::SingleQuotedString(_) => Some((name.text.trim_matches('\''), true)),
-        _ => None,
-    }
+/// None for a variable that is not set, and for text that psql puts in as it is, such as a table's name.
+fn values_of(used: &Use) -> Option<Vec<Value>> {
+    let texts = match used.variable.as_ref()? {
+        Variable::Text(text) => std::slice::from_ref(text),
+        Variable::Computed(numbers) => &numbers[..],
+    };
+    let value = |text: &String| match used.quoting {
+        Quoting::Literal => Some(Value::text(text)),
+        Quoting::Bare => Value::text(text).unquoted(),
+        Quoting::Identifier => None,
+    };
+    texts.iter().map(value).collect()
 }
 
 #[cfg(test)]
 mod tests {
+    use itertools::Itertools;
+
     use super::*;
-    use crate::workload::parameters::Value;
+
+    fn units(text: &str) -> Result<Vec<Unit>> {
+        let mut workload = Workload::default();
+        read(text, Path::new(""), &mut workload).map(|()| workload.units)
+    }
+
+    fn sql(unit: &Unit) -> String {
+        unit.statements.iter().map(|statement| &statement.sql).join("; ")
+    }
+
+    fn check(text: &str, expected: &[(&str, &str)]) {
+        let found = units(text).unwrap().iter().map(|unit| (unit.name.clone(), sql(unit))).collect_vec();
+        assert_eq!(found.iter().map(|(name, sql)| (&**name, &**sql)).collect_vec(), expected);
+    }
 
     #[test]
     fn files_split_as_psql_splits_them() {
-        let check = |text, expected: &[(&str, &str)]| {
-            let statements = workload(text, 0).unwrap();
-            assert_eq!(
-                statements.iter().map(|own| (&*own.name, &*own.statements[0].sql)).collect_vec(),
-                expected
-            );
-        };
         check(
-            "-- ü; \nselect 'ä;''' /* ; /* ; */ */ , 2;;\nselect $a$;$a$",
-            &[("query 1", "select 'ä;''' /* ; /* ; */ */ , 2"), ("query 2", "select $a$;$a$")],
+            "-- ü; \nselect 'ä;\n''' /* ; /* ; */ */ , 2;;\nselect $a$;$a$",
+            &[("query 1", "select 'ä;\n''' /* ; /* ; */ */ , 2"), ("query 2", "select $a$;$a$")],
         );
         check(
-            "\\timing on\n-- name: a\nselect E'\\';'\n--Name: b: c\ntable \"x;\"; -- end",
+            "\\echo don't\n-- name: a\nselect E'\\';'\n--Name: b: c\ntable \"x;\" -- end\n;",
             &[("a", "select E'\\';'"), ("b: c", "table \"x;\"")],
         );
         check(
             "select 1 \\gset\nselect 2 \\; select 3",
             &[("query 1", "select 1"), ("query 2", "select 2"), ("query 3", "select 3")],
         );
-        assert!(workload("select 'a", 0).is_err() && workload("-- nothing", 0).is_err());
-    }
-
-    #[test]
-    fn a_function_body_stays_whole() {
-        let function = "create function f() returns int begin atomic select case when true then 1 end; end";
-        assert_eq!(commands(&format!("begin; {function}; end;")).unwrap(), ["begin", function, "end"]);
+        assert!(units("select 'a").is_err() && units("-- nothing").is_err());
     }
 
     #[test]
     fn variables_become_parameters() {
         let script = "\\set id 2 * \\\n 21\n\\set t users\nselect a[1:n], b::int from :t where :id in (:id, $1, :'other')";
-        let statement = workload(script, 0).unwrap().remove(0);
-        assert_eq!(statement.sql(), "select a[1:n], b::int from users where $2 in ($2, $1, $3)");
-        assert_eq!(statement.given.keys().collect_vec(), [&2]);
-        assert_eq!(statement.given[&2][0], Value::Number("42".into()));
+        let unit = units(script).unwrap().remove(0);
+        assert_eq!(sql(&unit), "select a[1:n], b::int from users where $2 in ($2, $1, $3)");
+        assert_eq!(unit.given.keys().collect_vec(), [&2]);
+        assert_eq!(unit.given[&2][0], Value::Number("42".into()));
     }
 
     #[test]
-    fn a_local_setting_ends_with_its_transaction() {
-        let statements = workload("set a = 1; begin; set local b = 2; table t; commit; table u", 0).unwrap();
-        assert_eq!(statements[0].settings, ["set a = 1", "set local b = 2"]);
-        assert_eq!(statements[1].settings, ["set a = 1"]);
+    fn a_name_has_one_value_in_a_transaction_and_a_number_belongs_to_its_statement() {
+        let script = "-- name: buy\n-- budget: 2s\nbegin isolation level serializable;
+            insert into t values (:who, $1) returning id, 1 as other \\gset new_
+            -- name: inner\nupdate u set t = :new_id where who = :who and n = $1; commit; table t";
+        let units = units(script).unwrap();
+        let expected = "SET TRANSACTION isolation level serializable; insert into t values ($2, $1) returning id, 1 as other; \
+                        update u set t = $4 where who = $2 and n = $3";
+        assert_eq!((&*units[0].name, &*sql(&units[0])), ("buy", expected));
+        assert_eq!(units[0].statements[1].stores, [("id".into(), 4)].into());
+        assert_eq!(units[0].parameter_names[&3], "$1 of statement 3");
+        assert_eq!((units[0].budget, units[1].budget), (Some(Duration::from_secs(2)), None));
+    }
+
+    #[test]
+    fn settings_and_roles_last_as_long_as_on_the_server() {
+        let script =
+            "\\set n 7\nset a = 0; set a = :n; set role \"Web\"; begin; set local b = 2; table t; commit;
+            reset role; table u; reset all; set session authorization 'x'; table v";
+        let units = units(script).unwrap();
+        assert_eq!(sql(&units[0]), "set local b = 2; table t");
+        assert_eq!(
+            units.iter().map(|unit| unit.role.as_deref()).collect_vec(),
+            [Some("Web"), None, Some("x")]
+        );
+        assert_eq!(
+            units.iter().map(|unit| unit.settings.join(";")).collect_vec(),
+            ["set a = 7", "set a = 7", ""]
+        );
+    }
+
+    #[test]
+    fn an_execute_calls_its_prepared_query() {
+        let script =
+            "prepare q (int) as select $2, $1, $3; execute q(5, :x, least(1, 2)); prepare r as select $1";
+        let units = units(script).unwrap();
+        assert_eq!(units.iter().map(sql).collect_vec(), ["select $1, $2, (least(1, 2))", "select $1"]);
+        assert_eq!(units[0].given, [(2, vec![Value::number(5)])].into());
+        assert!(units.iter().all(|unit| unit.statements[0].protocol == Protocol::Prepared));
+    }
+
+    #[test]
+    fn only_one_branch_runs() {
+        let script = "\\set on yes\n\\if :{?off}\n\\if :unknown\ntable a;\n\\endif\n\\elif :on\ntable b;\n\\else\n\\connect x\n\\endif
+            \\if 2 * 3 > 7\ntable c;\n\\endif\n\\q\ntable d";
+        check(script, &[("query 1", "table b")]);
+    }
+
+    #[test]
+    fn what_cannot_be_followed_is_refused_by_name() {
+        for (script, words) in [
+            ("table t;\n\\connect other", "line 2: Aspect cannot follow psql's `\\connect`"),
+            ("select true as x \\gset\n\\if :x\n\\endif", "`\\if :x`"),
+            ("set app.tenant = :t; table t", "needs a value"),
+            ("-- budget: soon\ntable t", "-- budget: soon"),
+            ("\\if on\ntable t", "\\endif"),
+        ] {
+            let error = format!("{:#}", units(script).unwrap_err());
+            assert!(error.contains(words), "{error}");
+        }
     }
 }

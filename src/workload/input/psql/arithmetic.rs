@@ -1,6 +1,4 @@
-//! The variables that `\set` gives a script, in psql's way or in pgbench's.
-
-use std::collections::BTreeMap;
+//! Works out the expressions of pgbench's `\set` and `\if`.
 
 use sqlparser::ast::{
     self, BinaryOperator, Expr, FunctionArg, FunctionArgExpr, FunctionArguments, UnaryOperator,
@@ -9,26 +7,12 @@ use sqlparser::dialect::PostgreSqlDialect;
 use sqlparser::parser::Parser;
 use sqlparser::tokenizer::Token;
 
-use super::EXAMPLES;
-use crate::workload::parameters::Value;
-use crate::workload::tokens::solid;
+use super::variables::Variables;
+use crate::sql::tokens::solid;
+use crate::workload::input::EXAMPLES;
 
-/// What stands for a `:name`.
-pub enum Variable {
-    Values(Vec<Value>),
-    /// Text that psql puts in as it is, such as a table's name.
-    Sql(String),
-}
-
-/// A variable that cannot be worked out is not here, and so its values are drawn from the data.
-#[derive(Default)]
-pub struct Variables {
-    /// One value for each example.
-    numbers: BTreeMap<String, Vec<Number>>,
-    texts: BTreeMap<String, String>,
-    /// How many random numbers the script has asked for.
-    draws: u64,
-}
+/// A longer text is no expression, and working it out could exhaust the stack.
+const MAX_TOKENS: usize = 200;
 
 #[derive(Clone, Copy)]
 struct Number {
@@ -41,58 +25,36 @@ impl Number {
     fn whole(value: f64) -> Number {
         Number { value: value.trunc(), is_whole: true }
     }
+
+    fn parse(digits: &str) -> Option<Number> {
+        Some(Number { value: digits.parse().ok()?, is_whole: digits.parse::<i64>().is_ok() })
+    }
+
+    fn text(self) -> String {
+        if self.is_whole { (self.value as i64).to_string() } else { format!("{:?}", self.value) }
+    }
 }
 
 impl Variables {
-    /// Takes in a backslash command. All but `set` are ignored.
-    pub fn obey(&mut self, command: &str) {
-        let Some(("set", rest)) = command.split_once(char::is_whitespace) else { return };
-        let Some((name, value)) = rest.trim().split_once(char::is_whitespace) else { return };
-        let value = value.trim();
-        let numbers = self.evaluate_all(value);
-        self.numbers.remove(name);
-        self.texts.remove(name);
-        if let Some(numbers) = numbers {
-            self.numbers.insert(name.into(), numbers);
-        } else if let Some(quoted) = value.strip_prefix('\'').and_then(|rest| rest.strip_suffix('\'')) {
-            self.texts.insert(name.into(), quoted.replace("''", "'").replace("\\'", "'"));
-        } else if !value.contains(['(', ':', '`']) {
-            self.texts.insert(name.into(), value.into());
-        }
-    }
-
-    pub fn get(&self, name: &str, is_quoted: bool) -> Option<Variable> {
-        if let Some(numbers) = self.numbers.get(name) {
-            let value = if is_quoted { Value::Text } else { Value::Number };
-            return Some(Variable::Values(
-                numbers.iter().map(|number| value(number.value.to_string())).collect(),
-            ));
-        }
-        let text = self.texts.get(name)?.clone();
-        Some(if is_quoted { Variable::Values(vec![Value::Text(text)]) } else { Variable::Sql(text) })
-    }
-
-    fn evaluate_all(&mut self, text: &str) -> Option<Vec<Number>> {
-        // psql takes `2024-01-31` as it is written, and no pgbench script subtracts in this way.
-        if text.parse::<jiff::civil::Date>().is_ok() && text.contains('-') {
-            return None;
-        }
+    /// One value for each example. What is true is 1, and what is false is 0.
+    pub(super) fn compute(&mut self, text: &str) -> Option<Vec<String>> {
         let tokens = solid(text).into_iter().map(|piece| piece.token).filter(|token| *token != Token::Colon);
-        let mut parser = Parser::new(&PostgreSqlDialect {}).with_tokens(tokens.collect());
+        let tokens = Some(tokens.collect::<Vec<_>>()).filter(|tokens| tokens.len() <= MAX_TOKENS)?;
+        let mut parser = Parser::new(&PostgreSqlDialect {}).with_tokens(tokens);
         let expression = parser.parse_expr().ok()?;
         if parser.peek_token().token != Token::EOF {
             return None;
         }
-        (0..EXAMPLES).map(|example| self.evaluate(&expression, example)).collect()
+        (0..EXAMPLES).map(|example| self.evaluate(&expression, example).map(Number::text)).collect()
     }
 
     fn evaluate(&mut self, expression: &Expr, example: usize) -> Option<Number> {
         let number = match expression {
             Expr::Value(constant) => {
                 let ast::Value::Number(digits, _) = &constant.value else { return None };
-                Number { value: digits.parse().ok()?, is_whole: digits.parse::<i64>().is_ok() }
+                Number::parse(digits)?
             }
-            Expr::Identifier(name) => self.numbers.get(&name.value)?[example],
+            Expr::Identifier(name) => Number::parse(self.get(&name.value)?.example(example))?,
             Expr::Nested(inner) => self.evaluate(inner, example)?,
             Expr::UnaryOp { op: UnaryOperator::Minus, expr } => {
                 let inner = self.evaluate(expr, example)?;
@@ -141,12 +103,21 @@ impl Variables {
 }
 
 fn calculate(left: Number, operator: &BinaryOperator, right: Number) -> Option<Number> {
+    let truth = |is_true: bool| Some(Number::whole(f64::from(u8::from(is_true))));
     let value = match operator {
         BinaryOperator::Plus => left.value + right.value,
         BinaryOperator::Minus => left.value - right.value,
         BinaryOperator::Multiply => left.value * right.value,
         BinaryOperator::Divide => left.value / right.value,
         BinaryOperator::Modulo => left.value % right.value,
+        BinaryOperator::Eq => return truth(left.value == right.value),
+        BinaryOperator::NotEq => return truth(left.value != right.value),
+        BinaryOperator::Lt => return truth(left.value < right.value),
+        BinaryOperator::LtEq => return truth(left.value <= right.value),
+        BinaryOperator::Gt => return truth(left.value > right.value),
+        BinaryOperator::GtEq => return truth(left.value >= right.value),
+        BinaryOperator::And => return truth(left.value != 0.0 && right.value != 0.0),
+        BinaryOperator::Or => return truth(left.value != 0.0 || right.value != 0.0),
         _ => return None,
     };
     Some(if left.is_whole && right.is_whole {
@@ -169,36 +140,4 @@ fn skew(function: &str, uniform: f64, range: f64, shape: Option<f64>) -> Option<
         _ => return None,
     };
     Some(share.clamp(0.0, 1.0))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn values(commands: &[&str]) -> Option<Vec<String>> {
-        let mut variables = Variables::default();
-        for command in commands {
-            variables.obey(command);
-        }
-        match variables.get("x", false)? {
-            Variable::Values(values) => Some(values.iter().map(Value::to_string).collect()),
-            Variable::Sql(sql) => Some(vec![sql]),
-        }
-    }
-
-    #[test]
-    fn random_values_stay_in_their_range_and_start_at_its_middle() {
-        for function in ["random(1, :n)", "random_zipfian(1, :n, 1.5)", "random_gaussian(1, :n, 3)"] {
-            let drawn = values(&["set n 7 / 2 * 33", &format!("set x {function}")]).unwrap();
-            assert!(drawn.iter().all(|value| (1..=99).contains(&value.parse::<i32>().unwrap())), "{drawn:?}");
-            assert!(drawn.iter().any(|value| *value != drawn[0]));
-        }
-        assert_eq!(values(&["set x random(1, 99)"]).unwrap()[0], "50");
-    }
-
-    #[test]
-    fn what_cannot_be_worked_out_is_left_to_the_data() {
-        assert_eq!(values(&["set x 1", "set x random(1, 1000 * :scale)"]), None);
-        assert_eq!(values(&["set x 2024-01-31"]).unwrap(), ["2024-01-31"]);
-    }
 }
