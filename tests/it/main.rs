@@ -2,6 +2,7 @@
 
 mod application;
 mod browser;
+mod checkup;
 mod compare;
 mod connections;
 mod crashes;

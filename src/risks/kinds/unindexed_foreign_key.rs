@@ -47,7 +47,7 @@ impl Check for UnindexedForeignKey {
 impl ForeignKey {
     fn risk(&self, survey: &Survey) -> Option<Risk> {
         let (child, parent) = (survey.table(self.child)?, survey.table(self.parent)?);
-        let deletes = self.sign_of_deletes(survey, parent)?;
+        let deletes = self.sign_of_deletes(survey, child, parent)?;
         let rows = self.share * child.rows;
         let growth = child.growth(survey.last_birth()).map(|pace| pace.times(self.share));
         let due = match rows >= LARGE {
@@ -74,7 +74,7 @@ impl ForeignKey {
     }
 
     /// Why parents may be deleted, as a further sentence. None if they are not.
-    fn sign_of_deletes(&self, survey: &Survey, parent: &Table) -> Option<String> {
+    fn sign_of_deletes(&self, survey: &Survey, child: &Table, parent: &Table) -> Option<String> {
         if parent.deleted > 0.0 {
             return Some(format!(
                 " The statistics count {} such deletes.",
@@ -90,6 +90,7 @@ impl ForeignKey {
         }
         let server = &survey.server;
         let were_watched = !server.is_standby && server.now - server.counted_since > LONG_WATCH;
-        (!were_watched).then(String::new)
+        // With no sign either way, a child that is small today is too far-fetched to report.
+        (!were_watched && child.rows > LARGE / 2.0).then(String::new)
     }
 }
