@@ -21,7 +21,7 @@ pub struct Config {
     pub version: Option<u32>,
     pub tables: BTreeMap<String, TableConfig>,
     pub columns: BTreeMap<String, ColumnConfig>,
-    /// Whether a column must be masked or in `pass`, and a copy free of the masked values.
+    /// Whether a column must be masked or in `pass`.
     pub strict: bool,
     /// The columns that may be copied as they are.
     pub pass: Vec<String>,
@@ -53,8 +53,12 @@ pub struct TableConfig {
 pub struct ColumnConfig {
     /// A preset that replaces the column's values.
     pub mask: Option<Mask>,
-    /// Presets for the members of a JSON document, by name or by a path with dots.
+    /// Presets for the members of a document, an hstore or a composite value, by name or by a path with dots.
     pub members: BTreeMap<String, Mask>,
+    /// In a table of names and values, the column whose value counts as the name of a member.
+    pub named_by: Option<String>,
+    /// A SQL condition over the source row. Where it is false, the mask leaves the value.
+    pub when: Option<String>,
     /// A SQL expression over the source row that replaces the column's values.
     pub mask_sql: Option<String>,
     /// A SQL expression over `value` and the copy index `copy` that makes the values of further copies of a row.

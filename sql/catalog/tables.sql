@@ -68,6 +68,8 @@ with recursive foreign_key as (
                 where refclassid = 'pg_class'::regclass and refobjid = a.attrelid and refobjsubid = a.attnum and deptype = 'i')),
         'domain_checks', array(select pg_get_expr(conbin, 0) from pg_constraint
                                where contypid = any (t.domains) and contype = 'c' order by oid),
+        'fields', array(select f.attname from pg_type e join pg_attribute f on f.attrelid = e.typrelid
+                        where e.oid in (b.oid, b.typelem) and f.attnum > 0 and not f.attisdropped order by f.attnum),
         'loose', not coalesce((select collisdeterministic from pg_collation where oid = a.attcollation), true)
     ) order by a.attnum) as list
     from typed t

@@ -174,7 +174,22 @@ pub fn spread_masks(catalog: &mut Catalog, config: &Config) -> Result<()> {
     let ends = |link: &Link| {
         link.columns.iter().zip(&link.keys).map(|(&c, &k)| [(link.child, c), (link.parent, k)]).collect_vec()
     };
-    let pairs = catalog.links.iter().flat_map(ends).collect_vec();
+    let is_masked = |&(table, column): &(TableId, ColumnId)| masks::is_masked(catalog, config, table, column);
+    // A polymorphic link gets the preset of each key in the rows of that key's type, and none as a whole.
+    let follows_by_row = |link: &Link, [own, key]: &[(TableId, ColumnId); 2]| {
+        let has_preset = catalog.tables[key.0].columns[key.1].mask.is_some_and(|mask| mask != Mask::Null);
+        link.when.is_some() && !is_masked(own) && has_preset
+    };
+    let whole = |link: &Link| ends(link).into_iter().filter(|pair| !follows_by_row(link, pair)).collect_vec();
+    let pairs = catalog.links.iter().flat_map(whole).collect_vec();
+    for held in catalog.references.iter().filter(|held| !is_masked(&(held.child, held.column))) {
+        let key_name = catalog.column_name(held.parent, held.key);
+        ensure!(
+            config.mask_sql(&key_name).is_none(),
+            "`{}` holds keys of `{key_name}`, whose `mask_sql` cannot reach them; give `{key_name}` a preset",
+            held.name
+        );
+    }
     let mask =
         |catalog: &Catalog, (table, column): (TableId, ColumnId)| catalog.tables[table].columns[column].mask;
     while let Some(&[own, key]) =

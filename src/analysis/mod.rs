@@ -61,8 +61,6 @@ pub struct Analysed {
     pub analysis: Analysis,
     pub scan: Scan,
     pub spool: Arc<Spool>,
-    /// Where the real values of masked columns remain.
-    pub leaks: Vec<personal::search::Leak>,
     /// The features of the source of which the rows are a part, if those were measured.
     pub whole: Option<Profile>,
 }

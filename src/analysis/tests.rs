@@ -87,7 +87,7 @@ impl Fixture {
         let sizes = rows.iter().map(|rows| rows.len() as u64).collect_vec();
         references::find(&mut catalog, &scan, &spool, &sizes, &config).unwrap();
         let analysis = analyse(catalog, &scan, &spool, &config, Some(&[])).unwrap();
-        Analysed { analysis, scan, spool: spool.into(), leaks: Vec::new(), whole: None }
+        Analysed { analysis, scan, spool: spool.into(), whole: None }
     }
 
     fn links(self) -> Vec<String> {

@@ -138,6 +138,9 @@ pub struct Column {
     /// Whether its values are the ids of large objects, of which each row of a copy gets its own.
     #[serde(default)]
     pub holds_large_objects: bool,
+    /// The names of its fields, if it holds composite values or arrays of them.
+    #[serde(default)]
+    pub fields: Vec<String>,
     #[serde(default)]
     pub times: Times,
 }

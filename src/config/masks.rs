@@ -43,7 +43,7 @@ impl ColumnConfig {
         self.mask.or((!self.members.is_empty()).then_some(Mask::Scrub))
     }
 
-    fn has_mask(&self) -> bool {
+    pub fn has_mask(&self) -> bool {
         self.preset().is_some() || self.mask_sql.is_some()
     }
 }
@@ -68,6 +68,22 @@ impl Config {
         self.mask_entry(column)?.mask_sql.as_deref()
     }
 
+    /// The condition under which `table.column` is masked, unless that is always.
+    pub fn mask_condition(&self, column: &str) -> Option<&str> {
+        self.mask_entry(column)?.when.as_deref()
+    }
+
+    /// What the source evaluates for a column with a `mask_sql`; `real` is the column as SQL.
+    pub fn mask_expression(&self, column: &str, real: &str, type_name: &str) -> Option<String> {
+        let masked = format!("(\n{}\n)::{type_name}", self.mask_sql(column)?);
+        Some(match self.mask_condition(column) {
+            Some(condition) => {
+                format!("case when (\n{condition}\n) is not false then {masked} else {real} end")
+            }
+            None => masked,
+        })
+    }
+
     /// Whether the user has said that `table.column` may be copied as it is.
     pub fn passes(&self, column: &str) -> bool {
         self.pass.iter().any(|pattern| matches(pattern, column))
@@ -80,16 +96,18 @@ impl Config {
             column.mask = None;
             column.mask_sql = None;
             column.members.clear();
+            column.named_by = None;
+            column.when = None;
         }
         config.columns.retain(|_, column| *column != ColumnConfig::default());
         config
     }
 
-    /// The config as it may stay beside a copy: without its expressions, which can hold a salt.
+    /// The config as it may stay beside a copy: without its expressions, which can hold a salt or a real value.
     pub fn redacted(&self) -> Config {
         let mut config = self.clone();
-        for sql in config.columns.values_mut().filter_map(|column| column.mask_sql.as_mut()) {
-            *sql = REDACTED.into();
+        for column in config.columns.values_mut() {
+            column.mask_sql.iter_mut().chain(&mut column.when).for_each(|sql| *sql = REDACTED.into());
         }
         config
     }
@@ -100,7 +118,10 @@ impl Config {
 
     /// Whether it has lost an expression, and so cannot mask a source again.
     pub fn is_redacted(&self) -> bool {
-        self.columns.values().any(|column| column.mask_sql.as_deref() == Some(REDACTED))
+        self.columns
+            .values()
+            .flat_map(|column| column.mask_sql.iter().chain(&column.when))
+            .any(|sql| sql == REDACTED)
     }
 }
 

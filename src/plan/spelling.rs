@@ -7,6 +7,7 @@ use anyhow::{Result, bail};
 use itertools::Itertools;
 
 use super::request::Request;
+use crate::analysis::masks;
 use crate::catalog::Catalog;
 use crate::error::Usage;
 
@@ -26,6 +27,8 @@ impl Request {
         request.config.tables = respell("the config", request.config.tables, table)?;
         request.config.columns =
             respell("the config", request.config.columns, |name| column_label(catalog, name))?;
+        request.config.pass = request.config.pass.iter().map(|name| column_label(catalog, name)).collect();
+        masks::complete(catalog, &mut request.config);
         Ok(request)
     }
 }

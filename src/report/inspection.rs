@@ -107,8 +107,7 @@ impl Inspection {
         let closures = analysis.closures.iter().map(|closure| rule(&closure.name, 0, 0));
         let personal_columns = personal.iter().map(|(&(table, column), suggestion)| Personal {
             column: catalog.column_name(table, column),
-            mask: suggestion.mask,
-            members: suggestion.members.clone(),
+            suggestion: suggestion.clone(),
         });
         let other_columns = catalog.tables.iter().enumerate().map(|(id, table)| {
             let stored = table.columns.iter().positions(|column| column.generated.is_none());

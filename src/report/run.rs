@@ -6,7 +6,6 @@ use std::fmt;
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
-use crate::analysis::personal::search::Leak;
 use crate::catalog::Unfollowed;
 use crate::coordinator::{Overlap, Schedule, TurnRecord};
 use crate::plan::future::SizeRange;
@@ -57,8 +56,8 @@ pub struct Report {
     pub unfollowed: Vec<Unfollowed>,
     /// What `--where`, `--share` and `--pin` took of the source.
     pub selection: Option<Selected>,
-    /// Where the real values of masked columns remain.
-    pub leaks: Vec<Leak>,
+    /// Empty, since a copy with a leak is not published. The field is part of JSON version 1.
+    pub leaks: Vec<serde_json::Value>,
     pub steps: Vec<Step>,
 }
 
@@ -120,8 +119,7 @@ impl Report {
 
     /// What a user should know before reading any figure.
     pub fn preface(&self) -> Vec<String> {
-        let leaks = self.leaks.iter().map(|leak| format!("Leak: {leak}."));
-        leaks.chain(self.outlook()).collect()
+        self.outlook().into_iter().collect()
     }
 
     /// One sentence for each further thing that the tables do not show.

@@ -1,20 +1,16 @@
 //! The config that `inspect --write-config` writes.
 
-use std::collections::BTreeMap;
-
 use itertools::Itertools;
 use serde::Serialize;
 
-use crate::config::Mask;
+use crate::analysis::personal::Suggestion;
 
 /// A column that looks personal.
 #[derive(Debug, Serialize)]
 pub struct Personal {
     pub column: String,
-    /// The preset that suits it; none where only a `mask_sql` can.
-    pub mask: Option<Mask>,
-    /// The presets that suit its JSON members.
-    pub members: BTreeMap<String, Mask>,
+    #[serde(flatten)]
+    pub suggestion: Suggestion,
 }
 
 /// `found` names the undeclared links and rules, and `others` the columns that do not look personal, by table.
@@ -33,16 +29,16 @@ version = 1
 ignore = [
 {found}]
 
-# Take the # from the next line to refuse any column that is neither masked nor in `pass`, and any copy in which
-# masked values remain.
+# Take the # from the next line to refuse any column that is neither masked nor in `pass`.
 # strict = true
 
-# These columns are copied as they are. Check the list.
+# These columns are copied as they are, but for the real values of masked columns. Check the list.
 pass = [
 {others}]
 
 # These columns look personal by their names, types or values. The presets are email, name, username, phone, street,
 # postcode, ip, token, password, date, number, text, scrub, empty and null; mask_sql takes an expression over the row.
+# `when` leaves the rows for which it is false, such as those that the application makes itself.
 {personal}# A link that no foreign key declares:
 # [[links]]
 # table = "orders"
@@ -54,14 +50,16 @@ pass = [
 
 fn entry(personal: &Personal) -> String {
     let column = quoted(&personal.column);
-    let Some(mask) = personal.mask else {
+    let Suggestion { mask, members, named_by, when } = &personal.suggestion;
+    let Some(mask) = mask else {
         return format!("# No preset fits this one.\n# [columns.{column}]\n# mask_sql = \"...\"\n\n");
     };
-    let members = personal
-        .members
-        .iter()
-        .map(|(path, mask)| format!("members.{} = \"{}\"\n", quoted(path), mask.name()));
-    format!("[columns.{column}]\nmask = \"{}\"\n{}\n", mask.name(), members.format(""))
+    let mut lines = vec![format!("[columns.{column}]"), format!("mask = \"{}\"", mask.name())];
+    lines.extend(when.iter().map(|sql| format!("when = {}", quoted(sql))));
+    lines.extend(named_by.iter().map(|name| format!("named_by = {}", quoted(name))));
+    lines
+        .extend(members.iter().map(|(path, mask)| format!("members.{} = \"{}\"", quoted(path), mask.name())));
+    lines.join("\n") + "\n\n"
 }
 
 /// A JSON string is a TOML string on one line.

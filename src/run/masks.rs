@@ -7,12 +7,13 @@ use anyhow::{Result, ensure};
 
 use super::open::open;
 use super::{Context, Request};
-use crate::analysis::personal::search::{Identifiers, Leak};
+use crate::analysis::personal::identifiers::Identifiers;
 use crate::analysis::personal::sources::PersonalColumns;
 use crate::analysis::scan::{Scan, scan};
 use crate::catalog::Catalog;
 use crate::config::Config;
 use crate::connect::Database;
+use crate::rows::mask::definitions::Definitions;
 use crate::rows::mask::{self, Masking, leaks};
 use crate::source::personal::add_identifiers;
 use crate::source::select::RowLocator;
@@ -73,55 +74,64 @@ pub async fn of_earlier_copy(context: &Context, request: &Request) -> Result<Opt
     Ok(context.masks.take(&context.source))
 }
 
-/// The real values to search for that the spool lacks: those of `mask_sql`, and if it `is_part` of the source,
-/// those of the other rows.
+/// The real values to search for that the spool lacks: those of `mask_sql`, those of tables that are left empty, and if
+/// it `is_part` of the source, those of the other rows.
 pub async fn unspooled_identifiers(
     context: &Context,
     locator: RowLocator<'_>,
     config: &Config,
     spool: &Spool,
+    definitions: Option<&Definitions<'_>>,
     is_part: bool,
 ) -> Result<Identifiers> {
     let catalog = locator.catalog;
     let tables = (0..catalog.tables.len()).filter(|&table| catalog.tables[table].readable);
     let lacks_values = |personal: &PersonalColumns| {
-        let columns = &catalog.tables[personal.table].columns;
-        personal.columns.iter().any(|&column| is_part || columns[column].mask.is_none())
+        let is_unread = is_part || spool.rows(personal.table) == 0;
+        personal.columns.iter().any(|column| is_unread || !column.is_spooled)
     };
     let lacking: Vec<_> =
         tables.map(|table| PersonalColumns::masked(catalog, config, table)).filter(lacks_values).collect();
     let mut identifiers = Identifiers::default();
     if !lacking.is_empty() {
         context.progress.begin("masking", 1);
-        let vocabulary = context.compute(|| leaks::vocabulary(catalog, spool))?;
-        for personal in lacking {
-            add_identifiers(locator, &personal, &vocabulary, &mut identifiers).await?;
+        let mut vocabulary = context.compute(|| leaks::vocabulary(catalog, spool))?;
+        if let Some(definitions) = definitions {
+            definitions.add_words(&mut vocabulary);
         }
+        identifiers.sieve = Some(vocabulary);
+        for personal in lacking {
+            add_identifiers(locator, config, &personal, &mut identifiers).await?;
+        }
+        identifiers.sieve = None;
     }
     Ok(identifiers)
 }
 
-/// Masks the spool, brings `digests` up to date, and returns the leaks.
+/// Masks the spool and the definitions, and brings `digests` up to date. Fails if a real value is left in either.
 pub fn apply(
     context: &Context,
     catalog: &Catalog,
     config: &Config,
-    spool: &Spool,
+    (spool, mut definitions): (&Spool, Option<Definitions>),
     identifiers: Identifiers,
     digests: &mut Scan,
-) -> Result<Vec<Leak>> {
+) -> Result<()> {
     let has_presets =
         catalog.tables.iter().flat_map(|table| &table.columns).any(|column| column.mask.is_some());
     if !has_presets && !config.has_masks() {
-        return Ok(Vec::new());
+        return Ok(());
     }
     digests.clear();
-    let masking = mask::apply(catalog, config, secret()?.as_deref(), spool, identifiers)?;
+    let mut masking = Masking::new(catalog, config, secret()?.as_deref(), spool, identifiers)?;
+    let replaced = masking.apply(spool, definitions.as_mut())?;
+    if let Some(definitions) = definitions {
+        definitions.ddl.notes.extend(leaks::notes(&replaced));
+    }
     *digests = scan(catalog, spool)?;
     mask::check(catalog, digests, config)?;
-    let leaks = leaks::find(catalog, config, spool, &masking.identifiers)?;
     if config.has_masks() {
         context.masks.offer(masking);
     }
-    Ok(leaks)
+    Ok(())
 }

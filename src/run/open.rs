@@ -8,20 +8,22 @@ use tokio_postgres::Client;
 use super::estimate::check_source;
 use super::select::{Part, Selecting};
 use super::{Context, Request, masks};
-use crate::analysis::personal::search::Identifiers;
+use crate::analysis::personal::identifiers::Identifiers;
 use crate::analysis::scan::scan;
 use crate::analysis::{Analysed, accounts, analyse, configure, links, references};
 use crate::catalog::Catalog;
+use crate::catalog::definitions::SchemaDdl;
 use crate::config::Config;
 use crate::connect::Database;
 use crate::connect::settings::{READ_ONLY, begin_anew};
 use crate::model::{Row, TableId};
 use crate::plan::selection::Selected;
+use crate::rows::mask::definitions::Definitions;
 use crate::rows::recompute::DerivedColumns;
 use crate::source::select::sample::Sampler;
 use crate::source::select::{Choice, RowLocator};
 use crate::source::snapshot::{Purpose, Snapshot};
-use crate::source::{catalog, large_objects, read, usage};
+use crate::source::{catalog, large_objects, personal, read, usage};
 use crate::spool::Spool;
 
 /// A catalog that the options fit, and the transaction that read it.
@@ -35,6 +37,8 @@ pub struct Opening<'a> {
     config: &'a Config,
     keep: Option<&'a [String]>,
     empty: Vec<bool>,
+    /// What is masked beside the rows.
+    definitions: Option<Definitions<'a>>,
 }
 
 /// What was read under the snapshot.
@@ -74,7 +78,17 @@ impl<'a> Opening<'a> {
         let empty = configure::listed(&catalog, "--empty", empty)?;
         read::check_access(&catalog, &empty)?;
         catalog.usage = usage::read(&snapshot.client, &catalog).await?;
-        Ok(Opening { snapshot, catalog, memory_limit: None, abridges: false, config, keep, empty })
+        personal::check_conditions(&snapshot.client, &catalog, config).await?;
+        Ok(Opening {
+            snapshot,
+            catalog,
+            memory_limit: None,
+            abridges: false,
+            config,
+            keep,
+            empty,
+            definitions: None,
+        })
     }
 
     /// Has the large objects read with the rows, as a copy needs. This changes the search path, so definitions come first.
@@ -87,6 +101,15 @@ impl<'a> Opening<'a> {
             ))
             .await?;
         large_objects::find(client, &mut self.catalog, self.config, &self.empty).await
+    }
+
+    /// Has the definitions of a copy masked with its rows.
+    pub async fn include_definitions(&mut self, ddl: &'a mut SchemaDdl) -> Result<()> {
+        if self.config.has_masks() {
+            let outside = personal::outside_rows(&self.snapshot.client, ddl).await?;
+            self.definitions = Some(Definitions { ddl, outside });
+        }
+        Ok(())
     }
 
     /// Reads the rows, lets go of the snapshot and its locks, and analyses them.
@@ -124,8 +147,15 @@ impl<'a> Opening<'a> {
             selecting.read(&self.catalog, &spool).await?;
         self.catalog = catalog;
         large_objects::read(&self.snapshot.client, &self.catalog, &spool).await?;
-        let identifiers =
-            masks::unspooled_identifiers(context, self.locator(), self.config, &spool, true).await?;
+        let identifiers = masks::unspooled_identifiers(
+            context,
+            self.locator(),
+            self.config,
+            &spool,
+            self.definitions.as_ref(),
+            true,
+        )
+        .await?;
         let reading = Reading { spool, identifiers, pinned, surveyed: Some((lookups, derived)) };
         let analysed = self.let_go_and_analyse(reading, context).await?;
         Ok((Analysed { whole, ..analysed }, Some(selected)))
@@ -149,8 +179,15 @@ impl<'a> Opening<'a> {
         let reader =
             read::Reader { snapshot, catalog, config, progress: &context.progress, spool: &spool, queue };
         read::rows(&context.source, reader, context.jobs).await?;
-        let identifiers =
-            masks::unspooled_identifiers(context, self.locator(), config, &spool, false).await?;
+        let identifiers = masks::unspooled_identifiers(
+            context,
+            self.locator(),
+            config,
+            &spool,
+            self.definitions.as_ref(),
+            false,
+        )
+        .await?;
         Ok(Reading { spool, identifiers, pinned: Vec::new(), surveyed: None })
     }
 
@@ -171,7 +208,7 @@ impl<'a> Opening<'a> {
     }
 
     pub fn analyse(self, reading: Reading, context: &Context) -> Result<(Analysed, Client)> {
-        let Opening { snapshot, mut catalog, config, keep, empty, .. } = self;
+        let Opening { snapshot, mut catalog, config, keep, empty, definitions, .. } = self;
         let Reading { spool, identifiers, pinned, surveyed } = reading;
         context.progress.begin("analysing", 1);
         let analysed = context.compute(|| {
@@ -185,11 +222,11 @@ impl<'a> Opening<'a> {
             }
             configure::spread_masks(&mut catalog, config)?;
             links::cut_off(&mut catalog, &digests, &empty)?;
-            let leaks = masks::apply(context, &catalog, config, &spool, identifiers, &mut digests)?;
+            masks::apply(context, &catalog, config, (&spool, definitions), identifiers, &mut digests)?;
             let keep = surveyed.as_ref().map(|(lookups, _)| &lookups[..]).or(keep);
             let mut analysis = analyse(catalog, &digests, &spool, config, keep)?;
             Arc::make_mut(&mut analysis.source).pin(&pinned);
-            anyhow::Ok(Analysed { analysis, scan: digests, spool: Arc::new(spool), leaks, whole: None })
+            anyhow::Ok(Analysed { analysis, scan: digests, spool: Arc::new(spool), whole: None })
         });
         Ok((analysed?, snapshot.client))
     }

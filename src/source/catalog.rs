@@ -46,6 +46,7 @@ struct RawColumn {
     sequence: Option<u32>,
     domain_checks: Vec<String>,
     loose: bool,
+    fields: Vec<String>,
 }
 
 #[derive(Deserialize)]
@@ -159,6 +160,7 @@ fn table(raw: &RawTable, label: String, outside: bool) -> Table {
             sequence_max: raw.sequence_max,
             sequence: raw.sequence,
             domain_checks: raw.domain_checks.clone(),
+            fields: raw.fields.clone(),
             loose_equality: raw.loose || raw.base == "citext",
             wire_type,
             ..Column::default()

@@ -6,32 +6,80 @@ use itertools::Itertools;
 use tokio_postgres::Client;
 
 use super::select::RowLocator;
-use crate::analysis::personal::search::{Identifiers, Vocabulary};
-use crate::analysis::personal::sources::PersonalColumns;
+use crate::analysis::masks::preset_conditions;
+use crate::analysis::personal::identifiers::Identifiers;
+use crate::analysis::personal::sources::{PersonalColumn, PersonalColumns};
+use crate::catalog::definitions::{Kind, SchemaDdl};
 use crate::catalog::{Catalog, ColumnId};
 use crate::config::Config;
 use crate::model::TableId;
+use crate::rows::mask::definitions::OutsideRows;
 use crate::sql::{ident, literal};
 
-/// Streams some columns of all rows, and keeps the hashes of the values whose words are all in `vocabulary`.
+/// So many rows of a relation that is not copied are searched.
+const OUTSIDE_ROWS: usize = 100_000;
+
+/// Has the server read each condition of a preset, so that a fault in one is named before any row is read.
+pub async fn check_conditions(client: &Client, catalog: &Catalog, config: &Config) -> Result<()> {
+    for (id, table) in catalog.tables.iter().enumerate() {
+        for (at, condition) in preset_conditions(table, config) {
+            let path = catalog.search_path(&catalog.schemas);
+            client.batch_execute(&format!("savepoint checking; set local search_path = {path}")).await?;
+            let sql = format!("select from {} where (\n{condition}\n) limit 0", table.qualified());
+            let checked = client.query(&sql, &[]).await;
+            checked.with_context(|| {
+                format!("in `when` of the config's mask for `{}`", catalog.column_name(id, at))
+            })?;
+            client.batch_execute("rollback to checking; release checking").await?;
+        }
+    }
+    Ok(())
+}
+
+/// Streams some columns of all rows into `identifiers`.
 pub async fn add_identifiers(
     locator: RowLocator<'_>,
+    config: &Config,
     personal: &PersonalColumns,
-    vocabulary: &Vocabulary,
     identifiers: &mut Identifiers,
 ) -> Result<()> {
     let table = &locator.catalog.tables[personal.table];
-    let columns =
-        personal.columns.iter().map(|&column| format!("{}::text", ident(&table.columns[column].name)));
-    let sql = format!("select {} from {}", columns.format(", "), locator.relation(personal.table));
+    let real_and_masked = |personal: &PersonalColumn| {
+        let column = &table.columns[personal.at];
+        let (name, real) = (format!("{}.{}", table.label, column.name), ident(&column.name));
+        let masked = config.mask_expression(&name, &real, &column.type_name).unwrap_or_else(|| "null".into());
+        let condition = config.mask_condition(&name).unwrap_or("true");
+        // An address of the type inet is printed with its prefix.
+        let text = if column.base_type == "inet" { format!("host({real})") } else { format!("{real}::text") };
+        format!("case when (\n{condition}\n) is not false then {text} end, ({masked})::text")
+    };
+    let columns = personal.columns.iter().map(real_and_masked).join(", ");
+    let sql = format!("select {columns} from {}", locator.relation(personal.table));
     let add = |row: tokio_postgres::Row| {
-        let values = (0..row.len()).map(|at| row.get(at)).collect_vec();
-        personal.add_row(&values, |text| vocabulary.may_hold(text), identifiers);
+        let value = |nth: usize| Some((row.get::<_, Option<&str>>(2 * nth)?, row.get(2 * nth + 1)));
+        personal.add_row(&(0..personal.columns.len()).map(value).collect_vec(), identifiers);
     };
     locator
         .each(&sql, add)
         .await
         .with_context(|| format!("cannot read the masked columns of `{}`", table.label))
+}
+
+/// What the copy's materialized views will read from relations that are not copied.
+pub async fn outside_rows(client: &Client, ddl: &SchemaDdl) -> Result<Vec<OutsideRows>> {
+    let relations = |is_wanted: fn(&Kind) -> bool| {
+        ddl.statements.iter().filter(|own| is_wanted(&own.kind)).map(|own| own.relation).collect_vec()
+    };
+    let filled = relations(|kind| *kind == Kind::Refresh);
+    let copied = relations(|kind| matches!(kind, Kind::Table { .. } | Kind::View));
+    let mut outside = Vec::new();
+    for read in client.query(include_str!("../../sql/catalog/outside_rows.sql"), &[&filled, &copied]).await? {
+        let (view, relation): (String, String) = (read.get(0), read.get(1));
+        let rows = client.query(&format!("{} limit {OUTSIDE_ROWS}", read.get::<_, &str>(2)), &[]).await;
+        let rows = rows.with_context(|| format!("cannot read {relation}, from which {view} is filled"))?;
+        outside.push(OutsideRows { view, relation, rows: rows.iter().map(|row| row.get(0)).collect() });
+    }
+    Ok(outside)
 }
 
 /// What a column's `mask_sql` makes of a value; `None` if that is NULL, or if no row has the value.
@@ -44,7 +92,9 @@ pub async fn masked_by_sql(
 ) -> Result<Option<String>> {
     let own = &catalog.tables[table];
     let name = ident(&own.columns[column].name);
-    let mask = config.mask_sql(&catalog.column_name(table, column)).unwrap_or(&name);
+    let mask =
+        config.mask_expression(&catalog.column_name(table, column), &name, &own.columns[column].type_name);
+    let mask = mask.as_ref().unwrap_or(&name);
     let search_path = catalog.search_path(&catalog.schemas);
     client.batch_execute(&format!("savepoint masking; set local search_path = {search_path}")).await?;
     let sql = format!(

@@ -10,7 +10,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::large_objects;
 use super::snapshot::Snapshot;
-use crate::catalog::{Catalog, Placement, Table};
+use crate::analysis::masks::preset_conditions;
+use crate::catalog::{Catalog, Column, ColumnId, Placement, Table};
 use crate::config::Config;
 use crate::connect::Database;
 use crate::model::TableId;
@@ -49,14 +50,22 @@ pub fn masked_rows(table: &Table, config: &Config) -> String {
 
 /// The same for the rows that meet a condition on their real values.
 fn masked_rows_where(table: &Table, config: &Config, condition: &str) -> String {
-    let own = |name: &str| config.mask_sql(&format!("{}.{name}", table.label));
-    let stored = table.columns.iter().filter(|column| column.generated.is_none()).map(|column| {
-        match own(&column.name) {
-            Some(sql) => format!("(\n{sql}\n)::{} as {}", column.type_name, ident(&column.name)),
+    let masked = |column: &Column| {
+        config.mask_expression(
+            &format!("{}.{}", table.label, column.name),
+            &ident(&column.name),
+            &column.type_name,
+        )
+    };
+    let stored =
+        table.columns.iter().filter(|column| column.generated.is_none()).map(|column| match masked(column) {
+            Some(sql) => format!("{sql} as {}", ident(&column.name)),
             None => ident(&column.name),
-        }
-    });
-    let stored = stored.chain(["tableoid".into(), "ctid".into()]).join(", ");
+        });
+    let conditions = preset_conditions(table, config).into_iter();
+    let conditions =
+        conditions.map(|(at, sql)| format!("(\n{sql}\n) is not false as {}", condition_name(at)));
+    let stored = stored.chain(conditions).chain(["tableoid".into(), "ctid".into()]).join(", ");
     let generated = table.columns.iter().filter_map(|column| Some((column, column.generated.as_ref()?))).map(
         |(column, e)| {
             let sql = if table.is_masked(e) { "null" } else { &e.sql };
@@ -64,12 +73,16 @@ fn masked_rows_where(table: &Table, config: &Config, condition: &str) -> String 
         },
     );
     // Without the offset, a volatile mask would be drawn again for each use.
-    let fence = if table.columns.iter().any(|column| own(&column.name).is_some()) { " offset 0" } else { "" };
+    let fence = if table.columns.iter().any(|column| masked(column).is_some()) { " offset 0" } else { "" };
     format!(
         "(select *{} from (select {stored} from {} where {condition}{fence}) t)",
         generated.format(""),
         table.only(&table.qualified())
     )
+}
+
+fn condition_name(column: ColumnId) -> String {
+    ident(&format!("aspect masks column {column}"))
 }
 
 /// With `members`, only the rows that are stored in those tables.
@@ -85,6 +98,7 @@ fn select(table: &Table, config: &Config, condition: &str, members: &[u32]) -> S
             }
         }));
     }
+    fields.extend(preset_conditions(table, config).iter().map(|&(at, _)| condition_name(at)));
     // Shards answer in any order. This one is the same each time, and keeps the order within each shard.
     let order = match table.placement {
         Placement::Distributed(column) => {

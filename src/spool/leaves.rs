@@ -1,5 +1,7 @@
-//! Visits and replaces the single values within a column's value: itself, an array's elements, or the strings and
-//! numbers of a JSON document.
+//! Visits and replaces the single values within a column's value: itself, an array's elements, or the members of a
+//! document, an hstore or a composite value.
+
+mod printed;
 
 use anyhow::{Context, Result};
 use serde::de::IgnoredAny;
@@ -8,12 +10,22 @@ use super::scalar::Scalar;
 use super::wire::{self, Fields};
 use crate::catalog::{Column, WireType};
 
+/// The bytes of MD5, SHA-1 and SHA-256.
+const HASH_LENGTHS: [usize; 3] = [16, 20, 32];
+
 /// How a column's values are built.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Shape {
     Scalar(Scalar),
-    /// Text that is read as a JSON document where it is one.
+    /// Text that is read as a document where it is JSON, or what PHP has serialized.
     TextOrJson,
+    /// Bytes that are read as such a text where they are one, and as hexadecimal digits where they may be a hash.
+    Binary,
+    Hstore,
+    /// A composite value in its text form, with the names of its fields.
+    Record(Vec<String>),
+    /// An array in its text form.
+    PrintedArray(Box<Shape>),
     /// A document that follows so many bytes of header.
     Json(usize),
     Array(Box<Shape>),
@@ -43,9 +55,31 @@ impl Shape {
         }
     }
 
-    /// The same, but a text that holds a JSON document is opened as one.
+    /// The same, but a text that holds a document is opened as one.
     pub fn with_documents(self) -> Shape {
         if self == Shape::Scalar(Scalar::Text) { Shape::TextOrJson } else { self }
+    }
+
+    /// As [`Shape::of`], but whatever has values within it is opened.
+    pub fn opened(column: &Column) -> Shape {
+        match Shape::of(column) {
+            _ if column.wire_type == WireType::Label => Shape::Scalar(Scalar::Text),
+            _ if column.wire_type == WireType::Printed => Shape::printed(&column.base_type, &column.fields),
+            Shape::Scalar(Scalar::Bytes) => Shape::Binary,
+            other => other.with_documents(),
+        }
+    }
+
+    fn printed(type_name: &str, fields: &[String]) -> Shape {
+        if let Some(element) = type_name.strip_suffix("[]") {
+            return Shape::PrintedArray(Box::new(Shape::printed(element, fields)));
+        }
+        match type_name.rsplit('.').next() {
+            _ if !fields.is_empty() => Shape::Record(fields.to_vec()),
+            Some("hstore") => Shape::Hstore,
+            Some("citext") => Shape::Scalar(Scalar::Text),
+            _ => Shape::Scalar(Scalar::Literal),
+        }
     }
 
     fn named(type_name: &str) -> Shape {
@@ -63,7 +97,7 @@ impl Shape {
     /// The shape under any array.
     pub fn element(&self) -> &Shape {
         match self {
-            Shape::Array(element) => element,
+            Shape::Array(element) | Shape::PrintedArray(element) => element,
             other => other,
         }
     }
@@ -79,7 +113,11 @@ impl Shape {
     /// The value that holds nothing, where the type has one. `old` is any value of the column.
     pub fn empty(&self, old: &[u8]) -> Option<Vec<u8>> {
         match self {
-            Shape::Scalar(Scalar::Text | Scalar::Bytes) | Shape::TextOrJson => Some(Vec::new()),
+            Shape::Scalar(Scalar::Text | Scalar::Bytes)
+            | Shape::TextOrJson
+            | Shape::Binary
+            | Shape::Hstore => Some(Vec::new()),
+            Shape::PrintedArray(_) => Some(b"{}".into()),
             Shape::Json(header) => {
                 let is_list = old.get(*header) == Some(&b'[');
                 Some([&old[..*header], if is_list { b"[]" } else { b"{}" }].concat())
@@ -101,14 +139,27 @@ impl Shape {
 
     /// The value with its leaves replaced, or `None` if `visit` replaced none.
     pub fn rewrite(&self, bytes: &[u8], visit: Visit) -> Result<Option<Vec<u8>>> {
+        let text = || std::str::from_utf8(bytes);
+        let if_changed = |new: String| (new.as_bytes() != bytes).then(|| new.into_bytes());
         match self {
             Shape::Scalar(scalar) => rewrite_scalar(*scalar, bytes, visit),
             Shape::TextOrJson if is_document(bytes) => rewrite_json(bytes, 0, visit),
+            Shape::TextOrJson if printed::is_serialized(bytes) => {
+                printed::rewrite_serialized(text()?, visit).map(if_changed)
+            }
             Shape::TextOrJson => rewrite_scalar(Scalar::Text, bytes, visit),
+            Shape::Binary if text().is_ok() => Shape::TextOrJson.rewrite(bytes, visit),
+            Shape::Binary if HASH_LENGTHS.contains(&bytes.len()) => {
+                let new = rewrite_scalar(Scalar::Text, hex::encode(bytes).as_bytes(), visit)?;
+                Ok(new.map(|new| hex::decode(&new).unwrap_or(new)))
+            }
+            Shape::Binary => rewrite_scalar(Scalar::Bytes, bytes, visit),
+            Shape::Hstore => printed::rewrite_hstore(text()?, visit).map(if_changed),
+            Shape::Record(fields) => printed::rewrite_record(text()?, fields, visit).map(if_changed),
+            Shape::PrintedArray(element) => printed::rewrite_array(text()?, element, visit).map(if_changed),
             Shape::Json(header) => rewrite_json(bytes, *header, visit),
             Shape::Array(element) => rewrite_array(element, bytes, visit),
-            // Its words can be read between the bytes of their positions, but not changed.
-            Shape::SearchVector => rewrite_scalar(Scalar::Text, bytes, visit).map(|_| None),
+            Shape::SearchVector => rewrite_vector(bytes, visit),
             Shape::Closed => Ok(None),
         }
     }
@@ -132,6 +183,22 @@ fn rewrite_array(element: &Shape, bytes: &[u8], visit: Visit) -> Result<Option<V
         let new = value.map(|value| element.rewrite(value, visit)).transpose()?.flatten();
         wire::put(&mut out, new.as_deref().or(value));
     }
+    Ok((out != bytes).then_some(out))
+}
+
+/// A vector is a count, and then each word with its positions. They are in order, so a word to be replaced is dropped.
+fn rewrite_vector(bytes: &[u8], visit: Visit) -> Result<Option<Vec<u8>>> {
+    let (mut rest, mut kept, mut count) = (&bytes[4..], Vec::new(), 0_u32);
+    while let Some(end) = rest.iter().position(|&byte| byte == 0) {
+        let positions = u16::from_be_bytes([rest[end + 1], rest[end + 2]]);
+        let (entry, after) = rest.split_at(end + 3 + 2 * usize::from(positions));
+        if rewrite_scalar(Scalar::Text, &entry[..end], visit)?.is_none() {
+            kept.extend_from_slice(entry);
+            count += 1;
+        }
+        rest = after;
+    }
+    let out = [&count.to_be_bytes()[..], &kept].concat();
     Ok((out != bytes).then_some(out))
 }
 

@@ -1,5 +1,9 @@
 //! Masks, the search for what they leave, and the strict setting.
 
+mod config;
+mod search;
+mod written;
+
 use crate::support::{Db, assert_has, succeeded};
 
 const SITE: &str = "
@@ -70,7 +74,7 @@ fn a_secret_gives_the_same_masks_on_every_night_and_is_not_stored() {
 }
 
 #[test]
-fn values_that_remain_are_named_and_stop_a_strict_run() {
+fn values_that_remain_are_replaced_and_strict_needs_every_column_listed() {
     let db = Db::new(SITE);
     let masks = r#"
         columns."users.email".mask_sql = "'user' || id || '@example.com'"
@@ -81,18 +85,18 @@ fn values_that_remain_are_named_and_stop_a_strict_run() {
     // The notes of the first ten users mention users who are not in the subset.
     let subset = "subset --into copy --replace --where users:id<=10 --config c.toml --no-report";
     let report = db.aspect(subset);
-    assert_has(&report, "users.email's real values still occur in notes.body (10 rows)");
-    assert_has(&report, "users.last_name's real values still occur in notes.body (10 rows)");
+    assert_has(&report, "the real values of users.email were also replaced in notes.body");
+    assert_has(&report, "the real values of users.last_name were also replaced in notes.body");
     assert!(!report.to_lowercase().contains("corp.test"));
+    let replaced = "select count(*) from copy.notes where body ~ ('^Ask .* <user' || 61 - id || '@example') and body !~* 'real'";
+    assert_eq!(db.one(replaced), "10");
 
     db.run("drop schema copy cascade");
     db.file("c.toml", format!("strict = true\npass = [\"users.*\", \"notes.*id\"]{masks}"));
     db.refuses(subset, 1, "neither masks nor passes notes.body;");
     db.file("c.toml", format!("strict = true\npass = [\"users.*\", \"notes.*\"]{masks}"));
-    db.refuses(subset, 1, "still occur in notes.body");
-    db.file("c.toml", db.read("c.toml") + "\ncolumns.\"notes.body\".mask = \"scrub\"");
     db.aspect(subset);
-    assert_eq!(db.one("select count(*) from copy.notes where body ~ '^Ask ' and body !~* 'real'"), "10");
+    assert_eq!(db.one(replaced), "10");
 }
 
 #[test]

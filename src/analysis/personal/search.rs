@@ -1,175 +1,188 @@
-//! Finds the values that identify people within other texts, whatever their case and punctuation.
+//! Finds personal values within a text: known ones in any spelling, and others by their form.
 
-use std::fmt;
+use std::borrow::Cow;
+use std::cmp::Reverse;
 use std::ops::Range;
 
-use rustc_hash::FxHashMap;
-use serde::{Deserialize, Serialize};
+use rustc_hash::FxHashSet;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::hints;
-use crate::catalog::ColumnId;
+use super::identifiers::{Identifier, Identifiers};
+use super::words::Unescaped;
+use super::{hints, patterns};
+use crate::analysis::names::{is_role, snake};
 use crate::config::Mask;
-use crate::model::TableId;
-use crate::text;
 
-/// A value with fewer letters and digits would turn up by chance.
-const SHORTEST: usize = 5;
+/// A name with so many letters is seldom a word.
+const LONG_NAME: usize = 7;
+const BEFORE_NAMES: [&str; 11] =
+    ["dear", "hi", "hello", "hey", "thanks", "regards", "mr", "mrs", "ms", "miss", "dr"];
 
-/// What a value is, and the column that holds it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Identifier {
+/// What a search looks for. Each includes those before it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Reach {
+    /// The values of masked columns.
+    Known,
+    Secrets,
+    /// All that has a personal form, and names on their own.
+    All,
+}
+
+#[derive(Clone, Debug)]
+pub struct Hit<'a> {
+    pub place: Range<usize>,
+    /// What is there, without any escapes.
+    pub value: Cow<'a, str>,
     pub kind: Mask,
-    pub origin: (TableId, ColumnId),
+    /// The known value that it is, or that is a part of it.
+    pub known: Option<Identifier>,
 }
 
-/// Real values of a masked column that another column still holds. It names no value.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Leak {
-    pub masked: String,
-    pub found_in: String,
-    pub rows: u64,
-}
-
-impl fmt::Display for Leak {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let rows = if self.rows == 1 { "1 row".into() } else { format!("{} rows", text::count(self.rows)) };
-        write!(f, "{}'s real values still occur in {} ({rows})", self.masked, self.found_in)
+/// The personal values in a text, in order and without overlaps.
+pub fn find<'a>(text: &'a str, identifiers: &Identifiers, reach: Reach) -> Vec<Hit<'a>> {
+    let mut hits = Vec::new();
+    // Both readings count: `\t` may be a tab, or stand before a login.
+    if let Some(unescaped) = Unescaped::of(text) {
+        for hit in candidates(&unescaped.text, identifiers, reach) {
+            let value = Cow::Owned(hit.value.into_owned());
+            hits.push(Hit {
+                place: unescaped.in_original(hit.place),
+                value,
+                kind: hit.kind,
+                known: hit.known,
+            });
+        }
     }
+    hits.extend(candidates(text, identifiers, reach));
+    hits.sort_by_key(|hit| (hit.place.start, Reverse(hit.place.end)));
+
+    let mut apart: Vec<Hit> = Vec::new();
+    for mut hit in hits {
+        let done = apart.last().map_or(0, |last| last.place.end);
+        if hit.place.end <= done {
+            continue;
+        }
+        if hit.place.start < done {
+            hit.place.start = done;
+            hit.value = text[hit.place.clone()].into();
+        }
+        apart.push(hit);
+    }
+    apart
 }
 
-/// Hashes of real values. The values themselves are not kept.
+fn candidates<'a>(text: &'a str, identifiers: &Identifiers, reach: Reach) -> Vec<Hit<'a>> {
+    let mut known = identifiers.within(text);
+    known.retain(|(place, identifier)| {
+        !identifier.is_ambiguous || is_meant(text, place, identifier.kind, reach)
+    });
+    let known_in = |outer: &Range<usize>| {
+        let first = known.partition_point(|(place, _)| place.start < outer.start);
+        let inside = known[first..].iter().take_while(|(place, _)| place.start < outer.end);
+        inside.min_by_key(|(place, _)| Reverse(place.len())).map(|(_, identifier)| *identifier)
+    };
+    let hit =
+        |place: Range<usize>, kind, known| Hit { value: text[place.clone()].into(), place, kind, known };
+
+    let mut hits = Vec::new();
+    // A form tells where a known value ends, as with the + of a phone number, or an address that holds a login.
+    if reach == Reach::All || !known.is_empty() {
+        for (place, kind) in patterns::personal(text) {
+            let inside = known_in(&place);
+            if reach == Reach::All || inside.is_some() && [Mask::Email, Mask::Phone].contains(&kind) {
+                hits.push(hit(place, kind, inside));
+            }
+        }
+    }
+    if reach >= Reach::Secrets {
+        hits.extend(patterns::secrets(text).into_iter().map(|(place, kind)| hit(place, kind, None)));
+    }
+    // Of two hits in one place the first counts, and a known value must get the mask that its column gives it.
+    let known =
+        known.iter().map(|(place, identifier)| hit(place.clone(), identifier.kind, Some(*identifier)));
+    known.chain(hits).collect()
+}
+
+/// Whether a word that is also someone's login or name stands for that person here.
+fn is_meant(text: &str, place: &Range<usize>, kind: Mask, reach: Reach) -> bool {
+    let (before, word) = (&text[..place.start], &text[place.clone()]);
+    let is_mention = before.strip_suffix('@').is_some_and(|rest| !rest.ends_with(char::is_alphanumeric));
+    if is_mention && kind == Mask::Username {
+        return true;
+    }
+    if reach < Reach::All || hints::is_common(word) || !word.contains(char::is_alphabetic) {
+        return false;
+    }
+    let is_page =
+        kind == Mask::Username && ["/u/", "/user/", "/users/", "~"].iter().any(|path| before.ends_with(path));
+    let word_before =
+        before.trim_end_matches([' ', '.', ',', '\n']).rsplit(|letter: char| !letter.is_alphabetic()).next();
+    let is_addressed =
+        word_before.is_some_and(|other| BEFORE_NAMES.iter().any(|own| other.eq_ignore_ascii_case(own)));
+    // On its own, a word may be a category.
+    let is_in_prose = word.chars().count() >= LONG_NAME && text.contains(' ');
+    is_page || word.starts_with(char::is_uppercase) && (is_addressed || is_in_prose)
+}
+
+/// Tells whether a column repeats the logins or the names of another, as `owner_name` may. One such value proves
+/// nothing, since it may be a word.
 #[derive(Default)]
-pub struct Identifiers {
-    known: FxHashMap<u64, Identifier>,
-    /// For the first letters of any value, the length of the longest that begins so.
-    longest: FxHashMap<[u8; SHORTEST], u32>,
+pub struct Repetition {
+    distinct: FxHashSet<u64>,
+    logins: usize,
+    names: usize,
+    example: Option<Identifier>,
 }
 
-impl Identifiers {
-    /// Adds a value of a column that holds `kind`, if it can identify someone on its own.
-    pub fn add(&mut self, text: &str, kind: Option<Mask>, origin: (TableId, ColumnId)) {
-        let Some(kind) = hints::is_email(text).then_some(Mask::Email).or(kind) else { return };
-        let words = Words::of(text);
-        let identifies = match kind {
-            Mask::Email => text.contains('@'),
-            Mask::Name | Mask::Street => words.spans.len() >= 2,
-            Mask::Phone => text.bytes().filter(u8::is_ascii_digit).count() >= 7,
-            Mask::Token | Mask::Password => {
-                words.letters.len() >= 9 && !text.chars().all(char::is_alphabetic)
-            }
-            _ => false,
+impl Repetition {
+    const MOST_VALUES: usize = 2000;
+    const LONGEST_VALUE: usize = 100;
+
+    pub fn add(&mut self, text: &str, identifiers: &Identifiers) {
+        if self.distinct.len() >= Self::MOST_VALUES || self.distinct.contains(&xxh3_64(text.as_bytes())) {
+            return;
+        }
+        let is_short = text.len() <= Self::LONGEST_VALUE;
+        if is_short && hints::is_common(text) {
+            return;
+        }
+        self.distinct.insert(xxh3_64(text.as_bytes()));
+        let known =
+            (is_short && text.contains(char::is_alphabetic)).then(|| identifiers.whole(text)).flatten();
+        match known.filter(|known| known.hash.is_none()).map(|known| known.kind) {
+            Some(Mask::Username) => self.logins += 1,
+            Some(Mask::Name) => self.names += 1,
+            _ => return,
+        }
+        self.example = known;
+    }
+
+    /// One of the values that the column repeats, if it does.
+    pub fn of_column(&self, name: &str) -> Option<Identifier> {
+        let name = snake(name);
+        let names_people = is_role(name.strip_suffix("_name").unwrap_or(&name));
+        let (kind, least) = match self.logins >= self.names {
+            true => (Mask::Username, if names_people { 1 } else { 3 }),
+            false => (Mask::Name, if names_people { 1 } else { 10 }),
         };
-        let letters = words.letters.as_bytes();
-        if let Some(&start) = letters.first_chunk().filter(|_| identifies) {
-            self.known.entry(xxh3_64(letters)).or_insert(Identifier { kind, origin });
-            let longest = self.longest.entry(start).or_default();
-            *longest = (letters.len() as u32).max(*longest);
-        }
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.known.is_empty()
-    }
-
-    /// The places in `text` that hold a known value as whole words, in order and without overlaps.
-    pub fn find(&self, text: &str) -> Vec<(Range<usize>, Identifier)> {
-        let mut found = Vec::new();
-        if self.is_empty() || text.len() < SHORTEST {
-            return found;
-        }
-        let words = Words::of(text);
-        let mut rest = &words.spans[..];
-        while let Some(first) = rest.first() {
-            let longest = self.longest_at(&words.letters, rest);
-            if let Some((last, identifier)) = longest {
-                found.push((first.in_text.start..rest[last].in_text.end, identifier));
-            }
-            rest = &rest[longest.map_or(1, |(last, _)| last + 1)..];
-        }
-        found
-    }
-
-    /// The longest known value that begins with the first of `words`, and the position of its last word.
-    fn longest_at(&self, letters: &str, words: &[Word]) -> Option<(usize, Identifier)> {
-        let start = words[0].in_letters.start;
-        let letters = &letters.as_bytes()[start..];
-        let longest = *self.longest.get(letters.first_chunk::<SHORTEST>()?)? as usize;
-        let lengths = words.iter().map(|word| word.in_letters.end - start);
-        let candidates = lengths.take_while(|&length| length <= longest).enumerate();
-        candidates
-            .filter_map(|(last, length)| Some((last, *self.known.get(&xxh3_64(&letters[..length]))?)))
-            .last()
-    }
-}
-
-/// A text's letters and digits in lower case, with the places of its words.
-struct Words {
-    letters: String,
-    spans: Vec<Word>,
-}
-
-struct Word {
-    in_text: Range<usize>,
-    in_letters: Range<usize>,
-}
-
-impl Words {
-    fn of(text: &str) -> Words {
-        let mut letters = String::with_capacity(text.len());
-        let mut spans: Vec<Word> = Vec::new();
-        for (at, letter) in text.char_indices().filter(|(_, letter)| letter.is_alphanumeric()) {
-            if spans.last().is_none_or(|word| word.in_text.end != at) {
-                spans.push(Word { in_text: at..at, in_letters: letters.len()..letters.len() });
-            }
-            letters.extend(letter.to_lowercase());
-            let word = spans.last_mut().expect("a word has begun");
-            word.in_text.end = at + letter.len_utf8();
-            word.in_letters.end = letters.len();
-        }
-        Words { letters, spans }
-    }
-
-    fn hashes(&self) -> impl Iterator<Item = u64> {
-        self.spans.iter().map(|word| xxh3_64(self.letters[word.in_letters.clone()].as_bytes()))
-    }
-}
-
-/// The words of a copy, in a fixed amount of memory. It sifts the values of a far larger source, of which only
-/// those whose words all occur in the copy need to be looked for.
-pub struct Vocabulary {
-    bits: Vec<u64>,
-}
-
-impl Vocabulary {
-    const BITS: u64 = 1 << 26;
-
-    pub fn new() -> Vocabulary {
-        Vocabulary { bits: vec![0; Self::BITS as usize / 64] }
-    }
-
-    pub fn add(&mut self, text: &str) {
-        for bit in Words::of(text).hashes().map(|hash| hash % Self::BITS) {
-            self.bits[bit as usize / 64] |= 1 << (bit % 64);
-        }
-    }
-
-    pub fn may_hold(&self, text: &str) -> bool {
-        let is_set = |bit: u64| self.bits[bit as usize / 64] & 1 << (bit % 64) != 0;
-        Words::of(text).hashes().all(|hash| is_set(hash % Self::BITS))
+        let known = self.logins + self.names;
+        let mut example = self.example.filter(|_| known >= least && 2 * known > self.distinct.len())?;
+        example.kind = kind;
+        Some(example)
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use super::super::identifiers::Hash;
     use super::*;
 
-    fn found(values: &[(&str, Mask)], text: &'static str) -> Vec<&'static str> {
+    fn found<'a>(values: &[(&str, Mask)], text: &'a str, reach: Reach) -> Vec<&'a str> {
         let mut identifiers = Identifiers::default();
         for &(value, kind) in values {
-            identifiers.add(value, Some(kind), (0, 0));
+            identifiers.add(value, Some(kind), (0, 0), None);
         }
-        identifiers.find(text).into_iter().map(|(place, _)| &text[place]).collect()
+        find(text, &identifiers, reach).into_iter().map(|hit| &text[hit.place]).collect()
     }
 
     #[test]
@@ -177,12 +190,41 @@ mod tests {
         let values =
             [("Zoë Lee", Mask::Name), ("zoë.lee@corp.test", Mask::Text), ("555-010-7788", Mask::Phone)];
         let text = "/team/ZOË-LEE/ is <zoë.lee@corp.test>, 5550107788";
-        assert_eq!(found(&values, text), ["ZOË-LEE", "zoë.lee@corp.test", "5550107788"]);
+        assert_eq!(found(&values, text, Reach::Known), ["ZOË-LEE", "zoë.lee@corp.test", "5550107788"]);
     }
 
     #[test]
-    fn parts_of_words_and_single_names_are_no_finds() {
-        let values = [("Ann Lee", Mask::Name), ("Baker", Mask::Name)];
-        assert_eq!(found(&values, "Joann Lee and Ann Leeds met a baker"), [""; 0]);
+    fn values_are_found_escaped_and_hashed() {
+        let values = [("Zoë@corp.test", Mask::Email)];
+        for form in ["zo%C3%AB%40corp.test", r"zo\u00eb&#64;corp.test", &Hash::Md5.of("zoë@corp.test")] {
+            assert_eq!(found(&values, &format!("?a=%20{form}%20"), Reach::Known), [form]);
+        }
+    }
+
+    #[test]
+    fn what_may_be_a_word_counts_only_where_it_stands_for_a_person() {
+        let values = [
+            ("Ann Lee", Mask::Name),
+            ("Baker", Mask::Name),
+            ("rose", Mask::Username),
+            ("Site Admin", Mask::Name),
+        ];
+        let text = "Joann Lee and Ann Leeds, a site admin, gave Baker a rose";
+        assert_eq!(found(&values, text, Reach::All), [""; 0]);
+        assert_eq!(found(&values, "Dear Baker, ask @rose", Reach::All), ["Baker", "rose"]);
+    }
+
+    proptest::proptest! {
+        #![proptest_config(crate::testing::cases(256))]
+        #[test]
+        fn hits_are_in_order_and_apart(text in r"(ann|lee|é|@|%40|%C3%A9|\\n|\.|test| |\+44 7700|123|token=){0,16}") {
+            let mut identifiers = Identifiers::default();
+            identifiers.add("Ann Lee", Some(Mask::Name), (0, 0), None);
+            let mut done = 0;
+            for hit in find(&text, &identifiers, Reach::All) {
+                assert!(done <= hit.place.start && text.get(hit.place.clone()).is_some());
+                done = hit.place.end;
+            }
+        }
     }
 }

@@ -1,129 +1,288 @@
-//! Masks the values of one column.
+//! Decides what becomes of each value of one column.
 
 use std::collections::BTreeMap;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use itertools::Itertools;
 
-use super::masker::{Demands, Masker};
+use super::masker::Demands;
+use super::scrubber::Scrubber;
+use crate::analysis::masks::{ConditionField, all_columns, is_masked, row_name};
 use crate::analysis::personal::hints;
-use crate::analysis::personal::search::Identifiers;
-use crate::catalog::{Catalog, ColumnId, WireType};
+use crate::analysis::personal::identifiers::Identifier;
+use crate::analysis::personal::search::{Hit, Reach};
+use crate::catalog::{Catalog, ColumnId, Link, WireType};
 use crate::config::{Config, Mask};
 use crate::model::TableId;
 use crate::spool::leaves::{Leaf, Shape};
+use crate::spool::scalar::Scalar;
+use crate::spool::wire;
+
+/// The fields of a spooled row.
+type Row<'a> = &'a [Option<&'a [u8]>];
 
 pub struct MaskedColumn {
-    pub table: TableId,
-    pub column: ColumnId,
-    mask: Mask,
-    shape: Shape,
-    /// The presets of JSON members, by the last names of their paths.
+    pub at: (TableId, ColumnId),
+    pub name: String,
+    pub shape: Shape,
+    pub search: Search,
+    mask: Option<Mask>,
+    /// The presets of members, by the last names of their paths.
     members: BTreeMap<Vec<String>, Mask>,
+    named_by: Option<(ColumnId, WireType)>,
+    condition: Option<ConditionField>,
+    keys: Vec<HeldKey>,
+    is_link: bool,
+    /// Where it has a `mask_sql`, all columns that have one. What an expression makes of their values is the user's choice.
+    masked_by_sql: Vec<(TableId, ColumnId)>,
     demands: Demands,
 }
 
+/// What the search for other columns' real values has made of a column.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Search {
+    Untouched,
+    Mentions,
+    /// It repeats the logins or names of a masked column, so also those that may be words are replaced.
+    Repeats,
+}
+
+/// A masked key that only some of a column's values are.
+struct HeldKey {
+    mask: Mask,
+    /// For a polymorphic link, the type column and its value.
+    rows: Option<(ColumnId, WireType, String)>,
+    /// The member of a document that holds it.
+    path: Vec<String>,
+}
+
+/// What the rest of its row says about a value.
+struct Setting<'a> {
+    /// `None` also where the mask's condition is not met.
+    mask: Option<Mask>,
+    name: Vec<String>,
+    keys: Vec<&'a HeldKey>,
+}
+
+enum Treatment {
+    Keep,
+    Preset(Mask),
+    Scrub(Reach),
+}
+
 impl MaskedColumn {
-    /// `None` for a column without a preset.
-    pub fn new(catalog: &Catalog, config: &Config, table: TableId, column: ColumnId) -> Option<MaskedColumn> {
-        let own = &catalog.tables[table].columns[column];
-        let mask = own.mask?;
-        let entry = config.mask_entry(&catalog.column_name(table, column));
+    pub fn new(catalog: &Catalog, config: &Config, table: TableId, at: ColumnId) -> MaskedColumn {
+        let own = &catalog.tables[table];
+        let column = &own.columns[at];
+        let entry = config.mask_entry(&catalog.column_name(table, at)).filter(|_| column.mask.is_some());
         let members = entry.into_iter().flat_map(|entry| &entry.members);
         let members: BTreeMap<_, _> =
             members.map(|(path, &mask)| (path.split('.').map(String::from).collect(), mask)).collect();
-        let opens_documents = mask == Mask::Scrub || !members.is_empty();
-        let shape = if opens_documents { Shape::of(own).with_documents() } else { Shape::of(own) };
-        Some(MaskedColumn { table, column, mask, shape, members, demands: demands(catalog, table, column) })
-    }
-
-    /// Tells the masker of a value, and `identifiers` of what lies within it.
-    pub fn note(&self, bytes: &[u8], masker: &mut Masker, identifiers: &mut Identifiers) -> Result<()> {
-        let is_nested = !matches!(self.shape, Shape::Scalar(_) | Shape::SearchVector);
-        self.shape.each_leaf(bytes, |leaf| {
-            let mask = self.mask_of(&leaf);
-            if is_nested {
-                identifiers.add(leaf.text, Some(mask), (self.table, self.column));
-            }
-            if ![Mask::Scrub, Mask::Empty, Mask::Null].contains(&mask) {
-                masker.note(mask, leaf.text, self.demands);
-            }
-        })
-    }
-
-    /// What the copy holds in place of a value; `None` is NULL.
-    pub fn replace(
-        &self,
-        bytes: &[u8],
-        masker: &mut Masker,
-        identifiers: &Identifiers,
-    ) -> Result<Option<Vec<u8>>> {
-        match self.mask {
-            Mask::Null => return Ok(None),
-            Mask::Empty => return Ok(self.shape.empty(bytes)),
-            _ => {}
-        }
-        let mut replace = |leaf: Leaf| match self.mask_of(&leaf) {
-            Mask::Scrub => scrub(leaf.text, self.demands.limit, masker, identifiers),
-            mask => masker.mask(mask, leaf.text, self.demands).context(TOO_SHORT).map(Some),
+        let named_by = entry.and_then(|entry| own.column(entry.named_by.as_ref()?));
+        let has_sql = |&(table, at): &(TableId, ColumnId)| {
+            catalog.tables[table].columns[at].mask.is_none() && is_masked(catalog, config, table, at)
         };
-        Ok(Some(self.shape.rewrite(bytes, &mut replace)?.unwrap_or_else(|| bytes.to_vec())))
+        let is_opened = matches!(column.mask, None | Some(Mask::Scrub | Mask::Token))
+            || !members.is_empty()
+            || column.wire_type == WireType::Printed;
+        MaskedColumn {
+            at: (table, at),
+            name: column.name.clone(),
+            shape: if is_opened { Shape::opened(column) } else { Shape::of(column) },
+            search: Search::Untouched,
+            mask: column.mask,
+            members,
+            named_by: named_by.map(|naming| (naming, own.columns[naming].wire_type.clone())),
+            condition: ConditionField::of(own, config, at),
+            keys: held_keys(catalog, table, at),
+            is_link: catalog.is_linked(table, at),
+            masked_by_sql: match has_sql(&(table, at)) {
+                true => all_columns(catalog).filter(has_sql).collect(),
+                false => Vec::new(),
+            },
+            demands: demands(catalog, table, at),
+        }
+    }
+
+    /// Whether it has a preset of its own, or that of its key.
+    pub fn is_masked(&self) -> bool {
+        self.mask.is_some()
+    }
+
+    pub fn has_presets(&self) -> bool {
+        self.is_masked() || !self.keys.is_empty()
+    }
+
+    /// Whether some of the source's words stay in it.
+    pub fn keeps_words(&self) -> bool {
+        matches!(self.mask, None | Some(Mask::Scrub))
+    }
+
+    /// Whether nothing has replaced its values, or some of them.
+    pub fn has_source_values(&self) -> bool {
+        !self.has_presets() && self.masked_by_sql.is_empty() && self.search == Search::Untouched
+    }
+
+    fn setting(&self, row: Row) -> Setting<'_> {
+        let is_in_row = |key: &&HeldKey| {
+            key.rows.as_ref().is_none_or(|(at, wire_type, wanted)| {
+                row[*at].and_then(|bytes| wire::text(wire_type, bytes)).as_ref() == Some(wanted)
+            })
+        };
+        Setting {
+            mask: self.mask.filter(|_| self.condition.is_none_or(|field| field.is_met(row))),
+            name: self.named_by.as_ref().map_or(Vec::new(), |(at, wire_type)| row_name(wire_type, row[*at])),
+            keys: self.keys.iter().filter(is_in_row).collect(),
+        }
+    }
+
+    fn treatment(&self, setting: &Setting, leaf: &Leaf, scrubber: &Scrubber) -> Treatment {
+        let follow_key = |mask: Mask| match scrubber.masker.is_kept(mask, leaf.text) {
+            true => Treatment::Keep,
+            false if mask == Mask::Scrub => Treatment::Scrub(Reach::All),
+            false => Treatment::Preset(mask),
+        };
+        if let Some(key) = setting.keys.iter().find(|key| key.path == leaf.path && !leaf.is_member_name) {
+            return follow_key(key.mask);
+        }
+        let mask = match setting.mask {
+            None if self.shape.holds_text() || !self.has_presets() => return Treatment::Scrub(Reach::Known),
+            None => return Treatment::Keep,
+            Some(_) if leaf.is_member_name => Mask::Scrub,
+            Some(mask) if self.is_link => return follow_key(mask),
+            Some(mask) => self.member_mask(mask, &[&setting.name[..], leaf.path].concat(), leaf.text),
+        };
+        if mask == Mask::Scrub { Treatment::Scrub(Reach::All) } else { Treatment::Preset(mask) }
     }
 
     /// A member's preset also holds for all that lies within the member. The deepest and longest path counts.
-    fn mask_of(&self, leaf: &Leaf) -> Mask {
-        if leaf.is_member_name {
-            return Mask::Scrub;
-        }
-        let paths =
-            (1..=leaf.path.len()).rev().flat_map(|end| (0..end).map(move |start| &leaf.path[start..end]));
-        paths.filter_map(|path| self.members.get(path)).next().copied().unwrap_or(self.mask)
+    fn member_mask(&self, own: Mask, path: &[String], text: &str) -> Mask {
+        let mut paths = (1..=path.len()).rev().flat_map(|end| (0..end).map(move |start| &path[start..end]));
+        let listed = paths.find_map(|path| self.members.get(path)).copied();
+        let by_name = || (own == Mask::Scrub).then(|| hints::by_member(&self.name, path, text)).flatten();
+        listed.or_else(by_name).unwrap_or(own)
     }
 
-    /// The same for a value as a statement spells it.
-    pub fn replace_text(
-        &self,
-        text: &str,
-        masker: &mut Masker,
-        identifiers: &Identifiers,
-    ) -> Result<Option<String>> {
-        Ok(match self.mask {
-            Mask::Null => None,
-            Mask::Scrub => scrub(text, None, masker, identifiers)?.or_else(|| Some(text.into())),
-            mask => masker.mask(mask, text, self.demands),
+    /// What is to be replaced within a leaf.
+    pub fn hits<'a>(&self, text: &'a str, reach: Reach, scrubber: &Scrubber) -> Vec<Hit<'a>> {
+        let repeated = (self.search == Search::Repeats).then(|| scrubber.identifiers.whole(text)).flatten();
+        let mut hits = match repeated {
+            Some(known) => {
+                vec![Hit { place: 0..text.len(), value: text.into(), kind: known.kind, known: Some(known) }]
+            }
+            None => scrubber.find(text, reach),
+        };
+        if !self.masked_by_sql.is_empty() {
+            let is_made =
+                |known: Identifier| known.hash.is_some() || self.masked_by_sql.contains(&known.origin);
+            hits.retain(|hit| !hit.known.is_some_and(is_made));
+        }
+        hits
+    }
+
+    /// Tells the masker of a row's value, and the search of what lies within it.
+    pub fn note(&self, row: Row, scrubber: &mut Scrubber) -> Result<()> {
+        let Some(bytes) = row[self.at.1] else { return Ok(()) };
+        let setting = self.setting(row);
+        let is_nested = !matches!(self.shape, Shape::Scalar(_) | Shape::TextOrJson | Shape::SearchVector);
+        self.shape.each_leaf(bytes, |leaf| {
+            if let Some(mask) = self.mask.filter(|_| setting.mask.is_none()) {
+                return scrubber.masker.keep(mask, leaf.text);
+            }
+            match self.treatment(&setting, &leaf, scrubber) {
+                Treatment::Preset(mask) => {
+                    // The values of a whole column are known already, and so are those of keys.
+                    let path = [&setting.name[..], leaf.path].concat();
+                    let is_member = (is_nested || !path.is_empty()) && setting.keys.is_empty();
+                    if is_member && hints::identifies(mask, &path, leaf.text) {
+                        scrubber.identifiers.add(leaf.text, Some(mask), self.at, None);
+                    }
+                    if ![Mask::Empty, Mask::Null].contains(&mask) {
+                        scrubber.masker.note(mask, leaf.text, self.demands);
+                    }
+                }
+                // A real value that is repeated here needs a mask that fits here too.
+                Treatment::Scrub(Reach::Known) if !self.has_presets() => {
+                    for hit in self.hits(leaf.text, Reach::Known, scrubber) {
+                        if hit.place.len() == leaf.text.len() {
+                            scrubber.masker.note(hit.kind, &hit.value, self.demands);
+                        }
+                    }
+                }
+                _ => {}
+            }
         })
     }
-}
 
-/// The text with the masks of the addresses and known values in it, or `None` if it has none.
-pub fn scrub(
-    text: &str,
-    limit: Option<u32>,
-    masker: &mut Masker,
-    identifiers: &Identifiers,
-) -> Result<Option<String>> {
-    let emails = hints::emails(text).map(|place| (place, Mask::Email));
-    let known = identifiers.find(text).into_iter().map(|(place, found)| (place, found.kind));
-    let places = emails.chain(known).sorted_by_key(|(place, _)| (place.start, std::cmp::Reverse(place.end)));
-    let mut scrubbed = String::new();
-    let mut done = 0;
-    for (place, mask) in places {
-        if place.end > done {
-            let start = place.start.max(done);
-            scrubbed += &text[done..start];
-            scrubbed += &masker.mask(mask, &text[start..place.end], Demands::default()).context(TOO_SHORT)?;
-            done = place.end;
+    /// What the copy holds in place of a row's value; `None` is NULL.
+    pub fn replace(&self, row: Row, scrubber: &mut Scrubber) -> Result<Option<Vec<u8>>> {
+        let Some(bytes) = row[self.at.1] else { return Ok(None) };
+        let setting = self.setting(row);
+        match setting.mask {
+            Some(Mask::Null) => return Ok(None),
+            Some(Mask::Empty) => return Ok(self.shape.empty(bytes)),
+            _ => {}
         }
+        let new = self.shape.rewrite(bytes, &mut |leaf| self.replace_leaf(&setting, &leaf, scrubber))?;
+        Ok(Some(new.unwrap_or_else(|| bytes.to_vec())))
     }
-    if done == 0 {
-        return Ok(None);
+
+    /// The same for a value as a statement spells it, which does not say what row it is in.
+    pub fn replace_text(&self, text: &str, scrubber: &mut Scrubber) -> Result<Option<String>> {
+        if self.mask == Some(Mask::Null) {
+            return Ok(None);
+        }
+        let keys = self.keys.iter().filter(|key| key.rows.is_none() || scrubber.masker.knows(text)).collect();
+        let mask = self.mask.filter(|&mask| !scrubber.masker.is_kept(mask, text));
+        let setting = Setting { mask, name: Vec::new(), keys };
+        let shape = if matches!(self.shape, Shape::Json(_)) {
+            Shape::TextOrJson
+        } else {
+            Shape::Scalar(Scalar::Text)
+        };
+        let new = shape.rewrite(text.as_bytes(), &mut |leaf| self.replace_leaf(&setting, &leaf, scrubber))?;
+        Ok(Some(new.map(String::from_utf8).transpose()?.unwrap_or_else(|| text.into())))
     }
-    scrubbed += &text[done..];
-    let limit = limit.map_or(usize::MAX, |limit| limit as usize);
-    Ok(Some(scrubbed.chars().take(limit).collect()))
+
+    fn replace_leaf(
+        &self,
+        setting: &Setting,
+        leaf: &Leaf,
+        scrubber: &mut Scrubber,
+    ) -> Result<Option<String>> {
+        let new = match self.treatment(setting, leaf, scrubber) {
+            Treatment::Keep => None,
+            Treatment::Preset(mask) => {
+                let new = scrubber.mask(mask, leaf.text, self.demands)?;
+                if self.keeps_words() {
+                    scrubber.vouch_for(&new);
+                }
+                return Ok(Some(new));
+            }
+            Treatment::Scrub(reach) => {
+                let hits = self.hits(leaf.text, reach, scrubber);
+                scrubber.replace(leaf.text, &hits)?
+            }
+        };
+        let limit = self.demands.limit.map_or(usize::MAX, |limit| limit as usize);
+        Ok(new.map(|new| new.chars().take(limit).collect()))
+    }
 }
 
-const TOO_SHORT: &str = "it is too short for its mask; give it a `mask_sql`";
+fn held_keys(catalog: &Catalog, table: TableId, at: ColumnId) -> Vec<HeldKey> {
+    let mask = |parent: TableId, key: ColumnId| catalog.tables[parent].columns[key].mask;
+    let of_link = |link: &Link| {
+        let (types, value) = link.when.as_ref().filter(|_| link.child == table)?;
+        let key = link.keys[link.columns.iter().position(|&column| column == at)?];
+        let rows = Some((*types, catalog.tables[table].columns[*types].wire_type.clone(), value.clone()));
+        Some(HeldKey { mask: mask(link.parent, key)?, rows, path: Vec::new() })
+    };
+    let references = catalog.references.iter().filter(|held| (held.child, held.column) == (table, at));
+    let embedded = references.filter_map(|held| {
+        Some(HeldKey { mask: mask(held.parent, held.key)?, rows: None, path: held.path.clone() })
+    });
+    catalog.links.iter().filter_map(of_link).chain(embedded).collect_vec()
+}
 
 fn demands(catalog: &Catalog, table: TableId, at: ColumnId) -> Demands {
     let own = &catalog.tables[table];

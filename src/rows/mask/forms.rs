@@ -134,8 +134,16 @@ fn scrambled_letter(old: char, random: &mut Random) -> char {
     }
 }
 
-/// A hexadecimal token stays one, and a UUID keeps its version.
+/// A hexadecimal token stays one, and a UUID keeps its version. A URL keeps its scheme, and leads to a host that is
+/// set aside for examples.
 pub fn token(real: &str, random: &mut Random) -> String {
+    if let Some((scheme, rest)) =
+        real.split_once("://").filter(|(scheme, _)| ["http", "https"].contains(scheme))
+    {
+        let (host, path) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
+        let name = letters(LOWER, host.len().saturating_sub(".test".len()).max(1), random);
+        return format!("{scheme}://{name}.test{}", scrambled(path, random));
+    }
     let is_hex = real.chars().all(|old| old.is_ascii_hexdigit() || old == '-');
     let is_uuid = real.len() == 36 && real.matches('-').count() == 4;
     if !is_hex || !is_uuid && !real.contains(char::is_alphabetic) {

@@ -1,4 +1,4 @@
-//! Searches the columns that are not masked for the real values of those that are.
+//! Searches the columns for the real values of the masked ones.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -6,104 +6,185 @@ use anyhow::{Result, ensure};
 use itertools::Itertools;
 use rayon::prelude::*;
 
-use crate::analysis::masks::is_masked;
-use crate::analysis::personal::search::{Identifiers, Leak, Vocabulary};
+use super::Masking;
+use super::column::MaskedColumn;
+use crate::analysis::masks::all_columns;
+use crate::analysis::personal::search::{Reach, Repetition};
+use crate::analysis::personal::words::Vocabulary;
 use crate::catalog::{Catalog, ColumnId, WireType};
-use crate::config::{Config, Mask};
+use crate::config::Mask;
 use crate::model::TableId;
 use crate::spool::Spool;
 use crate::spool::leaves::Shape;
 use crate::spool::scalar::Scalar;
 
-/// What a mask made is no leak, so masked columns are not searched.
-pub fn find(
-    catalog: &Catalog,
-    config: &Config,
-    spool: &Spool,
-    identifiers: &Identifiers,
-) -> Result<Vec<Leak>> {
-    if identifiers.is_empty() {
-        return Ok(Vec::new());
-    }
-    let tables = (0..catalog.tables.len()).into_par_iter();
-    let leaks = tables.map(|table| find_in(catalog, config, spool, identifiers, table));
-    Ok(leaks.collect::<Result<Vec<_>>>()?.concat())
+/// Real values of a masked column in another place. It names no value.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Leak {
+    pub masked: String,
+    pub found_in: String,
+    /// What to do if they cannot be replaced there.
+    pub remedy: String,
 }
 
-fn find_in(
-    catalog: &Catalog,
-    config: &Config,
+/// What the search found in one column.
+#[derive(Clone, Default)]
+pub(super) struct Find {
+    /// The masked columns whose values it holds.
+    origins: BTreeSet<(TableId, ColumnId)>,
+    pub repeats_values: bool,
+}
+
+pub(super) type Finds = BTreeMap<(TableId, ColumnId), Find>;
+
+/// Searches the columns that `is_wanted`.
+pub(super) fn find(
+    masking: &Masking,
     spool: &Spool,
-    identifiers: &Identifiers,
-    table: TableId,
-) -> Result<Vec<Leak>> {
-    let searched = texts(catalog, table, |column| !is_masked(catalog, config, table, column));
-    let mut rows = BTreeMap::<_, u64>::new();
-    each_value(spool, table, &searched, |column, shape, bytes| {
-        let mut origins = BTreeSet::new();
-        shape.each_leaf(bytes, |leaf| {
-            origins.extend(identifiers.find(leaf.text).iter().map(|found| found.1.origin))
-        })?;
-        for origin in origins {
-            *rows.entry((column, origin)).or_default() += 1;
-        }
-        Ok(())
+    is_wanted: impl Fn(&MaskedColumn) -> bool + Sync,
+) -> Result<Finds> {
+    if masking.scrubber.identifiers.is_empty() {
+        return Ok(Finds::new());
+    }
+    let may_hold = may_hold_real_values(&masking.catalog);
+    let search = |(table, columns): (TableId, &Vec<MaskedColumn>)| {
+        let searched = columns.iter().filter(|column| is_wanted(column) && may_hold(&column.shape));
+        find_in(masking, spool, table, &searched.collect_vec())
+    };
+    let finds: Vec<Finds> = masking.columns.par_iter().enumerate().map(search).collect::<Result<_>>()?;
+    Ok(finds.into_iter().flatten().collect())
+}
+
+fn find_in(masking: &Masking, spool: &Spool, table: TableId, columns: &[&MaskedColumn]) -> Result<Finds> {
+    let scrubber = &masking.scrubber;
+    let mut finds = vec![Find::default(); columns.len()];
+    let mut repetitions = columns.iter().map(|_| Repetition::default()).collect_vec();
+    let shapes = columns.iter().map(|column| (column.at.1, &column.shape)).collect_vec();
+    each_text(spool, table, &shapes, |nth, text| {
+        let hits = columns[nth].hits(text, Reach::Known, scrubber);
+        finds[nth].origins.extend(hits.iter().filter_map(|hit| Some(scrubber.real_value(hit)?.origin)));
+        repetitions[nth].add(text, &scrubber.identifiers);
     })?;
-    let leaks = rows.into_iter().map(|((column, origin), rows)| Leak {
-        masked: catalog.column_name(origin.0, origin.1),
-        found_in: catalog.column_name(table, column),
-        rows,
-    });
-    Ok(leaks.collect())
-}
-
-/// The words of all spooled texts that no preset replaces as a whole.
-pub fn vocabulary(catalog: &Catalog, spool: &Spool) -> Result<Vocabulary> {
-    let mut vocabulary = Vocabulary::new();
-    for (id, table) in catalog.tables.iter().enumerate() {
-        let kept =
-            texts(catalog, id, |column| table.columns[column].mask.is_none_or(|mask| mask == Mask::Scrub));
-        each_value(spool, id, &kept, |_, shape, bytes| {
-            shape.each_leaf(bytes, |leaf| vocabulary.add(leaf.text))
-        })?;
+    for (column, find, repetition) in itertools::izip!(columns, &mut finds, &repetitions) {
+        // An enum's labels are the application's own words.
+        let is_label = masking.catalog.tables[table].columns[column.at.1].wire_type == WireType::Label;
+        if let Some(known) =
+            repetition.of_column(&column.name).filter(|_| !is_label && column.has_source_values())
+        {
+            find.origins.insert(known.origin);
+            find.repeats_values = true;
+        }
     }
-    Ok(vocabulary)
+    let finds = columns.iter().map(|column| column.at).zip(finds);
+    Ok(finds.filter(|(_, find)| !find.origins.is_empty()).collect())
 }
 
-/// Under the strict setting, fails if there is any leak.
-pub fn check_strict(leaks: &[Leak], config: &Config) -> Result<()> {
+/// Both ends of a link must have the same values replaced.
+pub(super) fn follow_links(catalog: &Catalog, finds: &mut Finds) {
+    let mut pairs = Vec::new();
+    for link in catalog.links.iter().filter(|link| link.when.is_none()) {
+        for (&column, &key) in link.columns.iter().zip(&link.keys) {
+            pairs.push([(link.child, column), (link.parent, key)]);
+            pairs.push([(link.parent, key), (link.child, column)]);
+        }
+    }
+    let repeats =
+        |finds: &Finds, at: &(TableId, ColumnId)| finds.get(at).is_some_and(|find| find.repeats_values);
+    while let Some([from, to]) = pairs.iter().find(|[from, to]| repeats(finds, from) && !repeats(finds, to)) {
+        finds.insert(*to, finds[from].clone());
+    }
+}
+
+/// Generated columns are left out, since they follow those that they are made from.
+pub(super) fn list(catalog: &Catalog, finds: &Finds) -> Vec<Leak> {
+    let mut leaks = Vec::new();
+    for (&(table, column), find) in finds {
+        let found_in = catalog.column_name(table, column);
+        let remedy =
+            format!("add [columns.\"{found_in}\"] with mask = \"empty\", \"null\" or \"text\" to the config");
+        let origins =
+            find.origins.iter().filter(|_| catalog.tables[table].columns[column].generated.is_none());
+        leaks.extend(origins.map(|&origin| Leak::new(catalog, origin, &found_in, &remedy)));
+    }
+    leaks
+}
+
+impl Leak {
+    pub(super) fn new(catalog: &Catalog, origin: (TableId, ColumnId), found_in: &str, remedy: &str) -> Leak {
+        Leak {
+            masked: catalog.column_name(origin.0, origin.1),
+            found_in: found_in.into(),
+            remedy: remedy.into(),
+        }
+    }
+}
+
+/// Fails if there is any leak.
+pub(super) fn refuse(leaks: &[Leak]) -> Result<()> {
+    let describe = |Leak { masked, found_in, remedy }: &Leak| {
+        format!("the real values of [columns.\"{masked}\"] still occur in {found_in}: {remedy}")
+    };
     ensure!(
-        leaks.is_empty() || !config.strict,
-        "the config is strict, and {}; nothing was published. Mask those columns too, with `scrub` to keep their other words",
-        leaks.iter().join(", and ")
+        leaks.is_empty(),
+        "{}. Nothing was published",
+        leaks.iter().map(describe).unique().join("; and ")
     );
     Ok(())
 }
 
-/// The stored columns that can hold text and that `is_wanted`, with their shapes.
-fn texts(catalog: &Catalog, table: TableId, is_wanted: impl Fn(ColumnId) -> bool) -> Vec<(ColumnId, Shape)> {
-    let columns = catalog.tables[table].columns.iter().enumerate();
-    let stored = columns.filter(|&(at, column)| column.generated.is_none() && is_wanted(at));
-    let shapes = stored.map(|(at, column)| match column.wire_type {
-        WireType::Label => (at, Shape::Scalar(Scalar::Text)),
-        _ => (at, Shape::of(column).with_documents()),
-    });
-    shapes.filter(|(_, shape)| shape.holds_text()).collect()
+/// The lines of a report that say where values were replaced beyond the config's masks.
+pub fn notes(replaced: &[Leak]) -> Vec<String> {
+    let by_column = replaced.iter().sorted().dedup().chunk_by(|leak| &leak.masked);
+    let places =
+        by_column.into_iter().map(|(masked, leaks)| (masked, leaks.map(|leak| &leak.found_in).join(", ")));
+    places
+        .map(|(masked, places)| format!("the real values of {masked} were also replaced in {places}"))
+        .collect()
 }
 
-fn each_value(
+/// The words of all that is spooled and that no preset replaces as a whole.
+pub fn vocabulary(catalog: &Catalog, spool: &Spool) -> Result<Vocabulary> {
+    let may_hold = may_hold_real_values(catalog);
+    let mut vocabulary = Vocabulary::default();
+    for (id, table) in catalog.tables.iter().enumerate() {
+        let shapes = table.columns.iter().map(Shape::opened).collect_vec();
+        // A token may be the hash of a real value.
+        let is_kept = |at: ColumnId| matches!(table.columns[at].mask, None | Some(Mask::Scrub | Mask::Token));
+        let kept = shapes.iter().enumerate().filter(|&(at, shape)| is_kept(at) && may_hold(shape));
+        each_text(spool, id, &kept.collect_vec(), |_, text| vocabulary.add(text))?;
+    }
+    super::large_objects::each_text(spool, |text| vocabulary.add(text))?;
+    Ok(vocabulary)
+}
+
+/// Any text may, and a UUID or an IP address where some masked column has that type.
+fn may_hold_real_values(catalog: &Catalog) -> impl Fn(&Shape) -> bool + Sync + use<> {
+    let columns = all_columns(catalog).map(|(table, at)| &catalog.tables[table].columns[at]);
+    let mut masked = columns
+        .filter(|column| column.mask.is_some_and(|mask| mask != Mask::Null))
+        .map(Shape::of)
+        .collect_vec();
+    masked.retain(|shape| matches!(shape, Shape::Scalar(Scalar::Uuid | Scalar::Inet)));
+    move |shape| shape.holds_text() || masked.contains(shape.element())
+}
+
+/// `visit` gets a position in `columns`, and a leaf of that column.
+fn each_text(
     spool: &Spool,
     table: TableId,
-    columns: &[(ColumnId, Shape)],
-    mut visit: impl FnMut(ColumnId, &Shape, &[u8]) -> Result<()>,
+    columns: &[(ColumnId, &Shape)],
+    mut visit: impl FnMut(usize, &str),
 ) -> Result<()> {
     if columns.is_empty() {
         return Ok(());
     }
     spool.each_row(table, |fields| {
         let fields = fields.collect_vec();
-        let mut values =
-            columns.iter().filter_map(|(column, shape)| Some((*column, shape, fields[*column]?)));
-        values.try_for_each(|(column, shape, bytes)| visit(column, shape, bytes))
+        for (nth, (column, shape)) in columns.iter().enumerate() {
+            if let Some(bytes) = fields[*column] {
+                shape.each_leaf(bytes, |leaf| visit(nth, leaf.text))?;
+            }
+        }
+        Ok(())
     })
 }

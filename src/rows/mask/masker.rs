@@ -9,6 +9,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::forms;
+use super::spellings::Spellings;
 use crate::analysis::personal::hints::is_email;
 use crate::config::Mask;
 use crate::model::Random;
@@ -37,6 +38,9 @@ pub struct Masker {
     /// Hashes of the real values in lower case, and of the masks that have been given out.
     real: FxHashSet<u64>,
     taken: FxHashSet<u64>,
+    /// The values that a mask's condition leaves as they are.
+    kept: FxHashSet<u64>,
+    spellings: Spellings,
     /// The draw that gave each value its mask.
     settled: FxHashMap<u64, u32>,
     /// Without a secret: the order in which values first occurred, and a number that only the source's rows give.
@@ -53,6 +57,11 @@ fn preset_for(mask: Mask, text: &str) -> Mask {
     if is_email(text) { Mask::Email } else { mask }
 }
 
+/// Whether the masks of a value's spellings differ only in case too.
+fn follows_case(mask: Mask) -> bool {
+    [Mask::Email, Mask::Username, Mask::Name].contains(&mask)
+}
+
 impl Masker {
     pub fn new(secret: Option<&[u8]>) -> Masker {
         Masker { secret: secret.map(|secret| hmac::Key::new(hmac::HMAC_SHA256, secret)), ..Masker::default() }
@@ -63,13 +72,32 @@ impl Masker {
         let lower = text.to_lowercase();
         self.real.insert(xxh3_64(lower.as_bytes()));
         self.fingerprint = xxh3_64_with_seed(text.as_bytes(), self.fingerprint);
+        let mask = preset_for(mask, text);
+        if demands.is_unique && follows_case(mask) {
+            self.spellings.note(text);
+        }
         if demands.limit.is_some() || demands.is_unique || demands.ignores_case {
-            let text = if demands.ignores_case { &lower } else { text };
-            let all = self.demands.entry(key(preset_for(mask, text), text)).or_default();
+            let text = if demands.ignores_case || follows_case(mask) { &lower } else { text };
+            let all = self.demands.entry(key(mask, text)).or_default();
             all.limit = all.limit.into_iter().chain(demands.limit).min();
             all.is_unique |= demands.is_unique;
             all.ignores_case |= demands.ignores_case;
         }
+    }
+
+    /// Learns of a value that stays, so that links to it stay too and no mask equals it.
+    pub fn keep(&mut self, mask: Mask, text: &str) {
+        self.kept.insert(key(mask, text));
+        self.taken.insert(xxh3_64(text.to_lowercase().as_bytes()));
+    }
+
+    pub fn is_kept(&self, mask: Mask, text: &str) -> bool {
+        self.kept.contains(&key(mask, text))
+    }
+
+    /// Whether some masked column has a value.
+    pub fn knows(&self, text: &str) -> bool {
+        self.real.contains(&xxh3_64(text.to_lowercase().as_bytes()))
     }
 
     /// The mask of a value, or `None` if a column that holds it is too short for any.
@@ -97,23 +125,37 @@ impl Masker {
         format!("{}{rest}", forms::shifted(day, &mut random))
     }
 
-    /// Draws until a mask is no real value, and no other value's mask.
+    /// The mask of a value, in the value's case where the preset follows that.
     fn distinct_mask(&mut self, mask: Mask, text: &str) -> Option<String> {
         let lower = text.to_lowercase();
-        let caseless = self.demands.get(&key(mask, &lower)).filter(|demands| demands.ignores_case).copied();
-        let exact = self.demands.get(&key(mask, text)).copied().unwrap_or_default();
-        let identity = key(mask, if caseless.is_some() { &lower } else { text });
-        let demands = caseless.unwrap_or(exact);
-        let text = if caseless.is_some() { &lower } else { text };
-        if let Some(&draw) = self.settled.get(&identity) {
-            return self.draw(mask, text, draw, demands.limit);
+        let ignores_case = self.demands.get(&key(mask, &lower)).is_some_and(|demands| demands.ignores_case);
+        let value = if ignores_case || follows_case(mask) { &lower } else { text };
+        let demands = self.demands.get(&key(mask, value)).copied().unwrap_or_default();
+        let draw = self.settle(mask, value, demands)?;
+        Some(match mask {
+            // Each word of a name has a case of its own.
+            Mask::Name => {
+                let made = self.draw(mask, text, draw, demands.limit)?;
+                self.spellings.keep_apart(text, made)
+            }
+            _ => {
+                let made = self.draw(mask, value, draw, demands.limit)?;
+                if follows_case(mask) { self.spellings.spell_as(text, made) } else { made }
+            }
+        })
+    }
+
+    /// Draws until a mask is no real value, and no other value's mask.
+    fn settle(&mut self, mask: Mask, value: &str, demands: Demands) -> Option<u32> {
+        if let Some(&draw) = self.settled.get(&key(mask, value)) {
+            return Some(draw);
         }
         for draw in 0..MOST_DRAWS {
-            let made = self.draw(mask, text, draw, demands.limit)?;
+            let made = self.draw(mask, value, draw, demands.limit)?;
             let is_choosy = draw < CHOOSY_DRAWS;
-            if (made != text || !is_choosy) && self.take(mask, &made, demands, is_choosy) {
-                self.settled.insert(identity, draw);
-                return Some(made);
+            if (made != value || !is_choosy) && self.take(mask, &made, demands, is_choosy) {
+                self.settled.insert(key(mask, value), draw);
+                return Some(draw);
             }
         }
         None
@@ -225,6 +267,16 @@ mod tests {
             let all = masks(Some(b"secret"), mask, &values, Demands::default());
             prop_assert_eq!(&masks(Some(b"secret"), mask, &values[1..], Demands::default()), &all[1..]);
             prop_assert_ne!(masks(Some(b"other"), mask, &values, Demands::default()), all);
+        }
+    }
+
+    #[test]
+    fn the_spellings_of_a_value_have_spellings_of_one_mask() {
+        let spellings = ["mckay", "MCKAY", "McKay", "Mckay"].map(String::from);
+        for mask in [Mask::Email, Mask::Username, Mask::Name] {
+            let made = masks(None, mask, &spellings, Demands { is_unique: true, ..Demands::default() });
+            assert!(made.iter().all_unique());
+            assert!(made.iter().all(|text| text.to_lowercase() == made[0] && text.to_uppercase() == made[1]));
         }
     }
 

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use crate::analysis::personal::search::Leak;
 use crate::analysis::scan::scan;
 use crate::analysis::{Analysed, Analysis, analyse};
 use crate::catalog::Catalog;
@@ -42,7 +41,6 @@ pub struct Checkpoint {
     pub warnings: Vec<String>,
     pub selected: Option<Selected>,
     pub has_staged_rows: bool,
-    pub leaks: Vec<Leak>,
     pub pinned: Vec<(TableId, Row)>,
     pub trust: Option<Trust>,
 }
@@ -75,7 +73,7 @@ pub async fn recover(
         let lookups = Some(&checkpoint.lookups[..]);
         let mut analysis = analyse(checkpoint.catalog.clone(), &scan, &spool, &request.config, lookups)?;
         Arc::make_mut(&mut analysis.source).pin(&checkpoint.pinned);
-        let mut analysed = Analysed { analysis, scan, spool: spool.clone(), leaks: Vec::new(), whole: None };
+        let mut analysed = Analysed { analysis, scan, spool: spool.clone(), whole: None };
         if !plan.is_subset {
             plan.restore_rules(&mut analysed, request)?;
         }

@@ -44,8 +44,7 @@ pub async fn finish(
             context.compute(|| RowGenerator::new(analysis, checkpoint.strategies.clone(), rows, spool))?;
         publish(context, request, &mut checkpoint, generator, &mut run).await?;
     }
-    let Checkpoint { catalog, naming, plan, before, lookups, trust, selected, leaks, warnings, .. } =
-        checkpoint;
+    let Checkpoint { catalog, naming, plan, before, lookups, trust, selected, warnings, .. } = checkpoint;
     let schema = analysis::schema(&catalog, &analysis::listed(&catalog, &lookups));
     // A copy that no tool aimed at any feature has only its sizes to be measured against.
     let has_features = plan.outlook.is_none() || !plan.targets.features.is_empty();
@@ -91,7 +90,7 @@ pub async fn finish(
         after,
         notes,
         selection: selected,
-        leaks,
+        leaks: Vec::new(),
         warnings,
         unfollowed: catalog.unfollowed,
         ..Report::of(run.get::<Option<_>>("schedule").await?.unwrap_or_default())

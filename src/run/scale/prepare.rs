@@ -16,7 +16,6 @@ use crate::plan::trust::{self, Trust};
 use crate::publish::schemas::citus::Distribution;
 use crate::report::run::Errors;
 use crate::rows::Strategies;
-use crate::rows::mask::leaks;
 use crate::run::tweak::{self};
 use crate::run::{Context, Estimate, Request};
 use crate::source::preflight::Preflight;
@@ -49,8 +48,8 @@ fn plan(
 pub async fn prepare(context: &Context, request: &Request, checked: Checked<'_>) -> Result<Prepared> {
     let Checked { mut opening, mut ddl, naming, is_cluster, .. } = checked;
     opening.memory_limit = request.memory_limit;
+    opening.include_definitions(&mut ddl).await?;
     let (mut analysed, selected) = opening.finish_selection(context, request).await?;
-    leaks::check_strict(&analysed.leaks, &request.config)?;
     let (mut plan, mut strategies, estimate) = plan(context, request, &mut analysed)?;
     estimate.check(request.memory_limit, &plan)?;
     let trust = trust(context, request, &analysed, &mut plan)?;
@@ -60,7 +59,7 @@ pub async fn prepare(context: &Context, request: &Request, checked: Checked<'_>)
         Some(until) => partitions::add(&mut ddl, &analysed, &strategies, until)?,
         None => Vec::new(),
     };
-    let Analysed { analysis, spool, scan, leaks, .. } = analysed;
+    let Analysed { analysis, spool, scan, .. } = analysed;
     let choose = || Distribution::choose(&analysis, &scan, &strategies, &request.config);
     let distribution = is_cluster.then(choose).transpose()?;
     drop(scan);
@@ -107,7 +106,6 @@ pub async fn prepare(context: &Context, request: &Request, checked: Checked<'_>)
         lookups,
         selected,
         has_staged_rows: staging::is_worthwhile(&spool, &data),
-        leaks,
         warnings: Vec::new(),
         pinned: analysis.source.pinned.iter().copied().collect(),
     };
