@@ -7,7 +7,6 @@ use anyhow::Result;
 use serde::Serialize;
 
 use super::common::{DatabaseArgs, OutputArgs, SourceArgs, default_jobs, print, show};
-use super::rehearse::DEFAULT_BUDGET;
 use crate::connect::Database;
 use crate::connect::server::Server;
 use crate::report::rehearsal::Rehearsal;
@@ -72,7 +71,8 @@ async fn rehearse_site(context: &Context) -> Result<Rehearsal> {
             ..Command::default()
         }],
         fix: Vec::new(),
-        budget: DEFAULT_BUDGET,
+        budget: None,
+        role: None,
         clients: None,
         timeout: Duration::from_secs(2),
         shows_rows: false,

@@ -3,13 +3,14 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, ensure};
 
 use super::common::{OutputArgs, SourceArgs, TweakingArgs, names, read_profile};
 use super::interrupt;
 use super::selection::SelectionArgs;
 use crate::connect::Database;
 use crate::error::Usage;
+use crate::files;
 use crate::history::Scaler;
 use crate::plan::request::sizes;
 use crate::report::page;
@@ -19,8 +20,6 @@ use crate::text::{parse_duration, parse_factor};
 use crate::tools::Factory;
 use crate::workload::Inputs;
 use crate::workload::input::read_commands;
-
-pub const DEFAULT_BUDGET: Duration = Duration::from_millis(100);
 
 /// Grow a copy in steps, run your workload at each, and tell what breaks when
 #[derive(Debug, clap::Args)]
@@ -52,6 +51,12 @@ pub struct Args {
     /// Show the first rows of each result
     #[arg(long, help_heading = "Output")]
     show_rows: bool,
+    /// Also write a summary for a pull request's comment
+    #[arg(long, value_name = "FILE", help_heading = "Output")]
+    markdown: Option<PathBuf>,
+    /// Also write a test report, with a test for each statement
+    #[arg(long, value_name = "FILE", help_heading = "Output")]
+    junit: Option<PathBuf>,
 }
 
 #[derive(Debug, clap::Args)]
@@ -89,13 +94,16 @@ struct WorkloadArgs {
     /// The costliest statements of pg_stat_statements
     #[arg(long, value_name = "N", num_args = 0..=1, default_missing_value = "10")]
     statements: Option<usize>,
-    /// A SQL file whose statements are timed, with their locks, rewrites and extra disk
+    /// The role that the workload runs as [default: the one in the script, the log or the statistics]
+    #[arg(long, value_name = "R")]
+    role: Option<String>,
+    /// A migration to time; the workload runs before and after it, and if either breaks, the exit code is 1
     #[arg(long, value_name = "FILE")]
     migration: Option<PathBuf>,
     /// A SQL file with an index or a SET; the workload runs before and after it
     #[arg(long = "try", value_name = "FILE")]
     fix: Option<PathBuf>,
-    /// The time that a statement may take; if this is given, passing it exits with 1 [default: 100ms]
+    /// The time that a statement may take; if this is given, passing it or failing exits with 1 [default: 100ms]
     #[arg(long, value_name = "TIME", value_parser = |text: &str| parse_duration(text, "ms"), allow_hyphen_values = true)]
     budget: Option<Duration>,
     /// Also run the workload's mix from so many connections at once
@@ -123,11 +131,15 @@ impl Args {
     }
 
     fn options(&self) -> Result<Options> {
-        let WorkloadArgs { workload, statements, migration, fix, budget, clients, timeout } = &self.workload;
+        let WorkloadArgs { workload, statements, role, migration, fix, budget, clients, timeout } =
+            &self.workload;
         let has_workload = !workload.is_empty() || statements.is_some();
         ensure!(
-            has_workload || fix.is_none() && clients.is_none(),
-            Usage("--try and --clients need statements to run; add --workload FILE or --statements N".into())
+            has_workload || fix.is_none() && clients.is_none() && role.is_none(),
+            Usage(
+                "--try, --clients and --role need statements to run; add --workload FILE or --statements N"
+                    .into()
+            )
         );
         let commands = |path: &Option<PathBuf>| path.as_deref().map_or(Ok(Vec::new()), read_commands);
         Ok(Options {
@@ -135,7 +147,8 @@ impl Args {
             steps: self.size.steps,
             migration: commands(migration)?,
             fix: commands(fix)?,
-            budget: budget.unwrap_or(DEFAULT_BUDGET),
+            budget: *budget,
+            role: role.clone(),
             clients: clients.map(usize::from),
             timeout: *timeout,
             shows_rows: self.show_rows,
@@ -147,6 +160,7 @@ pub async fn run(args: Args, tools: &[Factory]) -> Result<()> {
     let request = args.request()?;
     let options = args.options()?;
     args.output.check()?;
+    args.markdown.iter().chain(&args.junit).try_for_each(|path| files::check_writable(path))?;
     let inputs = Inputs::read(&args.workload.workload, args.workload.statements.unwrap_or(0))?;
     let source = Database::resolve(args.source.database.db.as_deref())?;
     let context =
@@ -155,10 +169,13 @@ pub async fn run(args: Args, tools: &[Factory]) -> Result<()> {
 
     let rehearsal = rehearse(&context, &request, inputs, &options).await?;
     args.output.show(&rehearsal, page::of_rehearsal)?;
-    if let Some(why) = &rehearsal.stopped {
-        bail!("{why}");
+    if let Some(path) = &args.markdown {
+        files::write(path, &rehearsal.markdown())?;
     }
-    if args.workload.budget.is_some() { rehearsal.check_budget() } else { Ok(()) }
+    if let Some(path) = &args.junit {
+        files::write(path, &rehearsal.junit()?)?;
+    }
+    rehearsal.check()
 }
 
 /// The first Ctrl-C lets the rehearsal clean up. A second one ends the process at once.

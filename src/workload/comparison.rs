@@ -12,7 +12,7 @@ use super::masked::StatementMasker;
 use super::measurement::{Answer, Limits, Measurement, Status, measure};
 use super::parameters::Values;
 use super::session::{Session, Site};
-use super::{Prepared, Unit, prepare};
+use super::{BoundUnit, Unit, bind_all};
 use crate::progress::Progress;
 use crate::text;
 
@@ -137,16 +137,15 @@ pub async fn compare_all(
     mut masker: Option<StatementMasker>,
     progress: &Progress,
 ) -> Result<Vec<QueryComparison>> {
-    let statements = prepare(statements, &sides[0].site, exits, progress).await?;
+    let statements = bind_all(statements, &sides[0].site, exits, progress).await?;
     if !statements.is_empty() {
         progress.begin("running the queries", statements.len() as u64);
     }
     let mut comparisons = Vec::new();
-    for prepared in &statements {
-        comparisons
-            .push(compare_with(prepared, &prepared.binding.typical(), sides, limits, &mut masker).await?);
-        if let Some(values) = prepared.binding.busiest() {
-            let busiest = compare_with(prepared, &values, sides, limits, &mut masker).await?;
+    for bound in &statements {
+        comparisons.push(compare_with(bound, &bound.binding.typical(), sides, limits, &mut masker).await?);
+        if let Some(values) = bound.binding.busiest() {
+            let busiest = compare_with(bound, &values, sides, limits, &mut masker).await?;
             comparisons
                 .push(QueryComparison { name: format!("{} (busiest values)", busiest.name), ..busiest });
         }
@@ -160,22 +159,22 @@ pub async fn compare_all(
 }
 
 async fn compare_with(
-    prepared: &Prepared,
+    bound: &BoundUnit,
     values: &Values,
     sides: &[Side],
     limits: Limits,
     masker: &mut Option<StatementMasker>,
 ) -> Result<QueryComparison> {
-    let on_source = (&prepared.statement, values);
+    let on_source = (&bound.unit, values);
     let masked = match masker {
-        Some(masker) => Some(masker.on_copy(&prepared.statement, values).await?),
+        Some(masker) => Some(masker.on_copy(&bound.unit, values).await?),
         None => None,
     };
     let (statement, values) = masked.as_ref().map_or(on_source, |(statement, values)| (statement, values));
     let mut measured = Vec::new();
     for side in sides {
         let (statement, values) = if measured.is_empty() { on_source } else { (statement, values) };
-        measured.push(match &prepared.skipped {
+        measured.push(match &bound.skipped {
             Some(reason) => Measurement::skipped(reason),
             None => measure_at(&side.site, statement, values, limits).await?,
         });
@@ -189,7 +188,7 @@ async fn compare_with(
     let data = data_ratio(&on_large.tree, size, &small.rows, &large.rows);
     let work = work_ratio(on_small, on_large);
     let starts_timing_out = on_small.status == Status::Ran && on_large.status == Status::TimedOut;
-    let gets_worse = starts_timing_out || work.is_some_and(|work| Growth::of(work, data) == Growth::Faster);
+    let gets_worse = starts_timing_out || Growth::between(on_small, on_large, data) == Some(Growth::Faster);
 
     let stopped =
         sides.iter().zip(&measured).find_map(|(side, own)| Some((&side.label, own.error.as_ref()?)));
@@ -218,7 +217,7 @@ async fn compare_with(
 /// Each statement has a transaction of its own, so that none is open on the source for long.
 async fn measure_at(site: &Site, statement: &Unit, values: &Values, limits: Limits) -> Result<Measurement> {
     let session = Session::open(site).await?;
-    let measured = measure(&session, statement, &site.sql(&statement.sql(), values), limits, None).await?;
+    let measured = measure(&session, statement, values, limits, None).await?;
     session.close().await?;
     Ok(measured)
 }

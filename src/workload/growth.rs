@@ -9,10 +9,12 @@ use super::plans::Plan;
 
 /// Touching a buffer takes about as long as handling so many rows.
 const ROWS_PER_BUFFER: u64 = 5;
-/// Less work takes under a millisecond, and counts as this much.
-const LEAST_WORK: u64 = 3000;
+/// Less work counts as this much, so that one more level of an index is no growth.
+const LEAST_WORK: u64 = 50;
+/// Less work takes under a millisecond, and is no alarm however fast it grew.
+const LEAST_ALARMING_WORK: u64 = 3000;
 /// Work that grows up to so many times is level, and up to so many times as fast as the data, it grows with the data.
-const MARGIN: f64 = 1.5;
+pub const MARGIN: f64 = 1.5;
 /// At a cliff, a new plan makes the work grow so many times as fast as the data.
 const CLIFF: f64 = 4.0;
 /// A new plan that does less work than this, some tens of milliseconds, is no cliff.
@@ -29,14 +31,17 @@ pub enum Growth {
 }
 
 impl Growth {
-    pub fn of(work: f64, data: f64) -> Growth {
-        if work > MARGIN * data.max(1.0) {
+    /// With `data` times the data.
+    pub fn between(old: &Measurement, new: &Measurement, data: f64) -> Option<Growth> {
+        let ratio = work_ratio(old, new)?;
+        let is_heavy = work(new).is_none_or(|work| work > LEAST_ALARMING_WORK);
+        Some(if is_heavy && ratio > MARGIN * data.max(1.0) {
             Growth::Faster
-        } else if work > MARGIN {
+        } else if ratio > MARGIN {
             Growth::WithTheData
         } else {
             Growth::Level
-        }
+        })
     }
 
     pub fn words(self) -> &'static str {
@@ -48,7 +53,7 @@ impl Growth {
     }
 }
 
-fn work(measured: &Measurement) -> Option<u64> {
+pub fn work(measured: &Measurement) -> Option<u64> {
     Some((measured.rows_handled? + ROWS_PER_BUFFER * measured.buffers?).max(LEAST_WORK))
 }
 

@@ -11,7 +11,7 @@ use tokio_postgres::Client;
 use super::measurement::Measurement;
 use super::parameters::{Place, Role, Value, Values, places};
 use super::tokens::{Piece, names, pieces_or_whole};
-use super::unit::{Statement, Unit};
+use super::unit::{Command, Statement, Unit};
 use crate::analysis::masks::{all_columns, is_masked};
 use crate::catalog::ColumnId;
 use crate::connect::Database;
@@ -42,6 +42,14 @@ impl StatementMasker {
         for unit in units {
             self.mask(unit).await?;
         }
+        Ok(())
+    }
+
+    /// The same for a command of a migration or a fix.
+    pub async fn mask_command(&mut self, command: &mut Command) -> Result<()> {
+        let mut statement = Statement { sql: command.sql.clone(), ..Statement::default() };
+        self.constants(&mut statement).await?;
+        command.sql = statement.sql;
         Ok(())
     }
 

@@ -1,5 +1,7 @@
 //! A point on the growth of a database: its size, and when it gets there.
 
+use std::cmp::Ordering;
+
 use serde::{Serialize, Serializer};
 
 use crate::text;
@@ -29,6 +31,12 @@ impl Moment {
         }
     }
 
+    /// By date where both have one, since purges can make a later database smaller.
+    pub fn order(&self, other: &Moment) -> Ordering {
+        let by_date = self.until.zip(other.until).map_or(Ordering::Equal, |(own, other)| own.cmp(&other));
+        by_date.then(self.size.total_cmp(&other.size))
+    }
+
     pub fn is_today(&self) -> bool {
         self.size == 1.0
     }
@@ -36,6 +44,14 @@ impl Moment {
     /// Such as `2.5×`.
     pub fn size_text(&self) -> String {
         format!("{}×", text::number((self.size * 100.0).round() / 100.0))
+    }
+
+    /// Its date, or else its size.
+    pub fn brief(&self) -> String {
+        match self.until {
+            Some(until) if !self.is_today() => text::date(until),
+            _ => self.words(),
+        }
     }
 
     /// Such as `2027-03-01 (2.5×)`.

@@ -1,18 +1,22 @@
 //! Runs statements at one site, under a timeout, in a transaction that is never committed.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use itertools::Itertools;
+use tokio::sync::OnceCell;
 use tokio_postgres::error::{ErrorPosition, SqlState};
 use tokio_postgres::types::ToSql;
 use tokio_postgres::{Client, Row};
 
-use super::parameters::{Values, fill};
-use super::tokens::{Moved, pieces_or_whole, retarget, solid, stop_clock};
+use super::clock;
+use super::parameters::Values;
+use super::tokens::{Moved, retarget};
 use super::unit::Unit;
+use crate::catalog::definitions::effects::REFUSED_ON_A_COPY;
 use crate::connect::Database;
 use crate::sql::ident;
+use crate::sql::tokens::{pieces, solid};
 
 /// A statement that runs this long with some values has accepted them.
 const TRIAL_TIMEOUT: Duration = Duration::from_millis(300);
@@ -32,12 +36,14 @@ pub struct Site {
     /// How many microseconds times in parameters move on.
     pub ahead: i64,
     pub is_read_only: bool,
+    /// Commands that each writing session starts with.
+    pub settings: Vec<String>,
 }
 
 impl Site {
     /// A site where nothing is written, and the clock is the server's.
     pub fn read_only(database: Database, search_path: String, moved: Moved) -> Site {
-        Site { database, search_path, moved, now: None, ahead: 0, is_read_only: true }
+        Site { database, search_path, moved, now: None, ahead: 0, is_read_only: true, settings: Vec::new() }
     }
 
     /// The values as they are here.
@@ -45,21 +51,27 @@ impl Site {
         values.iter().map(|(&number, value)| (number, value.later(self.ahead))).collect()
     }
 
-    /// The statement as it runs here.
-    pub fn sql(&self, sql: &str, values: &Values) -> String {
-        let sql = retarget(&fill(sql, &self.values(values)).sql, &self.moved);
-        self.now.map_or_else(|| sql.clone(), |now| stop_clock(&sql, now))
+    /// A statement as it runs here: on this site's objects, and at its time.
+    pub fn rewrite(&self, sql: &str) -> String {
+        let sql = retarget(sql, &self.moved);
+        self.now.map_or_else(|| sql.clone(), |now| clock::stop(&sql, now))
+    }
+
+    /// The commands that give a session a unit's settings and role. `overrides` win over those settings.
+    pub fn entry(&self, unit: &Unit, overrides: &[String]) -> Vec<String> {
+        let settings = unit.settings.iter().chain(overrides).map(|setting| self.setting(setting));
+        settings.chain(unit.role.iter().map(|role| format!("set role {}", ident(role)))).collect()
     }
 
     /// A `SET` as it runs here. A search path of the source's schemas must find this site's.
-    pub fn setting(&self, sql: &str) -> String {
+    fn setting(&self, sql: &str) -> String {
         if !solid(sql).iter().any(|piece| piece.is_any(&["search_path", "schema"])) {
             return sql.into();
         }
         let moved = |name: String| {
             self.moved.iter().find(|((schema, _), _)| *schema == name).map(|(_, to)| ident(to))
         };
-        let texts = pieces_or_whole(sql).into_iter().map(|piece| {
+        let texts = pieces(sql).into_iter().map(|piece| {
             let name = piece.name().unwrap_or_else(|| piece.text.trim_matches('\'').into());
             moved(name).unwrap_or_else(|| piece.text.into())
         });
@@ -69,11 +81,18 @@ impl Site {
     /// A session for writing, with the role's own settings in place of those that Aspect loads rows with.
     pub async fn connect(&self) -> Result<Client> {
         let client = self.database.connect().await?;
-        client.batch_execute(&format!("reset all; {}", self.settings("session"))).await?;
+        self.reset(&client).await?;
         Ok(client)
     }
 
-    fn settings(&self, scope: &str) -> String {
+    /// Makes a writing session as it was when it began.
+    pub async fn reset(&self, client: &Client) -> Result<(), tokio_postgres::Error> {
+        let commands =
+            [self.own_settings("session")].into_iter().chain(self.settings.iter().cloned()).join("; ");
+        client.batch_execute(&format!("reset role; reset all; {commands}")).await
+    }
+
+    fn own_settings(&self, scope: &str) -> String {
         let settings = [
             ("search_path", self.search_path.as_str()),
             ("standard_conforming_strings", "on"),
@@ -95,6 +114,8 @@ pub struct Refusal {
     pub message: String,
     /// After how many letters of the statement the fault is.
     pub position: Option<usize>,
+    /// The query of a function or foreign key that was running.
+    pub inner_query: Option<String>,
 }
 
 impl Refusal {
@@ -105,17 +126,49 @@ impl Refusal {
             Some(ErrorPosition::Original(position)) => Some(*position as usize - 1),
             _ => None,
         };
-        Ok(Refusal { code: said.code().clone(), message: said.message().into(), position })
+        // The context starts with a line such as `SQL statement "SELECT 1 FROM ..."`.
+        let context = said.where_().and_then(|context| context.split_once("SQL statement \""));
+        let inner_query =
+            context.and_then(|(_, rest)| rest.lines().next()).map(|line| line.trim_end_matches('"').into());
+        Ok(Refusal { code: said.code().clone(), message: said.message().into(), position, inner_query })
     }
 
     pub fn is_timeout(&self) -> bool {
         self.code == SqlState::QUERY_CANCELED
+    }
+
+    pub fn reaches_outside(&self) -> bool {
+        self.code.code() == REFUSED_ON_A_COPY
+    }
+
+    /// Whether the statement runs only outside a transaction, as `VACUUM` or a procedure that commits does.
+    pub fn needs_own_transactions(&self) -> bool {
+        [SqlState::ACTIVE_SQL_TRANSACTION, SqlState::INVALID_TRANSACTION_TERMINATION].contains(&self.code)
+    }
+
+    /// Where the fault is not the statement's, but that of running it here.
+    pub fn reason_to_skip(&self) -> Option<&'static str> {
+        let own_transactions =
+            "it cannot be rolled back; `aspect rehearse --migration` times such a statement";
+        let outside = self.reaches_outside().then_some("it reaches outside the database");
+        outside.or(self.needs_own_transactions().then_some(own_transactions))
     }
 }
 
 pub struct Session<'a> {
     pub site: &'a Site,
     pub client: Client,
+    /// `SET` commands that win over a unit's own.
+    pub overrides: Vec<String>,
+    /// A second connection, which may commit.
+    committer: OnceCell<Client>,
+}
+
+/// Lowers the open transaction's statement timeout to `timeout`, unless it is lower already, and returns it.
+pub async fn limit_time(client: &Client, timeout: Duration) -> Result<Duration, tokio_postgres::Error> {
+    let ms = timeout.as_millis().max(1) as i64;
+    let row = client.query_one(include_str!("../../sql/workload/limit_time.sql"), &[&ms]).await?;
+    Ok(Duration::from_millis(row.get::<_, i64>(0) as u64))
 }
 
 impl<'a> Session<'a> {
@@ -123,13 +176,14 @@ impl<'a> Session<'a> {
         if site.is_read_only {
             let client = site.database.read_as_role().await?;
             // After its first query, a read-only transaction cannot be made to write.
-            client.batch_execute(&format!("{}; select", site.settings("local"))).await?;
-            return Ok(Session { site, client });
+            client.batch_execute(&format!("{}; select", site.own_settings("local"))).await?;
+            return Ok(Session { site, client, overrides: Vec::new(), committer: OnceCell::new() });
         }
         let client = site.connect().await?;
-        // Without a commit, deferred checks would never run.
-        client.batch_execute("begin read write; set constraints all immediate").await?;
-        Ok(Session { site, client })
+        client.batch_execute("begin read write").await?;
+        let made = client.batch_execute(include_str!("../../sql/workload/run_within.sql")).await;
+        made.context("cannot make a temporary function; GRANT TEMPORARY on the database")?;
+        Ok(Session { site, client, overrides: Vec::new(), committer: OnceCell::new() })
     }
 
     /// Ends the transaction before it returns, so that what comes next meets none of its locks.
@@ -147,20 +201,28 @@ impl<'a> Session<'a> {
         self.site.now.unwrap_or_else(real)
     }
 
-    /// Does some work under `settings`, and undoes it.
+    /// The milliseconds that a commit waits for the disk now. The WAL is one stream, so another connection's commit
+    /// also writes out all that this one has put there.
+    pub async fn time_a_commit(&self) -> Result<f64> {
+        let committer = self.committer.get_or_try_init(|| self.site.connect()).await?;
+        let start = Instant::now();
+        committer.batch_execute("select lo_unlink(lo_create(0))").await?;
+        Ok(1000.0 * start.elapsed().as_secs_f64())
+    }
+
+    /// Does some work with a unit's role and settings, and undoes it.
     pub async fn attempt<T>(
         &self,
-        settings: &[String],
+        unit: &Unit,
         timeout: Duration,
         work: impl AsyncFnOnce(&Client) -> Result<T, tokio_postgres::Error>,
     ) -> Result<Result<T, Refusal>> {
-        self.client.batch_execute("savepoint attempt").await?;
+        self.client.batch_execute("savepoint aspect_attempt").await?;
         let outcome = async {
-            for setting in settings {
-                self.client.execute(&self.site.setting(setting), &[]).await?;
+            for command in self.site.entry(unit, &self.overrides) {
+                self.client.execute(&command, &[]).await?;
             }
-            let limit = format!("set local statement_timeout = {}", timeout.as_millis().max(1));
-            self.client.batch_execute(&limit).await?;
+            limit_time(&self.client, timeout).await?;
             work(&self.client).await
         };
         let outcome = outcome.await;
@@ -174,14 +236,14 @@ impl<'a> Session<'a> {
     /// A very short timeout can strike the rollback itself.
     async fn undo(&self) -> Result<()> {
         loop {
-            match self.client.batch_execute("rollback to attempt").await {
+            match self.client.batch_execute("rollback to aspect_attempt").await {
                 Err(error) if error.code() == Some(&SqlState::QUERY_CANCELED) => {}
                 outcome => {
                     break outcome.context("the server ended the connection that the statement ran on")?;
                 }
             }
         }
-        Ok(self.client.batch_execute("release attempt").await?)
+        Ok(self.client.batch_execute("release aspect_attempt").await?)
     }
 
     /// The first row of one of Aspect's own queries. None if it has none, or if the server refuses it.
@@ -190,9 +252,9 @@ impl<'a> Session<'a> {
         sql: &str,
         parameters: &[&(dyn ToSql + Sync)],
     ) -> Result<Option<Row>> {
-        let settings = ["set jit = off".to_owned()];
+        let own = Unit { settings: vec!["set jit = off".into()], ..Unit::default() };
         let rows =
-            self.attempt(&settings, DRAW_TIMEOUT, async |client| client.query(sql, parameters).await).await?;
+            self.attempt(&own, DRAW_TIMEOUT, async |client| client.query(sql, parameters).await).await?;
         Ok(rows.ok().and_then(|rows| rows.into_iter().next()))
     }
 
@@ -202,11 +264,10 @@ impl<'a> Session<'a> {
         let sql = format!("{EXPLAIN}{sql}");
         let run = async |client: &Client| client.query(&sql, &[]).await;
         // Whether the types fit must not hang on how fast the server is.
-        let understood = self
-            .attempt(&statement.settings, DRAW_TIMEOUT, async |client| client.prepare(&sql).await)
-            .await?;
+        let understood =
+            self.attempt(statement, DRAW_TIMEOUT, async |client| client.prepare(&sql).await).await?;
         let refusal = match understood {
-            Ok(_) => self.attempt(&statement.settings, TRIAL_TIMEOUT, run).await?.err(),
+            Ok(_) => self.attempt(statement, TRIAL_TIMEOUT, run).await?.err(),
             Err(refusal) => Some(refusal),
         };
         Ok(refusal.filter(|refusal| !refusal.is_timeout()).map(|refusal| Refusal {

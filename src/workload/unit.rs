@@ -22,6 +22,8 @@ pub struct Unit {
     pub role: Option<String>,
     /// The time that it may take, in place of `--budget`.
     pub budget: Option<Duration>,
+    /// What its result should be, for `scale --match`.
+    pub target: Option<f64>,
     /// What the script calls each `$n`, where that is not `$n`.
     pub parameter_names: BTreeMap<usize, String>,
     /// Values for `$n` from the log or script. The first of each is the one that is measured.

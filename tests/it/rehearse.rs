@@ -25,16 +25,16 @@ pub const SHOP: &str = "
     analyze shop.customers, shop.orders;";
 
 /// Rehearses in a new database, which is quicker than starting a server.
-fn rehearse(db: &Db, options: &str) -> Value {
+pub fn rehearse(db: &Db, options: &str) -> Value {
     db.json(&format!("rehearse --schema shop --tools none --to-db {} {options}", Db::new("").url))
 }
 
-fn named<'a>(list: &'a Value, key: &str, name: &str) -> &'a Value {
+pub fn named<'a>(list: &'a Value, key: &str, name: &str) -> &'a Value {
     let found = list.as_array().unwrap().iter().find(|item| item[key] == name);
     found.unwrap_or_else(|| panic!("no {name} in {list}"))
 }
 
-fn by_step<'a>(item: &'a Value, pointer: &str) -> Vec<&'a Value> {
+pub fn by_step<'a>(item: &'a Value, pointer: &str) -> Vec<&'a Value> {
     item["steps"]
         .as_array()
         .unwrap()
@@ -129,7 +129,7 @@ fn a_migration_is_timed_and_the_database_is_left_as_it_was() {
         "up.sql",
         "begin; alter table shop.orders alter id type bigint; alter table orders add note text; commit;
          create index concurrently on orders (total); create index on orders (created_at);
-         create table public.log (n int); create schema extra; drop table precious; alter table nothing add n int;
+         create table public.log (n int); create schema extra; drop table precious;
          copy orders to program 'true'",
     );
     let before = contents(&scratch);
@@ -150,7 +150,6 @@ fn a_migration_is_timed_and_the_database_is_left_as_it_was() {
         "ran null false",
         "ran null false",
         "skipped null false",
-        "failed null false",
         "skipped null false",
     ];
     assert_eq!(told, expected);

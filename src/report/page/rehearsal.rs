@@ -7,8 +7,11 @@ use itertools::Itertools;
 use super::drawing::{Chart, Series};
 use super::timeline::Timeline;
 use super::{Block, Page, Section, section};
-use crate::report::rehearsal::{CaseReport, Grid, Rehearsal, StatementReport, Step};
+use crate::report::rehearsal::{
+    CaseReport, Grid, MigrationReport, Rehearsal, StatementReport, Step, Subject,
+};
 use crate::text;
+use crate::workload::measurement::Status;
 
 /// How many of the largest tables have a line of their own in the disk's chart.
 const CHARTED_TABLES: usize = 3;
@@ -23,7 +26,12 @@ pub fn of_rehearsal(rehearsal: &Rehearsal) -> Result<String> {
         let fix = Block::Listings(vec![("Tried".into(), rehearsal.tried.join(";\n"))]);
         sections.push(section("Does the fix work?", vec![Block::Lines(rehearsal.effects_of_fix()), fix]));
     }
-    sections.extend(with_grid("The migration", rehearsal.migration_grid()));
+    if !rehearsal.migrations.is_empty() {
+        let blocks = vec![table(rehearsal.migration_grid()), Block::Lines(rehearsal.effects_of_migration())];
+        sections.push(section("The migration", blocks));
+    }
+    let first_migration = sections.len();
+    sections.extend(rehearsal.migrations.iter().map(migration));
     sections.extend(with_grid("The steps", rehearsal.step_grid()));
     sections.extend(with_grid("Statements", rehearsal.statement_grid()));
     let first_statement = sections.len();
@@ -31,13 +39,22 @@ pub fn of_rehearsal(rehearsal: &Rehearsal) -> Result<String> {
     sections.extend(with_grid("Disk", rehearsal.disk_grid()));
     let keys = sections.len();
     sections.extend(with_grid("Keys", rehearsal.key_grid()));
-    for (title, lines) in [("Not run", rehearsal.not_run()), ("Notes", rehearsal.notes.clone())] {
+    let lists = [
+        ("Errors under load", rehearsal.errors_under_load()),
+        ("Not run", rehearsal.not_run()),
+        ("Notes", rehearsal.notes.clone()),
+    ];
+    for (title, lines) in lists {
         if !lines.is_empty() {
             sections.push(section(title, vec![Block::Lines(lines)]));
         }
     }
 
-    let timeline = Timeline::new(rehearsal, |statement| statement.map_or(keys, |at| first_statement + at));
+    let timeline = Timeline::new(rehearsal, |subject| match subject {
+        Subject::Statement(at) => first_statement + at,
+        Subject::Migration(at) => first_migration + at,
+        Subject::Key => keys,
+    });
     sections[0].blocks.push(Block::Timeline(timeline));
     let title = format!("Rehearsal of {}", rehearsal.source.join(", "));
     Ok(Page { title, verdict: rehearsal.headline(), findings: Vec::new(), sections }.render()?)
@@ -80,8 +97,32 @@ fn disk_charts(rehearsal: &Rehearsal) -> Vec<Chart> {
     )]
 }
 
+fn migration(migration: &MigrationReport) -> Section {
+    let locks = migration.steps.last().into_iter().flat_map(|change| &change.locks);
+    let locks =
+        locks.map(|lock| vec![lock.relation.clone(), lock.mode.name().into(), lock.mode.blocks().into()]);
+    let locks = locks.collect_vec();
+    let mut blocks = vec![Block::Listings(vec![("Statement".into(), migration.sql.clone())])];
+    if !locks.is_empty() {
+        blocks.push(Block::table(["locked", "mode", "blocks"].map(String::from).into(), "lll", locks));
+    }
+    Section {
+        title: migration.label(),
+        folded: Some(
+            migration.error().map_or_else(|| format!("blocks {}", migration.blocks()), String::from),
+        ),
+        is_bad: migration.status == Status::Failed,
+        blocks,
+        ..Section::default()
+    }
+}
+
 fn statement(rehearsal: &Rehearsal, statement: &StatementReport) -> Section {
-    let mut blocks = vec![Block::Listings(vec![("Statement".into(), statement.sql.clone())])];
+    let caption = statement
+        .role
+        .as_ref()
+        .map_or_else(|| "Statement".into(), |role| format!("Statement, run as {role}"));
+    let mut blocks = vec![Block::Listings(vec![(caption, statement.sql.clone())])];
     let mut cases = Vec::new();
     for (label, case) in
         [("typical values", Some(&statement.typical)), ("busiest values", statement.busiest.as_ref())]
@@ -90,8 +131,9 @@ fn statement(rehearsal: &Rehearsal, statement: &StatementReport) -> Section {
         let label = if statement.busiest.is_some() { label } else { "as it is" };
         cases.push((label.to_owned(), case));
         cases.extend(case.tried.as_deref().map(|tried| (format!("{label}, with the fix"), tried)));
+        cases.extend(case.migrated.as_deref().map(|after| (format!("{label}, after the migration"), after)));
     }
-    blocks.push(Block::Charts(time_chart(rehearsal, &cases).into_iter().collect()));
+    blocks.push(Block::Charts(time_chart(rehearsal, statement.budget_ms, &cases).into_iter().collect()));
     for (label, case) in &cases {
         if cases.len() > 1 {
             blocks.push(Block::Heading(label.clone()));
@@ -99,13 +141,13 @@ fn statement(rehearsal: &Rehearsal, statement: &StatementReport) -> Section {
         blocks.extend(details(rehearsal, case));
     }
 
-    let findings = || statement.cases().into_iter().flat_map(|(_, case)| &case.findings);
+    let findings = || statement.cases().into_iter().flat_map(|(_, case)| &case.outcome().findings);
     let gravest = findings().min_by_key(|finding| finding.event);
-    let growth = statement.typical.growth.map(|growth| format!("its work: {}", growth.words()));
+    let growth = statement.typical.outcome().growth.map(|growth| format!("its work: {}", growth.words()));
     let summary = gravest.map(|finding| format!("{}: {}", finding.when(), finding.words()));
     Section {
         title: statement.name.clone(),
-        folded: summary.or(statement.error.clone()).or(growth).or(Some(String::new())),
+        folded: summary.or(growth).or(statement.error.clone()).or(Some(String::new())),
         is_bad: gravest.is_some_and(|finding| finding.event.hurts()),
         blocks,
         ..Section::default()
@@ -137,7 +179,7 @@ fn details(rehearsal: &Rehearsal, case: &CaseReport) -> Vec<Block> {
 }
 
 /// A timeout is drawn as a cross at the time when the statement was stopped.
-fn time_chart(rehearsal: &Rehearsal, cases: &[(String, &CaseReport)]) -> Option<Chart> {
+fn time_chart(rehearsal: &Rehearsal, budget_ms: f64, cases: &[(String, &CaseReport)]) -> Option<Chart> {
     let mut series = Vec::new();
     let mut timeouts = Vec::new();
     for (label, case) in cases {
@@ -150,7 +192,7 @@ fn time_chart(rehearsal: &Rehearsal, cases: &[(String, &CaseReport)]) -> Option<
     if series.iter().all(|(_, _, points)| points.is_empty()) {
         return None;
     }
-    let budget = [1.0, rehearsal.end().size].map(|size| (size, rehearsal.budget_ms));
+    let budget = [1.0, rehearsal.end().size].map(|size| (size, budget_ms));
     series.push(("budget".into(), true, budget.into()));
     Some(Chart::with_timeouts("Milliseconds".into(), "times the data", series, &timeouts))
 }

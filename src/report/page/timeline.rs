@@ -2,12 +2,14 @@
 
 use itertools::Itertools;
 
-use crate::report::rehearsal::{Rehearsal, Trouble};
+use crate::report::rehearsal::{Rehearsal, Subject, Trouble};
 use crate::text;
 use crate::workload::moment::Moment;
 
 /// The most troubles on the first screen.
 const MAX_LANES: usize = 7;
+/// The most statements of a migration that are shown although they are no trouble.
+const MAX_HARMLESS: usize = 3;
 /// The most steps that are labelled.
 const MAX_TICKS: usize = 5;
 /// What starts at the last step still gets a piece of bar after it.
@@ -37,8 +39,8 @@ pub struct Lane {
 }
 
 impl Timeline {
-    /// `section_of` gives the section of a statement, or that of the keys.
-    pub fn new(rehearsal: &Rehearsal, section_of: impl Fn(Option<usize>) -> usize) -> Timeline {
+    /// `section_of` gives the number of the section that tells more.
+    pub fn new(rehearsal: &Rehearsal, section_of: impl Fn(Subject) -> usize) -> Timeline {
         let place = |moment| (LAST_STEP_AT * Timeline::place(rehearsal, moment)).round();
         let tick = |moment: Moment| Tick {
             place: place(moment),
@@ -46,10 +48,10 @@ impl Timeline {
             size: if moment.is_today() { "today".into() } else { moment.size_text() },
         };
         let lane = |trouble: Trouble| Lane {
-            section: section_of(trouble.statement),
+            section: section_of(trouble.subject),
             slow_from: trouble.at.map(place),
             broken_from: trouble.breaks_at.map(place),
-            subject: trouble.subject,
+            subject: trouble.name,
             when: trouble.when,
             text: trouble.text,
         };
@@ -63,10 +65,13 @@ impl Timeline {
         let gravest =
             troubles.into_iter().enumerate().sorted_by_key(|(_, trouble)| trouble.breaks_at.is_none());
         let shown = gravest.take(MAX_LANES).sorted_by_key(|(rank, _)| *rank);
+        // A migration is on the timeline even if it hurts nobody, with the statements that take longest.
+        let harmless = rehearsal.migration_over_time().filter(|own| own.at.is_none());
+        let harmless = harmless.sorted_by(|a, b| b.ms.total_cmp(&a.ms)).take(MAX_HARMLESS);
         let labelled = rehearsal.steps.iter().step_by(rehearsal.steps.len().div_ceil(MAX_TICKS));
         Timeline {
             ticks: labelled.map(|step| tick(step.moment)).collect(),
-            lanes: shown.map(|(_, trouble)| lane(trouble)).collect(),
+            lanes: shown.map(|(_, trouble)| trouble).chain(harmless).map(lane).collect(),
             remark,
         }
     }

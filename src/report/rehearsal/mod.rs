@@ -1,28 +1,31 @@
 //! What `rehearse` found. These types are its JSON.
 
+mod gate;
+mod junit;
+pub mod markdown;
+mod migration;
 mod summary;
 mod tables;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use anyhow::{Result, bail};
-use itertools::Itertools;
 use serde::Serialize;
 
-pub use self::summary::Trouble;
+pub use self::gate::Failure;
+pub use self::migration::{MigrationEffect, MigrationReport};
+pub use self::summary::{Subject, Trouble};
 pub use self::tables::Grid;
 use crate::catalog::Catalog;
 use crate::plan::future::SizeRange;
 use crate::text;
-use crate::workload::Unit;
+use crate::workload::BoundUnit;
 use crate::workload::clients::Load;
-use crate::workload::course::{Course, Event, Finding};
 use crate::workload::growth::Growth;
 use crate::workload::keys::Key;
 use crate::workload::measurement::{Measurement, Status};
-use crate::workload::migration::Change;
 use crate::workload::moment::Moment;
+use crate::workload::series::{Event, Finding, Series};
 
 /// A table is bloated if it takes so many times the room of its fresh copy, and at least so many bytes more.
 const BLOAT: f64 = 1.5;
@@ -35,6 +38,11 @@ pub struct Rehearsal {
     /// Where it ran, as a sentence.
     pub place: String,
     pub budget_ms: f64,
+    /// Whether the user set it, so that passing it is a failure.
+    #[serde(skip)]
+    pub has_budget: bool,
+    /// Why the exit code is 1.
+    pub failures: Vec<Failure>,
     /// Today first.
     pub steps: Vec<Step>,
     pub statements: Vec<StatementReport>,
@@ -71,6 +79,11 @@ pub struct StatementReport {
     pub name: String,
     pub sql: String,
     pub calls: Option<u64>,
+    /// None for the role that connects.
+    pub role: Option<String>,
+    pub budget_ms: f64,
+    #[serde(skip)]
+    pub has_own_budget: bool,
     /// The worst of any step.
     pub status: Status,
     pub error: Option<String>,
@@ -91,6 +104,9 @@ pub struct CaseReport {
     pub steps: Vec<CaseStep>,
     /// The same after the commands of `--try`.
     pub tried: Option<Box<CaseReport>>,
+    /// The same after the migration, up to the step before the first at which that fails.
+    pub migrated: Option<Box<CaseReport>>,
+    pub migration_effect: Option<MigrationEffect>,
 }
 
 #[derive(Debug, Serialize)]
@@ -100,43 +116,18 @@ pub struct CaseStep {
     pub measured: Measurement,
 }
 
-#[derive(Debug, Serialize)]
-pub struct MigrationReport {
-    pub sql: String,
-    /// The worst of any step.
-    pub status: Status,
-    pub lock: Option<&'static str>,
-    /// Whether it writes a table anew.
-    pub rewrite: bool,
-    pub steps: Vec<Change>,
-}
-
 impl Rehearsal {
-    pub fn new(source: &[String], place: &str, budget: Duration) -> Rehearsal {
-        let budget_ms = budget.as_secs_f64() * 1000.0;
+    pub const DEFAULT_BUDGET: Duration = Duration::from_millis(100);
+
+    pub fn new(source: &[String], place: &str, budget: Option<Duration>) -> Rehearsal {
         Rehearsal {
             version: 1,
             source: source.to_vec(),
             place: place.into(),
-            budget_ms,
+            budget_ms: 1000.0 * budget.unwrap_or(Rehearsal::DEFAULT_BUDGET).as_secs_f64(),
+            has_budget: budget.is_some(),
             ..Rehearsal::default()
         }
-    }
-
-    /// Fails if a statement passes the budget, or if none could be held against it.
-    pub fn check_budget(&self) -> Result<()> {
-        let budget = text::duration(self.budget_ms);
-        let over = self.statements.iter().filter(|own| own.over_budget_at.is_some()).collect_vec();
-        if !over.is_empty() {
-            bail!(
-                "over the budget of {budget}: {}",
-                text::printable(&over.iter().map(|own| &own.name).join(", "))
-            );
-        }
-        if !self.statements.is_empty() && self.statements.iter().all(|own| own.status != Status::Ran) {
-            bail!("no statement ran at every size, so none was held against the budget of {budget}");
-        }
-        Ok(())
     }
 }
 
@@ -173,16 +164,24 @@ impl Step {
 }
 
 impl StatementReport {
-    pub fn new(statement: &Unit, typical: CaseReport, busiest: Option<CaseReport>) -> StatementReport {
+    pub fn new(
+        bound: &BoundUnit,
+        budget_ms: f64,
+        typical: CaseReport,
+        busiest: Option<CaseReport>,
+    ) -> StatementReport {
         let cases = || std::iter::once(&typical).chain(&busiest);
         let crossings = cases().filter_map(|case| case.finding(Event::OverBudget)).map(|finding| finding.at);
         StatementReport {
-            name: statement.name.clone(),
-            sql: statement.text(),
-            calls: statement.calls,
+            name: bound.unit.name.clone(),
+            sql: bound.unit.text(),
+            calls: bound.unit.calls,
+            role: bound.unit.role.clone(),
+            budget_ms,
+            has_own_budget: bound.unit.budget.is_some(),
             status: typical.steps.iter().map(|step| step.measured.status).max().unwrap_or_default(),
             error: typical.steps.iter().find_map(|step| step.measured.error.clone()),
-            over_budget_at: crossings.min_by(|a, b| a.size.total_cmp(&b.size)),
+            over_budget_at: crossings.min_by(Moment::order),
             typical,
             busiest,
         }
@@ -196,39 +195,36 @@ impl StatementReport {
 }
 
 impl CaseReport {
-    pub fn new(course: &Course, tried: &Course, budget_ms: f64) -> CaseReport {
-        let growth = course.growth();
-        let steps = course
+    pub fn new(plain: &Series, tried: &Series, migrated: &Series, budget_ms: f64) -> CaseReport {
+        let variant =
+            |series: &Series| series.steps().next().map(|_| Box::new(CaseReport::of(series, budget_ms)));
+        let (report, migrated) = (CaseReport::of(plain, budget_ms), variant(migrated));
+        let migration_effect = migrated.as_ref().and_then(|after| MigrationEffect::between(&report, after));
+        CaseReport { tried: variant(tried), migrated, migration_effect, ..report }
+    }
+
+    fn of(series: &Series, budget_ms: f64) -> CaseReport {
+        let (growth, work_ratio) = series.growth().unzip();
+        let steps = series
             .steps()
             .map(|point| CaseStep { parameters: point.parameters.clone(), measured: point.measured.clone() });
-        let was_tried = tried.steps().next().is_some();
         CaseReport {
-            growth: growth.map(|(growth, _)| growth),
-            work_ratio: growth.map(|(_, ratio)| ratio),
-            findings: course.findings(budget_ms),
+            growth,
+            work_ratio,
+            findings: series.findings(budget_ms),
             steps: steps.collect(),
-            tried: was_tried.then(|| Box::new(CaseReport::new(tried, &Course::default(), budget_ms))),
+            tried: None,
+            migrated: None,
+            migration_effect: None,
         }
+    }
+
+    /// What production will have: the case after the migration, where that ran at every step.
+    pub fn outcome(&self) -> &CaseReport {
+        self.migrated.as_deref().filter(|migrated| migrated.steps.len() == self.steps.len()).unwrap_or(self)
     }
 
     pub fn finding(&self, event: Event) -> Option<&Finding> {
         self.findings.iter().find(|finding| finding.event == event)
-    }
-}
-
-impl MigrationReport {
-    pub fn new(sql: String) -> MigrationReport {
-        MigrationReport { sql, status: Status::Ran, lock: None, rewrite: false, steps: Vec::new() }
-    }
-
-    pub fn add(&mut self, change: Change) {
-        self.status = self.status.max(change.status);
-        self.lock = change.lock.or(self.lock);
-        self.rewrite |= !change.rewrites.is_empty();
-        self.steps.push(change);
-    }
-
-    pub fn error(&self) -> Option<&str> {
-        self.steps.iter().find_map(|change| change.error.as_deref())
     }
 }

@@ -1,31 +1,58 @@
 //! A rehearsal in sentences: what breaks when, whether the fix works, and how far to trust it.
 
+use std::cmp::Ordering;
 use std::fmt;
 
 use itertools::Itertools;
 
-use super::{CaseReport, Rehearsal, StatementReport};
+use super::{CaseReport, MigrationEffect, Rehearsal, StatementReport};
 use crate::text;
-use crate::workload::course::{Event, Finding};
 use crate::workload::keys::Key;
 use crate::workload::measurement::Status;
 use crate::workload::moment::Moment;
+use crate::workload::series::{Event, Finding};
 
 /// A key that has used so much of its range is a trouble, whatever its date.
 const NEARLY_USED_UP: f64 = 0.5;
 
 /// Something that users will notice.
 pub struct Trouble {
-    pub subject: String,
-    /// None for a key that is nearly used up, but outlasts the steps.
+    pub name: String,
+    pub subject: Subject,
+    /// None where it does not begin within the steps, as for a key that is nearly used up.
     pub at: Option<Moment>,
     /// When that happens which `text` tells of.
     pub when: String,
     pub text: String,
     /// When it falls off a cliff, times out or fails.
     pub breaks_at: Option<Moment>,
-    /// Its place among the statements. None for a key.
-    pub statement: Option<usize>,
+    /// The longest that it keeps anybody waiting.
+    pub ms: f64,
+}
+
+/// What is in trouble, with its place in the rehearsal's list of those.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Subject {
+    Statement(usize),
+    Migration(usize),
+    Key,
+}
+
+impl Trouble {
+    pub fn sentence(&self) -> String {
+        format!("{}, {}: {}.", self.name, self.when, self.text)
+    }
+
+    /// The earliest first, and of those that begin together, the gravest.
+    fn order(&self, other: &Trouble) -> Ordering {
+        let by_start = match (self.at, other.at) {
+            (Some(own), Some(other)) => own.order(&other),
+            (own, other) => own.is_none().cmp(&other.is_none()),
+        };
+        by_start
+            .then(self.breaks_at.is_none().cmp(&other.breaks_at.is_none()))
+            .then(other.ms.total_cmp(&self.ms))
+    }
 }
 
 impl Finding {
@@ -34,7 +61,11 @@ impl Finding {
             Some(after) if self.event != Event::OverBudget => {
                 format!("between {} and {}", after.words(), self.at.words())
             }
-            Some(_) => format!("about {}", self.at.words()),
+            Some(_) => {
+                let latest =
+                    self.latest.map_or_else(|| "after the last step".into(), |latest| latest.brief());
+                format!("about {}, in a range from {} to {latest}", self.at.words(), self.earliest.brief())
+            }
             None => self.at.words(),
         }
     }
@@ -58,19 +89,29 @@ impl CaseReport {
         self.findings.iter().filter(move |finding| finding.event.hurts() && !fails_today(finding))
     }
 
-    fn trouble(&self, subject: String, statement: usize) -> Option<Trouble> {
-        let first = self.hurts().next()?;
+    fn trouble(&self, name: String, statement: usize) -> Option<Trouble> {
+        let (hurts, name) = match (self.migration_effect, &self.migrated) {
+            (Some(MigrationEffect::Broken | MigrationEffect::Worse), Some(migrated)) => {
+                let hurts = migrated.findings.iter().filter(|finding| finding.event.hurts());
+                (hurts.collect_vec(), format!("{name}, after the migration"))
+            }
+            _ => (self.outcome().hurts().collect_vec(), name),
+        };
+        let first = hurts.first()?;
         // A cliff or a failure says more than the budget that was passed before it.
-        let gravest = self.hurts().min_by_key(|finding| finding.event)?;
+        let gravest = hurts.iter().min_by_key(|finding| finding.event)?;
         let told = if gravest.event <= Event::Cliff { gravest } else { first };
-        let breaks = self.hurts().find(|finding| finding.event < Event::OverBudget);
+        let breaks = hurts.iter().find(|finding| finding.event < Event::OverBudget);
+        let times =
+            self.outcome().steps.iter().filter_map(|step| step.measured.ms.or(step.measured.stopped_at_ms));
         Some(Trouble {
-            subject,
+            name,
+            subject: Subject::Statement(statement),
             at: Some(first.at),
             when: told.when(),
             text: told.words(),
             breaks_at: breaks.map(|finding| finding.at),
-            statement: Some(statement),
+            ms: times.fold(0.0, f64::max),
         })
     }
 
@@ -92,7 +133,8 @@ impl CaseReport {
 impl StatementReport {
     /// Whether it has a measurement of at least one size, be it a timeout.
     fn was_measured(&self) -> bool {
-        self.typical.steps.iter().any(|step| step.measured.status <= Status::TimedOut)
+        let mut steps = self.typical.steps.iter().chain(&self.typical.outcome().steps);
+        steps.any(|step| step.measured.status <= Status::TimedOut)
     }
 }
 
@@ -102,18 +144,16 @@ impl Rehearsal {
         self.steps.last().map(|step| step.moment).unwrap_or_default()
     }
 
-    /// One for each statement or key, the earliest first.
+    /// One for each statement, key or statement of the migration that users will notice, the earliest first.
     pub fn troubles(&self) -> Vec<Trouble> {
-        let size = |trouble: &Trouble| trouble.at.map_or(f64::MAX, |at| at.size);
         let of_statement = |(at, statement): (usize, &StatementReport)| {
             let own = statement.cases().into_iter().filter_map(|(name, case)| case.trouble(name, at));
-            own.min_by(|a, b| {
-                b.breaks_at.is_some().cmp(&a.breaks_at.is_some()).then(size(a).total_cmp(&size(b)))
-            })
+            own.min_by(|a, b| b.breaks_at.is_some().cmp(&a.breaks_at.is_some()).then(a.order(b)))
         };
         let statements = self.statements.iter().enumerate().filter_map(of_statement);
         let keys = self.keys.iter().filter_map(|key| self.trouble_of_key(key));
-        keys.chain(statements).sorted_by(|a, b| size(a).total_cmp(&size(b))).collect()
+        let migrations = self.migration_over_time().filter(|trouble| trouble.at.is_some());
+        keys.chain(migrations).chain(statements).sorted_by(Trouble::order).collect()
     }
 
     fn trouble_of_key(&self, key: &Key) -> Option<Trouble> {
@@ -126,7 +166,8 @@ impl Rehearsal {
         }
         let ends = if end.is_some() { "runs out of numbers; it " } else { "" };
         Some(Trouble {
-            subject: key.column.clone(),
+            name: key.column.clone(),
+            subject: Subject::Key,
             at,
             when: end.map_or_else(|| "at no known date".into(), |end| format!("about {}", end.words())),
             text: format!(
@@ -135,19 +176,18 @@ impl Rehearsal {
                 text::count(key.limit as u64)
             ),
             breaks_at: at,
-            statement: None,
+            ms: 0.0,
         })
     }
 
     pub fn headline(&self) -> String {
         let troubles = self.troubles();
-        let keys = troubles.iter().filter(|trouble| trouble.statement.is_none() && trouble.at.is_some());
+        let keys = troubles.iter().filter(|trouble| trouble.subject == Subject::Key && trouble.at.is_some());
         let mut sentences =
             Vec::from_iter(self.stopped.as_ref().map(|_| "The rehearsal stopped early.".to_owned()));
+        sentences.extend(self.verdict_on_migration());
         sentences.push(self.verdict_on_statements(&troubles));
-        sentences.extend(keys.take(1).map(|key| format!("{} runs out {}.", key.subject, key.when)));
-        let failed = self.migrations.iter().filter(|migration| migration.status == Status::Failed).count();
-        sentences.extend((failed > 0).then(|| format!("The migration fails in {failed} of its statements.")));
+        sentences.extend(keys.take(1).map(|key| format!("{} runs out {}.", key.name, key.when)));
         sentences.join(" ")
     }
 
@@ -155,17 +195,20 @@ impl Rehearsal {
         let end = self.end().words();
         let all = self.statements.len();
         let measured = self.statements.iter().filter(|statement| statement.was_measured()).count();
-        let hurting = troubles.iter().filter(|trouble| trouble.statement.is_some()).count();
+        let hurting =
+            troubles.iter().filter(|trouble| matches!(trouble.subject, Subject::Statement(_))).count();
         let verdict = match (all, measured, hurting) {
             (0, ..) => {
                 let bytes = text::bytes(self.steps.last().map_or(0, |step| step.bytes()));
-                return format!("There was no statement to run. By {end} the data takes {bytes}.");
+                let nothing = if self.migrations.is_empty() { "There was no statement to run. " } else { "" };
+                return format!("{nothing}By {end} the data takes {bytes}.");
             }
             (_, 0, _) => {
                 return format!("No statement ran, of {all}, so this says nothing about their speed.");
             }
             (_, _, 0) => {
-                let budget = text::duration(self.budget_ms);
+                let has_own = self.statements.iter().any(|statement| statement.has_own_budget);
+                let budget = if has_own { "their budgets".into() } else { text::duration(self.budget_ms) };
                 format!("Up to {end}, {measured} of {all} statements stay within {budget}.")
             }
             _ => format!("By {end}, {hurting} of {all} statements will be too slow or fail."),
@@ -179,7 +222,8 @@ impl Rehearsal {
         let effects = cases
             .filter_map(|(name, case)| Some(format!("{name}: {}.", case.effect_of_fix()?)))
             .collect_vec();
-        if effects.is_empty() { vec!["It changes no plan, and no verdict.".into()] } else { effects }
+        let is_idle = effects.is_empty() && !self.tried.is_empty();
+        if is_idle { vec!["It changes no plan, and no verdict.".into()] } else { effects }
     }
 
     pub fn how_far_to_trust(&self) -> Vec<String> {
@@ -199,13 +243,22 @@ impl Rehearsal {
         sentences
     }
 
+    /// What the server said to the clients, at the first step at which each statement failed.
+    pub fn errors_under_load(&self) -> Vec<String> {
+        let loads = self.steps.iter().filter_map(|step| Some((step.moment, step.clients.as_ref()?)));
+        let errors =
+            loads.flat_map(|(moment, load)| load.first_errors.iter().map(move |error| (moment, error)));
+        let first = errors.unique_by(|(_, (name, _))| *name);
+        first.map(|(moment, (name, error))| format!("{name}, {}: {error}", moment.words())).collect()
+    }
+
     /// The statements that did not run at all, and why.
     pub fn not_run(&self) -> Vec<String> {
         let statements = self.statements.iter().filter(|statement| !statement.was_measured());
         let statements =
             statements.map(|own| format!("{}: {}", own.name, own.error.as_deref().unwrap_or_default()));
         let migrations =
-            self.migrations.iter().filter_map(|own| Some(format!("{}: {}", own.short_sql(), own.error()?)));
+            self.migrations.iter().filter_map(|own| Some(format!("{}: {}", own.label(), own.error()?)));
         statements.chain(migrations).collect()
     }
 }
@@ -219,12 +272,9 @@ impl fmt::Display for Rehearsal {
             }
         };
         writeln!(f, "{}", text::printable(&self.headline()))?;
-        let troubles =
-            self.troubles().into_iter().map(|own| format!("{}, {}: {}.", own.subject, own.when, own.text));
-        paragraph(f, "What breaks when", troubles.collect())?;
-        if !self.tried.is_empty() {
-            paragraph(f, "With --try, at the last step", self.effects_of_fix())?;
-        }
+        paragraph(f, "What breaks when", self.troubles().iter().map(Trouble::sentence).collect())?;
+        paragraph(f, "After the migration", self.effects_of_migration())?;
+        paragraph(f, "With --try, at the last step", self.effects_of_fix())?;
         for grid in [
             self.step_grid(),
             self.statement_grid(),
@@ -239,6 +289,7 @@ impl fmt::Display for Rehearsal {
         paragraph(f, "Plans that change or spill", self.harmless_findings())?;
         paragraph(f, "Values used today", self.values_used())?;
         paragraph(f, "First rows at the last step", self.first_rows())?;
+        paragraph(f, "Errors under load", self.errors_under_load())?;
         paragraph(f, "Not run", self.not_run())?;
         paragraph(f, "How far to trust it", [self.how_far_to_trust(), self.notes.clone()].concat())
     }

@@ -6,13 +6,15 @@ use itertools::Itertools;
 
 use super::{CaseReport, CaseStep, MigrationReport, Rehearsal, StatementReport, Step};
 use crate::text;
-use crate::workload::migration::blocked_by;
+use crate::workload::growth::Growth;
+use crate::workload::label;
+use crate::workload::measurement::{Measurement, Status};
+use crate::workload::migration::Mode;
 
 /// The most tables whose disk is listed, the largest first.
 const MAX_TABLES: usize = 15;
 /// The most keys that are listed, the fullest first.
 const MAX_KEYS: usize = 10;
-const SQL_LETTERS: usize = 60;
 const VALUE_LETTERS: usize = 40;
 
 pub struct Grid {
@@ -48,12 +50,6 @@ impl CaseStep {
     }
 }
 
-impl MigrationReport {
-    pub fn short_sql(&self) -> String {
-        text::shortened(&self.sql.split_whitespace().join(" "), SQL_LETTERS)
-    }
-}
-
 fn bytes_if_any(bytes: u64) -> String {
     if bytes > 0 { text::bytes(bytes) } else { String::new() }
 }
@@ -61,7 +57,10 @@ fn bytes_if_any(bytes: u64) -> String {
 impl Rehearsal {
     /// A name, a cell for each step, and some more columns of words.
     fn by_step(&self, first: &str, more: &[&str], rows: impl Iterator<Item = Vec<String>>) -> Grid {
-        let sizes = self.steps.iter().map(|step| step.moment.size_text()).collect_vec();
+        let mut sizes = self.steps.iter().map(|step| step.moment.size_text()).collect_vec();
+        if !sizes.iter().all_unique() {
+            sizes = self.steps.iter().map(|step| step.moment.brief()).collect();
+        }
         let header = [first].into_iter().chain(sizes.iter().map(String::as_str)).chain(more.iter().copied());
         Grid::new(
             &header.collect_vec(),
@@ -88,43 +87,66 @@ impl Rehearsal {
         };
         let mut header = vec!["size", "date", "rows", "disk"];
         if self.steps.iter().any(|step| step.clients.is_some()) {
-            header.extend(["statements a second", "95th percentile", "errors", "not in the mix"]);
+            header.extend(["calls a second", "95th percentile", "errors", "not in the mix"]);
         }
         Grid::new(&header, "llrrrrrl", self.steps.iter().map(row))
     }
 
     pub fn statement_grid(&self) -> Grid {
-        let row = |name: String, case: &CaseReport| {
-            let times = case.steps.iter().map(|step| step.measured.time_text());
-            let growth = case.growth.map_or("", |growth| growth.words()).to_owned();
-            let wal = bytes_if_any(case.steps.last().map_or(0, |step| step.measured.wal_bytes));
-            [name].into_iter().chain(times).chain([growth, wal]).collect_vec()
+        let row = |name: String, steps: Vec<Option<&Measurement>>, growth: Option<Growth>| {
+            let times =
+                (0..self.steps.len()).map(|at| steps.get(at).copied().flatten().map(Measurement::time_text));
+            let wal = bytes_if_any(steps.last().copied().flatten().map_or(0, |last| last.wal_bytes));
+            let words = [growth.map_or("", Growth::words).to_owned(), wal];
+            [name].into_iter().chain(times.map(Option::unwrap_or_default)).chain(words).collect_vec()
+        };
+        let whole = |name: &str, case: &CaseReport| {
+            row(name.into(), case.steps.iter().map(|step| Some(&step.measured)).collect(), case.growth)
         };
         let mut rows = Vec::new();
         for (name, case) in self.statements.iter().flat_map(StatementReport::cases) {
-            rows.push(row(name, case));
-            rows.extend(case.tried.as_deref().map(|tried| row("  with --try".into(), tried)));
+            rows.push(whole(&name, case));
+            for (at, statement) in
+                case.steps.iter().take(1).flat_map(|step| &step.measured.statements).enumerate()
+            {
+                let steps =
+                    case.steps.iter().map(|step| step.measured.statements.get(at).map(|own| &own.measured));
+                rows.push(row(format!("  · {}", label::of(&statement.sql)), steps.collect(), None));
+            }
+            rows.extend(case.tried.as_deref().map(|tried| whole("  with --try", tried)));
+            rows.extend(case.migrated.as_deref().map(|migrated| whole("  after the migration", migrated)));
         }
         self.by_step("statement", &["its work grows", "WAL"], rows.into_iter())
     }
 
     pub fn migration_grid(&self) -> Grid {
         let row = |migration: &MigrationReport| {
-            let mut row = vec![migration.short_sql()];
+            let mut row = vec![migration.label()];
             row.extend(migration.steps.iter().map(|change| match (change.ms, change.extra_bytes) {
                 (Some(ms), 0) => text::duration(ms),
                 (Some(ms), bytes) => format!("{}, +{} disk", text::duration(ms), text::bytes(bytes)),
+                (None, _) if change.status == Status::Failed => "failed".into(),
                 (None, _) => "not run".into(),
             }));
             let rewrites = migration.steps.last().map(|change| change.rewrites.join(", "));
             row.extend([
-                migration.lock.unwrap_or_default().into(),
-                blocked_by(migration.lock).into(),
+                migration.lock.map_or("", Mode::name).into(),
+                migration.blocks(),
+                migration
+                    .steps
+                    .last()
+                    .and_then(|change| change.held_ms)
+                    .map(text::duration)
+                    .unwrap_or_default(),
                 rewrites.unwrap_or_default(),
             ]);
             row
         };
-        self.by_step("migration", &["lock", "blocks", "rewrites"], self.migrations.iter().map(row))
+        self.by_step(
+            "migration",
+            &["lock", "blocks", "until its commit", "rewrites"],
+            self.migrations.iter().map(row),
+        )
     }
 
     /// The names of the tables, the largest at the last step first.

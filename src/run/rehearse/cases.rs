@@ -1,123 +1,159 @@
-//! The workload's statements with their measurements at each size so far.
+//! The workload's units with their measurements at each size so far.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Context as _, Result};
 use itertools::Itertools;
 
 use crate::progress::Progress;
 use crate::report::rehearsal::{CaseReport, StatementReport};
-use crate::workload::course::{Course, Point};
-use crate::workload::kind::Kind;
+use crate::workload::kind::{Exits, Kind};
 use crate::workload::measurement::{Measurement, Status, measure};
 use crate::workload::moment::Moment;
 use crate::workload::parameters::Values;
+use crate::workload::series::{Point, Series};
 use crate::workload::session::{Session, Site};
-use crate::workload::{Limits, Prepared};
+use crate::workload::unit::Command;
+use crate::workload::{BoundUnit, Limits, bind_all};
 
-/// A copy, as far as measuring needs to know it.
-pub struct Scene {
+/// A step's copy, as far as measuring needs to know it.
+pub struct StepCopy {
     pub site: Site,
     pub moment: Moment,
     pub table_rows: BTreeMap<String, u64>,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Round {
+#[derive(Clone, Copy)]
+pub enum Round<'a> {
     /// The workload as it is, at one of the steps.
     Plain,
-    /// The same, after the commands of `--try`.
-    Tried,
-    /// Only the statements that have a cliff around this size.
+    /// The same after the commands of `--try`, which are undone at the end.
+    Tried(&'a [Command]),
+    /// The same on a copy that the migration has run on.
+    Migrated,
+    /// Only the units that have a cliff around this size.
     Probe,
 }
 
-/// One statement with one set of values.
+/// One unit with one set of values.
 struct Case {
-    /// Its place among the statements.
-    statement: usize,
+    /// Its place among the units.
+    unit: usize,
     values: Values,
-    plain: Course,
-    tried: Course,
+    /// For a unit that runs only after the migration, since only then can its values be found.
+    values_when_migrated: Option<Values>,
+    plain: Series,
+    tried: Series,
+    migrated: Series,
+}
+
+impl Case {
+    fn latest(&self) -> Option<&Measurement> {
+        self.plain.steps().last().map(|point| &point.measured)
+    }
 }
 
 #[derive(Default)]
 pub struct Cases {
-    statements: Vec<Prepared>,
-    /// Reads come before writes, which leave dead rows behind. A statement's typical values come before its busiest.
+    units: Vec<BoundUnit>,
+    /// Reads come before writes, which leave dead rows behind. A unit's typical values come before its busiest.
     cases: Vec<Case>,
 }
 
 impl Cases {
-    pub fn new(statements: Vec<Prepared>) -> Cases {
+    pub fn new(mut units: Vec<BoundUnit>) -> Cases {
         let mut cases = Vec::new();
-        for (statement, prepared) in statements.iter().enumerate() {
-            for values in [Some(prepared.binding.typical()), prepared.binding.busiest()].into_iter().flatten()
-            {
-                cases.push(Case { statement, values, plain: Course::default(), tried: Course::default() });
+        let mut names = BTreeSet::new();
+        for (at, bound) in units.iter_mut().enumerate() {
+            let others = (2..).map(|nth| format!("{} ({nth})", bound.unit.name));
+            let free =
+                [bound.unit.name.clone()].into_iter().chain(others).find(|name| names.insert(name.clone()));
+            bound.unit.name = free.expect("numbers do not end");
+            for values in [Some(bound.binding.typical()), bound.binding.busiest()].into_iter().flatten() {
+                let [plain, tried, migrated] = Default::default();
+                cases.push(Case { unit: at, values, values_when_migrated: None, plain, tried, migrated });
             }
         }
-        cases.sort_by_key(|case| Kind::of(&statements[case.statement].statement.sql()) == Kind::Write);
-        Cases { statements, cases }
+        cases.sort_by_key(|case| units[case.unit].may_write());
+        Cases { units, cases }
     }
 
     pub fn is_empty(&self) -> bool {
         self.cases.is_empty()
     }
 
-    /// `fix` is run first, and undone with everything else at the end.
+    /// Each unit with each set of its values, and its measurement at the latest step. Typical values come first.
+    pub fn latest(&self) -> impl Iterator<Item = (&BoundUnit, &Values, &Measurement)> {
+        self.cases.iter().filter_map(|case| Some((&self.units[case.unit], &case.values, case.latest()?)))
+    }
+
     pub async fn run(
         &mut self,
-        scene: &Scene,
-        round: Round,
-        fix: &[String],
+        copy: &StepCopy,
+        round: Round<'_>,
         limits: Limits,
         progress: &Progress,
     ) -> Result<()> {
-        let session = Session::open(&scene.site).await?;
-        let what = if round == Round::Tried { "trying the fix" } else { "running the workload" };
+        let what = match round {
+            Round::Tried(_) => "trying the fix",
+            Round::Migrated => "running the workload after the migration",
+            Round::Plain | Round::Probe => "running the workload",
+        };
         progress.begin(what, self.cases.len() as u64);
-        for command in fix {
-            session
-                .client
-                .execute(command, &[])
-                .await
-                .with_context(|| format!("--try fails at `{command}`"))?;
+        let mut session = Session::open(&copy.site).await?;
+        if let Round::Tried(fix) = round {
+            for command in fix {
+                apply(&mut session, command)
+                    .await
+                    .with_context(|| format!("--try fails at `{}`", command.sql))?;
+            }
         }
-        let size = scene.moment.size;
+        let is_around = |(before, after): (Moment, Moment)| {
+            before.order(&copy.moment).is_lt() && copy.moment.order(&after).is_lt()
+        };
         for case in &mut self.cases {
             progress.advance(1);
-            let course = if round == Round::Tried { &mut case.tried } else { &mut case.plain };
-            let is_around = |(before, after): (Moment, Moment)| before.size < size && size < after.size;
-            if round == Round::Probe && !course.cliff().is_some_and(is_around) {
-                continue;
-            }
-            let Prepared { statement, skipped, .. } = &self.statements[case.statement];
-            let sql = scene.site.sql(&statement.sql(), &case.values);
+            let (series, values) = match round {
+                Round::Probe if !case.plain.cliff().is_some_and(is_around) => continue,
+                Round::Plain | Round::Probe => (&mut case.plain, &case.values),
+                Round::Tried(_) => (&mut case.tried, &case.values),
+                Round::Migrated => {
+                    (&mut case.migrated, case.values_when_migrated.as_ref().unwrap_or(&case.values))
+                }
+            };
+            let BoundUnit { unit, skipped, .. } = &self.units[case.unit];
             let measured = match skipped {
                 Some(reason) => Measurement::skipped(reason),
-                None => measure(&session, statement, &sql, limits, course.before(size)).await?,
+                None => measure(&session, unit, values, limits, series.before(copy.moment)).await?,
             };
-            course.add(Point {
-                moment: scene.moment,
-                table_rows: scene.table_rows.clone(),
-                parameters: statement.describe(&scene.site.values(&case.values)),
+            series.add(Point {
+                moment: copy.moment,
+                table_rows: copy.table_rows.clone(),
+                parameters: unit.describe(&copy.site.values(values)),
                 measured,
-                is_probe: round == Round::Probe,
+                is_probe: matches!(round, Round::Probe),
             });
         }
         session.close().await
     }
 
-    /// The statements that ran to their end at the last step, and the names of the others.
-    pub fn by_outcome(&self) -> (Vec<&Prepared>, Vec<String>) {
-        let typical = self.cases.iter().unique_by(|case| case.statement);
-        typical.partition_map(|case| {
-            let prepared = &self.statements[case.statement];
-            match case.plain.steps().last().map(|point| point.measured.status) {
-                Some(Status::Ran) => itertools::Either::Left(prepared),
-                _ => itertools::Either::Right(prepared.statement.name.clone()),
-            }
+    /// Finds values on today's migrated copy for the units that failed before the migration.
+    pub async fn bind_migrated(&mut self, site: &Site, exits: &Exits, progress: &Progress) -> Result<()> {
+        let has_failed = |case: &&mut Case| case.latest().is_some_and(|own| own.status == Status::Failed);
+        let failed = self.cases.iter_mut().filter(has_failed).collect_vec();
+        let units = failed.iter().map(|case| self.units[case.unit].unit.clone()).collect();
+        for (case, bound) in failed.into_iter().zip(bind_all(units, site, exits, progress).await?) {
+            case.values_when_migrated = Some(bound.binding.typical());
+        }
+        Ok(())
+    }
+
+    /// The units that ran to their end at the latest step, and the names of the others.
+    pub fn by_outcome(&self) -> (Vec<&BoundUnit>, Vec<String>) {
+        let typical = self.latest().unique_by(|(bound, ..)| &bound.unit.name);
+        typical.partition_map(|(bound, _, measured)| match measured.status {
+            Status::Ran => itertools::Either::Left(bound),
+            _ => itertools::Either::Right(bound.unit.name.clone()),
         })
     }
 
@@ -127,14 +163,36 @@ impl Cases {
         self.cases.iter().filter_map(|case| case.plain.cliff()).max_by(|a, b| width(a).total_cmp(&width(b)))
     }
 
-    /// In the order of the workload.
-    pub fn reports(&self, budget_ms: f64) -> Vec<StatementReport> {
-        let report = |(at, prepared): (usize, &Prepared)| {
-            let mut own = self.cases.iter().filter(|case| case.statement == at);
-            let mut next = || own.next().map(|case| CaseReport::new(&case.plain, &case.tried, budget_ms));
-            let typical = next().expect("each statement has a case");
-            StatementReport::new(&prepared.statement, typical, next())
-        };
-        self.statements.iter().enumerate().map(report).collect()
+    /// Names the roles that could not be taken.
+    pub fn note_on_roles(&self) -> Option<String> {
+        let ran = self.units.iter().filter(|bound| bound.skipped.is_none());
+        let roles = ran.filter_map(|bound| bound.lacking_role.as_ref()).unique().join(", ");
+        (!roles.is_empty()).then(|| {
+            format!("The statements of {roles} ran as the role that connects, which cannot become them there. No table has policies.")
+        })
     }
+
+    /// In the order of the workload. `budget_ms` is for the units without one of their own.
+    pub fn reports(&self, budget_ms: f64) -> Vec<StatementReport> {
+        let report = |(at, bound): (usize, &BoundUnit)| {
+            let budget_ms = bound.unit.budget.map_or(budget_ms, |own| 1000.0 * own.as_secs_f64());
+            let own = self.cases.iter().filter(|case| case.unit == at);
+            let mut own =
+                own.map(|case| CaseReport::new(&case.plain, &case.tried, &case.migrated, budget_ms));
+            let typical = own.next().expect("each unit has a case");
+            StatementReport::new(bound, budget_ms, typical, own.next())
+        };
+        self.units.iter().enumerate().map(report).collect()
+    }
+}
+
+/// A setting that is tried must win over the role's and the script's.
+async fn apply(session: &mut Session<'_>, command: &Command) -> Result<()> {
+    if Kind::of(&command.sql) == Kind::Setting {
+        session.overrides.push(command.sql.clone());
+    }
+    for command in command.expand(&session.client, session.site).await? {
+        command.send(&session.client, session.site).await?;
+    }
+    Ok(())
 }

@@ -8,7 +8,7 @@ use itertools::Itertools;
 use tokio_postgres::Client;
 
 use super::leftovers::Leftovers;
-use super::venue::Venue;
+use super::server::RehearsalServer;
 use crate::analysis::Analysed;
 use crate::catalog::Catalog;
 use crate::connect::Database;
@@ -16,37 +16,44 @@ use crate::progress::{Progress, Watcher};
 use crate::report::Report;
 use crate::report::rehearsal::TableSize;
 use crate::run::{Context, Request, Tweaking, open, scale};
-use crate::workload::Unit;
-use crate::workload::tokens::stop_clock;
+use crate::workload::session::Site;
+use crate::workload::unit::Command;
+use crate::workload::{Unit, clock};
 
 pub struct Copies<'a> {
     context: &'a Context,
-    venue: &'a Venue,
+    server: &'a RehearsalServer,
     pub leftovers: &'a mut Leftovers,
     /// With the name of the current step before each of its own.
     pub progress: Progress,
 }
 
-/// A copy that is in the venue's database now.
-pub struct Copy {
+/// A copy that is in the server's database now.
+pub struct PublishedCopy {
+    /// What makes it again.
+    pub request: Request,
     pub report: Report,
     pub schemas: Vec<String>,
     pub client: Client,
 }
 
 impl<'a> Copies<'a> {
-    pub fn new(context: &'a Context, venue: &'a Venue, leftovers: &'a mut Leftovers) -> Copies<'a> {
+    pub fn new(
+        context: &'a Context,
+        server: &'a RehearsalServer,
+        leftovers: &'a mut Leftovers,
+    ) -> Copies<'a> {
         context.masks.keep_next();
-        Copies { context, venue, leftovers, progress: context.progress.clone() }
+        Copies { context, server, leftovers, progress: context.progress.clone() }
     }
 
     pub fn announce(&mut self, step: &str) {
         self.progress = Arc::new(Prefixed { prefix: step.into(), inner: self.context.progress.clone() });
     }
 
-    /// The one reading of the source, where the venue has room for a seed.
+    /// The one reading of the source, where the server has room for a seed.
     pub async fn plant_seed(&self, request: &Request) -> Result<()> {
-        if let Some(seed) = &self.venue.seed {
+        if let Some(seed) = &self.server.seed {
             let context = self.context(&self.context.source, &seed.database)?;
             scale::scale(&context, &as_today(request), None).await?;
         }
@@ -54,21 +61,26 @@ impl<'a> Copies<'a> {
     }
 
     /// Replaces the copy that is there.
-    pub async fn make(&mut self, request: &Request) -> Result<Copy> {
+    pub async fn make(&mut self, request: &Request) -> Result<PublishedCopy> {
         self.leftovers.clear_copy().await?;
-        let (source, request) = match &self.venue.seed {
+        let (source, own) = match &self.server.seed {
             Some(seed) => (&seed.database, for_a_copy(request)),
             None => (&self.context.source, request.clone()),
         };
-        let context = self.context(source, &self.venue.database)?;
-        let report = scale::scale(&context, &request, Some(&self.leftovers.tag)).await?;
-        let client = self.venue.database.connect().await?;
-        Ok(Copy { report, schemas: self.leftovers.schemas(&client).await?, client })
+        let context = self.context(source, &self.server.database)?;
+        let report = scale::scale(&context, &own, Some(&self.leftovers.tag)).await?;
+        let client = self.server.database.connect().await?;
+        Ok(PublishedCopy {
+            request: request.clone(),
+            report,
+            schemas: self.leftovers.schemas(&client).await?,
+            client,
+        })
     }
 
     /// Reads the copy that is there.
     pub async fn analyse(&self, request: &Request) -> Result<Analysed> {
-        let context = self.context(&self.venue.database, &self.venue.database)?;
+        let context = self.context(&self.server.database, &self.server.database)?;
         let config = for_a_copy(request).config;
         open::open(&context, &Request { config, ..request.clone() }).await
     }
@@ -81,10 +93,23 @@ impl<'a> Copies<'a> {
         Ok(context)
     }
 
-    /// Gives the values in statements the masks that they have in the copies. Call it once, after the first copy.
-    pub async fn mask(&self, statements: &mut [Unit]) -> Result<()> {
-        let Some(masker) = self.context.masks.take(&self.context.source) else { return Ok(()) };
-        masker.mask_all(statements).await
+    /// Gives the values in units and commands the masks that they have in the copies. Call it once, after the first copy.
+    pub async fn mask(&self, units: &mut [Unit], commands: Vec<&mut Command>) -> Result<()> {
+        let Some(mut masker) = self.context.masks.take(&self.context.source) else { return Ok(()) };
+        for command in commands {
+            masker.mask_command(command).await?;
+        }
+        masker.mask_all(units).await
+    }
+
+    /// Readies a copy for statements.
+    pub async fn ready(&self, copy: &PublishedCopy, site: &Site) -> Result<()> {
+        self.progress.begin("gathering statistics", 1);
+        copy.steady(site).await?;
+        match site.now {
+            Some(now) => copy.stop_clock(now).await,
+            None => Ok(()),
+        }
     }
 }
 
@@ -111,7 +136,7 @@ fn for_a_copy(request: &Request) -> Request {
     Request { selection: Default::default(), is_subset: false, config, ..request.clone() }
 }
 
-impl Copy {
+impl PublishedCopy {
     pub async fn sizes(&self, catalog: &Catalog) -> Result<BTreeMap<String, TableSize>> {
         let names = catalog.tables.iter().map(|table| table.qualified()).collect_vec();
         let rows = self.client.query(include_str!("../../../sql/rehearse/disk.sql"), &[&names]).await?;
@@ -127,23 +152,23 @@ impl Copy {
     }
 
     /// Gives the planner statistics that are the same on every run, and keeps autovacuum from changing them.
-    pub async fn steady(&self, search_path: &str) -> Result<()> {
+    async fn steady(&self, site: &Site) -> Result<()> {
         let commands =
             self.client.query(include_str!("../../../sql/rehearse/steady.sql"), &[&self.schemas]).await?;
         for command in commands {
             // Functions in indexes may need the path.
-            let sql = format!("set local search_path = {search_path}; {}", command.get::<_, &str>(0));
+            let sql = format!("set local search_path = {}; {}", site.search_path, command.get::<_, &str>(0));
             self.client.batch_execute(&sql).await?;
         }
         Ok(())
     }
 
-    /// Makes `now()` give this time in the copy's views, defaults and functions too.
-    pub async fn stop_clock(&self, now: i64) -> Result<()> {
+    /// Makes `now()` give this time in the copy's views, defaults, checks, policies and functions too.
+    async fn stop_clock(&self, now: i64) -> Result<()> {
         let sql = include_str!("../../../sql/rehearse/definitions.sql");
         for row in self.client.query(sql, &[&self.schemas]).await? {
-            let (command, body): (&str, &str) = (row.get("command"), row.get("body"));
-            let stopped = stop_clock(command, now).replacen(body, &stop_clock(body, now), 1);
+            let command: &str = row.get(0);
+            let stopped = clock::stop(command, now);
             if stopped != command {
                 self.client
                     .batch_execute(&format!("set local check_function_bodies = off; {stopped}"))
@@ -153,10 +178,24 @@ impl Copy {
         Ok(())
     }
 
-    /// Clears away the rows of writes that were rolled back.
-    pub async fn vacuum(&self, catalog: &Catalog) -> Result<()> {
-        let tables = catalog.tables.iter().map(|table| table.qualified()).join(", ");
-        Ok(self.client.batch_execute(&format!("vacuum {tables}")).await?)
+    /// Clears away dead rows, such as those of writes that were rolled back.
+    pub async fn vacuum(&self, site: &Site) -> Result<()> {
+        self.on_all_tables(site, "vacuum").await
+    }
+
+    /// Gathers the statistics anew.
+    pub async fn analyze(&self, site: &Site) -> Result<()> {
+        self.on_all_tables(site, "analyze").await?;
+        self.steady(site).await
+    }
+
+    async fn on_all_tables(&self, site: &Site, command: &str) -> Result<()> {
+        // Functions in indexes may need the site's search path.
+        let client = site.connect().await?;
+        for table in client.query(include_str!("../../../sql/rehearse/tables.sql"), &[&self.schemas]).await? {
+            client.batch_execute(&format!("{command} {}", table.get::<_, &str>(0))).await?;
+        }
+        Ok(())
     }
 }
 

@@ -4,8 +4,10 @@ mod cases;
 mod copies;
 mod curve;
 mod leftovers;
+mod roles;
+mod server;
+mod settings;
 mod steps;
-mod venue;
 
 use std::time::Duration;
 
@@ -13,8 +15,9 @@ use anyhow::{Context as _, Result, anyhow, ensure};
 
 use self::copies::Copies;
 use self::leftovers::Leftovers;
+use self::roles::Roles;
+use self::server::RehearsalServer;
 use self::steps::{Production, Steps};
-use self::venue::Venue;
 use super::open::spelled;
 use super::{Context, Request};
 use crate::analysis::configure;
@@ -34,7 +37,10 @@ pub struct Options {
     pub migration: Vec<Command>,
     /// The commands of `--try`.
     pub fix: Vec<Command>,
-    pub budget: Duration,
+    /// None where the user gave none, so that no statement fails the run by its time.
+    pub budget: Option<Duration>,
+    /// The role that the workload runs as.
+    pub role: Option<String>,
     pub clients: Option<usize>,
     pub timeout: Duration,
     pub shows_rows: bool,
@@ -63,22 +69,23 @@ pub async fn rehearse(
     configure::listed(&catalog, "--rows", request.rows.keys())?;
     let production = Production {
         workload: inputs.finish(&source, &request.schemas).await?,
+        roles: Roles::read(&source, options.role.as_deref()).await?,
         sequences: keys::sequences(&source, &catalog).await?,
         exits: Exits::read(&source).await?,
         catalog,
     };
     let tag = format!("aspect_rehearsal_{}_{}", jiff::Timestamp::now().as_second(), std::process::id());
-    let venue = match &options.to_db {
-        Some(database) => Venue::given(&source, database.clone(), &request.schemas, &tag).await?,
-        None => Venue::private(&source, options.clients.unwrap_or(0) + 4 * context.jobs).await?,
+    let server = match &options.to_db {
+        Some(database) => RehearsalServer::given(&source, database.clone(), &request.schemas, &tag).await?,
+        None => RehearsalServer::private(&source, options.clients.unwrap_or(0) + 4 * context.jobs).await?,
     };
-    let mut leftovers = Leftovers::watch(&venue.database, &source, &tag).await?;
-    venue.create_seed(&source).await?;
+    let mut leftovers = Leftovers::watch(&server.database, &source, &tag).await?;
+    server.create_seed(&source).await?;
     drop(source);
-    tracing::info!("{}", venue.description.replace("It ran", "the rehearsal runs"));
+    tracing::info!("{}", server.description.replace("It ran", "the rehearsal runs"));
 
     let steps =
-        Steps::run(Copies::new(context, &venue, &mut leftovers), &venue, request, production, options);
+        Steps::run(Copies::new(context, &server, &mut leftovers), &server, request, production, options);
     let outcome = context.cancel.run_until_cancelled(Box::pin(steps)).await;
     let outcome =
         outcome.filter(|_| !context.cancel.is_cancelled()).unwrap_or_else(|| Err(anyhow!("interrupted")));
@@ -86,9 +93,9 @@ pub async fn rehearse(
     if context.cancel.is_cancelled() {
         context.source.cancel().await;
     }
-    if !venue.is_private() {
+    if !server.is_private() {
         context.progress.begin("cleaning up", 1);
-        venue.cancel().await;
+        server.cancel().await;
         let failure = "cannot clean up in --to-db; the next rehearsal there will";
         if let Err(error) = leftovers.clear_all().await.context(failure) {
             tracing::warn!("{}", crate::error::explain(&error));

@@ -6,26 +6,31 @@ use anyhow::Result;
 use itertools::Itertools;
 
 use super::Options;
-use super::cases::{Cases, Round, Scene};
-use super::copies::{Copies, Copy, as_today};
+use super::cases::{Cases, Round, StepCopy};
+use super::copies::{Copies, PublishedCopy, as_today};
 use super::curve::Curve;
-use super::venue::Venue;
+use super::roles::Roles;
+use super::server::RehearsalServer;
 use crate::catalog::Catalog;
 use crate::error::explain;
 use crate::report::rehearsal::{MigrationReport, Rehearsal, Step};
 use crate::run::Request;
+use crate::sql::tokens::{replace, solid};
 use crate::text;
+use crate::workload::control::Control;
 use crate::workload::input::Workload;
 use crate::workload::keys::{self, Sequence};
-use crate::workload::kind::{Exits, Kind};
-use crate::workload::migration::{self, Migrator};
+use crate::workload::kind::Exits;
+use crate::workload::measurement::Status;
+use crate::workload::migration::Migrator;
 use crate::workload::moment::Moment;
 use crate::workload::session::Site;
 use crate::workload::tokens::Moved;
-use crate::workload::{self, Limits, clients};
+use crate::workload::unit::Command;
+use crate::workload::{Limits, bind_all, clients};
 
-/// How often a statement is timed, unless that takes longer than `PATIENCE`.
-const RUNS: u32 = 3;
+/// How often a unit is timed, unless that takes longer than `PATIENCE`.
+const RUNS: u32 = 5;
 const PATIENCE: Duration = Duration::from_secs(2);
 /// How many more copies are made to narrow cliffs down.
 const MAX_PROBES: usize = 3;
@@ -38,28 +43,30 @@ const PROBE_BUDGETS: u32 = 10;
 pub struct Production {
     pub catalog: Catalog,
     pub workload: Workload,
+    pub roles: Roles,
     pub sequences: Vec<Sequence>,
     pub exits: Exits,
 }
 
 pub struct Steps<'a> {
     copies: Copies<'a>,
-    venue: &'a Venue,
+    server: &'a RehearsalServer,
     options: &'a Options,
     production: Production,
     curve: Curve,
     cases: Cases,
-    /// The commands of `--try` that may run.
-    fix: Vec<String>,
-    /// The size of each copy so far, and how far along the curve it is.
-    ways: Vec<(f64, f64)>,
+    /// The commands of `--try` that may run, and those of the migration. Their values are masked as the copies' are.
+    fix: Vec<Command>,
+    migration: Vec<Command>,
+    /// The moment of each copy so far, and how far along the curve it is.
+    ways: Vec<(Moment, f64)>,
     rehearsal: Rehearsal,
 }
 
 impl<'a> Steps<'a> {
     pub async fn run(
         mut copies: Copies<'a>,
-        venue: &'a Venue,
+        server: &'a RehearsalServer,
         request: &Request,
         production: Production,
         options: &'a Options,
@@ -69,26 +76,26 @@ impl<'a> Steps<'a> {
         copies.announce(&format!("step 1 of {}", options.steps));
         let today = copies.make(&as_today(request)).await?;
         let curve = Curve::new(&copies.analyse(request).await?.analysis.source, request)?;
-        let rehearsal = Rehearsal::new(&request.schemas, &venue.description, options.budget);
         let mut steps = Steps {
             copies,
-            venue,
+            server,
             options,
             production,
             curve,
             cases: Cases::default(),
-            fix: Vec::new(),
+            fix: options.fix.clone(),
+            migration: options.migration.clone(),
             ways: Vec::new(),
-            rehearsal,
+            rehearsal: Rehearsal::new(&request.schemas, &server.description, options.budget),
         };
 
-        steps.start(&today).await?;
+        steps.start(today).await?;
         // A copy that cannot be made, as when a key runs out, leaves the smaller ones worth reporting.
         for step in 2..=options.steps {
             let way = f64::from(step - 1) / f64::from(options.steps - 1);
             steps.copies.announce(&format!("step {step} of {}", options.steps));
             match steps.copies.make(&steps.curve.request_at(way)).await {
-                Ok(copy) => steps.step(&copy, way).await?,
+                Ok(copy) => steps.step(copy, way).await?,
                 Err(error) => {
                     steps.rehearsal.stopped =
                         Some(format!("step {step} could not be made: {}", explain(&error)));
@@ -101,128 +108,158 @@ impl<'a> Steps<'a> {
     }
 
     /// Today's step, which also gives parameters their values and finds where the keys stand.
-    async fn start(&mut self, today: &Copy) -> Result<()> {
-        let Production { catalog, sequences, exits, .. } = &self.production;
+    async fn start(&mut self, today: PublishedCopy) -> Result<()> {
+        let Production { catalog, sequences, workload, roles, .. } = &mut self.production;
         self.rehearsal.keys = keys::read(&today.client, catalog, sequences).await?;
-        for command in migration::statements(&self.options.fix) {
-            match exits.objection(&command) {
-                Some(objection) => self.rehearsal.notes.push(format!(
-                    "`{command}` of --try was not run, since {objection}. To try a setting, write it with SET."
-                )),
-                // The fix is tried within a transaction, where an index is built the plain way.
-                None => self.fix.push(migration::without_word(&command, "concurrently")),
+        let mut units = std::mem::take(&mut workload.units);
+        self.copies.mask(&mut units, self.fix.iter_mut().chain(&mut self.migration).collect()).await?;
+        units.iter_mut().for_each(|unit| roles.assign(unit));
+        self.ready_fix();
+        self.rehearsal.migrations = self.migration.iter().map(|own| MigrationReport::new(&own.sql)).collect();
+
+        let copy = self.step_copy(&today, 0.0);
+        if !units.is_empty() || !self.migration.is_empty() {
+            self.copies.ready(&today, &copy.site).await?;
+        }
+        self.cases =
+            Cases::new(bind_all(units, &copy.site, &self.production.exits, &self.copies.progress).await?);
+        self.measure(today, &copy).await
+    }
+
+    /// The fix is tried within one transaction, where an index is built the plain way.
+    fn ready_fix(&mut self) {
+        for mut command in std::mem::take(&mut self.fix) {
+            if let Some(objection) = self.production.exits.objection(&command.sql) {
+                let sql = command.sql;
+                let note = format!(
+                    "`{sql}` of --try was not run, since {objection}. To try a setting, write it with SET."
+                );
+                self.rehearsal.notes.push(note);
+            } else if Control::of(&command.sql).is_none() {
+                let word =
+                    solid(&command.sql).iter().find(|piece| piece.is("concurrently")).map(|own| own.range());
+                command.sql = replace(&command.sql, word.map(|range| (range, String::new())));
+                self.rehearsal.tried.push(command.sql.clone());
+                self.fix.push(command);
             }
         }
-        self.rehearsal.tried = self.fix.clone();
-        self.rehearsal.migrations =
-            migration::statements(&self.options.migration).into_iter().map(MigrationReport::new).collect();
-
-        let mut statements = std::mem::take(&mut self.production.workload.units);
-        self.copies.mask(&mut statements).await?;
-        let scene = self.scene(today, 0.0, !statements.is_empty()).await?;
-        let prepared =
-            workload::prepare(statements, &scene.site, &self.production.exits, &self.copies.progress).await?;
-        self.cases = Cases::new(prepared);
-        self.measure(today, &scene).await
     }
 
-    async fn step(&mut self, copy: &Copy, way: f64) -> Result<()> {
-        let scene = self.scene(copy, way, !self.cases.is_empty()).await?;
-        self.rehearsal.trust = copy.report.trust.as_ref().map(|trust| trust.sentence());
-        self.rehearsal.forecast = copy.report.forecast;
-        if way >= 1.0 {
-            self.rehearsal.notes.extend(copy.report.notes.iter().map(|note| format!("Note: {note}.")));
+    async fn step(&mut self, published: PublishedCopy, way: f64) -> Result<()> {
+        let copy = self.step_copy(&published, way);
+        if !self.cases.is_empty() || !self.migration.is_empty() {
+            self.copies.ready(&published, &copy.site).await?;
         }
-        self.measure(copy, &scene).await
+        let report = &published.report;
+        self.rehearsal.trust = report.trust.as_ref().map(|trust| trust.sentence());
+        self.rehearsal.forecast = report.forecast;
+        if way >= 1.0 {
+            self.rehearsal.notes.extend(report.notes.iter().map(|note| format!("Note: {note}.")));
+        }
+        self.measure(published, &copy).await
     }
 
-    /// Readies a copy for statements.
-    async fn scene(&mut self, copy: &Copy, way: f64, has_statements: bool) -> Result<Scene> {
-        let today = self.curve.today();
-        let until = copy.report.until.as_deref().and_then(|time| text::parse_time(time).ok()).or(today);
-        let rows: u64 = copy.report.rows.values().sum();
-        let of_lookups: u64 =
-            copy.report.lookups.iter().filter_map(|table| copy.report.rows.get(table)).sum();
+    fn step_copy(&mut self, published: &PublishedCopy, way: f64) -> StepCopy {
+        let (report, today) = (&published.report, self.curve.today());
+        let until = report.until.as_deref().and_then(|time| text::parse_time(time).ok()).or(today);
+        let rows: u64 = report.rows.values().sum();
+        let of_lookups: u64 = report.lookups.iter().filter_map(|table| report.rows.get(table)).sum();
         let rows_today = self.rehearsal.steps.first().map_or(rows, |step| step.moment.rows);
         let size = (rows - of_lookups).max(1) as f64 / rows_today.saturating_sub(of_lookups).max(1) as f64;
-        self.ways.push((size, way));
+        let moment = Moment { size, rows, until };
+        self.ways.push((moment, way));
 
         let catalog = &self.production.catalog;
         let site = Site {
-            database: self.venue.database.clone(),
+            database: self.server.database.clone(),
             search_path: catalog.search_path(&catalog.schemas),
             moved: Moved::new(),
             now: until,
             ahead: until.zip(today).map_or(0, |(until, today)| until - today),
             is_read_only: false,
+            settings: self.server.session_settings.clone(),
         };
-        if has_statements {
-            self.copies.progress.begin("gathering statistics", 1);
-            copy.steady(&site.search_path).await?;
-            if let Some(now) = until {
-                copy.stop_clock(now).await?;
-            }
-        }
-        Ok(Scene { site, moment: Moment { size, rows, until }, table_rows: copy.report.rows.clone() })
+        StepCopy { site, moment, table_rows: report.rows.clone() }
     }
 
-    /// What changes the copy least comes first. The migration comes last, since it alone is not undone.
-    async fn measure(&mut self, copy: &Copy, scene: &Scene) -> Result<()> {
-        let catalog = &self.production.catalog;
-        let progress = self.copies.progress.clone();
-        let limits = self.limits();
-        let mut step = Step { moment: scene.moment, tables: copy.sizes(catalog).await?, clients: None };
+    /// What is rolled back comes first. The clients and the migration commit, so each needs the copy for itself.
+    async fn measure(&mut self, mut published: PublishedCopy, copy: &StepCopy) -> Result<()> {
+        let (progress, limits) = (self.copies.progress.clone(), self.limits());
+        let tables = published.sizes(&self.production.catalog).await?;
+        let mut step = Step { moment: copy.moment, tables, clients: None };
         if !self.cases.is_empty() {
-            self.cases.run(scene, Round::Plain, &[], limits, &progress).await?;
+            self.cases.run(copy, Round::Plain, limits, &progress).await?;
         }
+        // Here the copy is still as it was made, and `self.cases.latest()` has this step's measurements.
         if !self.cases.is_empty() && !self.fix.is_empty() {
-            copy.vacuum(catalog).await?;
-            self.cases.run(scene, Round::Tried, &self.fix, limits, &progress).await?;
+            published.vacuum(&copy.site).await?;
+            self.cases.run(copy, Round::Tried(&self.fix), limits, &progress).await?;
         }
         if let Some(clients) = self.options.clients {
             progress.begin(&format!("running {clients} clients"), 1);
-            copy.vacuum(catalog).await?;
+            published.vacuum(&copy.site).await?;
             let (runnable, left_out) = self.cases.by_outcome();
-            let load = clients::run(&scene.site, &runnable, clients, limits.timeout).await?;
+            let load = clients::run(&copy.site, &runnable, clients, limits.timeout).await?;
             step.clients = Some(clients::Load { left_out, ..load });
+            let has_written =
+                self.cases.latest().any(|(bound, _, own)| bound.may_write() || own.wal_bytes > 0);
+            if has_written && !self.migration.is_empty() {
+                published = self.copies.make(&published.request).await?;
+                self.copies.ready(&published, &copy.site).await?;
+            }
         }
         self.rehearsal.steps.push(step);
-        if !self.rehearsal.migrations.is_empty() {
-            copy.vacuum(catalog).await?;
-            self.migrate(copy, &scene.site).await?;
+        if !self.migration.is_empty() {
+            published.vacuum(&copy.site).await?;
+            self.migrate(&published, copy).await?;
         }
         Ok(())
     }
 
-    async fn migrate(&mut self, copy: &Copy, site: &Site) -> Result<()> {
-        self.copies.progress.begin("migrating", self.rehearsal.migrations.len() as u64);
-        let mut migrator = Migrator::open(site, &copy.schemas, &self.production.exits).await?;
-        for report in &mut self.rehearsal.migrations {
-            let change = migrator.run(&report.sql).await;
+    /// Runs the migration, and then the workload again, unless the migration has failed at this step or an earlier one.
+    async fn migrate(&mut self, published: &PublishedCopy, copy: &StepCopy) -> Result<()> {
+        let (progress, limits, exits) = (self.copies.progress.clone(), self.limits(), &self.production.exits);
+        progress.begin("migrating", self.migration.len() as u64);
+        let mut migrator = Migrator::open(&copy.site, &published.schemas, exits).await?;
+        for command in &self.migration {
+            let outcome = migrator.run(command).await;
             self.copies.leftovers.add(std::mem::take(&mut migrator.made)).await?;
-            report.add(change?);
-            self.copies.progress.advance(1);
+            outcome?;
+            progress.advance(1);
         }
-        Ok(())
+        for (report, change) in self.rehearsal.migrations.iter_mut().zip(migrator.finish().await?) {
+            report.add(change);
+        }
+        if self.cases.is_empty() || self.rehearsal.migrations.iter().any(|own| own.status == Status::Failed) {
+            return Ok(());
+        }
+        // In production autovacuum would soon have done this.
+        published.vacuum(&copy.site).await?;
+        published.analyze(&copy.site).await?;
+        if self.rehearsal.steps.len() == 1 {
+            self.cases.bind_migrated(&copy.site, exits, &progress).await?;
+        }
+        self.cases.run(copy, Round::Migrated, limits, &progress).await
     }
 
     /// Halves the way between the two sizes around a cliff.
     async fn narrow_cliffs(&mut self) -> Result<()> {
-        let timeout = (self.options.budget * PROBE_BUDGETS).max(PATIENCE).min(self.options.timeout);
+        let budget = self.options.budget.unwrap_or(Rehearsal::DEFAULT_BUDGET);
+        let timeout = (budget * PROBE_BUDGETS).max(PATIENCE).min(self.options.timeout);
         let limits = Limits { timeout, ..self.limits() };
         for _ in 0..MAX_PROBES {
             let Some((before, after)) = self.cases.widest_cliff().filter(|(a, b)| b.size / a.size > NARROW)
             else {
                 break;
             };
-            let way_to = |moment: Moment| {
-                self.ways.iter().find(|(size, _)| *size == moment.size).map_or(0.0, |(_, way)| *way)
-            };
+            let way_to =
+                |moment| self.ways.iter().find(|(own, _)| *own == moment).map_or(0.0, |(_, way)| *way);
             let way = way_to(before).midpoint(way_to(after));
             self.copies.announce("narrowing a cliff");
-            let Ok(copy) = self.copies.make(&self.curve.request_at(way)).await else { break };
-            let scene = self.scene(&copy, way, true).await?;
-            self.cases.run(&scene, Round::Probe, &[], limits, &self.copies.progress).await?;
+            let Ok(published) = self.copies.make(&self.curve.request_at(way)).await else { break };
+            let copy = self.step_copy(&published, way);
+            self.copies.ready(&published, &copy.site).await?;
+            self.cases.run(&copy, Round::Probe, limits, &self.copies.progress).await?;
         }
         Ok(())
     }
@@ -239,9 +276,8 @@ impl<'a> Steps<'a> {
     fn finish(self, request: &Request) -> Rehearsal {
         let Steps { mut rehearsal, production, curve, .. } = self;
         rehearsal.statements = self.cases.reports(rehearsal.budget_ms);
-        rehearsal
-            .migrations
-            .retain(|report| Kind::of(&report.sql) != Kind::Setting || report.error().is_some());
+        rehearsal.migrations.retain(MigrationReport::is_listed);
+        rehearsal.failures = rehearsal.find_failures();
 
         let mut moments = rehearsal.steps.iter().map(|step| (step.moment, step.table_rows())).collect_vec();
         if let [(today, _)] = moments[..] {
@@ -260,8 +296,8 @@ impl<'a> Steps<'a> {
         } else {
             rehearsal.steps[0].bloat_of(&production.catalog)
         };
-        let notes =
-            [production.workload.notes, Vec::from_iter(without_dates), bloat, self.venue.notes.clone()];
+        let single = self.cases.note_on_roles().into_iter().chain(without_dates).collect();
+        let notes = [production.workload.notes, single, bloat, self.server.notes.clone()];
         rehearsal.notes.splice(0..0, notes.concat());
         rehearsal
     }

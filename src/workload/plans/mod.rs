@@ -78,6 +78,20 @@ impl Plan {
         plan
     }
 
+    /// The plans of a transaction's statements as one, in which a step is compared only with its own statement's.
+    pub fn joined<'a>(plans: impl Iterator<Item = &'a Plan>) -> Plan {
+        let mut joined = Plan::default();
+        for (nth, plan) in plans.enumerate().filter(|(_, plan)| !plan.is_empty()) {
+            let own = |node: &Node| Node { role: format!("{} in {nth}", node.role), ..node.clone() };
+            joined.nodes.extend(plan.nodes.iter().map(own));
+            joined.other_times.extend_from_slice(&plan.other_times);
+            joined.work_mem.clone_from(&plan.work_mem);
+            joined.is_spread |= plan.is_spread;
+            joined.repartitions |= plan.repartitions;
+        }
+        joined
+    }
+
     /// Adds a node and those under it, and returns the tables that they read, by alias.
     /// `processes` is how many run the node side by side.
     fn add(&mut self, json: &Value, depth: usize, processes: f64) -> BTreeMap<String, String> {
@@ -294,8 +308,11 @@ fn total_ms(json: &Value, processes: f64) -> Option<f64> {
 /// In a parallel plan, it may be only a worker that spills.
 fn spills(json: &Value) -> bool {
     let has_batches = ["Hash Batches", "HashAgg Batches"].iter().any(|key| json[key].as_u64() > Some(1));
+    // An incremental sort tells of its two kinds of group, and a materialized result of its storage.
+    let groups = ["Full-sort Groups", "Pre-sorted Groups"];
     has_batches
-        || json["Sort Space Type"] == "Disk"
+        || groups.iter().any(|key| json[key].get("Sort Space Disk").is_some())
+        || ["Sort Space Type", "Storage"].iter().any(|key| json[key] == "Disk")
         || json["Workers"].as_array().into_iter().flatten().any(spills)
 }
 

@@ -73,3 +73,21 @@ fn a_distributed_plan_shows_one_task() {
     let moving = spread(json!({"Task Count": 12, "Dependent Jobs": []}));
     assert_eq!(sharded.changes(&moving)[0], "its join now moves rows between the workers");
 }
+
+#[test]
+fn an_incremental_sort_spills_too() {
+    let groups =
+        json!({"Sort Methods Used": ["external merge"], "Sort Space Disk": {"Peak Sort Space Used": 900}});
+    let sort = json!({"Node Type": "Incremental Sort", "Pre-sorted Groups": groups, "Plans": [scan("Index Scan", "t", 9)]});
+    let spill = Plan::of(&json!({"Plan": sort, "work_mem": "4MB"})).spill().unwrap();
+    assert_eq!(spill, "the incremental sort of t outgrows work_mem (4MB) and spills to disk");
+}
+
+#[test]
+fn a_transactions_statements_are_compared_one_by_one() {
+    let transaction = |kinds: [&str; 2]| {
+        Plan::joined(kinds.map(|kind| Plan::of(&json!({"Plan": scan(kind, "t", 1)}))).iter())
+    };
+    let changes = transaction(["Seq Scan", "Index Scan"]).changes(&transaction(["Seq Scan", "Seq Scan"]));
+    assert_eq!(changes, ["index scan on t became a sequential scan"]);
+}

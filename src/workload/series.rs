@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use itertools::Itertools;
 use serde::Serialize;
 
+use super::budget;
 use super::growth::{Growth, data_ratio, is_cliff, work_ratio};
 use super::measurement::{Measurement, Status};
 use super::moment::Moment;
@@ -24,7 +25,7 @@ pub struct Point {
 
 /// The points of one statement with one set of values, the smallest first.
 #[derive(Clone, Debug, Default)]
-pub struct Course(Vec<Point>);
+pub struct Series(Vec<Point>);
 
 /// The gravest first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -45,6 +46,9 @@ pub struct Finding {
     pub at: Moment,
     /// The largest size at which it was seen not to have happened.
     pub after: Option<Moment>,
+    /// The range in which other runs would put it. There is no `latest` if that may be after the last step.
+    pub earliest: Moment,
+    pub latest: Option<Moment>,
     pub text: String,
     /// The step of the plan that takes the time.
     pub cause: Option<String>,
@@ -59,9 +63,9 @@ impl Event {
     }
 }
 
-impl Course {
+impl Series {
     pub fn add(&mut self, point: Point) {
-        let at = self.0.partition_point(|other| other.moment.size <= point.moment.size);
+        let at = self.0.partition_point(|other| other.moment.order(&point.moment).is_le());
         self.0.insert(at, point);
     }
 
@@ -69,16 +73,16 @@ impl Course {
         self.0.iter().filter(|point| !point.is_probe)
     }
 
-    /// The measurement at the largest size that is at most `size`.
-    pub fn before(&self, size: f64) -> Option<&Measurement> {
-        self.0.iter().rfind(|point| point.moment.size <= size).map(|point| &point.measured)
+    /// The measurement at the last point that is not after `moment`.
+    pub fn before(&self, moment: Moment) -> Option<&Measurement> {
+        self.0.iter().rfind(|point| point.moment.order(&moment).is_le()).map(|point| &point.measured)
     }
 
     /// From the first step to the last, with the number of times that the work grows.
     pub fn growth(&self) -> Option<(Growth, f64)> {
         let [first, .., last] = &self.0[..] else { return None };
         let work = work_ratio(&first.measured, &last.measured)?;
-        Some((Growth::of(work, data_between(first, last)), work))
+        Some((Growth::between(&first.measured, &last.measured, data_between(first, last))?, work))
     }
 
     /// The sizes on either side of its first cliff.
@@ -112,7 +116,7 @@ impl Course {
                 findings.push(finding(Event::PlanChanges, Some(old), new, changes));
             }
         }
-        findings.sort_by(|a, b| a.at.size.total_cmp(&b.at.size).then(a.event.cmp(&b.event)));
+        findings.sort_by(|a, b| a.at.order(&b.at).then(a.event.cmp(&b.event)));
         findings
     }
 
@@ -130,27 +134,18 @@ impl Course {
     }
 
     fn over_budget(&self, budget_ms: f64) -> Option<Finding> {
-        let is_over =
-            |point: &Point| point.measured.status == Status::TimedOut || point.measured.ms > Some(budget_ms);
-        // If the same plan is within the budget on more data, it was the machine that was slow.
-        let is_refuted = |at: usize| {
-            let later = self.0[at + 1..].iter().filter(|point| point.measured.status == Status::Ran);
-            later
-                .filter(|point| point.measured.tree.has_steps_of(&self.0[at].measured.tree))
-                .any(|point| !is_over(point))
-        };
-        let at = (0..self.0.len()).find(|&at| is_over(&self.0[at]) && !is_refuted(at))?;
-        let before = self.0[..at].last();
-        let over = &self.0[at];
-        let worst = self.0.iter().rfind(|point| is_over(point))?;
+        let breach = budget::breach(&self.0, budget_ms)?;
+        let before = self.0[..breach.first].last();
+        let worst = &self.0[breach.last];
         let reaches = format!("takes {} at {}", worst.measured.time_text(), worst.moment.size_text());
         let passes = if before.is_some() { "passes" } else { "is over" };
         let text = format!("{passes} its budget of {}, and {reaches}", text::duration(budget_ms));
-        let mut finding = finding(Event::OverBudget, before, over, text);
-        if let Some(before) = before.filter(|before| !falls(before, over)) {
-            finding.at = crossing(before, over, budget_ms).unwrap_or(over.moment);
-        }
-        Some(finding)
+        Some(Finding {
+            at: breach.at,
+            earliest: breach.earliest,
+            latest: breach.latest,
+            ..finding(Event::OverBudget, before, &self.0[breach.first], text)
+        })
     }
 }
 
@@ -159,6 +154,8 @@ fn finding(event: Event, before: Option<&Point>, point: &Point, text: String) ->
         event,
         at: point.moment,
         after: before.map(|before| before.moment),
+        earliest: before.unwrap_or(point).moment,
+        latest: Some(point.moment),
         text,
         cause: point.measured.cause.clone().filter(|_| event != Event::Fails),
         explain: point.measured.explain.clone(),
@@ -169,17 +166,8 @@ fn data_between(old: &Point, new: &Point) -> f64 {
     data_ratio(&new.measured.tree, new.moment.size / old.moment.size, &old.table_rows, &new.table_rows)
 }
 
-fn falls(old: &Point, new: &Point) -> bool {
+pub(super) fn falls(old: &Point, new: &Point) -> bool {
     is_cliff(&old.measured, &new.measured, data_between(old, new))
-}
-
-/// Where the time reaches `budget_ms`, if it is a power of the size between two points.
-fn crossing(under: &Point, over: &Point, budget_ms: f64) -> Option<Moment> {
-    let (under_ms, over_ms) = (under.measured.ms?, over.measured.ms?);
-    let (small, large) = (under.moment.size, over.moment.size);
-    let size = small * (large / small).powf((budget_ms / under_ms).ln() / (over_ms / under_ms).ln());
-    let share = (size - small) / (large - small);
-    (share > 0.0 && share <= 1.0).then(|| under.moment.towards(over.moment, share))
 }
 
 #[cfg(test)]
@@ -191,19 +179,20 @@ mod tests {
     use crate::workload::plans::Plan;
 
     /// Each point is a size, a kind of scan, the rows that it handles and its milliseconds.
-    fn course(points: &[(f64, &str, u64, f64)]) -> Course {
-        let mut course = Course::default();
+    fn series(points: &[(f64, &str, u64, f64)]) -> Series {
+        let mut series = Series::default();
         for &(size, scan, rows, ms) in points {
             let measured = Measurement {
                 status: Status::Ran,
                 ms: Some(ms),
+                ms_range: Some([ms, ms]),
                 buffers: Some(rows / 100),
                 rows_handled: Some(rows),
                 tree: Plan::of(&json!({"Plan": {"Node Type": scan, "Relation Name": "t", "Alias": "t"}})),
                 ..Measurement::default()
             };
             let moment = Moment { size, rows: 1000 * size as u64, until: Some(100 * DAY * size as i64) };
-            course.add(Point {
+            series.add(Point {
                 moment,
                 table_rows: BTreeMap::new(),
                 parameters: BTreeMap::new(),
@@ -211,16 +200,16 @@ mod tests {
                 is_probe: false,
             });
         }
-        course
+        series
     }
 
-    fn events(course: &Course) -> Vec<Event> {
-        course.findings(100.0).iter().map(|finding| finding.event).collect()
+    fn events(series: &Series) -> Vec<Event> {
+        series.findings(100.0).iter().map(|finding| finding.event).collect()
     }
 
     #[test]
     fn the_budget_is_passed_between_two_steps() {
-        let linear = course(&[(1.0, "Seq Scan", 100_000, 40.0), (4.0, "Seq Scan", 400_000, 160.0)]);
+        let linear = series(&[(1.0, "Seq Scan", 100_000, 40.0), (4.0, "Seq Scan", 400_000, 160.0)]);
         let finding = linear.findings(100.0).remove(0);
         assert!((finding.at.size - 2.5).abs() < 1e-9);
         assert_eq!((finding.at.until.unwrap() + DAY / 2) / DAY, 250);
@@ -229,8 +218,30 @@ mod tests {
     }
 
     #[test]
+    fn runs_with_other_luck_have_ranges_that_hold_each_others_dates() {
+        let run = |times: [f64; 3]| {
+            let points = [1, 2, 3]
+                .map(|size| (f64::from(size), "Seq Scan", 100_000 * size as u64, times[size as usize - 1]));
+            series(&points).findings(100.0).remove(0)
+        };
+        let (calm, noisy, busy) =
+            (run([45.0, 90.0, 135.0]), run([45.0, 109.0, 135.0]), run([52.0, 104.0, 156.0]));
+        // The middle step is a close call, which its work decides.
+        assert_eq!(calm.at, noisy.at);
+        for (own, other) in [(&calm, &busy), (&busy, &calm)] {
+            assert!(own.earliest.size < other.at.size && other.at.size < own.latest.unwrap().size);
+        }
+    }
+
+    #[test]
+    fn small_work_that_grows_is_not_level() {
+        let small = series(&[(1.0, "Seq Scan", 200, 0.1), (5.0, "Seq Scan", 1000, 0.2)]);
+        assert_eq!(small.growth().unwrap().0, Growth::WithTheData);
+    }
+
+    #[test]
     fn time_alone_makes_no_verdict_on_growth() {
-        let noisy = course(&[(1.0, "Index Scan", 10, 0.1), (2.0, "Index Scan", 12, 90.0)]);
+        let noisy = series(&[(1.0, "Index Scan", 10, 0.1), (2.0, "Index Scan", 12, 90.0)]);
         assert_eq!(noisy.growth().unwrap().0, Growth::Level);
         assert_eq!(events(&noisy), []);
     }
@@ -238,14 +249,14 @@ mod tests {
     #[test]
     fn a_slow_run_that_a_larger_size_refutes_is_not_over_the_budget() {
         let steps = [(1.0, "Seq Scan", 10, 20.0), (2.0, "Seq Scan", 20, 130.0), (4.0, "Seq Scan", 40, 80.0)];
-        assert_eq!(events(&course(&steps)), []);
+        assert_eq!(events(&series(&steps)), []);
     }
 
     #[test]
     fn a_new_plan_is_a_cliff_only_if_the_work_jumps() {
-        let harmless = course(&[(1.0, "Index Scan", 200_000, 9.0), (2.0, "Seq Scan", 500_000, 20.0)]);
+        let harmless = series(&[(1.0, "Index Scan", 200_000, 9.0), (2.0, "Seq Scan", 500_000, 20.0)]);
         assert_eq!(events(&harmless), [Event::PlanChanges]);
-        let cliff = course(&[
+        let cliff = series(&[
             (1.0, "Index Scan", 9000, 1.0),
             (4.0, "Seq Scan", 8_000_000, 900.0),
             (2.0, "Index Scan", 9000, 1.0),

@@ -1,0 +1,14 @@
+-- The settings that each role logs in to this database with, the weakest first. Those of every role have no role.
+--
+-- Left out are those that the rehearsal's server has taken from the source already, and those that Aspect must choose.
+select rolname::text as role, own.name, substr(item, length(own.name) + 2) as value
+from pg_db_role_setting
+left join pg_roles r on r.oid = setrole
+cross join unnest(setconfig) item
+cross join split_part(item, '=', 1) own (name)
+left join pg_settings known on lower(known.name) = lower(own.name)
+where setdatabase in (0, (select oid from pg_database where datname = current_database()))
+  and coalesce(known.context = 'user', own.name like '%.%')
+  and (setrole <> 0 or own.name like '%.%' or own.name = 'statement_timeout')
+  and own.name !~* '^(client_|idle_|local_preload)|tablespace|^(datestyle|standard_conforming_strings|transaction_timeout)$'
+order by setrole <> 0, setdatabase <> 0

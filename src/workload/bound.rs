@@ -1,0 +1,129 @@
+//! Readies units to run at a site: sets aside those that must not, and settles the role and the values of the others.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use tokio_postgres::types::Type;
+
+use super::clock;
+use super::control::Control;
+use super::kind::{Exits, Kind};
+use super::parameters::{Binding, Drawer, Values, bind, fill};
+use super::session::{Session, Site};
+use super::unit::Unit;
+use crate::progress::Progress;
+use crate::sql::tokens::{replace, solid};
+
+/// For a question that the server answers without reading any rows.
+const QUESTION_TIMEOUT: Duration = Duration::from_secs(60);
+/// These would change the session beyond a rollback, or need another protocol.
+const NOT_IN_A_WORKLOAD: [&str; 5] = ["copy", "prepare", "execute", "deallocate", "discard"];
+
+/// A unit that is ready to run.
+#[derive(Debug)]
+pub struct BoundUnit {
+    pub unit: Unit,
+    pub binding: Binding,
+    /// Why it is listed but not run.
+    pub skipped: Option<String>,
+    /// The role that it should have run as, but cannot here.
+    pub lacking_role: Option<String>,
+}
+
+impl BoundUnit {
+    /// Whether it has more than plain queries.
+    pub fn may_write(&self) -> bool {
+        self.unit.statements.iter().any(|own| matches!(Kind::of(&own.sql), Kind::Write | Kind::Utility))
+    }
+}
+
+/// The values come from the site's data.
+pub async fn bind_all(
+    units: Vec<Unit>,
+    site: &Site,
+    exits: &Exits,
+    progress: &Progress,
+) -> Result<Vec<BoundUnit>> {
+    if !units.is_empty() {
+        progress.begin("choosing parameters", units.len() as u64);
+    }
+    let mut drawer = Drawer::default();
+    let mut all = Vec::new();
+    for unit in units {
+        let skipped = unit.statements.iter().find_map(|own| reason_to_skip(&own.sql, site, exits));
+        let mut bound = BoundUnit { unit, binding: Binding::default(), skipped, lacking_role: None };
+        if bound.skipped.is_none() {
+            let session = Session::open(site).await?;
+            settle_role(&session, &mut bound).await?;
+            drop_refused_settings(&session, &mut bound.unit).await?;
+            bound.binding = bind(&session, &mut drawer, &bound.unit).await?;
+            type_clock_words(&session, &mut bound.unit, &bound.binding.typical()).await?;
+            session.close().await?;
+        }
+        all.push(bound);
+        progress.advance(1);
+    }
+    Ok(all)
+}
+
+fn reason_to_skip(sql: &str, site: &Site, exits: &Exits) -> Option<String> {
+    let is_unsupported = solid(sql).first().is_some_and(|first| first.is_any(&NOT_IN_A_WORKLOAD));
+    let is_utility = Kind::of(sql) == Kind::Utility && (site.is_read_only || is_unsupported);
+    let is_boundary = Control::of(sql).is_some_and(|own| !matches!(own, Control::Mode | Control::Inner));
+    let utility = "it is a utility statement; `aspect rehearse --migration` times those";
+    exits.objection(sql).or_else(|| (is_utility || is_boundary).then(|| utility.into()))
+}
+
+/// Another role does the same work, unless there are policies. Then a measurement would be a false all-clear.
+async fn settle_role(session: &Session<'_>, bound: &mut BoundUnit) -> Result<()> {
+    let as_role = Unit { role: bound.unit.role.clone(), ..Unit::default() };
+    let Some(role) = &as_role.role else { return Ok(()) };
+    if session.attempt(&as_role, QUESTION_TIMEOUT, async |_| Ok(())).await?.is_ok() {
+        return Ok(());
+    }
+    if session.row_if_possible("select from pg_class where relrowsecurity", &[]).await?.is_some() {
+        bound.skipped = Some(format!(
+            "its policies depend on the role `{role}`, which cannot be taken here; create it, and grant it to the role that connects"
+        ));
+    }
+    bound.lacking_role = bound.unit.role.take();
+    Ok(())
+}
+
+/// A recorded session may have set what only its own server knows. A script's setting is meant, and so fails the unit.
+async fn drop_refused_settings(session: &Session<'_>, unit: &mut Unit) -> Result<()> {
+    if unit.calls.is_none() {
+        return Ok(());
+    }
+    for setting in std::mem::take(&mut unit.settings) {
+        let alone = Unit { settings: vec![setting], ..Unit::default() };
+        let refusal = session.attempt(&alone, QUESTION_TIMEOUT, async |_| Ok(())).await?.err();
+        if refusal.is_none_or(|refusal| refusal.is_timeout()) {
+            unit.settings.extend(alone.settings);
+        }
+    }
+    Ok(())
+}
+
+/// In `due = 'today'`, only the server knows whether the word is a time. If it is, a cast makes the clock move it.
+async fn type_clock_words(session: &Session<'_>, unit: &mut Unit, values: &Values) -> Result<()> {
+    for at in 0..unit.statements.len() {
+        let sql = unit.statements[at].sql.clone();
+        let mut edits = Vec::new();
+        for piece in
+            solid(&sql).iter().filter(|own| own.string().and_then(|word| clock::meaning(word, 0)).is_some())
+        {
+            let (before, after) = (&sql[..piece.start], &sql[piece.range().end..]);
+            let question = format!("{} $1 {}", fill(before, values).sql, fill(after, values).sql);
+            let question = session.site.rewrite(&question);
+            let answer =
+                session.attempt(unit, QUESTION_TIMEOUT, async |client| client.prepare(&question).await);
+            let found = answer.await?.ok().and_then(|prepared| prepared.params().first().cloned());
+            let time_type =
+                found.filter(|own| [Type::DATE, Type::TIMESTAMP, Type::TIMESTAMPTZ].contains(own));
+            edits.extend(time_type.map(|own| (piece.range(), format!("{}::{}", piece.text, own.name()))));
+        }
+        unit.statements[at].sql = replace(&sql, edits);
+    }
+    Ok(())
+}

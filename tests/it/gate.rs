@@ -1,0 +1,107 @@
+//! `aspect rehearse` as the gate of a pull request.
+
+use serde_json::Value;
+
+use crate::rehearse::{SHOP, named};
+use crate::support::{Db, assert_has, text};
+
+/// The report and the exit code.
+fn gate(db: &Db, options: &str) -> (Value, i32) {
+    let command = "rehearse --schema shop --tools none --factor 2 --steps 2 --json";
+    let output = db.command(&format!("{command} --to-db {} {options}", Db::new("").url)).output().unwrap();
+    let found = serde_json::from_slice(&output.stdout).unwrap_or_else(|_| panic!("{}", text(&output.stderr)));
+    (found, output.status.code().unwrap())
+}
+
+fn failures(found: &Value) -> Vec<String> {
+    let line =
+        |own: &Value| format!("{} {}", own["kind"].as_str().unwrap(), own["subject"].as_str().unwrap());
+    found["failures"].as_array().unwrap().iter().map(line).collect()
+}
+
+#[test]
+fn a_migration_fails_as_it_would_in_production() {
+    let db = Db::new(SHOP);
+    db.file(
+        "up.sql",
+        "begin; create index concurrently on orders (total); alter table orders add n int; commit;
+         do $$ begin assert (select count(*) from orders) < 3000, 'too many'; end $$;
+         begin; alter table customers add n int;",
+    );
+    let (found, code) = gate(&db, "--migration up.sql");
+    assert_eq!(code, 1);
+    let statuses: Vec<_> = found["migrations"].as_array().unwrap().iter().map(|own| &own["status"]).collect();
+    assert_eq!(statuses, ["failed", "skipped", "failed", "failed", "ran"]);
+    let said = |at: usize| found["failures"][at]["text"].as_str().unwrap();
+    assert_has(said(0), "cannot run inside a transaction block");
+    assert_has(said(1), "(2×) on");
+    assert_has(said(2), "no COMMIT");
+}
+
+#[test]
+fn the_workload_runs_before_and_after_the_migration() {
+    let db = Db::new(SHOP);
+    db.file(
+        "app.sql",
+        "-- name: old <b>|@all\nselect email from customers where id = 1;
+         -- name: by customer\nselect count(*) from orders where customer_id = 7;
+         -- name: by time\nselect max(created_at) from orders;
+         -- name: new\nselect id from customers where address = $1;
+         -- name: by key\nselect * from orders where id = 7;",
+    );
+    db.file(
+        "up.sql",
+        "alter table customers rename email to address; drop index orders_customer_id_idx; create index on orders (created_at)",
+    );
+    let (found, code) = gate(&db, "--workload app.sql --migration up.sql --markdown pr.md --junit tests.xml");
+    let effects: Vec<_> =
+        found["statements"].as_array().unwrap().iter().map(|own| &own["migration_effect"]).collect();
+    assert_eq!(effects, ["broken", "worse", "better", "mended", "unchanged"]);
+    assert_eq!((failures(&found), code), (vec!["broken_by_migration old <b>|@all".into()], 1));
+    let new = named(&found["statements"], "name", "new");
+    assert_has(new["migrated"]["steps"][0]["parameters"]["$1"].as_str().unwrap(), "@example.com");
+
+    let comment = db.read("pr.md");
+    assert!(
+        comment.starts_with("### The rehearsal of shop failed\n\nThe migration breaks 1 of 5"),
+        "{comment}"
+    );
+    assert_has(&comment, "by customer: worse");
+    assert_has(&comment, "| old \\<b\\>\\|@\u{200b}all |");
+    assert!(!comment.contains("example.com"));
+
+    // The server reads the report as XML.
+    let select =
+        |path: &str| db.one(&format!("select xpath('{path}', $xml${}$xml$::xml)", db.read("tests.xml")));
+    assert_eq!(select("count(//testcase)"), "{9}");
+    assert_eq!(select("count(//failure) = //testsuite/@failures"), "{true}");
+    assert_eq!(select("//testcase[failure]/@name = \"old <b>|@all\""), "{true}");
+}
+
+#[test]
+fn a_budget_fails_on_an_error_and_a_statement_can_have_its_own() {
+    let db = Db::new(SHOP);
+    db.file(
+        "app.sql",
+        "-- name: report\n-- budget: 1h\nselect pg_sleep(0.03);
+         -- name: strict\n-- budget: 5ms\nselect pg_sleep(0.01);
+         -- name: common\nselect pg_sleep(0.03);
+         -- name: typo\nselect nothing from orders;",
+    );
+    let (found, code) = gate(&db, "--workload app.sql");
+    assert_eq!((failures(&found), code), (vec!["over_budget strict".into()], 1));
+    let (found, _) = gate(&db, "--workload app.sql --budget 20ms");
+    assert_eq!(failures(&found), ["over_budget strict", "over_budget common", "statement_fails typo"]);
+}
+
+#[test]
+fn a_migration_that_mends_a_statement_passes_the_budget() {
+    let db = Db::new(&format!(
+        "{SHOP}; create function shop.page() returns void language sql as 'select pg_sleep(60)'"
+    ));
+    db.file("app.sql", "select page()");
+    db.file("up.sql", "create or replace function page() returns void language sql as 'select pg_sleep(0)'");
+    let (found, code) = gate(&db, "--workload app.sql --migration up.sql --budget 1s --timeout 1s");
+    assert_eq!((failures(&found), code), (Vec::new(), 0));
+    assert!(found["statements"][0]["over_budget_at"].is_object());
+}
