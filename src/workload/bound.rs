@@ -8,7 +8,7 @@ use tokio_postgres::types::Type;
 use super::clock;
 use super::control::Control;
 use super::kind::{Exits, Kind};
-use super::parameters::{Binding, Drawer, Values, bind, fill};
+use super::parameters::{Binding, ParameterSampler, Values, bind, fill};
 use super::session::{Session, Site};
 use super::unit::Unit;
 use crate::progress::Progress;
@@ -47,7 +47,7 @@ pub async fn bind_all(
     if !units.is_empty() {
         progress.begin("choosing parameters", units.len() as u64);
     }
-    let mut drawer = Drawer::default();
+    let mut sampler = ParameterSampler::default();
     let mut all = Vec::new();
     for unit in units {
         let skipped = unit.statements.iter().find_map(|own| reason_to_skip(&own.sql, site, exits));
@@ -56,7 +56,7 @@ pub async fn bind_all(
             let session = Session::open(site).await?;
             settle_role(&session, &mut bound).await?;
             drop_refused_settings(&session, &mut bound.unit).await?;
-            bound.binding = bind(&session, &mut drawer, &bound.unit).await?;
+            bound.binding = bind(&session, &mut sampler, &bound.unit).await?;
             type_clock_words(&session, &mut bound.unit, &bound.binding.typical()).await?;
             session.close().await?;
         }

@@ -108,10 +108,8 @@ impl<'a> Caller<'a> {
             let share = ((calls.len() + 1009 * nth_client) as f64 * GOLDEN_RATIO).fract();
             let entry = mix.partition_point(|entry| entry.share_up_to < share).min(mix.len() - 1);
             let BoundUnit { unit, binding, .. } = mix[entry].bound;
-            let examples = binding.examples();
-            let values = self
-                .site
-                .values(&examples[mix[entry].calls.fetch_add(1, Ordering::Relaxed) % examples.len()]);
+            let nth_call = mix[entry].calls.fetch_add(1, Ordering::Relaxed);
+            let values = self.site.values(&binding.for_call(nth_call));
             self.enter(unit).await?;
             self.prepare(entry, unit, &values).await?;
 

@@ -158,6 +158,14 @@ impl StatementMasker {
     }
 
     async fn value(&mut self, place: Option<&Place>, value: &Value) -> Result<Value> {
+        let Value::Typed(text, type_name) = value else { return self.untyped(place, value).await };
+        Ok(match self.untyped(place, &Value::text(text)).await? {
+            Value::Text(masked) => Value::Typed(masked, type_name),
+            other => other,
+        })
+    }
+
+    async fn untyped(&mut self, place: Option<&Place>, value: &Value) -> Result<Value> {
         let column = place.and_then(|place| self.column_at(place));
         Ok(match (value, column) {
             (Value::Text(text), None) => Value::Text(self.masking.scrub(text)?),

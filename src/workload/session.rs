@@ -18,8 +18,6 @@ use crate::connect::Database;
 use crate::sql::ident;
 use crate::sql::tokens::{pieces, solid};
 
-/// A statement that runs this long with some values has accepted them.
-const TRIAL_TIMEOUT: Duration = Duration::from_millis(300);
 /// For drawing values, whatever the statements' own timeout is.
 const DRAW_TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -252,27 +250,20 @@ impl<'a> Session<'a> {
         sql: &str,
         parameters: &[&(dyn ToSql + Sync)],
     ) -> Result<Option<Row>> {
-        let own = Unit { settings: vec!["set jit = off".into()], ..Unit::default() };
+        self.row_as(&Unit::default(), sql, parameters).await
+    }
+
+    /// The same with a unit's role and settings, and so under its policies.
+    pub async fn row_as(
+        &self,
+        unit: &Unit,
+        sql: &str,
+        parameters: &[&(dyn ToSql + Sync)],
+    ) -> Result<Option<Row>> {
+        let settings = unit.settings.iter().cloned().chain(["set jit = off".into()]).collect();
+        let own = Unit { settings, role: unit.role.clone(), ..Unit::default() };
         let rows =
             self.attempt(&own, DRAW_TIMEOUT, async |client| client.query(sql, parameters).await).await?;
         Ok(rows.ok().and_then(|rows| rows.into_iter().next()))
-    }
-
-    /// What the server has against `sql`, which is the statement with some values.
-    pub async fn trial(&self, statement: &Unit, sql: &str) -> Result<Option<Refusal>> {
-        const EXPLAIN: &str = "explain (analyze, timing off) ";
-        let sql = format!("{EXPLAIN}{sql}");
-        let run = async |client: &Client| client.query(&sql, &[]).await;
-        // Whether the types fit must not hang on how fast the server is.
-        let understood =
-            self.attempt(statement, DRAW_TIMEOUT, async |client| client.prepare(&sql).await).await?;
-        let refusal = match understood {
-            Ok(_) => self.attempt(statement, TRIAL_TIMEOUT, run).await?.err(),
-            Err(refusal) => Some(refusal),
-        };
-        Ok(refusal.filter(|refusal| !refusal.is_timeout()).map(|refusal| Refusal {
-            position: refusal.position.map(|position| position.saturating_sub(EXPLAIN.len())),
-            ..refusal
-        }))
     }
 }

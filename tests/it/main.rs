@@ -37,3 +37,4 @@ mod targets;
 mod tidiness;
 mod tools;
 mod values;
+mod workloads;

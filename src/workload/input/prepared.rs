@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use super::client::Call;
-use super::shape::constant;
 use crate::sql::tokens::{Piece, items, pieces, replace, solid};
+use crate::workload::parameters::Value;
 use crate::workload::unit::Protocol;
 
 /// The name and the query of a `PREPARE`.
@@ -40,9 +40,9 @@ pub fn call_of(query: &str, mut execute: Call) -> Call {
         let text = match argument {
             [] => continue,
             [only] if only.parameter().is_some() => only.text.to_owned(),
-            [only] if constant(only).is_some() => {
+            [only] if Value::of_constant(only).is_some() => {
                 highest += 1;
-                execute.given.insert(highest, constant(only).into_iter().collect());
+                execute.given.insert(highest, Value::of_constant(only).into_iter().collect());
                 format!("${highest}")
             }
             [first, ..] => {

@@ -21,14 +21,6 @@ const SIZED_TYPES: [&str; 10] = [
     "timestamptz",
 ];
 
-pub fn constant(piece: &Piece) -> Option<Value> {
-    match &piece.token {
-        Token::Number(..) => Some(Value::Number(piece.text.into())),
-        Token::SingleQuotedString(text) | Token::EscapedStringLiteral(text) => Some(Value::text(text)),
-        _ => None,
-    }
-}
-
 /// The value of each piece that is a constant. The numbers of `ORDER BY 1, 2` and of `numeric(9, 2)` are none.
 fn constants(pieces: &[Piece]) -> Vec<Option<Value>> {
     let mut is_in_by_list = false;
@@ -38,7 +30,7 @@ fn constants(pieces: &[Piece]) -> Vec<Option<Value>> {
     for piece in pieces {
         let follows = |words: &[&str]| previous.is_some_and(|previous| previous.is_any(words));
         let is_position = is_in_by_list && follows(&["by", ","]) && matches!(piece.token, Token::Number(..));
-        values.push(constant(piece).filter(|_| !is_position && !is_in_type));
+        values.push(Value::of_constant(piece).filter(|_| !is_position && !is_in_type));
         if !piece.is_blank() {
             is_in_by_list = piece.is("by") || is_in_by_list && !piece.is_any(&["(", ")", "limit", "having"]);
             is_in_type = piece.is("(") && follows(&SIZED_TYPES) || is_in_type && !piece.is(")");

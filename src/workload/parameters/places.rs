@@ -5,24 +5,21 @@ use std::ops::ControlFlow;
 
 use itertools::Itertools;
 use sqlparser::ast::{
-    self, AssignmentTarget, BinaryOperator, DataType, Expr, FunctionArg, FunctionArgExpr, FunctionArguments,
-    Ident, LimitClause, ObjectName, Query, Select, SetExpr, Statement, TableFactor, TableObject, Visit,
-    Visitor,
+    self, AssignmentTarget, BinaryOperator, DataType, Expr, LimitClause, Query, Select, SetExpr, Statement,
+    TableObject, Visit, Visitor,
 };
-use sqlparser::dialect::PostgreSqlDialect;
-use sqlparser::parser::Parser;
 
-use super::value::{Value, fill};
-use crate::sql::unquote;
-use crate::workload::tokens::solid;
-
-/// The parser takes a string in more places than a parameter, as in `interval $1`, so each becomes this and its number.
-const STAND_IN: &str = "aspect parameter ";
+use super::syntax::{
+    arguments, bare, is_named, is_time, last_part, name_of, parameter, parse, plain_arguments,
+    speaks_of_time, tables_in, text_of,
+};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Place {
     /// It is compared with a column, or stored in one.
     Meets(Column, Role),
+    /// It names a member of the JSON in a column.
+    JsonMember(Column, Member),
     Limit,
     /// The limit of a subquery that stands for one value.
     OneRow,
@@ -32,11 +29,29 @@ pub enum Place {
     Amount,
     /// The first argument of `date_trunc` and its kin.
     TimeUnit,
+    /// It is cast to a date or a time, or ends a series of them.
+    Time,
+    /// The other arguments of `generate_series`.
+    FirstTime,
+    TimeStep,
+    FirstNumber,
+    LastNumber,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Member {
+    /// One that holds further members, as after `->`.
+    Object,
+    Plain,
+    /// As the only item of an array, as after `#>>`.
+    InArray,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
     Equal,
+    /// After `<>`, or as the nth item of `NOT IN (...)`.
+    Unequal(usize),
     /// The nth item of `IN (...)`.
     Member(usize),
     /// The array of `= ANY (...)`.
@@ -56,6 +71,8 @@ pub struct Column {
     pub position: usize,
     /// An expression over the column, such as `lower(u.email)`, where the parameter meets that.
     pub expression: Option<String>,
+    /// Whether the parameter meets the column's own value, at most in a cast.
+    pub is_itself: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -67,21 +84,19 @@ pub struct Table {
 
 /// The places of the parameters that it can tell. A statement that does not parse has none.
 pub fn places(sql: &str) -> BTreeMap<usize, Place> {
-    let numbers = solid(sql).into_iter().filter_map(|piece| piece.parameter());
-    let stand_ins = numbers.map(|number| (number, Value::Text(format!("{STAND_IN}{number}")))).collect();
-    let statements = Parser::parse_sql(&PostgreSqlDialect {}, &fill(sql, &stand_ins).sql).unwrap_or_default();
-    let mut finder = Finder { scopes: vec![tables_in(&statements)], places: BTreeMap::new() };
-    _ = statements.visit(&mut finder);
-    finder.places
+    let statements = parse(sql);
+    let mut visitor = PlaceVisitor { scopes: vec![tables_in(&statements)], places: BTreeMap::new() };
+    _ = statements.visit(&mut visitor);
+    visitor.places
 }
 
-struct Finder {
+struct PlaceVisitor {
     /// All tables of the statement, and then those of each `SELECT` that the visit is within.
     scopes: Vec<Vec<Table>>,
     places: BTreeMap<usize, Place>,
 }
 
-impl Visitor for Finder {
+impl Visitor for PlaceVisitor {
     type Break = ();
 
     fn pre_visit_statement(&mut self, statement: &Statement) -> ControlFlow<()> {
@@ -118,18 +133,27 @@ impl Visitor for Finder {
         ControlFlow::Continue(())
     }
 
+    fn pre_visit_table_factor(&mut self, factor: &ast::TableFactor) -> ControlFlow<()> {
+        if let ast::TableFactor::Table { name, args: Some(list), .. } = factor
+            && last_part(name) == "generate_series"
+        {
+            self.series(&plain_arguments(&list.args));
+        }
+        ControlFlow::Continue(())
+    }
+
     fn pre_visit_expr(&mut self, expression: &Expr) -> ControlFlow<()> {
         match expression {
             Expr::BinaryOp { left, op, right } => self.operator(left, op, right),
-            Expr::IsNotDistinctFrom(left, right) | Expr::IsDistinctFrom(left, right) => {
-                self.meet(left, right, Role::Equal);
-            }
-            Expr::In { expr, target: ast::InTarget::List(list), .. } => {
+            Expr::IsNotDistinctFrom(left, right) => self.meet(left, right, Role::Equal),
+            Expr::IsDistinctFrom(left, right) => self.meet(left, right, Role::Unequal(0)),
+            Expr::In { expr, target: ast::InTarget::List(list), negated, .. } => {
                 for (nth, item) in list.iter().enumerate() {
-                    self.meet(expr, item, Role::Member(nth));
+                    self.meet(expr, item, if *negated { Role::Unequal(nth) } else { Role::Member(nth) });
                 }
             }
-            Expr::AnyOp { left, right, .. } | Expr::AllOp { left, right, .. } => self.any(left, right),
+            Expr::AnyOp { left, right, .. } => self.any(left, right, Role::Member),
+            Expr::AllOp { left, right, .. } => self.any(left, right, Role::Unequal),
             Expr::Subquery(query) => {
                 if let Some(LimitClause::LimitOffset { limit: Some(limit), .. }) = &query.limit_clause {
                     self.note(limit, Place::OneRow);
@@ -152,6 +176,10 @@ impl Visitor for Finder {
             }
             Expr::Interval(interval) => self.note(&interval.value, Place::Interval),
             Expr::Cast { expr, data_type: DataType::Interval { .. }, .. } => self.note(expr, Place::Interval),
+            Expr::Cast { expr, data_type, .. } if is_time(data_type) => self.note(expr, Place::Time),
+            Expr::Function(function) if is_named(function, &["generate_series"]) => {
+                self.series(&arguments(function))
+            }
             Expr::Function(function) if is_named(function, &["date_trunc", "date_part"]) => {
                 if let Some(unit) = arguments(function).first() {
                     self.note(unit, Place::TimeUnit);
@@ -163,11 +191,14 @@ impl Visitor for Finder {
     }
 }
 
-impl Finder {
-    /// An inner expression knows a place better than an outer one, except for a column and the limit of one row.
+impl PlaceVisitor {
+    /// An inner expression knows a place better than an outer one, except for these.
     fn note(&mut self, expression: &Expr, place: Place) {
         if let Some(number) = parameter(expression)
-            && !matches!(self.places.get(&number), Some(Place::Meets(..) | Place::OneRow))
+            && !matches!(
+                self.places.get(&number),
+                Some(Place::Meets(..) | Place::JsonMember(..) | Place::OneRow | Place::FirstTime)
+            )
         {
             self.places.insert(number, place);
         }
@@ -185,20 +216,46 @@ impl Finder {
         }
     }
 
-    fn any(&mut self, subject: &Expr, members: &Expr) {
-        let Expr::Array(array) = members else { return self.meet(subject, members, Role::Members) };
-        for (nth, item) in array.elem.iter().enumerate() {
-            self.meet(subject, item, Role::Member(nth));
+    fn any(&mut self, subject: &Expr, members: &Expr, role_of_item: fn(usize) -> Role) {
+        if let Expr::Array(array) = bare(members) {
+            for (nth, item) in array.elem.iter().enumerate() {
+                self.meet(subject, item, role_of_item(nth));
+            }
+        } else if let Some(column) = self.column(members) {
+            let expression = Some(format!("({})[1]", text_of(members)));
+            self.note(subject, Place::Meets(Column { expression, is_itself: false, ..column }, Role::Equal));
+        } else {
+            self.meet(subject, members, Role::Members);
+        }
+    }
+
+    fn series(&mut self, arguments: &[&Expr]) {
+        let places = match arguments.iter().any(|argument| speaks_of_time(argument)) {
+            true => [Place::FirstTime, Place::Time, Place::TimeStep],
+            false => [Place::FirstNumber, Place::LastNumber, Place::FirstNumber],
+        };
+        for (argument, place) in arguments.iter().zip(places) {
+            self.note(argument, place);
+        }
+    }
+
+    fn member(&mut self, document: &Expr, name: &Expr, member: Member) {
+        if let Some(column) = self.column(document) {
+            self.note(name, Place::JsonMember(column, member));
         }
     }
 
     fn operator(&mut self, left: &Expr, operator: &BinaryOperator, right: &Expr) {
-        use BinaryOperator::{
-            And, Divide, Gt, GtEq, Lt, LtEq, Minus, Modulo, Multiply, Or, Plus, StringConcat,
-        };
+        use BinaryOperator::*;
         let (of_right, of_left) = match operator {
             Gt | GtEq => (Role::LowerBound, Role::UpperBound),
             Lt | LtEq => (Role::UpperBound, Role::LowerBound),
+            NotEq => (Role::Unequal(0), Role::Unequal(0)),
+            Arrow => return self.member(left, right, Member::Object),
+            LongArrow | Question => return self.member(left, right, Member::Plain),
+            HashArrow | HashLongArrow | QuestionAnd | QuestionPipe => {
+                return self.member(left, right, Member::InArray);
+            }
             Minus | Divide | Modulo => return self.note(right, Place::Amount),
             And | Or | Plus | Multiply | StringConcat => return,
             _ => (Role::Equal, Role::Equal),
@@ -215,7 +272,7 @@ impl Finder {
                 tables: vec![Table { name: name.to_string(), alias: last_part(name) }],
                 name: insert.columns.get(position).map(last_part).unwrap_or_default(),
                 position,
-                expression: None,
+                ..Column::default()
             };
             self.note(value, Place::Meets(column, Role::Stored));
         }
@@ -247,67 +304,11 @@ impl Finder {
         let in_reach = self.scopes.iter().rev().flatten();
         // A qualifier may name a subquery, whose column comes from one of the tables after all.
         let tables = in_reach.sorted_by_key(|table| parts.last().is_some_and(|alias| *alias != table.alias));
-        let text = expression.to_string();
-        let is_plain = matches!(expression, Expr::Identifier(_) | Expr::CompoundIdentifier(_));
-        let expression = (!is_plain && !text.contains(STAND_IN)).then_some(text);
-        Some(Column { tables: tables.cloned().collect(), name, position: 0, expression })
+        let is_name = |part: &Expr| matches!(part, Expr::Identifier(_) | Expr::CompoundIdentifier(_));
+        let is_itself = is_name(bare(expression));
+        let expression = (!is_name(expression)).then(|| text_of(expression));
+        Some(Column { tables: tables.cloned().collect(), name, position: 0, expression, is_itself })
     }
-}
-
-/// The number of the parameter that an expression is, perhaps in a cast or in another case.
-fn parameter(expression: &Expr) -> Option<usize> {
-    let of_constant = |value: &ast::Value| match value {
-        ast::Value::SingleQuotedString(text) => text.strip_prefix(STAND_IN)?.parse().ok(),
-        _ => None,
-    };
-    match expression {
-        Expr::Value(constant) => of_constant(&constant.value),
-        Expr::TypedString(typed) => of_constant(&typed.value.value),
-        Expr::Nested(inner) | Expr::Cast { expr: inner, .. } => parameter(inner),
-        Expr::Function(function) if is_named(function, &["lower", "upper"]) => {
-            parameter(arguments(function).first()?)
-        }
-        _ => None,
-    }
-}
-
-fn is_named(function: &ast::Function, names: &[&str]) -> bool {
-    names.contains(&last_part(&function.name).as_str())
-}
-
-fn arguments(function: &ast::Function) -> Vec<&Expr> {
-    let FunctionArguments::List(list) = &function.args else { return Vec::new() };
-    let plain = list.args.iter().filter_map(|argument| match argument {
-        FunctionArg::Unnamed(FunctionArgExpr::Expr(expression)) => Some(expression),
-        _ => None,
-    });
-    plain.collect()
-}
-
-fn name_of(identifier: &Ident) -> String {
-    unquote(&identifier.to_string())
-}
-
-fn last_part(name: &ObjectName) -> String {
-    name.0.last().and_then(|part| part.as_ident()).map(name_of).unwrap_or_default()
-}
-
-fn tables_in(node: &impl Visit) -> Vec<Table> {
-    struct Tables(Vec<Table>);
-    impl Visitor for Tables {
-        type Break = ();
-
-        fn pre_visit_table_factor(&mut self, factor: &TableFactor) -> ControlFlow<()> {
-            if let TableFactor::Table { name, alias, .. } = factor {
-                let alias = alias.as_ref().map_or_else(|| last_part(name), |alias| name_of(&alias.name));
-                self.0.push(Table { name: name.to_string(), alias });
-            }
-            ControlFlow::Continue(())
-        }
-    }
-    let mut tables = Tables(Vec::new());
-    _ = node.visit(&mut tables);
-    tables.0
 }
 
 #[cfg(test)]

@@ -2,15 +2,35 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::sync::LazyLock;
 
 use jiff::SignedDuration;
 use jiff::civil::{Date, DateTime};
+use regex::Regex;
+use sqlparser::tokenizer::Token;
 
 use crate::sql::literal;
-use crate::workload::tokens::pieces_or_whole;
+use crate::sql::tokens::{Piece, pieces};
+use crate::text::pattern;
 
 const DATE_LENGTH: usize = "2000-01-01".len();
 const TIME_LENGTH: usize = "2000-01-01 00:00:00".len();
+
+/// The types that the form of a value shows, as the server prints it.
+static FORMS: LazyLock<[(Regex, &str); 9]> = LazyLock::new(|| {
+    let forms = [
+        (r"\d{4}-\d\d-\d\d", "date"),
+        (r"\d{4}-\d\d-\d\d[ T][\d:.]+", "timestamp"),
+        (r"\d{4}-\d\d-\d\d[ T][\d:.]+(?:Z|[+-][\d:]+)", "timestamptz"),
+        (r"(?:-?\d+ (?:year|mon|day)s? ?)*(?:-?\d+:\d\d:[\d.]+)?", "interval"),
+        (r"t|f|true|false", "boolean"),
+        (r"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}", "uuid"),
+        (r"\{[\d,-]+\}", "int8[]"),
+        (r#"\{".*":.*\}|\[.*\]"#, "jsonb"),
+        (r"\{.*\}", "text[]"),
+    ];
+    forms.map(|(form, type_name)| (pattern(&format!("^(?s:{form})$")), type_name))
+});
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Value {
@@ -19,6 +39,8 @@ pub enum Value {
     Number(String),
     /// Written in quotes, so that the server gives it the type that its place asks for, as it does for a parameter.
     Text(String),
+    /// With a cast to this type, where its place does not tell one.
+    Typed(String, &'static str),
 }
 
 /// The value of each `$n`.
@@ -33,6 +55,39 @@ impl Value {
         Value::Text(text.into())
     }
 
+    /// The value of a number or a string in a statement.
+    pub fn of_constant(piece: &Piece) -> Option<Value> {
+        match &piece.token {
+            Token::Number(..) => Some(Value::Number(piece.text.into())),
+            Token::SingleQuotedString(text) | Token::EscapedStringLiteral(text) => Some(Value::text(text)),
+            _ => None,
+        }
+    }
+
+    /// Also of `true`, `false` and `null`.
+    pub(super) fn of_word_or_constant(piece: &Piece) -> Option<Value> {
+        match piece.name().as_deref() {
+            Some("null") => Some(Value::Null),
+            Some(truth @ ("true" | "false")) => Some(Value::Number(truth.into())),
+            _ => Value::of_constant(piece),
+        }
+    }
+
+    /// Without quotes or a cast.
+    pub(super) fn plain(&self) -> String {
+        match self {
+            Value::Null => "null".into(),
+            Value::Number(text) | Value::Text(text) | Value::Typed(text, _) => text.clone(),
+        }
+    }
+
+    /// With the type that its form shows. A client sends a parameter's type, and a log does not have it.
+    pub(super) fn typed(&self) -> Option<Value> {
+        let Value::Text(text) = self else { return None };
+        let type_name = FORMS.iter().find(|(form, _)| !text.is_empty() && form.is_match(text));
+        Some(Value::Typed(text.clone(), type_name.map_or("text", |(_, type_name)| type_name)))
+    }
+
     /// The same digits without quotes. A log does not say which of the two the client meant.
     pub fn unquoted(&self) -> Option<Value> {
         let Value::Text(text) = self else { return None };
@@ -41,8 +96,10 @@ impl Value {
 
     /// A date or time moves on by so many microseconds. Any other value stays.
     pub fn later(&self, microseconds: i64) -> Value {
+        let moved = |text: &String| move_time(text, microseconds).unwrap_or_else(|| text.clone());
         match self {
-            Value::Text(text) => Value::Text(move_time(text, microseconds).unwrap_or_else(|| text.clone())),
+            Value::Text(text) => Value::Text(moved(text)),
+            Value::Typed(text, type_name) => Value::Typed(moved(text), type_name),
             other => other.clone(),
         }
     }
@@ -70,6 +127,7 @@ impl fmt::Display for Value {
             Value::Number(digits) => write!(f, "{digits}"),
             Value::Text(text) if text.contains('\\') => write!(f, "{}", literal(text)),
             Value::Text(text) => write!(f, "'{}'", text.replace('\'', "''")),
+            Value::Typed(text, type_name) => write!(f, "{}::{type_name}", Value::text(text)),
         }
     }
 }
@@ -84,7 +142,7 @@ pub struct Filled {
 pub fn fill(sql: &str, values: &Values) -> Filled {
     let mut filled = Filled { sql: String::new(), offsets: Vec::new() };
     let mut letters = 0;
-    for piece in pieces_or_whole(sql) {
+    for piece in pieces(sql) {
         let text = match piece.parameter().and_then(|number| values.get_key_value(&number)) {
             Some((&number, value)) => {
                 filled.offsets.push((number, letters));

@@ -1,0 +1,119 @@
+//! Small questions about the parts of a parsed statement.
+
+use std::ops::ControlFlow;
+
+use sqlparser::ast::{
+    self, DataType, Expr, FunctionArg, FunctionArgExpr, FunctionArguments, Ident, ObjectName, Statement,
+    TableFactor, Visit, Visitor,
+};
+use sqlparser::dialect::PostgreSqlDialect;
+use sqlparser::parser::Parser;
+
+use super::places::Table;
+use super::value::{Value, fill};
+use crate::sql::tokens::{Piece, names, replace, solid};
+use crate::sql::unquote;
+
+/// The parser takes a string in more places than a parameter, as in `interval $1`, so each becomes this and its number.
+const STAND_IN: &str = "aspect parameter ";
+/// The words by which an expression shows that it is a time.
+const TIME_WORDS: [&str; 8] = [
+    "date",
+    "timestamp",
+    "timestamptz",
+    "interval",
+    "now",
+    "current_date",
+    "current_timestamp",
+    "date_trunc",
+];
+
+/// Empty if it does not parse.
+pub fn parse(sql: &str) -> Vec<Statement> {
+    let numbers = solid(sql).into_iter().filter_map(|piece| piece.parameter());
+    let stand_ins = numbers.map(|number| (number, Value::Text(format!("{STAND_IN}{number}")))).collect();
+    Parser::parse_sql(&PostgreSqlDialect {}, &fill(sql, &stand_ins).sql).unwrap_or_default()
+}
+
+/// As SQL, with `$n` for its parameters.
+pub fn text_of(expression: &Expr) -> String {
+    let text = expression.to_string();
+    let parameter =
+        |piece: &Piece| Some((piece.range(), format!("${}", piece.string()?.strip_prefix(STAND_IN)?)));
+    replace(&text, solid(&text).iter().filter_map(parameter))
+}
+
+/// Without the brackets and casts around it.
+pub fn bare(expression: &Expr) -> &Expr {
+    match expression {
+        Expr::Nested(inner) | Expr::Cast { expr: inner, .. } => bare(inner),
+        _ => expression,
+    }
+}
+
+pub fn is_time(data_type: &DataType) -> bool {
+    matches!(data_type, DataType::Date | DataType::Timestamp(..))
+}
+
+pub fn speaks_of_time(expression: &Expr) -> bool {
+    names(&expression.to_string()).iter().any(|name| TIME_WORDS.contains(&name.as_str()))
+}
+
+/// The number of the parameter that an expression is, perhaps in a cast or in another case.
+pub fn parameter(expression: &Expr) -> Option<usize> {
+    let of_constant = |value: &ast::Value| match value {
+        ast::Value::SingleQuotedString(text) => text.strip_prefix(STAND_IN)?.parse().ok(),
+        _ => None,
+    };
+    match bare(expression) {
+        Expr::Value(constant) => of_constant(&constant.value),
+        Expr::TypedString(typed) => of_constant(&typed.value.value),
+        Expr::Function(function) if is_named(function, &["lower", "upper"]) => {
+            parameter(arguments(function).first()?)
+        }
+        _ => None,
+    }
+}
+
+pub fn is_named(function: &ast::Function, names: &[&str]) -> bool {
+    names.contains(&last_part(&function.name).as_str())
+}
+
+pub fn arguments(function: &ast::Function) -> Vec<&Expr> {
+    let FunctionArguments::List(list) = &function.args else { return Vec::new() };
+    plain_arguments(&list.args)
+}
+
+pub fn plain_arguments(arguments: &[FunctionArg]) -> Vec<&Expr> {
+    let plain = arguments.iter().filter_map(|argument| match argument {
+        FunctionArg::Unnamed(FunctionArgExpr::Expr(expression)) => Some(expression),
+        _ => None,
+    });
+    plain.collect()
+}
+
+pub fn name_of(identifier: &Ident) -> String {
+    unquote(&identifier.to_string())
+}
+
+pub fn last_part(name: &ObjectName) -> String {
+    name.0.last().and_then(|part| part.as_ident()).map(name_of).unwrap_or_default()
+}
+
+pub fn tables_in(node: &impl Visit) -> Vec<Table> {
+    struct Tables(Vec<Table>);
+    impl Visitor for Tables {
+        type Break = ();
+
+        fn pre_visit_table_factor(&mut self, factor: &TableFactor) -> ControlFlow<()> {
+            if let TableFactor::Table { name, alias, .. } = factor {
+                let alias = alias.as_ref().map_or_else(|| last_part(name), |alias| name_of(&alias.name));
+                self.0.push(Table { name: name.to_string(), alias });
+            }
+            ControlFlow::Continue(())
+        }
+    }
+    let mut tables = Tables(Vec::new());
+    _ = node.visit(&mut tables);
+    tables.0
+}
