@@ -56,6 +56,7 @@ struct Reader {
     /// For the next unit, or the open transaction.
     name: Option<String>,
     budget: Option<Duration>,
+    target: Option<f64>,
     /// The queries of `PREPARE` by name, and the names that some `EXECUTE` has.
     prepared: BTreeMap<String, String>,
     executed: BTreeSet<String>,
@@ -71,6 +72,11 @@ impl Reader {
             let budget = text::parse_duration(time, "ms")
                 .map_err(|remedy| anyhow!("in `{}`: {remedy}", comment.trim()))?;
             self.budget = Some(budget);
+        }
+        if let Some(number) = directive(comment, "target") {
+            let target = number.replace('_', "").parse().ok().filter(|target: &f64| target.is_finite());
+            let remedy = || format!("in `{}`: write a plain number, such as 1200 or 0.35", comment.trim());
+            self.target = Some(target.with_context(remedy)?);
         }
         Ok(())
     }
@@ -98,7 +104,8 @@ impl Reader {
     fn add(&mut self, transaction: Option<Transaction>) {
         let Some(transaction) = transaction else { return };
         let name = self.name.take().unwrap_or_default();
-        self.units.push(Unit { name, budget: self.budget.take(), ..transaction.into_unit() });
+        let (budget, target) = (self.budget.take(), self.target.take());
+        self.units.push(Unit { name, budget, target, ..transaction.into_unit() });
     }
 }
 
@@ -210,6 +217,12 @@ mod tests {
     }
 
     #[test]
+    fn a_target_is_for_the_next_unit_alone() {
+        let units = units("-- target: 1_200\ntable t; table u;\n-- Target: 0.5\ntable v").unwrap();
+        assert_eq!(units.iter().map(|unit| unit.target).collect_vec(), [Some(1200.0), None, Some(0.5)]);
+    }
+
+    #[test]
     fn settings_and_roles_last_as_long_as_on_the_server() {
         let script =
             "\\set n 7\nset a = 0; set a = :n; set role \"Web\"; begin; set local b = 2; table t; commit;
@@ -250,6 +263,7 @@ mod tests {
             ("select true as x \\gset\n\\if :x\n\\endif", "`\\if :x`"),
             ("set app.tenant = :t; table t", "needs a value"),
             ("-- budget: soon\ntable t", "-- budget: soon"),
+            ("-- target: many\ntable t", "-- target: many"),
             ("\\if on\ntable t", "\\endif"),
         ] {
             let error = format!("{:#}", units(script).unwrap_err());
