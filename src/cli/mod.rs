@@ -4,6 +4,7 @@ mod checkup;
 mod common;
 mod compare;
 mod demo;
+mod grow;
 mod inspect;
 mod interrupt;
 mod rehearse;
@@ -49,6 +50,7 @@ enum Command {
     Demo(demo::Args),
     Inspect(inspect::Args),
     Scale(Box<scale::Args>),
+    Grow(grow::Args),
     Subset(Box<subset::Args>),
     Rehearse(Box<rehearse::Args>),
     Compare(compare::Args),
@@ -103,6 +105,7 @@ async fn dispatch(command: Command, tools: &[Factory]) -> Result<()> {
         Command::Demo(args) => demo::run(args, tools).await,
         Command::Inspect(args) => inspect::run(args).await,
         Command::Scale(args) => scale::run(*args, tools).await,
+        Command::Grow(args) => grow::run(args, tools).await,
         Command::Subset(args) => subset::run(*args).await,
         Command::Rehearse(args) => rehearse::run(*args, tools).await,
         Command::Compare(args) => compare::run(args, tools).await,

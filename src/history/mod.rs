@@ -11,7 +11,7 @@ use anyhow::Result;
 
 use self::replay::{Periods, Shift};
 pub use self::scalers::{ScaleRequest, Scaler, check_rex, replicas};
-use crate::model::{CopyRow, FieldId, LinkId, NULL, Row, Source, TableId};
+use crate::model::{CopyRow, FieldId, LinkId, Row, Source, TableId};
 use crate::spool::paged::PagedList;
 
 pub type Rows<'a> = Box<dyn Iterator<Item = CopyRow> + 'a>;
@@ -114,13 +114,5 @@ impl dyn History + '_ {
     /// Whether some row has no parent on a link.
     pub fn has_nulls(&self, link: LinkId) -> bool {
         self.slots(self.source().schema.links[link].child).any(|row| self.parent(link, row).is_none())
-    }
-
-    /// Whether some row's parent is no copy of its template's.
-    pub fn has_moved(&self, link: LinkId) -> bool {
-        let source = self.source();
-        let parent = |row| self.parent(link, row).map_or(NULL, |parent| parent.template);
-        self.slots(source.schema.links[link].child)
-            .any(|row| parent(row) != source.fields[link][row.template as usize])
     }
 }

@@ -1,6 +1,7 @@
 //! What a database is to the scalers and tools: a graph of tables, arrays of row numbers, and counts.
 
 pub mod calendar;
+mod changes;
 mod children;
 mod counts;
 mod dataset;
@@ -17,6 +18,7 @@ mod schema;
 mod sizes;
 mod source;
 
+pub use changes::RowChanges;
 pub use counts::{Cell, Counts, Profile, Queries, Target, Targets};
 pub(crate) use counts::{at_least, band, outside};
 pub use dataset::Dataset;

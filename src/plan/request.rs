@@ -32,6 +32,8 @@ pub struct Request {
     pub selection: Selection,
     /// Whether the copy is the selected rows as they are.
     pub is_subset: bool,
+    /// Whether the source's own tables are carried on in time, and no copy is made.
+    pub in_place: bool,
     pub keep: Option<Vec<String>>,
     pub empty: Vec<String>,
     /// None leaves the choice to Aspect.
@@ -94,6 +96,7 @@ impl Default for Request {
             cut: None,
             selection: Selection::default(),
             is_subset: false,
+            in_place: false,
             keep: None,
             empty: Vec::new(),
             scaler: None,
@@ -147,7 +150,8 @@ impl Tweaking {
 
 impl Request {
     pub fn is_by_history(&self) -> bool {
-        self.growth == Some(Growth::History)
+        self.in_place
+            || self.growth == Some(Growth::History)
             || self.growth.is_none() && (self.until.is_some() || self.scaler == Some(Scaler::Continue))
     }
 
@@ -197,6 +201,12 @@ impl Request {
             self.scaler != Some(Scaler::Continue) || self.growth != Some(Growth::Proportional),
             usage(
                 "--scaler continue grows by history; leave out --growth proportional, or name another scaler"
+            )
+        );
+        ensure!(
+            !(self.in_place && self.config.has_masks()),
+            usage(
+                "growing in place cannot mask the rows that are there; make a masked copy with `aspect scale`, and grow that"
             )
         );
         ensure!(

@@ -8,7 +8,7 @@ use futures_util::SinkExt;
 use itertools::Itertools;
 use tokio_postgres::Client;
 
-use crate::catalog::{ColumnId, WireType};
+use crate::catalog::{ColumnId, Table, WireType};
 use crate::model::TableId;
 use crate::progress::Progress;
 use crate::rows::generator::RowGenerator;
@@ -24,23 +24,21 @@ pub struct Load<'a> {
     pub staging_table: &'a str,
     /// Whether the rows may be written frozen, which spares them a vacuum.
     pub freeze: bool,
+    /// Whether the source's own rows are there already.
+    pub only_new: bool,
 }
 
 impl Load<'_> {
     /// Returns whether the table still needs a vacuum.
     pub async fn run(&self, client: &Client, renamer: &Renamer<'_>, progress: &Progress) -> Result<bool> {
-        let (Load { generator, name, staging_table, .. }, table) =
-            (self, &self.generator.analysis.catalog.tables[self.table]);
-        let stored = (0..table.columns.len()).filter(|&column| table.columns[column].generated.is_none());
-        let columns =
-            stored.map(|column| (column, generator.expression(self.table, column).is_some())).collect_vec();
-        let names = columns.iter().map(|&(column, _)| ident(&table.columns[column].name)).join(", ");
-        let sorted = generator.strategies.sorted.iter().filter(|pair| pair.0 == self.table).collect_vec();
+        let (name, staging_table, table) = (self.name, self.staging_table, self.described());
         let is_finished = |&(column, has_sql): &(ColumnId, bool)| {
             let own = &table.columns[column];
             !has_sql && own.wire_type != WireType::Printed && !own.holds_large_objects
         };
-        if sorted.is_empty() && columns.iter().all(is_finished) {
+        let is_sorted = self.generator.strategies.sorted.iter().any(|pair| pair.0 == self.table);
+        if !is_sorted && self.columns().iter().all(is_finished) {
+            let names = self.names();
             let (list, freeze) = (
                 if names.is_empty() { names } else { format!("({names})") },
                 self.freeze && !table.partitioned,
@@ -52,7 +50,6 @@ impl Load<'_> {
             self.copy(
                 client,
                 &format!("copy {name} {list} from stdin (format binary, freeze {freeze})"),
-                columns,
                 progress,
             )
             .await?;
@@ -60,15 +57,45 @@ impl Load<'_> {
             return Ok(!freeze);
         }
 
+        client.batch_execute(&format!("drop table if exists {staging_table}")).await?;
+        self.stage(client, progress).await?;
+        let insert = self.insert(&|sql| renamer.printed(sql));
+        client
+            .batch_execute(&format!(
+                "set local synchronize_seqscans = off; {insert}; drop table {staging_table}"
+            ))
+            .await?;
+        if table.columns.iter().any(|column| column.holds_large_objects) {
+            self.give_large_objects(client).await?;
+        }
+        Ok(true)
+    }
+
+    fn described(&self) -> &Table {
+        &self.generator.analysis.catalog.tables[self.table]
+    }
+
+    /// The columns that are stored, each with whether SQL makes its further values.
+    fn columns(&self) -> Vec<(ColumnId, bool)> {
+        let stored = self.described().columns.iter().positions(|column| column.generated.is_none());
+        stored.map(|column| (column, self.generator.expression(self.table, column).is_some())).collect()
+    }
+
+    fn names(&self) -> String {
+        self.columns().iter().map(|&(column, _)| ident(&self.described().columns[column].name)).join(", ")
+    }
+
+    /// The statement that finishes the staging table's rows and inserts them. `renamed` gives a type's name in the target.
+    pub fn insert(&self, renamed: &dyn Fn(&str) -> String) -> String {
+        let (Load { generator, name, staging_table, .. }, table) = (self, self.described());
+        let sorted = generator.strategies.sorted.iter().filter(|pair| pair.0 == self.table).collect_vec();
         let value = |column: ColumnId| {
-            let (own, plain) = (
-                &table.columns[column],
-                format!("c{column}::{}", renamer.printed(&table.columns[column].base_type)),
-            );
+            let (own, plain) =
+                (&table.columns[column], format!("c{column}::{}", renamed(&table.columns[column].base_type)));
             match generator.expression(self.table, column) {
                 Some(sql) => format!(
                     "case when o{column} = 0 then {plain} else (select (\n{sql}\n) from (select {plain} as value, o{column} as copy) x)::{} end",
-                    renamer.printed(&own.base_type)
+                    renamed(&own.base_type)
                 ),
                 None if own.holds_large_objects => {
                     format!("{}.copy_large_object({plain}, {})", self.work_schema(), literal(name))
@@ -76,7 +103,7 @@ impl Load<'_> {
                 None => plain,
             }
         };
-        let finished = columns.iter().map(|&(column, _)| {
+        let finished = self.columns().into_iter().map(|(column, _)| {
             match sorted.iter().find(|pair| [pair.1, pair.2].contains(&column)) {
                 Some(&&(_, low, high)) => {
                     let (pick, low, high) =
@@ -89,31 +116,23 @@ impl Load<'_> {
                 None => value(column),
             }
         });
-        let insert = format!(
-            "insert into {name} ({names}) overriding system value select {} from {staging_table}",
+        format!(
+            "insert into {name} ({}) overriding system value select {} from {staging_table}",
+            self.names(),
             finished.format(", ")
-        );
-        let carried = columns.iter().map(|&(column, has_sql)| {
+        )
+    }
+
+    /// Makes and fills the staging table. New rows alone must outlast a crash, since their source is about to change.
+    pub async fn stage(&self, client: &Client, progress: &Progress) -> Result<()> {
+        let carried = self.columns().into_iter().map(|(column, has_sql)| {
             let copy_index = if has_sql { format!(", o{column} integer") } else { String::new() };
-            format!("c{column} {}{copy_index}", table.columns[column].wire_type.sql())
+            format!("c{column} {}{copy_index}", self.described().columns[column].wire_type.sql())
         });
-        client
-            .batch_execute(&format!(
-                "drop table if exists {staging_table}; create unlogged table {staging_table} ({})",
-                carried.format(", ")
-            ))
-            .await?;
-        self.copy(client, &format!("copy {staging_table} from stdin (format binary)"), columns, progress)
-            .await?;
-        client
-            .batch_execute(&format!(
-                "set local synchronize_seqscans = off; {insert}; drop table {staging_table}"
-            ))
-            .await?;
-        if table.columns.iter().any(|column| column.holds_large_objects) {
-            self.give_large_objects(client).await?;
-        }
-        Ok(true)
+        let (table, kind) = (self.staging_table, if self.only_new { "" } else { "unlogged" });
+        let create = format!("create {kind} table {table} ({})", carried.format(", "));
+        client.batch_execute(&create).await?;
+        self.copy(client, &format!("copy {table} from stdin (format binary)"), progress).await
     }
 
     /// The run's working schema, which holds the staging table.
@@ -121,40 +140,55 @@ impl Load<'_> {
         self.staging_table.split('.').next().unwrap_or_default()
     }
 
-    /// Gives the table's new large objects the grants and owners of the source's.
+    /// The query for the statements that give a table's new large objects the grants and owners of the source's.
+    pub fn large_object_access(work_schema: &str, table: &str) -> String {
+        format!(
+            "select statement from {work_schema}.large_object_access where holder = {}::regclass",
+            literal(table)
+        )
+    }
+
     async fn give_large_objects(&self, client: &Client) -> Result<()> {
-        let sql = format!(
-            "select statement from {}.large_object_access where holder = $1::text::regclass",
-            self.work_schema()
-        );
+        let sql = Load::large_object_access(self.work_schema(), self.name);
         // Each statement takes a lock, and one transaction can hold only so many.
-        for rows in client.query(&sql, &[&self.name]).await?.chunks(200) {
+        for rows in client.query(&sql, &[]).await?.chunks(200) {
             client.batch_execute(&rows.iter().map(|row| row.get::<_, &str>(0)).join(";")).await?;
         }
         Ok(())
     }
 
-    async fn copy(
-        &self,
-        client: &Client,
-        sql: &str,
-        columns: Vec<(ColumnId, bool)>,
-        progress: &Progress,
-    ) -> Result<()> {
-        let (generator, table) = (self.generator.clone(), self.table);
-        let mut sink = std::pin::pin!(client.copy_in::<_, Bytes>(sql).await?);
-        let (sender, mut pieces) = tokio::sync::mpsc::channel(4);
-        let making = tokio::task::spawn_blocking(move || {
-            generator.table(table, &columns, |bytes, rows| {
-                sender.blocking_send((bytes, rows)).map_err(|_| anyhow!("the load was stopped"))
-            })
-        });
-        while let Some((bytes, rows)) = pieces.recv().await {
-            sink.send(bytes.into()).await?;
-            progress.advance(rows);
-        }
-        making.await??;
-        sink.finish().await?;
-        Ok(())
+    async fn copy(&self, client: &Client, sql: &str, progress: &Progress) -> Result<()> {
+        let (generator, table, columns) = (self.generator.clone(), self.table, self.columns());
+        let only_new = self.only_new;
+        copy_in(
+            client,
+            sql,
+            |rows| progress.advance(rows),
+            move |send| generator.table(table, &columns, only_new, send),
+        )
+        .await
     }
+}
+
+/// Runs `COPY FROM STDIN` on what `make` sends from a thread of its own: bytes, with the number of rows in them.
+pub async fn copy_in<T: Send + 'static>(
+    client: &Client,
+    sql: &str,
+    advance: impl Fn(u64),
+    make: impl FnOnce(&mut dyn FnMut(Vec<u8>, u64) -> Result<()>) -> Result<T> + Send + 'static,
+) -> Result<T> {
+    let mut sink = std::pin::pin!(client.copy_in::<_, Bytes>(sql).await?);
+    let (sender, mut pieces) = tokio::sync::mpsc::channel(4);
+    let making = tokio::task::spawn_blocking(move || {
+        make(&mut |bytes, rows| {
+            sender.blocking_send((bytes, rows)).map_err(|_| anyhow!("the load was stopped"))
+        })
+    });
+    while let Some((bytes, rows)) = pieces.recv().await {
+        sink.send(bytes.into()).await?;
+        advance(rows);
+    }
+    let made = making.await??;
+    sink.finish().await?;
+    Ok(made)
 }

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::catalog::Unfollowed;
 use crate::coordinator::{Overlap, Schedule, TurnRecord};
+use crate::model::RowChanges;
 use crate::plan::future::SizeRange;
 use crate::plan::selection::Selected;
 use crate::plan::targets::Repair;
@@ -28,6 +29,8 @@ pub struct Report {
     pub source: Vec<String>,
     pub copy: Vec<String>,
     pub rows: BTreeMap<String, u64>,
+    /// For a schema that was grown in place, the tables that changed.
+    pub changes: Option<BTreeMap<String, RowChanges>>,
     pub lookups: Vec<String>,
     /// The child and parent table of each link.
     pub links: BTreeMap<String, [String; 2]>,
@@ -68,12 +71,20 @@ impl Report {
     }
 
     pub fn headline(&self) -> String {
-        let (rows, modified) = (text::count(self.rows.values().sum()), text::count(self.rows_modified));
-        format!(
-            "{} has {rows} rows in {} tables; tweaking modified {modified}.",
-            self.copy.join(", "),
-            self.rows.len()
-        )
+        let count = |of: fn(&RowChanges) -> u64| {
+            text::count(self.changes.iter().flatten().map(|own| of(own.1)).sum())
+        };
+        let work = match self.changes {
+            Some(_) => format!(
+                "{} were inserted, {} updated and {} deleted",
+                count(|own| own.inserted),
+                count(|own| own.updated),
+                count(|own| own.deleted)
+            ),
+            None => format!("tweaking modified {}", text::count(self.rows_modified)),
+        };
+        let rows = text::count(self.rows.values().sum());
+        format!("{} has {rows} rows in {} tables; {work}.", self.copy.join(", "), self.rows.len())
     }
 
     /// What may keep an application from working on the copy.

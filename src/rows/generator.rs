@@ -17,7 +17,7 @@ use crate::spool::wire::{self, Fields};
 use crate::spool::{Spool, times};
 
 /// Rows are handed on in pieces of about this many bytes.
-const PIECE: usize = 1 << 18;
+pub const PIECE: usize = 1 << 18;
 
 pub struct RowGenerator {
     pub analysis: Analysis,
@@ -79,6 +79,7 @@ impl RowGenerator {
         &self,
         table: TableId,
         columns: &[(ColumnId, bool)],
+        only_new: bool,
         mut send: impl FnMut(Vec<u8>, u64) -> Result<()>,
     ) -> Result<()> {
         let described = &self.analysis.catalog.tables[table].columns;
@@ -86,6 +87,9 @@ impl RowGenerator {
         let mut out = wire::HEADER.to_vec();
         let mut rows = 0;
         let mut visit = |row: CopyRow, values: &[Option<&[u8]>]| {
+            if only_new && row.copy_index == 0 {
+                return Ok(());
+            }
             wire::begin_row(&mut out, fields);
             for &(column, with_copy_index) in columns {
                 let wire_type = &described[column].wire_type;
@@ -104,11 +108,16 @@ impl RowGenerator {
             Ok(())
         };
         self.each_row(table, &mut visit)?;
-        self.copy.check()?;
-        self.check_derived()?;
-        self.writers.iter().flatten().try_for_each(ColumnWriter::check)?;
+        self.check()?;
         out.extend_from_slice(wire::TRAILER);
         send(out, rows)
+    }
+
+    /// Fails if a value so far was read from a temporary file that failed.
+    pub fn check(&self) -> Result<()> {
+        self.copy.check()?;
+        self.check_derived()?;
+        self.writers.iter().flatten().try_for_each(ColumnWriter::check)
     }
 
     /// The copies of a row stand side by side, which keeps the order of times. Later rows follow by their times.

@@ -107,6 +107,14 @@ impl Estimate {
         }
     }
 
+    /// For a schema that grows in place. Its new rows wait in the working tables until they are inserted.
+    pub fn count_only_new_rows(&mut self, analysed: &Analysed) {
+        let old = analysed.analysis.source.rows.iter().enumerate();
+        let old_bytes: f64 = old.map(|(id, &rows)| analysed.disk_bytes(id, rows.into())).sum();
+        self.disk_bytes = self.disk_bytes.saturating_sub(old_bytes as u64);
+        self.working_disk_bytes = self.disk_bytes;
+    }
+
     pub fn with_selection(self, selection: Option<Selected>) -> Estimate {
         Estimate { selection, ..self }
     }

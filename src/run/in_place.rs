@@ -1,5 +1,7 @@
 //! The tools alone, on a schema that something else scaled.
 
+use std::sync::Arc;
+
 use anyhow::{Context as _, Result};
 use itertools::Itertools;
 
@@ -94,6 +96,7 @@ pub async fn tweak(context: &Context, request: &Request) -> Result<Report> {
     let Analysed { analysis, spool, .. } = analysed;
     let generator =
         RowGenerator::new(analysis, strategies, Box::new(coordinator.into_data().without_children()), spool)?;
+    let generator = Arc::new(generator);
     in_place::apply(&client, &generator).await?;
     drop(client);
     let (catalog, mut after) = (&generator.analysis.catalog, None);

@@ -1,4 +1,4 @@
-//! A job's options, as `aspect.submit` stores them. They are values, never paths or connection strings.
+//! A job's options, as `aspect.submit` and `aspect.grow` store them. They are values, never paths or connection strings.
 
 use anyhow::{Context, Result, anyhow};
 use serde::Deserialize;
@@ -13,6 +13,8 @@ use crate::run::{Growth, Request, Tweaking, Until, parse_rows, parse_tools};
 pub struct Options {
     schema: String,
     into: Option<String>,
+    #[serde(default)]
+    in_place: bool,
     factor: Option<f64>,
     rows: Option<String>,
     targets: Option<String>,
@@ -50,6 +52,7 @@ impl Options {
         Ok(Request {
             schemas: list(&self.schema),
             into: optional(&self.into).unwrap_or_default(),
+            in_place: self.in_place,
             factor: self.factor,
             rows: sizes(rows.map_err(|why| anyhow!("in `rows`: {why}"))?)?,
             targets: self

@@ -13,6 +13,7 @@ mod file;
 mod future;
 mod gate;
 mod generated;
+mod grow;
 mod isolation;
 mod keys;
 mod large_objects;

@@ -18,7 +18,11 @@ fn worker(db: &Db, roles: &[&str], options: &str) -> Process {
 
 /// Submits a job, and returns its state and error once it has ended.
 fn outcome(db: &Db, arguments: &str) -> String {
-    let job = db.one(&format!("select aspect.submit({arguments})"));
+    outcome_of(db, &format!("aspect.submit({arguments})"))
+}
+
+fn outcome_of(db: &Db, call: &str) -> String {
+    let job = db.one(&format!("select {call}"));
     let ended = || {
         db.run(&format!("select state, error from aspect.jobs where id = {job} and finished_at is not null"))
             .pop()
@@ -120,4 +124,18 @@ fn jobs_are_cancelled_and_a_worker_tells_its_health() {
     wait_for("the end", || db.run("select state from aspect.jobs") == ["cancelled", "cancelled"]);
     drop(holder);
     assert_eq!(db.one("select count(*) from pg_namespace where nspname ~ '^(aspect_|big|next)'"), "0");
+}
+
+#[test]
+fn a_job_grows_only_a_marked_clone_for_a_role_that_may_submit() {
+    let db = Db::site(40);
+    let _worker = worker(&db, &[], "");
+    let grow = "aspect.grow('site', until => '+1y', report => false)";
+    assert_has(&db.role("stranger").1.attempt(&format!("select {grow}")).unwrap_err(), "may not submit");
+    assert_has(&outcome_of(&db, grow), "is not marked as a clone");
+    db.run(&format!("alter database {} set aspect.clone = on", db.name()));
+    assert_eq!(outcome_of(&db, grow), "done|");
+    let users = db.number("select rows from aspect.report_tables where \"table\" = 'users'");
+    assert!(users > 40.0);
+    assert_eq!(db.number("select count(*) from site.users"), users);
 }

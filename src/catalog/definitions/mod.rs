@@ -25,6 +25,12 @@ pub struct SchemaDdl {
     pub schemas: BTreeMap<String, SchemaTraits>,
     /// The schemas that objects are copied from, and that the target database has for purposes of its own.
     pub occupied: BTreeSet<String>,
+    /// The numbers that stand for the oids of the partitions that the source lacks.
+    #[serde(skip)]
+    pub added_relations: BTreeSet<u32>,
+    /// The keys that count as valid in the source, although some of its rows have no parent.
+    #[serde(skip)]
+    pub broken_keys: Vec<ForeignKey>,
     /// For the report.
     pub notes: Vec<String>,
 }

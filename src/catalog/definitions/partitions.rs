@@ -3,11 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Context, Result};
+use itertools::Itertools;
 use sqlparser::tokenizer::Token;
 
 use super::{Kind, SchemaDdl, Statement, StatementId};
-use crate::sql::ident;
 use crate::sql::tokens::{Tokens, back, replace};
+use crate::sql::{ident, qualified};
 
 /// PostgreSQL's limit on the bytes of a name.
 const LONGEST_NAME: usize = 63;
@@ -93,11 +94,63 @@ impl SchemaDdl {
             }
             twins.insert(original.id, twin);
         }
+        self.added_relations.extend(oids.into_values());
         // Right after its original, a twin has all that it needs.
         let old = std::mem::take(&mut self.statements).into_iter();
         self.statements =
             old.flat_map(|s| [twins.remove(&s.id), Some(s)].into_iter().rev().flatten()).collect();
         Ok(())
+    }
+
+    /// The statements that make the added partitions beside the source's own. PostgreSQL gives them what their parents
+    /// have, so of their indexes only those are named that the model had for itself.
+    pub fn added_partitions(&self) -> Vec<String> {
+        let added =
+            self.statements.iter().filter(|statement| self.added_relations.contains(&statement.relation));
+        let tables =
+            self.statements.iter().filter_map(|statement| match (&statement.kind, &statement.makes) {
+                (Kind::Table { partition_key }, Some((schema, name))) => {
+                    Some((statement.relation, (qualified(schema, name), partition_key)))
+                }
+                _ => None,
+            });
+        let tables: BTreeMap<u32, _> = tables.collect();
+        let parents = added.clone().filter_map(|statement| match &statement.kind {
+            Kind::Partition { parent, bounds } => Some((statement.relation, (*parent, bounds))),
+            _ => None,
+        });
+        let parents: BTreeMap<u32, _> = parents.collect();
+        let depth = |&oid: &u32| std::iter::successors(Some(oid), |oid| Some(parents.get(oid)?.0)).count();
+        let create = |oid: u32| {
+            let ((name, key), (parent, bounds)) = (&tables[&oid], parents[&oid]);
+            let key = key.as_ref().map(|key| format!(" partition by {key}")).unwrap_or_default();
+            format!("create table {name} partition of {} {bounds}{key}", tables[&parent].0)
+        };
+        let mut statements = parents.keys().copied().sorted_by_key(depth).map(create).collect_vec();
+
+        let attachments = added.clone().filter(|statement| statement.kind == Kind::IndexPartition);
+        let mut inherited: BTreeSet<_> = attachments.flat_map(|statement| statement.needs.clone()).collect();
+        for key in added.clone().filter(|statement| statement.kind == Kind::KeyOnIndex) {
+            let index = added
+                .clone()
+                .find(|own| matches!(own.kind, Kind::Index { .. }) && key.needs.contains(&own.id));
+            let both = [Some(key.id), index.map(|index| index.id)].into_iter().flatten();
+            if both.clone().any(|id| inherited.contains(&id)) {
+                inherited.extend(both);
+            }
+        }
+        for statement in added.filter(|statement| !inherited.contains(&statement.id)) {
+            match &statement.kind {
+                Kind::Index { is_partitioned: false, .. } | Kind::KeyOnIndex | Kind::Key(_) => {
+                    statements.push(statement.sql.clone())
+                }
+                Kind::Owner { role, .. } => {
+                    statements.push(format!("{} owner to {}", statement.sql, ident(role)))
+                }
+                _ => {}
+            }
+        }
+        statements
     }
 
     /// Finds a free name for the twin of each table, index and statistics object.

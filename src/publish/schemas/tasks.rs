@@ -94,7 +94,8 @@ impl<'a> Builder<'a> {
         let Build { generator, progress, distribution, work_schema, .. } = self.build;
         let name = &self.name(table);
         let staging_table = &qualified(work_schema, &format!("passage_{table}"));
-        let load = Load { generator, table, name, staging_table, freeze: distribution.is_none() };
+        let load =
+            Load { generator, table, name, staging_table, freeze: distribution.is_none(), only_new: false };
         let label = &generator.analysis.catalog.tables[table].label;
         let loaded = load.run(client, &self.renamer, progress).await;
         let needs_vacuum = loaded.with_context(|| format!("cannot load `{label}`"))?;

@@ -184,6 +184,7 @@ impl Run {
 
     /// Removes all that an unfinished run left.
     pub async fn discard(mut self) -> Result<()> {
+        self.restore_keys().await?;
         self.clear("build|work").await?;
         self.remove_orphans().await?;
         let sql = match self.stage {

@@ -50,7 +50,7 @@ impl Run {
         self.stage_large_objects(spool, advance).await
     }
 
-    async fn stage_large_objects(&mut self, spool: &Spool, mut advance: impl FnMut(u64)) -> Result<()> {
+    pub async fn stage_large_objects(&mut self, spool: &Spool, mut advance: impl FnMut(u64)) -> Result<()> {
         let sql = format!("copy {}.piece from stdin (format binary)", self.work_schema());
         let mut copy = self.connection.copy_in_raw(&sql).await?;
         copy.send(wire::HEADER).await?;

@@ -5,6 +5,7 @@ use anyhow::{Result, bail};
 use crate::analysis::{configure, masks};
 use crate::connect::Identity;
 use crate::error::Usage;
+use crate::publish::in_place;
 use crate::run::open::Opening;
 use crate::run::tweak::{self};
 use crate::run::{Context, Request};
@@ -34,10 +35,14 @@ pub async fn check<'a>(context: &Context, request: &'a Request) -> Result<Checke
             .await?;
     let source_database = Identity::of(&opening.snapshot.client).await?;
     let elsewhere = !source_database.is_same_database(&target_database);
-    if let Some(name) = copy.iter().find(|&name| !elsewhere && request.schemas.contains(name)) {
+    let is_beside_source = !elsewhere && !request.in_place;
+    if let Some(name) = copy.iter().find(|&name| is_beside_source && request.schemas.contains(name)) {
         bail!(Usage(format!(
             "the copy would be `{name}`, which is the source and is never written to; choose another name with --into"
         )));
+    }
+    if request.in_place {
+        in_place::check(&opening.catalog)?;
     }
     configure::mark_sized(&mut opening.catalog, request.rows.keys())?;
     masks::check_strict(&opening.catalog, &request.config, &request.empty)?;
@@ -60,7 +65,8 @@ pub async fn check<'a>(context: &Context, request: &'a Request) -> Result<Checke
         ));
     }
     let naming = Naming::new(&request.schemas, &request.into, &ddl)?;
-    if let Some(name) = naming.targets().iter().find(|&name| !elsewhere && naming.0.contains_key(name)) {
+    if let Some(name) = naming.targets().iter().find(|&name| is_beside_source && naming.0.contains_key(name))
+    {
         bail!(Usage(format!("the source depends on the schema `{name}`; choose another name with --into")));
     }
     opening.include_large_objects().await?;

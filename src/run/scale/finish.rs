@@ -44,6 +44,17 @@ pub async fn finish(
             context.compute(|| RowGenerator::new(analysis, checkpoint.strategies.clone(), rows, spool))?;
         publish(context, request, &mut checkpoint, generator, &mut run).await?;
     }
+    let report = report(context, request, checkpoint, &mut run).await?;
+    close(context, report, run).await
+}
+
+/// Measures the copy's features too, if it is published and the request asks for that.
+pub async fn report(
+    context: &Context,
+    request: &Request,
+    checkpoint: Checkpoint,
+    run: &mut Run,
+) -> Result<Report> {
     let Checkpoint { catalog, naming, plan, before, lookups, trust, selected, warnings, .. } = checkpoint;
     let schema = analysis::schema(&catalog, &analysis::listed(&catalog, &lookups));
     // A copy that no tool aimed at any feature has only its sizes to be measured against.
@@ -54,7 +65,7 @@ pub async fn finish(
         FeatureInstances::default()
     };
     let mut after = None;
-    if request.report {
+    if request.report && run.stage == Stage::Published {
         let names =
             catalog.tables.iter().map(|table| qualified(&naming.0[&table.schema], &table.name)).collect_vec();
         let pool = context.target.readers(context.jobs, &catalog.search_path(&naming.targets())).await?;
@@ -72,7 +83,7 @@ pub async fn finish(
         plan.cut.map(|cut| format!("the snapshot holds the rows made by {}", crate::text::time(cut))),
     );
     notes.extend(plan.notes.iter().cloned());
-    let report = Report {
+    Ok(Report {
         until: plan.until().map(crate::text::time),
         forecast: plan.range,
         sites: request.factor.filter(|&factor| factor > 1.0 && request.is_by_factor_alone()),
@@ -94,8 +105,7 @@ pub async fn finish(
         warnings,
         unfollowed: catalog.unfollowed,
         ..Report::of(run.get::<Option<_>>("schedule").await?.unwrap_or_default())
-    };
-    close(context, report, run).await
+    })
 }
 
 /// Drops the working tables, and stores the report.
@@ -149,12 +159,12 @@ async fn publish(
     run.commit(Stage::Published).await
 }
 
-/// Checks the copy, while it is in its hidden schemas, for what was found in the source.
-async fn audit(context: &Context, analysis: &analysis::Analysis, hidden: &Naming) -> Result<Vec<String>> {
+/// Checks the tables that `naming` leads to for what was found in the source.
+pub async fn audit(context: &Context, analysis: &analysis::Analysis, naming: &Naming) -> Result<Vec<String>> {
     context.progress.begin("checking rules", 1);
     let catalog = &analysis.catalog;
     let names =
-        catalog.tables.iter().map(|table| qualified(&hidden.0[&table.schema], &table.name)).collect_vec();
-    let pool = context.target.readers(context.jobs, &catalog.search_path(&hidden.targets())).await?;
+        catalog.tables.iter().map(|table| qualified(&naming.0[&table.schema], &table.name)).collect_vec();
+    let pool = context.target.readers(context.jobs, &catalog.search_path(&naming.targets())).await?;
     measure::audit::audit(&pool, analysis, &names).await
 }

@@ -5,6 +5,7 @@ mod blocks;
 mod check;
 mod checkpoint;
 mod finish;
+mod grow;
 mod prepare;
 mod restart;
 mod staging;
@@ -32,14 +33,22 @@ pub const PATIENCE: Duration = Duration::from_secs(5);
 /// Does all that can end in a refusal, and writes nothing.
 pub async fn dry_run(context: &Context, request: &Request) -> Result<Estimate> {
     let request = &Request { report: false, ..spelled(context, request).await? };
+    if request.in_place {
+        grow::check_clone(context, request).await?;
+    }
     let mut checked = check(context, request).await?;
     checked.opening.abridges = true;
-    swap::check(&mut context.target.sqlx().await?, &checked.naming.targets(), request.replace).await?;
+    if !request.in_place {
+        swap::check(&mut context.target.sqlx().await?, &checked.naming.targets(), request.replace).await?;
+    }
     Ok(prepare(context, request, checked).await?.estimate)
 }
 
 /// `tag` lets the caller find the run again.
 pub async fn scale(context: &Context, request: &Request, tag: Option<&str>) -> Result<Report> {
+    if request.in_place {
+        return grow::grow(context, request, tag).await;
+    }
     let has_secret = request.config.has_masks() && masks::secret()?.is_some();
     let request = &Request { has_secret, ..spelled(context, request).await? };
     let checked = check(context, request).await?;
@@ -68,6 +77,9 @@ pub async fn resume(context: &Context, mut run: Run) -> Result<Report> {
         return run.get::<Option<Report>>("report").await?.context("the run was dropped; start another");
     }
     let request: Request = run.get("request").await?;
+    if request.in_place {
+        return grow::resume(context, &request, run).await;
+    }
     let is_outdated = restart::is_outdated(&mut run).await?;
     if is_outdated && run.stage == Stage::Published {
         return close(context, restart::report_of_published(&request, &mut run).await?, run).await;
@@ -115,22 +127,24 @@ async fn from_start(
     context.set_run(run.id);
     let Prepared { checkpoint, memory, .. } = match prepare(context, request, checked).await {
         Ok(prepared) => prepared,
-        Err(error) => {
-            // A refusal leaves nothing behind. Where the connection was lost, the run stays and can be resumed.
-            let is_lost = error
-                .chain()
-                .filter_map(|cause| cause.downcast_ref::<tokio_postgres::Error>())
-                .any(|error| error.code().is_none_or(|code| ["08", "53", "57"].contains(&&code.code()[..2])));
-            if !is_lost
-                && !context.cancel.is_cancelled()
-                && !error.is::<std::io::Error>()
-                && run.discard().await.is_ok()
-            {
-                context.set_run(0);
-            }
-            return Err(error);
-        }
+        Err(error) => return Err(abandon(context, run, error).await),
     };
     staging::stage(context, request, &checkpoint, &memory, &mut run).await?;
     finish(context, request, checkpoint, Some(memory), run).await
+}
+
+/// A refusal leaves nothing behind. Where the connection was lost, the run stays and can be resumed.
+async fn abandon(context: &Context, run: Run, error: anyhow::Error) -> anyhow::Error {
+    let is_lost = error
+        .chain()
+        .filter_map(|cause| cause.downcast_ref::<tokio_postgres::Error>())
+        .any(|error| error.code().is_none_or(|code| ["08", "53", "57"].contains(&&code.code()[..2])));
+    if !is_lost
+        && !context.cancel.is_cancelled()
+        && !error.is::<std::io::Error>()
+        && run.discard().await.is_ok()
+    {
+        context.set_run(0);
+    }
+    error
 }

@@ -1,11 +1,12 @@
 //! Reads, plans and scales in memory. Nothing is written yet, so a refusal leaves nothing behind.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
 use super::check::Checked;
 use super::checkpoint::{Checkpoint, FORMAT, RunMemory, Scaled};
 use super::staging;
 use crate::analysis::Analysed;
+use crate::error::Usage;
 use crate::history::History;
 use crate::model::Dataset;
 use crate::model::FeatureInstances;
@@ -38,7 +39,14 @@ fn plan(
     context.compute(|| {
         let instances = tools::instances(&analysed.analysis.source.schema, &request.config, &context.tools)?;
         let (plan, strategies) = Plan::new(analysed, &instances, request, is_additive)?;
-        let estimate = Estimate::new(analysed, &instances, &plan, Some(plan.scaler));
+        ensure!(
+            !request.in_place || plan.until().is_some(),
+            Usage("growing keeps every row; ask for at least today's size, or make a smaller copy with `aspect scale`".into())
+        );
+        let mut estimate = Estimate::new(analysed, &instances, &plan, Some(plan.scaler));
+        if request.in_place {
+            estimate.count_only_new_rows(analysed);
+        }
         let estimate = estimate.with_long_values(analysed, &strategies, context.jobs)?;
         Ok((plan, strategies, estimate))
     })

@@ -36,12 +36,17 @@ pub async fn lacks_rows(run: &mut Run) -> Result<bool> {
     Ok(run.stage < Stage::Published && checkpoint.is_some_and(|checkpoint| !checkpoint.has_staged_rows))
 }
 
-/// Clears all but the run's request, so that it starts again.
+/// Says that a run starts again, and clears it.
 pub async fn rewind(run: &mut Run) -> Result<()> {
     tracing::warn!(
         "run {} staged no rows that this release of Aspect can use, and starts again from its request",
         run.id
     );
+    clear(run).await
+}
+
+/// Clears all but the run's request.
+pub async fn clear(run: &mut Run) -> Result<()> {
     run.clear("build").await?;
     run.begin().await?;
     run.clear("work").await?;

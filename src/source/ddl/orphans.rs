@@ -35,6 +35,7 @@ impl SchemaDdl {
                 self.leave_unchecked(&statement);
                 "the key is NOT VALID in the copy"
             };
+            self.broken_keys.push(key.clone());
             let ForeignKey { name, table, parent, .. } = key;
             self.notes.push(format!(
                 "in the source, rows of {table} have no parent in {parent}, although the key {name} counts as valid; {outcome}"

@@ -1,0 +1,23 @@
+-- The foreign keys of the tables $1 that rows of the tables $2 could break, by their own or by their parents' changes,
+-- and the keys of any other table into $3. Each has the statements that drop it, put it back, and check it.
+with key as (
+    select k.*, relkind = 'p' as is_partitioned, conrelid::regclass::text as child,
+           coalesce(pg_partition_root(conrelid), conrelid)::oid as root,
+           coalesce(pg_partition_root(confrelid), confrelid)::oid as parent_root
+    from pg_constraint k join pg_class c on c.oid = conrelid
+    where contype = 'f' and conparentid = 0
+)
+select conname::text, child, root = any ($1) as is_inside, is_partitioned,
+       format('alter table %s drop constraint %I', child, conname),
+       format('do %L', format(
+           'begin if not exists (select from pg_constraint where conrelid = %s and conname = %L) then %s; %s end if; end',
+           conrelid, conname,
+           -- A partitioned table's key is checked as it is added.
+           format('alter table %s add constraint %I %s %s', child, conname, pg_get_constraintdef(oid),
+                  case when convalidated and not is_partitioned then 'not valid' end),
+           (select format('comment on constraint %I on %s is %L;', conname, child, description)
+            from pg_description where (classoid, objoid) = ('pg_constraint'::regclass, key.oid)))),
+       case when convalidated and not is_partitioned then format('alter table %s validate constraint %I', child, conname) end
+from key
+where root = any ($1) and root = any ($2) or parent_root = any ($3)
+order by child, conname

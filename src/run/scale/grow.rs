@@ -1,0 +1,124 @@
+//! Carries a schema on in time in its own tables.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Result, bail, ensure};
+
+use super::check::check;
+use super::checkpoint::{RunMemory, Scaled};
+use super::finish::{audit, close, report};
+use super::prepare::{Prepared, prepare};
+use super::{abandon, blocks, restart};
+use crate::connect::Identity;
+use crate::error::Usage;
+use crate::publish::grow::{Stager, guard};
+use crate::publish::state::{self, Run, Stage};
+use crate::report::Report;
+use crate::rows::generator::RowGenerator;
+use crate::run::open::spelled;
+use crate::run::{Context, Request};
+use crate::source::ddl::Naming;
+use crate::source::snapshot::{Purpose, Snapshot};
+use crate::spool::Spool;
+
+/// Grows the request's schemas in the context's source, if that is marked as a clone.
+pub async fn grow(context: &Context, request: &Request, tag: Option<&str>) -> Result<Report> {
+    check_clone(context, request).await?;
+    let request = &spelled(context, request).await?;
+    let schemas = &request.schemas;
+    let mut connection = context.target.sqlx().await?;
+    state::lock(&mut connection, schemas, Duration::from_millis(700)).await?;
+    if let Some(id) = Run::unfinished_growth(&mut connection, schemas).await? {
+        bail!(
+            "run {id} has not finished growing this schema; `aspect resume {id}` continues it, and `aspect drop {id}` clears it"
+        );
+    }
+    let database = Identity::of(&context.source.read().await?).await?.stored();
+    let run = Run::start(connection, (schemas, &database), schemas, request, tag).await?;
+    from_start(context, request, run).await
+}
+
+/// Once its steps are stored, a run needs nothing else. Until then it starts again.
+pub async fn resume(context: &Context, request: &Request, mut run: Run) -> Result<Report> {
+    check_clone(context, request).await?;
+    if !run.has_steps().await? {
+        restart::clear(&mut run).await?;
+        return from_start(context, request, run).await;
+    }
+    context.set_run(run.id);
+    run.advance(&context.progress).await?;
+    let report = run.get("plan").await?;
+    end(context, request, report, run).await
+}
+
+pub async fn check_clone(context: &Context, request: &Request) -> Result<()> {
+    request.check()?;
+    let source = context.source.read().await?;
+    let target = Identity::of(&context.target.connect().await?).await?;
+    ensure!(
+        Identity::of(&source).await?.is_same_database(&target),
+        Usage("a schema grows in the database that it is in; give that with --db alone".into())
+    );
+    guard::check(&source, &request.schemas).await
+}
+
+async fn from_start(context: &Context, request: &Request, mut run: Run) -> Result<Report> {
+    context.set_run(run.id);
+    let (generator, mut report) = match stage(context, request, &mut run).await {
+        Ok(staged) => staged,
+        Err(error) => return Err(abandon(context, run, error).await),
+    };
+    run.advance(&context.progress).await?;
+    if request.report {
+        let schemas = generator
+            .analysis
+            .catalog
+            .tables
+            .iter()
+            .map(|table| (table.schema.clone(), table.schema.clone()));
+        report.warnings = audit(context, &generator.analysis, &Naming(schemas.collect())).await?;
+    }
+    end(context, request, report, run).await
+}
+
+async fn end(context: &Context, request: &Request, report: Report, mut run: Run) -> Result<Report> {
+    run.adopt_copies(&request.schemas).await?;
+    close(context, Report { steps: context.steps(), ..report }, run).await
+}
+
+/// Makes the future as a copy would have it, and stores how that differs from the schema.
+async fn stage(context: &Context, request: &Request, run: &mut Run) -> Result<(Arc<RowGenerator>, Report)> {
+    // Rows are known by their places, so nobody may write until those are noted.
+    let locked = Snapshot::take(&context.source, &request.schemas, Purpose::Update).await?;
+    let checked = check(context, request).await?;
+    let Prepared { checkpoint, memory, .. } = prepare(context, request, checked).await?;
+    let RunMemory { analysis, spool, data: Scaled::Continued(mut data) } = memory else {
+        bail!("only the scaler `continue` leaves the source's rows where they are");
+    };
+    run.begin().await?;
+    run.stage(&Spool::new(0)?, |_| ()).await?;
+    run.stage_large_objects(&spool, |_| ()).await?;
+    run.set("targets", &checkpoint.plan.targets).await?;
+    run.commit(Stage::Staged).await?;
+    blocks::tweak(context, request, &checkpoint.plan, &mut data, run).await?;
+
+    let strategies = checkpoint.strategies.clone();
+    let generator = Arc::new(context.compute(|| RowGenerator::new(analysis, strategies, data, spool))?);
+    let stager = Stager {
+        client: &locked.client,
+        generator: &generator,
+        ddl: &checkpoint.ddl,
+        work_schema: &run.work_schema(),
+        progress: &context.progress,
+    };
+    let changes = Some(stager.stage().await?);
+    let broken = checkpoint.ddl.broken_keys.iter();
+    let notes = broken
+        .map(|key| format!("rows of {} had no parent, so the key {} is NOT VALID", key.table, key.name));
+    run.note(&notes.collect::<Vec<_>>()).await?;
+    let report = Report { changes, ..report(context, request, checkpoint, run).await? };
+    run.set("plan", &report).await?;
+    locked.client.batch_execute("commit").await?;
+    Ok((generator, report))
+}
