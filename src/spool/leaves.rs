@@ -10,8 +10,8 @@ use super::scalar::Scalar;
 use super::wire::{self, Fields};
 use crate::catalog::{Column, WireType};
 
-/// The bytes of MD5, SHA-1 and SHA-256.
-const HASH_LENGTHS: [usize; 3] = [16, 20, 32];
+/// The bytes of MD5, SHA-1, SHA-256 and SHA-512.
+const HASH_LENGTHS: [usize; 4] = [16, 20, 32, 64];
 
 /// How a column's values are built.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -7,9 +7,9 @@ use itertools::Itertools;
 use regex::Regex;
 
 use super::hints::{self, regex};
-use super::mentions::naming_column;
+use super::named_rows::naming_column;
 use crate::analysis::masks::fits;
-use crate::analysis::names::{is_vocabulary, snake};
+use crate::analysis::names::{is_role, is_vocabulary, snake};
 use crate::catalog::{Catalog, ColumnId, Table, WireType};
 use crate::config::Mask;
 use crate::model::TableId;
@@ -114,7 +114,7 @@ fn suggest(catalog: &Catalog, id: TableId, at: ColumnId, sample: &Sample) -> Opt
         }
         (_, Some(Mask::Name)) if is_vocabulary(&table.name) => return None,
         (_, Some(form)) => form,
-        _ if is_secret(catalog, id, at, sample) => Mask::Token,
+        _ if is_secret(catalog, id, at, sample) || is_account_elsewhere(table, at) => Mask::Token,
         _ if sample.has_files && !table.is_keyed_on(at) => Mask::Empty,
         _ => return None,
     };
@@ -180,10 +180,23 @@ fn is_login(table: &Table, at: ColumnId, sample: &Sample) -> bool {
 fn holds_secrets(table: &Table) -> bool {
     static PATTERN: LazyLock<Regex> = LazyLock::new(|| {
         regex(
-            "(token|session|credential|secret|apikey|password)s?(_|$)|(^|_)(keys?|t?otps?|mfa|two_factors?|nonces?|grants?|invit[a-z]+)(_|$)",
+            "(token|session|credential|secret|apikey|password)s?(_|$)|(^|_)(keys?|t?otps?|mfa|two_factors?|nonces?|grants?|invit[a-z]+|resets?|shares?|confirmations?|verifications?|magic_links?)(_|$)",
         )
     });
     PATTERN.is_match(&snake(&table.name))
+}
+
+/// Whether a column holds the ids under which a provider of logins knows people.
+fn is_account_elsewhere(table: &Table, at: ColumnId) -> bool {
+    static ID: LazyLock<Regex> = LazyLock::new(|| {
+        regex("^(uid|sub|subject|extern(al)?_u?id|provider_(key|uid|(user|account)_id)|auth_?data)$")
+    });
+    static PROVIDER: LazyLock<Regex> = LazyLock::new(|| {
+        regex("^((login|auth|identity)_?)?provider(_name|_id)?$|^(login|auth)_?(source|service)")
+    });
+    let is_of_logins = table.columns.iter().any(|other| PROVIDER.is_match(&snake(&other.name)))
+        && table.columns.iter().any(|other| is_role(&other.name) || hints::holds_people(&table.name));
+    ID.is_match(&snake(&table.columns[at].name)) && is_of_logins
 }
 
 /// Whether a name says that its random values are ids or hashes of content, which open no door.
@@ -203,7 +216,9 @@ fn is_secret(catalog: &Catalog, id: TableId, at: ColumnId, sample: &Sample) -> b
     let column = &table.columns[at];
     let (name, table_name) = (snake(&column.name), snake(&table.name));
     let is_bearer = name == "id"
-        && ["session", "token"].iter().any(|end| table_name.trim_end_matches('s').ends_with(end));
+        && ["session", "token", "reset", "invite", "invitation"]
+            .iter()
+            .any(|end| table_name.trim_end_matches('s').ends_with(end));
     let last_word = name.rsplit('_').next().unwrap_or_default();
     let is_credential =
         holds_secrets(table) && ["key", "value", "code", "hash", "digest", "data"].contains(&last_word);

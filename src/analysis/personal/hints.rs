@@ -12,19 +12,19 @@ use crate::analysis::names::{is_people, snake};
 use crate::config::Mask;
 
 pub(super) const EMAIL: &str = r"[\w.%+'-]*\w@[\w-]+(?:\.[\w-]+)*\.\p{L}{2,}";
-const FIRST_NAME: &str = "(first|given|fore)_?name|^fname$";
-const LAST_NAME: &str = "(last|family|sur)_?name|^lname$";
+const FIRST_NAME: &str = "(first|given|fore)_?name|^(fname|vorname|voornaam|pr[eé]nom)$";
+const LAST_NAME: &str = "(last|family|sur)_?name|^(lname|nachname|achternaam|apellidos?|cognome|sobrenome)$";
 
 /// Patterns for names in snake case. The first that matches counts.
 const NAMES: [(&str, Mask); 17] = [
     (r"(mail|phone|mobile|(^|_)ip|address|login|user_?name)_(hash|digest|md5|sha[0-9]*|bidx)$", Mask::Token),
     (
-        "(^|_)(password|passwd|pwd|passphrase|(user|smtp|db|mail|server|ldap|admin)_pass)(_?hash|_digest)?$",
+        "(pass(word|wort|wd|phrase)|(^|_)(pwd|(user|smtp|db|mail|server|ldap|admin|auth)_pass))(_?hash|_digest)?$",
         Mask::Password,
     ),
     ("^encrypted_|_(encrypted|ciphertext)$", Mask::Token),
     (r"e_?mails?(_?addr(ess(es)?)?|_to|_from|_b?cc)?_?[0-9]?$|^mail$", Mask::Email),
-    ("phone|mobile|msisdn|(^|_)(fax|tel)(_|$)", Mask::Phone),
+    ("phone|mobile|msisdn|tel[eé]fo+n|(^|_)(fax|tel)(_|$)", Mask::Phone),
     ("(^|_)(ips?|ip_?addr(ess(es)?)?|remote_addr)$", Mask::Ip),
     ("(user|nick|screen|login|nice)_?name$|^(handle|(user_|author_|owner_)?login)$", Mask::Username),
     (FIRST_NAME, Mask::Name),
@@ -34,9 +34,12 @@ const NAMES: [(&str, Mask); 17] = [
         Mask::Name,
     ),
     ("(^|_)(postal_?code|post_?code|zip|zip_?code)$", Mask::Postcode),
-    (r"(^|_)(address|street|addr)(_?line)?_?[0-9]?$", Mask::Street),
     (
-        "(^|_)(secrets?|tokens?|salt|credentials?|nonce|t?otp|authorization|security_stamp|(session|secret)_data)(_hash|_digest|_key|_key_base|_last_[a-z0-9]+)?$",
+        r"(^|_)(address|street|addr|stra(ss|ß)e|adresse|anschrift|direcci[oó]n)(_?line)?_?[0-9]?$",
+        Mask::Street,
+    ),
+    (
+        "(secret|token|(^|_)(secrets|tokens|salt|credentials?|nonce|t?otp|authorization|cookies?|security_stamp|(session|secret)_data))(_hash|_digest|_key|_key_base|_last_[a-z0-9]+)?$",
         Mask::Token,
     ),
     (
@@ -51,12 +54,12 @@ const NAMES: [(&str, Mask); 17] = [
         "(^|_)(ssn|passport|iban|cvv|national_id|(card|passport|account|tax|licen[cs]e|insurance|social_security)_(number|no))(_hash|_digest)?$",
         Mask::Token,
     ),
-    ("(^|_)(birthday|birth_?date|date_of_birth|dob|born|born_on|born_at)$", Mask::Date),
+    ("(^|_)(birthday|birth_?date|date_of_birth|dob|born|born_on|born_at|geburtsdatum)$", Mask::Date),
 ];
 
 /// The same for names that are personal only in a table of people.
 const NAMES_OF_PEOPLE: [(&str, Mask); 5] = [
-    ("^name$", Mask::Name),
+    ("^(name|nom|nombre|nome|naam)$", Mask::Name),
     ("^(twitter|skype|linkedin|github|facebook|instagram|telegram|discord)(_handle)?$", Mask::Username),
     ("^(user_)?(web_?site|home_?page|blog|url)(_url)?$", Mask::Token),
     ("^(bio|biography|about|about_me|signature)(_raw|_cooked|_html)?$", Mask::Text),
@@ -105,7 +108,8 @@ pub fn by_name(owner: &str, name: &str) -> Option<Mask> {
     const SPELLINGS: [&str; 7] = ["", "lower", "lowered", "lowercase", "upper", "normalized", "canonical"];
     let name = snake(name).split('_').filter(|word| !SPELLINGS.contains(word)).join("_");
     let is_line = name.strip_prefix("line").is_some_and(|rest| rest.trim_matches('_').parse::<u8>().is_ok());
-    if name.ends_with("_id") && name != "national_id" {
+    // `attr_firstname` says where a directory keeps first names.
+    if name.ends_with("_id") && name != "national_id" || name.starts_with("attr_") {
         return None;
     }
     if is_line && snake(owner).contains("addr") {
@@ -145,7 +149,7 @@ pub fn may_name_things(name: &str) -> bool {
 pub fn holds_people(table: &str) -> bool {
     static PATTERN: LazyLock<Regex> = LazyLock::new(|| {
         regex(
-            "contact|(^|_)(client|author|patient|student|teacher|lead|guest|subscriber|candidate|passenger|driver|recipient|sender|committer|address|addresse)s?$",
+            "contact|(^|_)(client|author|patient|student|teacher|lead|guest|subscriber|candidate|passenger|driver|recipient|sender|committer|address|addresse|billing|shipping)s?$",
         )
     });
     is_people(table) || PATTERN.is_match(&snake(table))

@@ -45,6 +45,7 @@ pub enum Hash {
     Md5,
     Sha1,
     Sha256,
+    Sha512,
 }
 
 impl Hash {
@@ -54,6 +55,7 @@ impl Hash {
             Hash::Md5 => hex::encode(md5::Md5::digest(text)),
             Hash::Sha1 => hex::encode(digest::digest(&digest::SHA1_FOR_LEGACY_USE_ONLY, text.as_bytes())),
             Hash::Sha256 => hex::encode(digest::digest(&digest::SHA256, text.as_bytes())),
+            Hash::Sha512 => hex::encode(digest::digest(&digest::SHA512, text.as_bytes())),
         }
     }
 }
@@ -163,7 +165,7 @@ impl Identifiers {
     /// Services for avatars and for mailing know a person by such a hash.
     fn add_hashes(&mut self, text: &str, identifier: Identifier, by_sql: Option<&str>) {
         for spelling in [text, &text.to_lowercase()].into_iter().dedup() {
-            for hash in [Hash::Md5, Hash::Sha1, Hash::Sha256] {
+            for hash in [Hash::Md5, Hash::Sha1, Hash::Sha256, Hash::Sha512] {
                 let digits = hash.of(spelling);
                 if !self.exact.contains_key(&exact_key(&digits)) && self.is_wanted(&digits) {
                     let original = Some(self.keep_original(spelling, by_sql));

@@ -1,19 +1,17 @@
 //! Finds the texts and documents in which personal values occur among others.
 
 use std::collections::BTreeMap;
-use std::sync::LazyLock;
 
 use anyhow::Result;
 use itertools::Itertools;
-use regex::Regex;
 
 use super::Suggestion;
 use super::columns::{by_values, names_public_value};
-use super::hints::{self, regex};
+use super::hints;
 use super::identifiers::Identifiers;
+use super::named_rows::{field_names, naming_column};
 use super::search::{self, Reach, Repetition};
 use crate::analysis::masks::{fits, row_name};
-use crate::analysis::names::snake;
 use crate::catalog::{Catalog, ColumnId, Table};
 use crate::config::Mask;
 use crate::model::TableId;
@@ -24,23 +22,6 @@ use crate::spool::leaves::{Leaf, Shape};
 const MOST_MEMBERS: usize = 2000;
 const VALUES_A_MEMBER: usize = 20;
 const LONGEST_MEMBER_VALUE: usize = 4096;
-
-/// The column that says what a row's value is, in a table of names and values.
-pub fn naming_column(table: &Table, value: ColumnId) -> Option<ColumnId> {
-    static VALUE: LazyLock<Regex> = LazyLock::new(|| regex("(^|_)(value|val)(_(text|string|json))?$"));
-    static NAME: LazyLock<Regex> = LazyLock::new(|| {
-        regex(
-            "(^|_)(key|name|field|attribute|setting|option|var|variable|property|param|parameter|type|kind)(_id)?$",
-        )
-    });
-    let name = |at: ColumnId| snake(&table.columns[at].name);
-    if !VALUE.is_match(&name(value)) {
-        return None;
-    }
-    let naming = (0..table.columns.len()).filter(|&at| NAME.is_match(&name(at)));
-    let is_vague = |at: ColumnId| name(at).ends_with("type") || name(at).ends_with("kind");
-    naming.min_by_key(|&at| (is_vague(at), name(at).ends_with("_id"), at.abs_diff(value)))
-}
 
 /// What the values of one column have shown so far.
 struct Survey {
@@ -82,7 +63,13 @@ pub fn find(
         }
         Ok(())
     })?;
-    Ok(surveys.iter().filter_map(|survey| Some((survey.at, survey.suggestion(own, identifiers)?))).collect())
+    let mut found = BTreeMap::new();
+    for survey in surveys {
+        let fields = survey.named_by.map(|at| field_names(catalog, spool, (table, at))).transpose()?;
+        let suggestion = survey.suggestion(own, &fields.unwrap_or_default(), identifiers);
+        found.extend(suggestion.map(|suggestion| (survey.at, suggestion)));
+    }
+    Ok(found)
 }
 
 impl Survey {
@@ -102,7 +89,13 @@ impl Survey {
         }
     }
 
-    fn suggestion(&self, table: &Table, identifiers: &Identifiers) -> Option<Suggestion> {
+    /// `fields` has what the names of rows stand for, where they are keys.
+    fn suggestion(
+        &self,
+        table: &Table,
+        fields: &BTreeMap<String, String>,
+        identifiers: &Identifiers,
+    ) -> Option<Suggestion> {
         let column = &table.columns[self.at];
         let repeated = self.repetition.of_column(&column.name).filter(|known| fits(known.kind, column));
         if let Some(known) = repeated.filter(|_| self.members.is_empty()) {
@@ -111,7 +104,8 @@ impl Survey {
         let mut members = BTreeMap::new();
         let mut is_personal = self.has_hits;
         for (path, values) in &self.members {
-            let Some(mask) = member_mask(&column.name, path, values, identifiers) else { continue };
+            let meant = path.iter().map(|name| fields.get(name).unwrap_or(name).clone()).collect_vec();
+            let Some(mask) = member_mask(&column.name, &meant, values, identifiers) else { continue };
             is_personal = true;
             // A member's name goes into the config, so one that is data must not.
             let is_plain = |name: &&String| {

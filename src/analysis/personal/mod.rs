@@ -2,9 +2,11 @@
 
 mod built_in;
 mod columns;
+pub mod encoded;
 pub mod hints;
 pub mod identifiers;
 mod mentions;
+mod named_rows;
 mod patterns;
 pub mod search;
 pub mod sources;

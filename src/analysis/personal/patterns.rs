@@ -59,13 +59,18 @@ const SECRETS: [Pattern; 8] = [
     (r"(?-u)\$(?:2[aby]|argon2[a-z]*|scrypt|[156])\$[\w$./+=,]{20,}", Mask::Password, always),
     (r#"://[^ \n/:@"']*:([^ \n/@"']+)@"#, Mask::Token, is_no_placeholder),
     (r"(?-u)[?&;#][\w.-]+=([\w.+/=~-]{16,})", Mask::Token, is_random),
-    (r"(?-u)/([\w-]{20,})", Mask::Token, is_secret_in_path),
+    (r"(?-u)[/:]([\w-]{20,})", Mask::Token, is_secret_in_path),
 ];
+
+/// Words of the URLs that let in whoever has them.
+const DOORS: [&str; 10] =
+    ["token", "hook", "reset", "confirm", "verif", "activat", "invit", "subscribe", "/share", "/login"];
 
 /// E-mail addresses, phone numbers, IP addresses, street lines and account numbers, and values after a personal label.
 pub fn personal(text: &str) -> Vec<(Range<usize>, Mask)> {
     static COMPILED: LazyLock<Vec<Regex>> = LazyLock::new(|| compile(&PERSONAL));
     let mut found = emails(text).map(|place| (place, Mask::Email)).collect_vec();
+    found.extend(names_before_addresses(text).map(|place| (place, Mask::Name)));
     if text.contains(|letter: char| letter.is_ascii_digit()) {
         found.extend(matches(&PERSONAL, &COMPILED, text));
     }
@@ -122,6 +127,15 @@ fn emails(text: &str) -> impl Iterator<Item = Range<usize>> {
     found
         .filter(move |found| !is_other(found.as_str()) && !is_in_authority(found.start()))
         .map(|found| found.range())
+}
+
+/// As in `Ann Lee <ann@corp.test>`.
+fn names_before_addresses(text: &str) -> impl Iterator<Item = Range<usize>> {
+    static PATTERN: LazyLock<Regex> =
+        LazyLock::new(|| regex(r#"(\p{Lu}[\p{L}'-]+,? \p{Lu}[\p{L}'-]+)"? <[^ <>@]+@"#));
+    let searched = if text.contains('@') && text.contains(" <") { text } else { "" };
+    let names = PATTERN.captures_iter(searched).filter_map(|groups| groups.get(1));
+    names.filter(|name| !hints::is_common(name.as_str())).map(|name| name.range())
 }
 
 /// The values in `token=…`, `last_name: …` and `"phone"=>"…"`, as URLs, YAML and logs have them.
@@ -188,7 +202,9 @@ fn is_secret_in_path(found: &Candidate) -> bool {
     let url = last_word(found.before);
     let is_hash =
         [40, 64].contains(&found.value.len()) && found.value.bytes().all(|byte| byte.is_ascii_hexdigit());
-    url.contains("://") && !is_hash && is_random(found)
+    let is_uuid = found.value.len() == 36 && found.value.matches('-').count() == 4;
+    let opens_door = DOORS.iter().any(|word| url.contains(word));
+    url.contains("://") && if opens_door { is_uuid || is_random(found) } else { !is_hash && is_random(found) }
 }
 
 /// Whether it is no part of a longer number, such as a UUID or a version.
@@ -254,6 +270,10 @@ mod tests {
             ("card 4111 1111 1111 1111", "4111 1111 1111 1111"),
             ("---\nlast_name: van Dyck\nage: 3", "van Dyck"),
             ("smtp://app:hunter2@mail.corp.test/", "hunter2"),
+            (
+                "https://app.test/reset/0b8e6f2c-3d1a-4c5e-9f70-12345678abcd",
+                "0b8e6f2c-3d1a-4c5e-9f70-12345678abcd",
+            ),
             ("host=db password=hunter2 port=1", "hunter2"),
             ("https://chat.test/hooks/x7Kq2LmZp9RtYv4BnC8dWe3F", "x7Kq2LmZp9RtYv4BnC8dWe3F"),
         ] {

@@ -9,14 +9,15 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::identifiers::{Identifier, Identifiers};
 use super::words::Unescaped;
-use super::{hints, patterns};
+use super::{encoded, hints, patterns};
 use crate::analysis::names::{is_role, snake};
 use crate::config::Mask;
 
 /// A name with so many letters is seldom a word.
 const LONG_NAME: usize = 7;
-const BEFORE_NAMES: [&str; 11] =
-    ["dear", "hi", "hello", "hey", "thanks", "regards", "mr", "mrs", "ms", "miss", "dr"];
+const BEFORE_NAMES: [&str; 14] =
+    ["dear", "hi", "hello", "hey", "thanks", "regards", "mr", "mrs", "ms", "miss", "dr", "ask", "call", "cc"];
+const ALSO_DATES: [&str; 7] = ["Jan", "March", "April", "May", "June", "August", "Sun"];
 
 /// What a search looks for. Each includes those before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -33,6 +34,7 @@ pub struct Hit<'a> {
     pub place: Range<usize>,
     /// What is there, without any escapes.
     pub value: Cow<'a, str>,
+    /// `Scrub` stands for a text in base 64 that has hits of its own.
     pub kind: Mask,
     /// The known value that it is, or that is a part of it.
     pub known: Option<Identifier>,
@@ -65,6 +67,10 @@ pub fn find<'a>(text: &'a str, identifiers: &Identifiers, reach: Reach) -> Vec<H
         if hit.place.start < done {
             hit.place.start = done;
             hit.value = text[hit.place.clone()].into();
+            // What is left of a text in base 64 cannot be read.
+            if hit.kind == Mask::Scrub {
+                (hit.kind, hit.known) = (Mask::Token, None);
+            }
         }
         apart.push(hit);
     }
@@ -100,7 +106,17 @@ fn candidates<'a>(text: &'a str, identifiers: &Identifiers, reach: Reach) -> Vec
     // Of two hits in one place the first counts, and a known value must get the mask that its column gives it.
     let known =
         known.iter().map(|(place, identifier)| hit(place.clone(), identifier.kind, Some(*identifier)));
-    known.chain(hits).collect()
+    known.chain(hits).chain(in_base_64(text, identifiers, reach)).collect()
+}
+
+fn in_base_64<'a>(text: &str, identifiers: &Identifiers, reach: Reach) -> Vec<Hit<'a>> {
+    let as_hit = |(place, decoded): (Range<usize>, String)| {
+        let inner = find(&decoded, identifiers, reach);
+        let known = inner.iter().find_map(|hit| hit.known);
+        let has_hits = !inner.is_empty();
+        has_hits.then(|| Hit { place, value: decoded.into(), kind: Mask::Scrub, known })
+    };
+    encoded::within(text).into_iter().filter_map(as_hit).collect()
 }
 
 /// Whether a word that is also someone's login or name stands for that person here.
@@ -113,15 +129,21 @@ fn is_meant(text: &str, place: &Range<usize>, kind: Mask, reach: Reach) -> bool 
     if reach < Reach::All || hints::is_common(word) || !word.contains(char::is_alphabetic) {
         return false;
     }
-    let is_page =
-        kind == Mask::Username && ["/u/", "/user/", "/users/", "~"].iter().any(|path| before.ends_with(path));
+    let is_page = kind == Mask::Username
+        && ["/u/", "/user/", "/users/", "user:", "~"].iter().any(|path| before.ends_with(path));
     let word_before =
         before.trim_end_matches([' ', '.', ',', '\n']).rsplit(|letter: char| !letter.is_alphabetic()).next();
     let is_addressed =
         word_before.is_some_and(|other| BEFORE_NAMES.iter().any(|own| other.eq_ignore_ascii_case(own)));
     // On its own, a word may be a category.
-    let is_in_prose = word.chars().count() >= LONG_NAME && text.contains(' ');
-    is_page || word.starts_with(char::is_uppercase) && (is_addressed || is_in_prose)
+    let is_long = word.chars().count() >= LONG_NAME && word != text;
+    // Within a sentence, a capital marks a name.
+    let is_in_sentence = before.ends_with(' ')
+        && word_before.is_some_and(|other| other.starts_with(char::is_lowercase))
+        && !before.trim_end().ends_with('.')
+        && word.contains(char::is_lowercase)
+        && !ALSO_DATES.contains(&word);
+    is_page || word.starts_with(char::is_uppercase) && (is_addressed || is_long || is_in_sentence)
 }
 
 /// Tells whether a column repeats the logins or the names of another, as `owner_name` may. One such value proves
@@ -196,7 +218,14 @@ mod tests {
     #[test]
     fn values_are_found_escaped_and_hashed() {
         let values = [("Zoë@corp.test", Mask::Email)];
-        for form in ["zo%C3%AB%40corp.test", r"zo\u00eb&#64;corp.test", &Hash::Md5.of("zoë@corp.test")] {
+        let (hashed, encoded) = (Hash::Md5.of("zoë@corp.test"), encoded::encode_as("", "to zoë@corp.test"));
+        for form in [
+            "zo%C3%AB%40corp.test",
+            r"zo\u00eb&#64;corp.test",
+            "zo&#xEB;&commat;corp.test",
+            &hashed,
+            &encoded,
+        ] {
             assert_eq!(found(&values, &format!("?a=%20{form}%20"), Reach::Known), [form]);
         }
     }
@@ -209,9 +238,10 @@ mod tests {
             ("rose", Mask::Username),
             ("Site Admin", Mask::Name),
         ];
-        let text = "Joann Lee and Ann Leeds, a site admin, gave Baker a rose";
+        let text = "Ann Leeds, a site admin, gave the baker a rose. Baker wanted";
         assert_eq!(found(&values, text, Reach::All), [""; 0]);
-        assert_eq!(found(&values, "Dear Baker, ask @rose", Reach::All), ["Baker", "rose"]);
+        assert_eq!(found(&values, "Dear Baker, ask @rose or Lee", Reach::All), ["Baker", "rose", "Lee"]);
+        assert_eq!(found(&values, "Joann Lee gave Baker a rose", Reach::Known), [""; 0]);
     }
 
     proptest::proptest! {

@@ -7,6 +7,7 @@ use percent_encoding::percent_decode_str;
 use regex::Regex;
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::encoded;
 use super::hints::regex;
 
 /// A text's letters and digits in lower case, with the places of its words.
@@ -58,7 +59,7 @@ impl Unescaped {
     pub fn of(original: &str) -> Option<Unescaped> {
         static ESCAPE: LazyLock<Regex> = LazyLock::new(|| {
             regex(
-                r"(?i-u)%(?:25)?[0-7][0-9a-f]|%[c-f][0-9a-f](?:%[89ab][0-9a-f]){1,3}|(?-i:\\+[nrt]|\\+u[0-9a-fA-F]{4})|&#\d{2,6};",
+                r"(?i-u)%(?:25)?[0-7][0-9a-f]|%[c-f][0-9a-f](?:%[89ab][0-9a-f]){1,3}|(?-i:\\+[nrt]|\\+u[0-9a-fA-F]{4})|&(?:#\d{2,6}|#x[0-9a-f]{2,5}|apos|commat|nbsp);",
             )
         });
         if !original.contains(['%', '\\', '&']) {
@@ -93,8 +94,16 @@ fn letter_of(escape: &str) -> Option<char> {
         let once = escape.strip_prefix("%25").filter(|rest| !rest.is_empty()).map(|rest| format!("%{rest}"));
         return percent_decode_str(once.as_deref().unwrap_or(escape)).decode_utf8().ok()?.chars().next();
     }
-    if let Some(number) = escape.strip_prefix("&#") {
-        return char::from_u32(number.trim_end_matches(';').parse().ok()?);
+    if let Some(entity) = escape.strip_prefix('&') {
+        return match entity.trim_end_matches(';').to_lowercase().as_str() {
+            "apos" => Some('\''),
+            "commat" => Some('@'),
+            "nbsp" => Some(' '),
+            number => char::from_u32(match number.strip_prefix("#x") {
+                Some(digits) => u32::from_str_radix(digits, 16).ok()?,
+                None => number.strip_prefix('#')?.parse().ok()?,
+            }),
+        };
     }
     match escape.trim_start_matches('\\').strip_prefix('u') {
         Some(number) => char::from_u32(u32::from_str_radix(number, 16).ok()?),
@@ -119,7 +128,9 @@ impl Vocabulary {
 
     pub fn add(&mut self, text: &str) {
         let unescaped = Unescaped::of(text);
-        for words in unescaped.iter().map(|unescaped| &*unescaped.text).chain([text]).map(Words::of) {
+        for reading in unescaped.iter().map(|unescaped| &*unescaped.text).chain([text]) {
+            encoded::within(reading).iter().for_each(|(_, decoded)| self.add(decoded));
+            let words = Words::of(reading);
             for bit in words.spans.iter().map(|word| words.hash(word) % Self::BITS) {
                 self.bits[bit as usize / 64] |= 1 << (bit % 64);
             }

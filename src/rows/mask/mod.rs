@@ -21,7 +21,6 @@ use self::masker::Masker;
 use self::scrubber::Scrubber;
 use crate::analysis::masks::all_columns;
 use crate::analysis::personal::identifiers::Identifiers;
-use crate::analysis::personal::search::Reach;
 use crate::analysis::personal::sources::PersonalColumns;
 use crate::catalog::{Catalog, ColumnId};
 use crate::config::Config;
@@ -97,8 +96,7 @@ impl Masking {
 
     /// A text with masks in place of all that looks personal.
     pub fn scrub(&mut self, text: &str) -> Result<String> {
-        let hits = self.scrubber.find(text, Reach::All);
-        Ok(self.scrubber.replace(text, &hits)?.unwrap_or_else(|| text.into()))
+        self.scrubber.scrub(text)
     }
 }
 

@@ -5,6 +5,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use rustc_hash::FxHashSet;
 
 use super::masker::{Demands, Masker};
+use crate::analysis::personal::encoded;
 use crate::analysis::personal::identifiers::{Identifier, Identifiers};
 use crate::analysis::personal::search::{self, Hit, Reach};
 use crate::analysis::personal::words::hash_of_letters;
@@ -44,18 +45,25 @@ impl Scrubber {
         }
     }
 
+    /// A text with masks in place of all that looks personal.
+    pub fn scrub(&mut self, text: &str) -> Result<String> {
+        let hits = self.find(text, Reach::All);
+        Ok(self.replace(text, &hits)?.unwrap_or_else(|| text.into()))
+    }
+
     /// The text with masks in the places of `hits`, or `None` if there are none.
     pub fn replace(&mut self, text: &str, hits: &[Hit]) -> Result<Option<String>> {
         let mut scrubbed = String::new();
         let mut done = 0;
         for hit in hits {
+            let spelled = &text[hit.place.clone()];
             let mask = match hit.known.filter(|known| known.kind == hit.kind) {
+                _ if hit.kind == Mask::Scrub => encoded::encode_as(spelled, &self.scrub(&hit.value)?),
                 Some(known) => self.mask_known(&known, &hit.value)?,
                 None => self.mask(hit.kind, &hit.value, Demands::default())?,
             };
             self.vouch_for(&mask);
             scrubbed += &text[done..hit.place.start];
-            let spelled = &text[hit.place.clone()];
             // The text may be code, in which a quote that the real value lacks would end a string.
             let is_safe =
                 |letter: &char| !"'\"\\$\n".contains(*letter) || spelled.contains(*letter) || spelled == text;

@@ -37,12 +37,21 @@ pub async fn stage(
     run.set("plan", checkpoint).await?;
     run.set("targets", &checkpoint.plan.cut.is_none().then_some(&checkpoint.plan.targets)).await?;
     if checkpoint.has_staged_rows {
-        forget_mask_sql(request, run).await?;
+        forget_expressions(request, run).await?;
     }
     run.commit(Stage::Staged).await
 }
 
 /// For a run that will not read its source again.
-pub async fn forget_mask_sql(request: &Request, run: &mut Run) -> Result<()> {
+async fn forget_expressions(request: &Request, run: &mut Run) -> Result<()> {
     run.set("request", &Request { config: request.config.redacted(), ..request.clone() }).await
+}
+
+/// For a run that has published. Beside a masked copy, a condition such as `email = '…'` would be a real value.
+pub async fn forget_mask_sql(request: &Request, run: &mut Run) -> Result<()> {
+    let mut request = request.clone();
+    if request.config.has_masks() {
+        request.selection.conditions.iter_mut().chain(&mut request.selection.pins).for_each(String::clear);
+    }
+    forget_expressions(&request, run).await
 }

@@ -37,6 +37,15 @@ create table fields (id int primary key, account_id int references accounts, fie
 insert into fields select 2 * n + field, n, field, case field when 0 then 'blue' else 100 + n || ' Quince Road' end
 from generate_series(1, 20) n, generate_series(0, 1) field;
 
+create table form_fields (id int primary key, title text);
+insert into form_fields values (1, 'Team'), (2, 'Date of birth'), (3, 'Maiden name');
+create table answers (id int primary key, form_field_id int, value text);
+insert into answers select n, 1 + n % 3, (array['Blue', '1931-05-' || 10 + n, 'Oxenstierna' || n])[1 + n % 3] from generate_series(1, 18) n;
+create table identities (account_id int references accounts, provider text, uid text, mfasecret text);
+insert into identities select n, 'corp', 7700123400 + n, 'seedword' || n from generate_series(1, 20) n;
+create table commits (id int primary key, made_by text);
+insert into commits select n, 'Ulrike Tannhauser <u' || n || '@elsewhere.test>' from generate_series(1, 5) n;
+
 create type contact as (last_name text, phone text, floor int);
 create table profiles (account_id int primary key references accounts, extras hstore, next_of_kin contact, history text, photo bytea);
 insert into profiles
@@ -57,4 +66,5 @@ union select value from api_tokens
 union select id::text from web_sessions
 union select md5('hook' || n) from generate_series(1, 24) n
 union select unnest(array['quill', 'Penhaligon', 'Wrzes', 'correct horse', pg_temp.drawn('maps', 30), 'tr0ub4dor', 'sesame', 'Quince', '0151 7654',
-                          'Kinsella', '555-011', 'Formerly', '66616365', '12 34 56', '198.51.100']);
+                          'Kinsella', '555-011', 'Formerly', '66616365', '12 34 56', '198.51.100',
+                          'Oxenstierna', '77001234', 'seedword', 'Tannhauser', 'elsewhere']);
