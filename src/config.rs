@@ -1,5 +1,6 @@
 //! The `--config` file.
 
+mod lives;
 mod masks;
 
 use std::collections::BTreeMap;
@@ -8,6 +9,7 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow, bail};
 use serde::{Deserialize, Serialize};
 
+pub use self::lives::ColumnLife;
 pub use self::masks::{Mask, matches};
 use crate::model::Cell;
 
@@ -46,6 +48,14 @@ pub struct TableConfig {
     pub distribute: Option<String>,
     /// Whether it is a lookup, in place of what Aspect finds.
     pub keep: Option<bool>,
+    /// Whether its rows change, end and go in a copy of the future.
+    pub lives: Option<bool>,
+    /// How long its rows are kept, such as `30 days`, or `none` if they stay.
+    pub retention: Option<String>,
+    /// The column from which that time counts; the one that says when a row was made where this is left out.
+    pub retention_from: Option<String>,
+    /// The link to the parent that gets such rows for as long as it lives, or `none`.
+    pub owner: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -63,6 +73,8 @@ pub struct ColumnConfig {
     pub mask_sql: Option<String>,
     /// A SQL expression over `value` and the copy index `copy` that makes the values of further copies of a row.
     pub new_value: Option<String>,
+    /// How it changes as its row grows older, in place of what Aspect finds.
+    pub life: Option<ColumnLife>,
     /// The share of NULLs that the copy should have.
     pub null_share: Option<f64>,
     /// The share of each value among those that are not NULL. Other values divide what is left.

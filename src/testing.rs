@@ -29,6 +29,7 @@ pub fn source(rows: &[u32], links: &[(usize, usize, Vec<u32>)]) -> Arc<Source> {
         births: vec![None; rows.len()],
         traits: vec![Vec::new(); rows.len()],
         rules: Vec::new(),
+        lives: Vec::new(),
         administrators: Vec::new(),
         pinned: Default::default(),
     })

@@ -6,6 +6,7 @@ mod attributes;
 pub mod configure;
 pub mod derived;
 pub mod links;
+pub mod lives;
 mod lookups;
 pub mod masks;
 pub mod names;
@@ -101,6 +102,7 @@ pub fn analyse(
         births: births.try_collect()?,
         traits: (0..scan.len()).into_par_iter().map(|table| traits(&catalog, scan, table)).collect(),
         rules: Vec::new(),
+        lives: Vec::new(),
         administrators: administrators::find(&catalog, scan),
         pinned: Default::default(),
     };

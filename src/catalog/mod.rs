@@ -344,7 +344,7 @@ impl Table {
         self.stored(&term.value_columns().into_iter().chain(generated).collect_vec())
     }
 
-    fn stored(&self, columns: &[ColumnId]) -> Vec<ColumnId> {
+    pub fn stored(&self, columns: &[ColumnId]) -> Vec<ColumnId> {
         let inputs = |&column: &ColumnId| match &self.columns[column].generated {
             Some(expression) => expression.columns.clone(),
             None => vec![column],

@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 
 use super::common::{SourceArgs, show};
 use super::selection::SelectionArgs;
-use crate::analysis::personal;
+use crate::analysis::{lives, personal};
 use crate::report::Inspection;
 use crate::run::Request;
 use crate::run::open::{Opening, spelled};
@@ -41,7 +41,8 @@ pub async fn run(args: Args) -> Result<()> {
     let opening = Opening::new(&context.source, &request.schemas, &config, request.lookups(), &[]).await?;
     let (analysed, _) = opening.finish_selection(&context, &request).await?;
     let personal = context.compute(|| personal::find(&analysed.analysis.catalog, &analysed.spool))?;
-    let inspection = Inspection::of(&analysed.analysis, &personal);
+    let lives = context.compute(|| lives::find(&analysed, &config))?;
+    let inspection = Inspection::of(&analysed.analysis, &personal, &lives);
     args.write_config.iter().try_for_each(|path| crate::files::write(path, &inspection.starter_config()))?;
     show(&inspection, args.json)
 }

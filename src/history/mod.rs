@@ -1,17 +1,18 @@
 //! Which rows a copy has, with the template and the parents of each. [`History`] is the one way to ask.
 
 mod block;
+mod lives;
 mod order;
 pub mod replay;
-mod replayed;
 mod scalers;
 pub mod snapshot;
 
 use anyhow::Result;
 
+pub use self::lives::Aged;
 use self::replay::{Periods, Shift};
 pub use self::scalers::{ScaleRequest, Scaler, check_rex, replicas};
-use crate::model::{CopyRow, FieldId, LinkId, Row, Source, TableId};
+use crate::model::{Ageing, CopyRow, FieldId, LinkId, Row, Source, TableId};
 use crate::spool::paged::PagedList;
 
 pub type Rows<'a> = Box<dyn Iterator<Item = CopyRow> + 'a>;
@@ -70,7 +71,7 @@ pub trait History: Send + Sync {
         Box::new(std::iter::empty())
     }
 
-    /// A row's place among the later rows of its table; none for a contemporary.
+    /// How many later rows of its table were made before a row, those that are gone included; none for a contemporary.
     fn later_number(&self, _table: TableId, _row: CopyRow) -> Option<u64> {
         None
     }
@@ -93,6 +94,11 @@ pub trait History: Send + Sync {
     /// How far a row's times lie after its template's.
     fn shift(&self, _table: TableId, _row: CopyRow) -> Shift {
         Shift::default()
+    }
+
+    /// What a row holds at the copy's date in a column that ages, where age has changed that.
+    fn aged(&self, _table: TableId, _ageing: Ageing, _row: CopyRow) -> Option<Aged> {
+        None
     }
 
     /// Fails if links were read from a temporary file that failed.

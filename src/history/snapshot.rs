@@ -123,6 +123,7 @@ pub fn as_source(source: &Source, layout: Layout) -> Source {
         births,
         traits,
         rules,
+        lives: Vec::new(),
         administrators: Vec::new(),
         pinned: Default::default(),
     }

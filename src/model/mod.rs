@@ -7,6 +7,7 @@ mod counts;
 mod dataset;
 mod instances;
 mod layout;
+mod life;
 mod line;
 mod metric;
 mod modification;
@@ -24,6 +25,9 @@ pub(crate) use counts::{at_least, band, outside};
 pub use dataset::Dataset;
 pub use instances::{Chain, FeatureInstances, Group, Triple};
 pub use layout::{CopyRow, Layout, firsts};
+pub use life::{
+    Ageing, Event, Events, Expiry, LASTING, Life, Ownership, Retention, Superseding, Tally, Touch,
+};
 pub use line::line;
 pub use metric::{Metric, SqlTables};
 pub use modification::{Change, Edit, Edits, Modification};

@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 use super::calendar::MonthDay;
-use super::{FieldId, LinkId, Row, TableId};
+use super::{Events, FieldId, LinkId, Row, TableId};
 
 /// Links to follow from a row, one after the other. The empty path leads to the row itself. A rule says
 /// nothing of a row whose first link is NULL.
@@ -124,6 +124,12 @@ pub struct TimeSpans {
     /// How the times move: by whole months, or with a microsecond for each repetition.
     pub month_day: Option<MonthDay>,
     pub ticks: bool,
+    /// Where there are any, a span ends with the first of these events, whenever that comes.
+    pub ends_at: Events,
+    /// A source row that has had one of these holds no key any more.
+    pub exempt_after: Events,
+    /// Whether a span must also come after all that are taken.
+    pub in_order: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

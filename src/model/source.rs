@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::{LinkId, NULL, Row, Rule, RuleKind, Schema, TableId};
+use super::{Life, LinkId, NULL, Row, Rule, RuleKind, Schema, TableId};
 
 /// A day, in the microseconds that times are counted in.
 pub const DAY: i64 = 86_400_000_000;
@@ -23,6 +23,8 @@ pub struct Source {
     /// For each table and row, the orders of magnitude of some of its numbers; empty where it has none.
     pub traits: Vec<Vec<[u8; 4]>>,
     pub rules: Vec<Rule>,
+    /// How each table's rows change, end and go; empty unless the source is carried on in time.
+    pub lives: Vec<Life>,
     /// Rows that an application is managed with. They stay in any copy, though their links may change.
     pub administrators: Vec<(TableId, Row)>,
     /// The rows that stay in any copy, with their links.

@@ -11,11 +11,11 @@ use super::request::{Growth, Request};
 use super::targets::history::{self, History};
 use super::targets::{self, BaseCounts, sizes};
 use super::{Plan, profile_rows};
-use crate::analysis::Analysed;
+use crate::analysis::{Analysed, lives};
 use crate::config::Config;
 use crate::error::Usage;
-use crate::history::Scaler;
-use crate::history::replay::{Continuation, Periods, Sizing, Timeline, has_lapsed};
+use crate::history::replay::{Periods, Replay, Sizing, Timeline, has_lapsed};
+use crate::history::{History as _, Scaler};
 use crate::model::{Dataset, FeatureInstances, Source, Targets};
 use crate::rows::Strategies;
 use crate::text;
@@ -33,29 +33,34 @@ impl Plan {
         instances: &FeatureInstances,
         request: &Request,
     ) -> Result<Option<(Plan, Strategies)>> {
+        find_lives(analysed, &request.config)?;
         let source = analysed.analysis.source.clone();
         let profile_rows = profile_rows(&source, instances, request)?;
         let habits = table_habits(analysed)?;
-        let Some(FuturePlan { outlook, range }) =
+        let Some(FuturePlan { replay, range }) =
             future::plan(&source, habits, request, profile_rows.as_deref())?
         else {
             let problem =
                 "the scaler `continue` keeps every row; ask for at least the source's size, or name another";
             ensure!(request.scaler != Some(Scaler::Continue), Usage(problem.into()));
+            drop(source);
+            Arc::make_mut(&mut analysed.analysis.source).lives.clear();
             return Ok(None);
         };
         let rows =
-            source.rows.iter().zip(&outlook.new_rows).map(|(&old, new)| u64::from(old) + new).collect_vec();
+            source.rows.iter().zip(&replay.new_rows).map(|(&old, new)| u64::from(old) + new).collect_vec();
         let growth = rows
             .iter()
             .zip(&source.rows)
             .map(|(&rows, &old)| rows as f64 / f64::from(old.max(1)))
             .collect_vec();
         let source_rows: u64 = source.rows.iter().map(|&rows| u64::from(rows)).sum();
-        let rules_found = source.rules.iter().map(|rule| rule.name.clone()).unique().collect_vec();
+        let lasting =
+            source.rules.iter().filter(|rule| !lives::rests_on_state(rule, &source, &analysed.scan));
+        let rules_found = lasting.map(|rule| rule.name.clone()).unique().collect_vec();
         drop(source);
-        let strategies = decide_later(analysed, &request.config, &growth, &outlook.periods)?;
-        if outlook.sizing.contains(&Sizing::Named) && !outlook.sizing.contains(&Sizing::Open) {
+        let strategies = decide_later(analysed, &request.config, &growth, &replay.periods)?;
+        if replay.sizing.contains(&Sizing::Named) && !(0..rows.len()).any(|table| replay.is_open(table)) {
             sizes::check(&analysed.analysis.source, &rows)?;
         }
 
@@ -67,7 +72,7 @@ impl Plan {
         let default_tools = if sets_shares { COLUMN_TOOLS.map(String::from).to_vec() } else { Vec::new() };
         let mut plan = Plan {
             scaler: Scaler::Continue,
-            outlook: Some(outlook),
+            replay: Some(replay),
             range,
             default_tools: (!has_targets).then_some(default_tools),
             block_rows: BLOCK_ROWS.max(4 * source_rows),
@@ -75,6 +80,10 @@ impl Plan {
             growth,
             ..Plan::default()
         };
+        let catalog = &analysed.analysis.catalog;
+        let of_tables = analysed.analysis.source.lives.iter().enumerate();
+        plan.notes
+            .extend(of_tables.filter_map(|(table, life)| lives::retention_sentence(catalog, table, life)));
         let is_kept = |name: &String| analysed.analysis.source.rules.iter().any(|rule| rule.name == *name);
         let lapsed = rules_found.iter().filter(|name| !is_kept(name));
         plan.notes.extend(lapsed.map(|name| {
@@ -92,19 +101,15 @@ impl Plan {
     }
 
     /// Takes over the sizes that the scaler reached, and notes where they fall short.
-    pub fn reached(
-        &mut self,
-        data: &Continuation,
-        instances: &FeatureInstances,
-        request: &Request,
-    ) -> Result<()> {
+    pub fn reached(&mut self, data: &Replay, instances: &FeatureInstances, request: &Request) -> Result<()> {
         let tables = &data.source.schema.tables;
-        let rows = (0..tables.len()).map(|table| data.rows(table)).collect_vec();
+        let rows = (0..tables.len()).map(|table| data.count(table)).collect_vec();
         let planned = tables.iter().map(|table| self.targets.rows[&table.name]).collect_vec();
         for (id, (table, &rows, &planned)) in izip!(tables, &rows, &planned).enumerate() {
-            let is_exact = self.outlook.as_ref().is_some_and(|outlook| !outlook.is_open(id));
+            let is_exact = self.replay.as_ref().is_some_and(|replay| !replay.is_open(id));
             let leeway = if is_exact { 0 } else { 5 + planned / 50 };
-            if planned.saturating_sub(rows) > leeway {
+            let missing = planned.saturating_sub(rows);
+            if (if is_exact { missing } else { missing.min(data.left_out(id)) }) > leeway {
                 let (rows, planned) = (text::count(rows), text::count(planned));
                 self.notes.push(format!(
                     "{} has {rows} rows in place of {planned}, since its keys leave no more room",
@@ -120,11 +125,11 @@ impl Plan {
 
     /// Tells the scaler how many new rows need a parent for the fan-out targets to be within reach.
     fn aim_at_linked_rows(&mut self, source: &Source) {
-        let Some(outlook) = &mut self.outlook else { return };
+        let Some(replay) = &mut self.replay else { return };
         for (id, link) in source.schema.links.iter().enumerate().filter(|(_, link)| link.optional) {
             let Some(target) = self.targets.get(fanout::NAME, &link.name) else { continue };
             let lacking = target.children() - source.linked(id) as f64;
-            outlook.linked.push((id, lacking / outlook.new_rows[link.child].max(1) as f64));
+            replay.linked.push((id, lacking / replay.new_rows[link.child].max(1) as f64));
         }
     }
 
@@ -183,6 +188,28 @@ pub fn table_habits(analysed: &Analysed) -> Result<future::TableHabits> {
     Ok(columns::table_habits(analysed, &columns::time_columns(analysed, timeline.first, timeline.last)?))
 }
 
+/// Gives the source the lives of its rows, unless it has them.
+pub fn find_lives(analysed: &mut Analysed, config: &Config) -> Result<()> {
+    if analysed.analysis.source.lives.is_empty() {
+        let lives = lives::find(analysed, config)?;
+        Arc::make_mut(&mut analysed.analysis.source).lives = lives;
+    }
+    Ok(())
+}
+
+/// Forgets what is true only of the states that rows are in today.
+fn drop_passing_findings(Analysed { analysis, scan, .. }: &mut Analysed) {
+    let source = Arc::make_mut(&mut analysis.source);
+    let mut rules = std::mem::take(&mut source.rules);
+    rules.retain(|rule| !lives::rests_on_state(rule, source, scan));
+    source.rules = rules;
+    analysis.unindexed.retain(|&(id, _), _| {
+        let table = &analysis.catalog.tables[id];
+        let mut predicates = table.uniques.iter().flat_map(|unique| &unique.predicate);
+        !predicates.any(|predicate| lives::reads_state(table, source.life(id), predicate))
+    });
+}
+
 /// Decides how the constraints are kept in rows that are made later, and adds their rules to the source.
 pub fn decide_later(
     analysed: &mut Analysed,
@@ -190,6 +217,8 @@ pub fn decide_later(
     growth: &[f64],
     periods: &Periods,
 ) -> Result<Strategies> {
+    find_lives(analysed, config)?;
+    drop_passing_findings(analysed);
     let timeline = Timeline::of(&analysed.analysis.source)?;
     drop_lapsed_rules(&mut analysed.analysis.source, &timeline, periods);
     let is_recent = |(table, times): (usize, &Vec<i64>)| {

@@ -24,7 +24,7 @@ use self::future::SizeRange;
 use self::request::{Cut, Request};
 use crate::analysis::Analysed;
 use crate::error::Usage;
-use crate::history::replay::Outlook;
+use crate::history::replay::ReplayPlan;
 use crate::history::{ScaleRequest, Scaler, check_rex, snapshot};
 use crate::model::MAX_ROWS_IN_MEMORY;
 use crate::model::{Dataset, FeatureInstances, Layout, Source, Targets};
@@ -52,7 +52,7 @@ pub struct Plan {
     pub is_subset: bool,
     pub scaler: Scaler,
     /// Set where the scaler is `continue`.
-    pub outlook: Option<Outlook>,
+    pub replay: Option<ReplayPlan>,
     pub range: Option<SizeRange>,
     /// The tools that run where the request names none, unless all do.
     pub default_tools: Option<Vec<String>>,
@@ -208,9 +208,9 @@ impl Plan {
 
     /// Adds the constraints' rules to a source that was analysed again, as making the plan did.
     pub fn restore_rules(&self, analysed: &mut Analysed, request: &Request) -> Result<()> {
-        match &self.outlook {
-            Some(outlook) => {
-                continued::decide_later(analysed, &request.config, &self.growth, &outlook.periods)?
+        match &self.replay {
+            Some(replay) => {
+                continued::decide_later(analysed, &request.config, &self.growth, &replay.periods)?
             }
             None => decide(analysed, request, &self.growth)?,
         };
@@ -219,7 +219,7 @@ impl Plan {
 
     /// The time of the copy's last new row, if new rows get new times.
     pub fn until(&self) -> Option<i64> {
-        self.outlook.as_ref().map(|outlook| outlook.periods.until)
+        self.replay.as_ref().map(|replay| replay.periods.until)
     }
 
     /// A layout without its lists.

@@ -7,9 +7,10 @@ use serde::Serialize;
 
 use super::starter_config::{self, Personal};
 use crate::analysis::Analysis;
+use crate::analysis::lives::describe;
 use crate::analysis::personal::Suggestions;
 use crate::catalog::{Origin, Unfollowed};
-use crate::model::{FeatureInstances, RuleKind};
+use crate::model::{FeatureInstances, Life, RuleKind};
 use crate::text;
 
 #[derive(Debug, Serialize)]
@@ -23,6 +24,8 @@ pub struct Inspection {
     left_out: Vec<String>,
     unfollowed: Vec<Unfollowed>,
     rules: Vec<Rule>,
+    /// How rows change, end and go, in sentences.
+    lives: Vec<String>,
     personal_columns: Vec<Personal>,
     /// By table, the stored columns that do not look personal.
     #[serde(skip)]
@@ -61,7 +64,7 @@ struct Rule {
 }
 
 impl Inspection {
-    pub fn of(analysis: &Analysis, personal: &Suggestions) -> Inspection {
+    pub fn of(analysis: &Analysis, personal: &Suggestions, lives: &[Life]) -> Inspection {
         let (catalog, source) = (&analysis.catalog, &analysis.source);
         let instances = FeatureInstances::of(&source.schema);
         let tables = catalog.tables.iter().enumerate().map(|(id, table)| Table {
@@ -132,6 +135,7 @@ impl Inspection {
             rules: itertools::chain!(rules, counters, derived, closures)
                 .unique_by(|rule| rule.name.clone())
                 .collect(),
+            lives: describe(catalog, lives),
             personal_columns: personal_columns.collect(),
             other_columns: other_columns.collect(),
         }
@@ -199,6 +203,7 @@ impl fmt::Display for Inspection {
                 "Rules, with the share of rows that break each",
                 self.rules.iter().map(|r| format!("{:.4}  {}", r.broken, r.name)).collect(),
             ),
+            ("How rows change, end and go in a copy of the future", self.lives.clone()),
             (
                 "Columns that look personal; a copy holds their real values unless the config masks them",
                 self.personal_columns.iter().map(|p| p.column.clone()).collect(),

@@ -5,22 +5,25 @@ use itertools::Itertools;
 
 use super::ColumnStrategy;
 use super::Strategies;
+use super::aged::AgedColumn;
 use super::counts::{self, Counter};
 use super::keys::{Keys, Numbers};
 use super::novelty::{NewNumbers, NewTexts};
 use super::text::Texts;
-use super::times::{self, TimeHabits, WrittenTimes};
+use super::times::{TimeHabits, WrittenTimes};
 use crate::analysis::Analysis;
 use crate::catalog::{ColumnId, DatePart, Times, WireType};
 use crate::history::History;
 use crate::model::{FieldId, LinkId, Row, TableId};
 use crate::spool::paged::PagedList;
-use crate::spool::{Spool, Values, wire};
+use crate::spool::{Spool, Values, ranges, wire};
 
 pub struct ColumnWriter {
     /// The source's values, where a link or a part of a date reads them.
     pub keys: Values,
     pub method: Method,
+    /// Set where a row's value depends on the copy's date. The method then gives those that age has not changed.
+    pub aged: Option<AgedColumn>,
     /// Set where times that are no dates or timestamps move, before the method sees them.
     pub written_times: Option<WrittenTimes>,
     /// By source row, whether its copies keep its text; empty where none does.
@@ -76,6 +79,7 @@ impl ColumnWriter {
         };
         Ok(ColumnWriter {
             keeps_text,
+            aged: AgedColumn::new(rows.source(), spool, at)?,
             written_times: WrittenTimes::new(&columns[column], strategies, at),
             keys: if is_read { spool.column(table, column)? } else { Values::default() },
             method,
@@ -123,7 +127,7 @@ impl Method {
             _ => {}
         }
         Ok(match (strategy, habits) {
-            (ColumnStrategy::Copy, Some(habits)) => match times::element_type(wire_type) {
+            (ColumnStrategy::Copy, Some(habits)) => match ranges::element_type(wire_type) {
                 Some(element) if !wire_type.is_time() => Method::Range(habits.clone(), element),
                 _ => Method::Time(habits.clone(), 0),
             },

@@ -7,12 +7,13 @@ use itertools::Itertools;
 
 use super::column::{ColumnWriter, Method};
 use super::derived::{DerivedColumns, Outcome};
-use super::times::{TimeHabits, TimeRange};
+use super::times::TimeHabits;
 use super::{ColumnStrategy, Strategies};
 use crate::analysis::Analysis;
 use crate::catalog::{ColumnId, DatePart, WireType};
 use crate::history::History;
 use crate::model::{CopyRow, LinkId, NULL, TableId};
+use crate::spool::ranges::TimeRange;
 use crate::spool::wire::{self, Fields};
 use crate::spool::{Spool, times};
 
@@ -164,12 +165,19 @@ impl RowGenerator {
         out: &mut Vec<u8>,
     ) -> u32 {
         let writer = &self.writers[at.0][at.1];
+        let column = &self.analysis.catalog.tables[at.0].columns[at.1];
+        let (from, start) = (&column.wire_type, out.len());
+        if writer.aged.as_ref().is_some_and(|aged| aged.write(&*self.copy, at.0, column, row, out)) {
+            if from != to {
+                convert(from, to, start, out);
+            }
+            return 0;
+        }
         let keeps_text = writer.keeps_text.get(row.template as usize) == Some(&true);
         let method = if keeps_text { &Method::Copy } else { &writer.method };
         if let Method::Link(providers) = method {
             return self.write_link(at, providers, row, old, to, out);
         }
-        let column = &self.analysis.catalog.tables[at.0].columns[at.1];
         let moved = match (&writer.written_times, old) {
             (Some(times), Some(old)) if row.copy_index > 0 => {
                 times.moved(&*self.copy, at.0, column, row, old)
@@ -177,8 +185,6 @@ impl RowGenerator {
             _ => None,
         };
         let old = moved.as_deref().or(old);
-        let from = &column.wire_type;
-        let start = out.len();
         match self.make(method, at, row, old, from, out) {
             Made::Number(number) => {
                 wire::put_number(out, to, number);

@@ -1,5 +1,6 @@
 //! What every column of a copy's row holds. Nothing here talks to PostgreSQL.
 
+mod aged;
 mod column;
 mod counts;
 mod derived;

@@ -123,7 +123,8 @@ fn foresight(
 ) -> Result<Vec<Trust>> {
     context.progress.begin("carrying the past on in time", 1);
     let source = analysed.analysis.source.clone();
-    let timeline = Timeline::of(&source)?;
+    continued::find_lives(analysed, &request.config)?;
+    let timeline = Timeline::of(&analysed.analysis.source)?;
     let habits = continued::table_habits(analysed)?;
     let growth = vec![1.0 / options.from; source.rows.len()];
     continued::decide_later(

@@ -11,7 +11,7 @@ use super::memory::room;
 use crate::analysis::Analysed;
 use crate::catalog::Catalog;
 use crate::history::Scaler;
-use crate::history::replay::Outlook;
+use crate::history::replay::ReplayPlan;
 use crate::model::Source;
 use crate::model::{Cell, FeatureInstances};
 use crate::plan::Plan;
@@ -93,8 +93,8 @@ impl Estimate {
         growing += tops
             .map(|(below, &link)| 4.0 * below as f64 * f64::from(block[source.schema.links[link].parent]))
             .sum::<f64>();
-        if let Some(outlook) = &plan.outlook {
-            growing += continuation_bytes(analysed, outlook);
+        if let Some(replay) = &plan.replay {
+            growing += replay_bytes(analysed, replay);
         }
         Estimate {
             rows: plan.targets.rows.clone(),
@@ -257,24 +257,24 @@ impl fmt::Display for Estimate {
 
 /// The rows of each table that tools work on at once.
 fn rows_in_memory(plan: &Plan, source: &Source) -> Vec<u32> {
-    let Some(outlook) = &plan.outlook else { return plan.rows_of_block(source) };
+    let Some(replay) = &plan.replay else { return plan.rows_of_block(source) };
     if plan.targets.features.is_empty() {
         return vec![0; source.rows.len()];
     }
-    let share = (plan.block_rows as f64 / outlook.new_rows.iter().sum::<u64>().max(1) as f64).min(1.0);
+    let share = (plan.block_rows as f64 / replay.new_rows.iter().sum::<u64>().max(1) as f64).min(1.0);
     // A block is held twice: as its own source, and as the tools change it.
     let rows =
-        source.rows.iter().zip(&outlook.new_rows).map(|(&old, &new)| f64::from(old) + share * new as f64);
+        source.rows.iter().zip(&replay.new_rows).map(|(&old, &new)| f64::from(old) + share * new as f64);
     rows.map(|rows| (1.5 * rows) as u32).collect()
 }
 
 /// The source's times, the templates' values and their counts in each period, and the pages of lists that are in memory.
-fn continuation_bytes(analysed: &Analysed, outlook: &Outlook) -> f64 {
+fn replay_bytes(analysed: &Analysed, replay: &ReplayPlan) -> f64 {
     const WINDOW_SHARE: f64 = 0.3;
     const SOURCE_ROW: f64 = 40.0;
     const PAGES: f64 = 64e6;
     let rows: f64 = analysed.analysis.source.rows.iter().map(|&rows| f64::from(rows)).sum();
-    let counts = 8.0 * rows * f64::from(outlook.periods.count());
-    let pages = (4.0 * outlook.new_rows.iter().sum::<u64>() as f64).min(PAGES);
+    let counts = 8.0 * rows * f64::from(replay.periods.count());
+    let pages = (4.0 * replay.new_rows.iter().sum::<u64>() as f64).min(PAGES);
     SOURCE_ROW * rows + WINDOW_SHARE * (analysed.spool.bytes() as f64 + counts) + pages
 }

@@ -5,6 +5,7 @@ pub mod decimal;
 pub mod embedded;
 pub mod leaves;
 pub mod paged;
+pub mod ranges;
 mod rewrite;
 pub mod scalar;
 pub mod times;

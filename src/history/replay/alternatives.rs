@@ -1,99 +1,44 @@
-//! The parent that the replay gives a new row, and the others that it tries where a rule forbids that one.
+//! The other parents that a new row tries where a rule forbids those of the replay.
 
 use itertools::Itertools;
 use smallvec::SmallVec;
 
-use super::place::Placer;
-use super::quota::GOLDEN;
-use super::{Parent, Replay};
+use super::place::{Fault, Placer};
+use super::{Parent, ReplayRow};
 use crate::model::{LinkId, NULL, Row, Rule, RuleKind, TableId};
 
-/// How many periods back a template's latest copy is looked for, before the source's own row stands in.
-const LOOK_BACK: u32 = 64;
-
-/// The share of an older parent's further load that goes to a newcomer.
-const TO_NEWCOMERS: f64 = 0.15;
-/// The share that goes to less busy rows of its own age.
-const TO_DEPUTIES: f64 = 0.7;
-
 impl Placer<'_> {
-    /// The row that plays the part of the parent of the template at `position`.
-    #[inline]
-    pub(super) fn replayed_parent(&self, link: LinkId, position: usize) -> Parent {
-        let player = self.cast[link][position];
-        if player.row == NULL {
-            return Parent::Null;
-        }
-        let period = self.draft.row.period - player.age;
-        let repetition = self.draft.row.repetition;
-        let parent = self.latest_copy(self.parents(link), player.row, period, repetition);
-        let is_shared = player.age > 0 && parent.repetition != repetition;
-        Parent::Row(if is_shared { self.understudy(link, position).unwrap_or(parent) } else { parent })
-    }
-
-    /// A rising rate has more repetitions than an older parent has copies. Others get most of that growth.
-    fn understudy(&self, link: LinkId, position: usize) -> Option<Replay> {
-        let table = self.parents(link);
-        let Replay { period, repetition, .. } = self.draft.row;
-        let old = self.source.fields[link][self.data.templates(self.draft.table)[position] as usize];
-        let succession = self.successions[table].as_ref()?;
-        let newcomer = succession.understudies[old as usize];
-        let draw = (self.data.unit(table, old.into()) + f64::from(repetition) * GOLDEN).fract();
-        if draw > 1.0 - TO_DEPUTIES {
-            let deputy =
-                |row: Row| (0..=repetition % 4).fold(row, |row, _| succession.deputies[row as usize]);
-            // Where rows fade, the load moves on in time with the part, and does not pile up on the source's rows.
-            let player = self.cast[link][position];
-            return Some(match 1.0 - draw < TO_DEPUTIES * succession.lasting {
-                true => Replay::source(deputy(old)),
-                false => self.latest_copy(table, deputy(player.row), period - player.age, repetition),
-            });
-        }
-        (newcomer != NULL && draw < TO_NEWCOMERS)
-            .then(|| self.latest_copy(table, newcomer, period - 1, repetition))
-    }
-
-    /// A copy of a source row from `period` or else before it.
-    #[inline]
-    fn latest_copy(&self, table: TableId, row: Row, period: u32, repetition: u32) -> Replay {
-        let templates = &self.data.templates[table];
-        if templates.position(row).is_some() && !templates.are_stale() {
-            for period in (period.saturating_sub(LOOK_BACK) + 1..=period).rev() {
-                let copies = self.data.copies(table, row, period);
-                if copies > 0 {
-                    return Replay { period, template: row, repetition: repetition % copies };
-                }
-            }
-        }
-        Replay::source(row)
-    }
-
-    fn parents(&self, link: LinkId) -> TableId {
-        self.source.schema.links[link].parent
-    }
-
     /// Changes a link that a broken rule reads, the less like the replay the later the attempt. Returns whether
     /// there is such a link.
-    pub(super) fn try_another(&mut self, rule: &Rule, attempt: u32) -> bool {
-        let links = self.links_to_blame(rule);
+    pub(super) fn try_another(&mut self, fault: Fault, attempt: u32) -> bool {
+        let (rule, read) = match fault {
+            Fault::Rule(rule) => {
+                let rule = &self.source.rules[rule];
+                (Some(rule), rule.kind.paths().into_iter().filter_map(|path| path.first().copied()).collect())
+            }
+            Fault::Ended(link) => (None, vec![link]),
+        };
+        let links = self.links_to_blame(read);
         if links.is_empty() {
             return false;
         }
-        if attempt < 3 && self.follow_rule(rule, &links) {
+        if attempt < 3 && rule.is_some_and(|rule| self.follow_rule(rule, &links)) {
             return true;
         }
         // The row keeps its tightest parent for as long as there is hope in the others.
         let link = if attempt < 16 { links[0] } else { self.random.pick(&links).unwrap_or(links[0]) };
-        let is_too_young = matches!(rule.kind, RuleKind::NotOlder { .. });
-        let is_about_tenants = matches!(rule.kind, RuleKind::SameRow { .. } | RuleKind::SameValue { .. });
+        let kind = rule.map(|rule| &rule.kind);
+        let is_too_young = matches!(kind, Some(RuleKind::NotOlder { .. }));
+        let is_about_tenants = matches!(kind, Some(RuleKind::SameRow { .. } | RuleKind::SameValue { .. }));
         let other = match attempt {
             _ if is_too_young && attempt < 2 => self.earlier_copy(link),
-            _ if self.is_fixed[link] || is_about_tenants && attempt < 10 => {
+            _ if self.data.is_fixed[link] || is_about_tenants && attempt < 10 => {
                 self.copy_of_own_parent(link, attempt)
             }
             _ if attempt < 12 || attempt.is_multiple_of(4) => self.parent_of_another_row(link),
             _ => self.any_parent(link, attempt),
         };
+        let other = other.and_then(|parent| self.data.in_owner_of(&self.draft, link, parent, self.time));
         if let Some(parent) = other.filter(|&parent| self.keeps_tree(link, parent)) {
             self.draft.parents[link] = Parent::Row(parent);
         }
@@ -101,7 +46,7 @@ impl Placer<'_> {
     }
 
     /// On a self link, an older row can have no path back to the draft, and a root stands in only for a root.
-    fn keeps_tree(&self, link: LinkId, parent: Replay) -> bool {
+    fn keeps_tree(&self, link: LinkId, parent: ReplayRow) -> bool {
         if self.parents(link) != self.draft.table {
             return true;
         }
@@ -112,14 +57,14 @@ impl Placer<'_> {
     }
 
     /// The links that the draft may change to meet a rule, the loosest first.
-    fn links_to_blame(&self, rule: &Rule) -> SmallVec<[LinkId; 4]> {
-        let upward = &self.data.timeline.ordering.upward[self.draft.table];
+    fn links_to_blame(&self, read: Vec<LinkId>) -> SmallVec<[LinkId; 4]> {
+        let upward = self.data.timeline.upward(self.draft.table);
         let can_change = |link: &LinkId| {
             self.links.contains(link)
                 && self.source.schema.grows(*link)
                 && self.draft.parents[*link].row().is_some()
         };
-        let links = rule.kind.paths().into_iter().filter_map(|path| path.first().copied()).filter(can_change);
+        let links = read.into_iter().filter(can_change);
         links.sorted_by_key(|link| upward.iter().rev().position(|other| other == link)).collect()
     }
 
@@ -139,8 +84,9 @@ impl Placer<'_> {
             }
             RuleKind::Compare { left, right, .. } => {
                 let (Some(a), Some(b)) = (single(left), single(right)) else { return false };
-                let helps =
-                    self.draft.parents[a] != self.draft.parents[b] && !self.is_fixed[a] && !self.is_fixed[b];
+                let helps = self.draft.parents[a] != self.draft.parents[b]
+                    && !self.data.is_fixed[a]
+                    && !self.data.is_fixed[b];
                 if helps {
                     self.draft.parents.swap(a, b);
                 }
@@ -150,57 +96,63 @@ impl Placer<'_> {
         }
     }
 
-    fn earlier_copy(&self, link: LinkId) -> Option<Replay> {
+    fn earlier_copy(&self, link: LinkId) -> Option<ReplayRow> {
         let parent = self.draft.parents[link].row()?;
-        Some(self.latest_copy(
-            self.parents(link),
-            parent.template,
-            parent.period.checked_sub(1)?,
-            parent.repetition,
-        ))
+        let period = parent.period.checked_sub(1)?;
+        Some(self.data.latest_copy(self.parents(link), parent.template, period, parent.repetition, self.time))
     }
 
-    fn copy_of_own_parent(&mut self, link: LinkId, attempt: u32) -> Option<Replay> {
+    fn copy_of_own_parent(&mut self, link: LinkId, attempt: u32) -> Option<ReplayRow> {
         let parents = self.parents(link);
-        let parent =
-            Some(self.source.fields[link][self.draft.row.template as usize]).filter(|&row| row != NULL)?;
+        let parent = self.source.follow(&[link], self.draft.row.template)?;
+        let (last_period, by) = self.latest_allowed(link, attempt);
         if attempt >= 10 {
-            let period = 1 + self.random.below(self.last_period(link, attempt));
-            return self.any_copy(parents, parent, period);
+            let period = 1 + self.random.below(last_period);
+            return self.any_copy(parents, parent, period, by);
         }
-        let period = self.draft.row.period - self.random.below(4) / 3;
-        let repetition = self.random.below(u32::MAX);
-        Some(self.latest_copy(parents, parent, period, repetition))
+        let period = last_period - self.random.below(4) / 3;
+        let turn = self.random.below(u32::MAX);
+        Some(self.data.latest_copy(parents, parent, period, turn, by))
     }
 
     /// Parents are drawn as often as they are used, and from a little earlier, so that they exist by now.
-    fn parent_of_another_row(&mut self, link: LinkId) -> Option<Replay> {
-        let position = self.data.template_position(self.draft.table, self.draft.row.template)?;
-        let templates = self.cast[link].len();
+    fn parent_of_another_row(&mut self, link: LinkId) -> Option<ReplayRow> {
+        let position = self.data.templates[self.draft.table].position(self.draft.row.template)?;
+        let templates = self.stand_ins[link].len();
         let other =
             (position + templates - self.random.below(templates.div_ceil(4) as u32) as usize) % templates;
         self.replayed_parent(link, other).row()
     }
 
-    fn any_parent(&mut self, link: LinkId, attempt: u32) -> Option<Replay> {
+    fn any_parent(&mut self, link: LinkId, attempt: u32) -> Option<ReplayRow> {
         let parents = self.parents(link);
-        let period = self.random.below(1 + self.last_period(link, attempt));
+        let (last_period, by) = self.latest_allowed(link, attempt);
+        let period = self.random.below(1 + last_period);
         if period == 0 {
-            return Some(Replay::source(self.random.below(self.source.rows[parents])));
+            return Some(ReplayRow::source(self.random.below(self.source.rows[parents])));
         }
-        let template = self.random.pick(self.data.templates(parents))?;
-        self.any_copy(parents, template, period)
+        let template = self.random.pick(&self.data.templates[parents].rows)?;
+        self.any_copy(parents, template, period, by)
     }
 
-    fn any_copy(&mut self, table: TableId, template: Row, period: u32) -> Option<Replay> {
+    fn any_copy(&mut self, table: TableId, template: Row, period: u32, by: i64) -> Option<ReplayRow> {
         let copies = self.data.copies(table, template, period);
-        (copies > 0).then(|| Replay { period, template, repetition: self.random.below(copies) })
+        let repetition = self.random.below(copies);
+        (copies > 0 && self.data.time(table, template, period) <= by).then_some(ReplayRow {
+            period,
+            template,
+            repetition,
+        })
     }
 
-    /// A parent that is made later than its child is the last choice. A rule may still forbid it.
-    fn last_period(&self, link: LinkId, attempt: u32) -> u32 {
-        let may_be_later = attempt >= 32 && self.parents(link) != self.draft.table;
-        if may_be_later { self.data.periods.count() } else { self.draft.row.period }
+    /// The last period and time from which a parent may come. One that is made later than its child is the last choice
+    /// of a table whose size was asked for. A rule may still forbid it.
+    fn latest_allowed(&self, link: LinkId, attempt: u32) -> (u32, i64) {
+        let parents = self.parents(link);
+        match attempt >= 32 && parents != self.draft.table {
+            true => (self.data.periods.count_of(parents), i64::MAX),
+            false => (self.parent_period(link), self.time),
+        }
     }
 
     /// The last resort: the template's own parents meet every rule but a unique key.

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use itertools::Itertools;
 use rustc_hash::FxHashMap;
 
-use super::{Continuation, Parent, Replay};
+use super::{Parent, Replay, ReplayRow};
 use crate::history::snapshot::as_source;
 use crate::model::{FieldId, Layout, NO_VALUE, NULL, Row, Rule, RuleKind, Source, TableId};
 use crate::spool::wire::combine;
@@ -19,20 +19,19 @@ const AGE_REACH: u8 = 64;
 
 pub struct Block {
     /// By table, in the order of the copy.
-    rows: Vec<Vec<Replay>>,
+    rows: Vec<Vec<ReplayRow>>,
     /// By table: the rows that may change.
     open: Vec<Range<Row>>,
 }
 
-impl Continuation {
+impl Replay {
     /// Divides the new rows by time into blocks of about `most`. Each item has a range of slots for each table.
     pub fn runs(&self, most: u64) -> Vec<Vec<Range<usize>>> {
-        let tables = 0..self.starts.len();
-        let total: u64 = tables.clone().map(|table| self.new_rows(table)).sum();
+        let tables = 0..self.made.len();
+        let total: u64 = tables.clone().map(|table| u64::from(self.made[table].count())).sum();
         let count = total.div_ceil(most).max(1);
         let bound = |table: TableId, block: u64| {
-            let rows = self.new_rows(table) * block / count;
-            self.starts[table].partition_point(|&start| u64::from(start) < rows)
+            self.made[table].slot_from((u64::from(self.made[table].count()) * block / count) as u32)
         };
         let run = |block| tables.clone().map(|table| bound(table, block)..bound(table, block + 1)).collect();
         (0..count).map(run).collect()
@@ -46,11 +45,12 @@ impl Continuation {
     pub fn block(&self, run: &[Range<usize>]) -> Block {
         let links = &self.source.schema.links;
         let of_run = |(table, slots): (TableId, &Range<usize>)| {
-            slots.clone().flat_map(|slot| self.replays_in(table, slot)).collect_vec()
+            slots.clone().flat_map(|slot| self.rows_in(table, slot)).collect_vec()
         };
         let mut rows = run.iter().enumerate().map(of_run).collect_vec();
         let numbers = |table: TableId| {
-            u64::from(self.starts[table][run[table].start])..u64::from(self.starts[table][run[table].end])
+            u64::from(self.made[table].start(run[table].start))
+                ..u64::from(self.made[table].start(run[table].end))
         };
 
         let mut seen = rustc_hash::FxHashSet::default();
@@ -60,7 +60,7 @@ impl Continuation {
             let pointed_at =
                 rows[child][done[link]..].iter().filter_map(|&row| self.held(link, child, row).row());
             let is_missing =
-                |&row: &Replay| row.period > 0 && !numbers(parents).contains(&self.number(parents, row));
+                |&row: &ReplayRow| row.period > 0 && !numbers(parents).contains(&self.number(parents, row));
             let missing =
                 pointed_at.filter(is_missing).filter(|&row| seen.insert((parents, row))).collect_vec();
             done[link] = rows[child].len();
@@ -74,7 +74,7 @@ impl Continuation {
                 self.source.rows[table] + rows.partition_point(|&row| self.number(table, row) < number) as Row
             };
             open.push(place(numbers(table).start)..place(numbers(table).end));
-            rows.splice(0..0, (0..self.source.rows[table]).map(Replay::source));
+            rows.splice(0..0, (0..self.source.rows[table]).map(ReplayRow::source));
         }
         Block { rows, open }
     }
@@ -105,7 +105,7 @@ impl Block {
     }
 
     /// The block as a source of its own, whose rules also keep the tools from the closed rows and from the ages.
-    pub fn source(&self, data: &Continuation) -> Arc<Source> {
+    pub fn source(&self, data: &Replay) -> Arc<Source> {
         let fields = (0..data.fields.len()).map(|field| self.field(data, field)).collect();
         let mut source =
             as_source(&data.source, Layout { templates: self.templates(), fields, ..Layout::default() });
@@ -116,7 +116,7 @@ impl Block {
             }
         }
         let is_whole =
-            (0..self.rows.len()).all(|table| self.open[table].len() as u64 == data.new_rows(table));
+            (0..self.rows.len()).all(|table| self.open[table].len() == data.made[table].count() as usize);
         let mut further = Vec::new();
         for rule in &mut source.rules {
             // The source's exceptions are all in its own rows.
@@ -127,6 +127,13 @@ impl Block {
             }
         }
         source.rules.retain(|rule| !matches!(rule.kind, RuleKind::Family { .. }));
+        // A tool knows nothing of when a parent ends or goes.
+        for (link, described) in data.source.schema.links.iter().enumerate() {
+            let life = data.source.life(described.parent);
+            if life.ends_of(link) != 0 || life.retention.is_some() || data.source.is_purged(described.child) {
+                further.push(Rule::declared("rows end and go", described.child, RuleKind::Frozen { link }));
+            }
+        }
         source.rules.extend(further);
         for field in 0..data.fields.len() {
             let table = source.schema.field_table(field);
@@ -143,9 +150,9 @@ impl Block {
     }
 
     /// Ranks a table's rows by their times, from 0 to 255.
-    fn ages(&self, data: &Continuation, table: TableId) -> Vec<u8> {
+    fn ages(&self, data: &Replay, table: TableId) -> Vec<u8> {
         let rows = &self.rows[table];
-        let time = |row: Replay| {
+        let time = |row: ReplayRow| {
             data.timeline.times[table][row.template as usize].saturating_add(data.shift_of(table, row).length)
         };
         let mut ages = vec![0; rows.len()];
@@ -155,17 +162,17 @@ impl Block {
         ages
     }
 
-    fn field(&self, data: &Continuation, field: FieldId) -> Vec<u32> {
+    fn field(&self, data: &Replay, field: FieldId) -> Vec<u32> {
         let schema = &data.source.schema;
         let table = schema.field_table(field);
-        let places: FxHashMap<Replay, Row> = match schema.links.get(field) {
+        let places: FxHashMap<ReplayRow, Row> = match schema.links.get(field) {
             Some(link) => {
                 let new = (0..).zip(&self.rows[link.parent]).skip(data.source.rows[link.parent] as usize);
                 new.map(|(place, &row)| (row, place)).collect()
             }
             None => FxHashMap::default(),
         };
-        let value = |&row: &Replay| match data.held(field, table, row).row() {
+        let value = |&row: &ReplayRow| match data.held(field, table, row).row() {
             Some(parent) if parent.period == 0 => parent.template,
             Some(parent) => places.get(&parent).copied().unwrap_or(NULL),
             None => NULL,
@@ -184,7 +191,7 @@ impl Block {
             RuleKind::Unique(unique) if unique.per_copy => {
                 unique.classes.resize(rows.len(), 0);
                 for (class, &row) in unique.classes.iter_mut().zip(rows) {
-                    *class = combine(*class, Parent::Row(Replay { template: 0, ..row }).pack() as i64);
+                    *class = combine(*class, Parent::Row(ReplayRow { template: 0, ..row }).pack() as i64);
                 }
                 true
             }

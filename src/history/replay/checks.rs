@@ -2,18 +2,18 @@
 
 use std::cmp::Ordering;
 
-use super::{Continuation, Parent, Replay};
+use super::{Parent, Replay, ReplayRow};
 use crate::model::{DAY, LinkId, NO_VALUE, Presence, Relation, Rule, RuleKind, TableId};
 
 /// A new row whose links are being chosen.
 pub struct Draft {
     pub table: TableId,
-    pub row: Replay,
+    pub row: ReplayRow,
     /// By link; only those of the row's table count.
     pub parents: Vec<Parent>,
 }
 
-impl Continuation {
+impl Replay {
     /// Where a path leads from the draft. It is `Unplaced` if the rule says nothing yet, or nothing of this row.
     #[inline]
     pub(super) fn end(&self, draft: &Draft, path: &[LinkId]) -> Parent {
@@ -80,8 +80,8 @@ impl Continuation {
 
     /// New keys follow the order of the rows, or where a check demands it, that of copy index and template.
     /// Which it will be is not settled yet, so both must agree.
-    fn has_lower_key(&self, table: TableId, keys: &[i64], a: Replay, b: Replay) -> bool {
-        let by_copy = |row: Replay| (row.period, row.repetition, keys[row.template as usize]);
+    fn has_lower_key(&self, table: TableId, keys: &[i64], a: ReplayRow, b: ReplayRow) -> bool {
+        let by_copy = |row: ReplayRow| (row.period, row.repetition, keys[row.template as usize]);
         let by_number = match (a.period, b.period) {
             (0, _) | (_, 0) => Ordering::Less,
             _ => self.number(table, a).cmp(&self.number(table, b)),

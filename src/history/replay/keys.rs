@@ -6,7 +6,7 @@ use anyhow::Result;
 use smallvec::SmallVec;
 
 use super::checks::Draft;
-use super::{Continuation, Parent, Replay};
+use super::{Parent, Replay, ReplayRow};
 use crate::model::calendar::add_months;
 use crate::model::{NO_VALUE, TableId, TimeSpans, UniqueRule};
 use crate::spool::paged::PagedSet;
@@ -22,16 +22,16 @@ pub enum Keys {
 
 impl Keys {
     /// The keys of the source's rows, with room for `new_rows` more.
-    pub fn of(data: &Continuation, table: TableId, rule: &UniqueRule, new_rows: u64) -> Keys {
+    pub fn of(data: &Replay, table: TableId, rule: &UniqueRule, new_rows: u64) -> Keys {
         let rows = data.source.rows[table];
         let mut keys = match rule.times {
             Some(_) => Keys::Timed(BTreeSet::new()),
             None => Keys::Timeless(PagedSet::new(u64::from(rows) + new_rows)),
         };
         let mut draft =
-            Draft { table, row: Replay::source(0), parents: vec![Parent::Null; data.fields.len()] };
+            Draft { table, row: ReplayRow::source(0), parents: vec![Parent::Null; data.fields.len()] };
         for row in 0..rows {
-            draft.row = Replay::source(row);
+            draft.row = ReplayRow::source(row);
             for path in &rule.paths {
                 draft.parents[path[0]] = data.held(path[0], table, draft.row);
             }
@@ -42,8 +42,9 @@ impl Keys {
         keys
     }
 
-    pub fn is_taken(&self, key: Key) -> bool {
+    pub fn is_taken(&self, key: Key, rule: &UniqueRule) -> bool {
         let (hash, from, to) = key;
+        let to = if rule.times.as_ref().is_some_and(|times| times.in_order) { i64::MAX } else { to };
         match self {
             Keys::Timeless(hashes) => hashes.contains(hash),
             Keys::Timed(spans) => {
@@ -62,10 +63,11 @@ impl Keys {
     }
 
     /// Forgets the keys that no row of this period or a later one can ask for.
-    pub fn begin_period(&mut self, data: &Continuation, table: TableId, rule: &UniqueRule, period: u32) {
+    pub fn begin_period(&mut self, data: &Replay, table: TableId, rule: &UniqueRule, period: u32) {
         let (Keys::Timed(spans), Some(times)) = (self, &rule.times) else { return };
-        let start = |&template: &u32| data.span(table, times, Replay { period, template, repetition: 0 });
-        let earliest = data.templates(table).iter().filter_map(start).map(|span| span.0).min();
+        let start =
+            |&template: &u32| data.planned_span(table, times, ReplayRow { period, template, repetition: 0 });
+        let earliest = data.templates[table].rows.iter().filter_map(start).map(|span| span.0).min();
         spans.retain(|span| span.2 > earliest.unwrap_or(i64::MIN));
     }
 
@@ -77,7 +79,7 @@ impl Keys {
     }
 }
 
-impl Continuation {
+impl Replay {
     /// The draft's key, unless it is exempt or one of its links is not placed yet.
     pub(super) fn key(&self, draft: &Draft, rule: &UniqueRule) -> Option<Key> {
         let class = rule.classes.get(draft.row.template as usize).copied().unwrap_or(0);
@@ -96,7 +98,7 @@ impl Continuation {
             parts.sort_unstable();
         }
         if rule.per_copy {
-            parts.push(Parent::Row(Replay { template: 0, ..draft.row }).pack());
+            parts.push(Parent::Row(ReplayRow { template: 0, ..draft.row }).pack());
         }
         let mix = |hash, part: u64| xxhash_rust::xxh3::xxh3_64_with_seed(&part.to_le_bytes(), hash);
         let hash = parts.into_iter().fold(mix(0, class as u64), mix);
@@ -108,12 +110,25 @@ impl Continuation {
     }
 
     /// The time for which a row holds its key.
-    fn span(&self, table: TableId, times: &TimeSpans, row: Replay) -> Option<(i64, i64)> {
+    pub(super) fn span(&self, table: TableId, times: &TimeSpans, row: ReplayRow) -> Option<(i64, i64)> {
+        let (from, to) = self.planned_span(table, times, row)?;
+        if row.period == 0 && self.source.life(table).happened(row.template) & times.exempt_after != 0 {
+            return None;
+        }
+        if times.ends_at == 0 {
+            return Some((from, to));
+        }
+        let end = self.time_of(table, row, times.ends_at).unwrap_or(i64::MAX);
+        Some((from, end.saturating_add(times.margin).max(from.saturating_add(1))))
+    }
+
+    /// That of its template, moved with the row.
+    fn planned_span(&self, table: TableId, times: &TimeSpans, row: ReplayRow) -> Option<(i64, i64)> {
         let [from, to] = times.spans[row.template as usize]?;
         let shift = self.shift_of(table, row);
         let moved = |time: i64| match times.month_day {
             _ if time == i64::MIN || time == i64::MAX => time,
-            Some(habit) => add_months(time, self.periods.months(shift.steps), habit),
+            Some(habit) => add_months(time, self.periods.months(table, shift.steps), habit),
             None => time + shift.length + if times.ticks { shift.ticks } else { 0 },
         };
         Some((moved(from), moved(to).saturating_add(times.margin)))

@@ -1,17 +1,27 @@
-//! The scaler `continue`: the source stays as it is, and its recent past is replayed into the future.
+//! The scaler `continue`: the source's recent past is replayed into the future, and its rows live on.
 //!
 //! The rows of a *window* at the end of the source are the *templates*. The future is cut into *periods* of the
 //! window's length, and each repeats the templates as often as their table's trend asks. A new row's parent is the
 //! copy of its template's parent if that is a template too, and else that parent's successor.
 //!
+//! Whatever is drawn for a row depends only on the seed and on its table, template, period and repetition, and a row
+//! looks only at those made before it. So where the sizes are left to the trends, the rows up to an earlier date are
+//! the first of those up to a later one.
+//!
 //! Memory holds one number for each template and period. The new rows' links are in temporary files.
 
+mod ageing;
 mod alternatives;
 pub mod block;
 mod checks;
+mod history;
 mod keys;
 mod lapsed;
+mod new_rows;
+mod owners;
+mod parents;
 mod place;
+mod purge;
 mod quota;
 mod succession;
 mod timeline;
@@ -22,28 +32,35 @@ use std::sync::Arc;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
+use self::ageing::TableAgeing;
 pub use self::lapsed::has_lapsed;
-pub use self::timeline::Timeline;
+use self::new_rows::NewRows;
+use self::owners::Members;
+use self::purge::Purge;
+pub use self::succession::is_tenant;
+pub use self::timeline::{Kept, Timeline};
 pub use self::window::Periods;
 use self::window::Templates;
-use crate::model::{CopyRow, FieldId, LinkId, NO_VALUE, NULL, Row, Source, TableId};
+use super::History;
+use crate::model::{CopyRow, FieldId, LinkId, NO_VALUE, NULL, Row, RuleKind, Source, TableId};
 use crate::spool::paged::PagedList;
 
-/// The limits of what a [`Replay`] can number.
+/// The limits of what a [`ReplayRow`] can number.
 pub const MAX_PERIODS: u32 = (1 << 12) - 2;
 const MAX_REPETITIONS: u32 = 1 << 20;
 pub const MAX_NEW_ROWS: u64 = 4_000_000_000;
 
 /// The future that is asked for. Each list is by table.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Outlook {
+pub struct ReplayPlan {
     pub periods: Periods,
+    /// For a purged table, how many more rows it holds than in the source.
     pub new_rows: Vec<u64>,
     pub sizing: Vec<Sizing>,
     /// Optional links, each with the share of the new rows that should have a parent on it.
     pub linked: Vec<(LinkId, f64)>,
-    /// The logarithm of how much the rate of new rows grew within the window.
-    pub trends: Vec<f64>,
+    /// The rate of new rows rises as this power of the database's age.
+    pub powers: Vec<f64>,
     /// Whether the repetitions of a template are each made a microsecond after the one before.
     pub ticks: Vec<bool>,
 }
@@ -51,23 +68,26 @@ pub struct Outlook {
 /// How firmly a table is held to its number of new rows.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Sizing {
-    /// Its size follows from its trend and its parents.
-    Open,
+    /// It gets what its trend and its parents give, so the number is only a forecast.
+    Trend,
+    /// It has a share of a total, which its parents may change.
+    Shared,
     /// It has just that size, or fewer rows where its keys leave no room.
     Derived,
     /// The user named its size, so that is met or refused.
     Named,
 }
 
-impl Outlook {
+impl ReplayPlan {
+    /// Whether a table may miss its number.
     pub fn is_open(&self, table: TableId) -> bool {
-        self.sizing[table] == Sizing::Open
+        matches!(self.sizing[table], Sizing::Trend | Sizing::Shared)
     }
 }
 
 /// A row of the copy. In period 0 it is the source's own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-struct Replay {
+struct ReplayRow {
     period: u32,
     template: Row,
     repetition: u32,
@@ -78,38 +98,44 @@ struct Replay {
 enum Parent {
     Unplaced,
     Null,
-    Row(Replay),
+    Row(ReplayRow),
 }
 
 /// The source with the rows that come after it.
-pub struct Continuation {
+pub struct Replay {
     pub source: Arc<Source>,
     pub timeline: Timeline,
     pub periods: Periods,
     seed: u64,
-    ticks: Vec<bool>,
-    templates: Vec<Templates>,
-    /// By table: how many new rows come before those of each period and template, and once more for the end.
-    starts: Vec<Vec<u32>>,
-    /// By table: the first copy index of each period, and once more for the end.
-    first_copy_indexes: Vec<Vec<u32>>,
+    /// By link: whether a row's parent must be its template's, or a copy of that.
+    is_fixed: Vec<bool>,
     /// By field: what each new row holds.
     fields: Vec<PagedList>,
+
+    // These are by table.
+    ticks: Vec<bool>,
+    templates: Vec<Templates>,
+    made: Vec<NewRows>,
+    ageing: Vec<TableAgeing>,
+    members: Vec<Members>,
+    purges: Vec<Purge>,
+    /// The rows for which a rule left no room.
+    left_out: Vec<u64>,
 }
 
-impl Replay {
-    fn source(row: Row) -> Replay {
-        Replay { period: 0, template: row, repetition: 0 }
+impl ReplayRow {
+    fn source(row: Row) -> ReplayRow {
+        ReplayRow { period: 0, template: row, repetition: 0 }
     }
 }
 
 impl Parent {
     fn of_source(value: u32) -> Parent {
-        if value == NULL { Parent::Null } else { Parent::Row(Replay::source(value)) }
+        if value == NULL { Parent::Null } else { Parent::Row(ReplayRow::source(value)) }
     }
 
     #[inline]
-    fn row(self) -> Option<Replay> {
+    fn row(self) -> Option<ReplayRow> {
         if let Parent::Row(row) = self { Some(row) } else { None }
     }
 
@@ -130,22 +156,34 @@ impl Parent {
             return if packed == 0 { Parent::Unplaced } else { Parent::Null };
         };
         let repetition = (bits >> 32) as u32 % MAX_REPETITIONS;
-        Parent::Row(Replay { period: (bits >> 52) as u32, template: bits as Row, repetition })
+        Parent::Row(ReplayRow { period: (bits >> 52) as u32, template: bits as Row, repetition })
     }
 }
 
-impl Continuation {
+impl Replay {
     /// The source and its window, with no new row yet.
-    pub fn new(source: Arc<Source>, timeline: Timeline, outlook: &Outlook, seed: u64) -> Continuation {
-        let tables = source.rows.len();
-        let templates = (0..tables).map(|table| Templates::of(&source, &timeline, &outlook.periods, table));
-        Continuation {
-            templates: templates.collect(),
-            periods: outlook.periods.clone(),
-            ticks: outlook.ticks.clone(),
-            starts: vec![vec![0]; tables],
-            first_copy_indexes: vec![vec![0, 1]; tables],
+    pub fn new(source: Arc<Source>, timeline: Timeline, plan: &ReplayPlan, seed: u64) -> Replay {
+        let tables = 0..source.rows.len();
+        let templates: Vec<Templates> =
+            tables.clone().map(|table| Templates::of(&source, &timeline, &plan.periods, table)).collect();
+        let mut is_fixed: Vec<bool> =
+            (0..source.schema.links.len()).map(|link| !source.schema.grows(link)).collect();
+        for rule in &source.rules {
+            if let RuleKind::Frozen { link } | RuleKind::Family { link } = rule.kind {
+                is_fixed[link] = true;
+            }
+        }
+        Replay {
+            periods: plan.periods.clone(),
+            ticks: plan.ticks.clone(),
             fields: source.fields.iter().map(|_| PagedList::sequential()).collect(),
+            made: templates.iter().map(|templates| NewRows::new(templates.rows.len(), None)).collect(),
+            ageing: tables.clone().map(|table| TableAgeing::new(&source, &plan.periods, table)).collect(),
+            members: tables.clone().map(|table| Members::of(&source, &timeline, table)).collect(),
+            purges: tables.clone().map(|_| Purge::default()).collect(),
+            left_out: vec![0; tables.len()],
+            templates,
+            is_fixed,
             source,
             timeline,
             seed,
@@ -153,74 +191,21 @@ impl Continuation {
     }
 
     /// Makes all new rows. The same arguments give the same rows.
-    pub fn grow(
-        source: &Arc<Source>,
-        outlook: &Outlook,
-        seed: u64,
-        advance: &dyn Fn(u64),
-    ) -> Result<Continuation> {
-        let empty = Continuation::new(source.clone(), Timeline::of(source)?, outlook, seed);
-        place::fill(empty, outlook, advance)
+    pub fn grow(source: &Arc<Source>, plan: &ReplayPlan, seed: u64, advance: &dyn Fn(u64)) -> Result<Replay> {
+        let empty = Replay::new(source.clone(), Timeline::of(source)?, plan, seed);
+        let mut replay = place::fill(empty, plan, advance)?;
+        replay.note_latest_children();
+        replay.check()?;
+        Ok(replay)
     }
 
-    /// Fails if a temporary file has failed so far.
-    pub fn check(&self) -> Result<()> {
-        self.fields.iter().try_for_each(PagedList::check)
-    }
-
-    pub fn new_rows(&self, table: TableId) -> u64 {
-        self.starts[table].last().map_or(0, |&rows| rows.into())
-    }
-
-    pub fn rows(&self, table: TableId) -> u64 {
-        u64::from(self.source.rows[table]) + self.new_rows(table)
-    }
-
-    pub fn last_copy_index(&self, table: TableId) -> u32 {
-        self.first_copy_indexes[table].last().map_or(0, |end| end - 1)
-    }
-
-    /// The source rows that new ones are modelled on.
-    pub fn templates(&self, table: TableId) -> &[Row] {
-        &self.templates[table].rows
-    }
-
-    /// A source row's place among the templates.
-    #[inline]
-    pub fn template_position(&self, table: TableId, row: Row) -> Option<usize> {
-        self.templates[table].position(row)
-    }
-
-    /// A table's new rows in the order of their times.
-    pub fn each_new_row(&self, table: TableId) -> impl Iterator<Item = CopyRow> + '_ {
-        self.replays(table).map(move |row| self.copy_row(table, row))
-    }
-
-    /// A row's place among the new rows of its table; none for a source row.
-    #[inline]
-    pub fn new_number(&self, table: TableId, row: CopyRow) -> Option<u64> {
-        (row.copy_index > 0).then(|| self.number(table, self.replay(table, row)))
-    }
-
-    /// The parent of a row on a link. For an attribute, `template` is the number of its value.
-    #[inline]
-    pub fn parent(&self, field: FieldId, row: CopyRow) -> Option<CopyRow> {
-        let table = self.source.schema.field_table(field);
-        let parent = self.held(field, table, self.replay(table, row)).row()?;
-        Some(match self.source.schema.links.get(field) {
-            Some(link) => self.copy_row(link.parent, parent),
-            None => CopyRow { template: parent.template, copy_index: 0 },
-        })
-    }
-
-    /// How a row's times lie after its template's.
-    #[inline]
-    pub fn shift(&self, table: TableId, row: CopyRow) -> Shift {
-        self.shift_of(table, self.replay(table, row))
+    /// How many new rows a rule left no room for.
+    pub fn left_out(&self, table: TableId) -> u64 {
+        self.left_out[table]
     }
 
     #[inline]
-    fn shift_of(&self, table: TableId, row: Replay) -> Shift {
+    fn shift_of(&self, table: TableId, row: ReplayRow) -> Shift {
         if row.period == 0 {
             return Shift::default();
         }
@@ -235,63 +220,122 @@ impl Continuation {
         Shift { steps, length, ticks: row.repetition.into() }
     }
 
+    /// How far a row's time column lies after its template's.
+    #[inline]
+    fn birth_shift(&self, table: TableId, row: ReplayRow) -> i64 {
+        let shift = self.shift_of(table, row);
+        shift.length + if self.ticks[table] { shift.ticks } else { 0 }
+    }
+
     /// What a row's time column holds, if it has one.
     #[inline]
-    fn birth(&self, table: TableId, row: Replay) -> Option<i64> {
+    fn birth(&self, table: TableId, row: ReplayRow) -> Option<i64> {
         let birth = self.source.births[table].as_ref()?[row.template as usize];
-        let shift = self.shift_of(table, row);
-        let ticks = if self.ticks[table] { shift.ticks } else { 0 };
-        (birth != NO_VALUE).then(|| birth.saturating_add(shift.length + ticks))
+        (birth != NO_VALUE).then(|| birth.saturating_add(self.birth_shift(table, row)))
+    }
+
+    /// When a template's copies in a period are made, by the timeline.
+    #[inline]
+    fn time(&self, table: TableId, template: Row, period: u32) -> i64 {
+        let time = self.timeline.times[table].get(template as usize).copied().unwrap_or(i64::MIN);
+        if period == 0 {
+            time
+        } else {
+            self.periods.moved(table, time, self.templates[table].steps(template, period))
+        }
+    }
+
+    /// Whether a source row was made in its table's window.
+    #[inline]
+    fn is_recent(&self, table: TableId, row: Row) -> bool {
+        self.templates[table].position(row).is_some() && !self.templates[table].are_stale()
+    }
+
+    /// Whether the periods of a link's two tables are the same, as they are unless one is purged.
+    #[inline]
+    fn is_in_step(&self, link: LinkId) -> bool {
+        let link = &self.source.schema.links[link];
+        self.periods.lengths[link.child] == self.periods.lengths[link.parent]
     }
 
     /// How many copies a source row has in a period, as far as they are made.
     #[inline]
     fn copies(&self, table: TableId, row: Row, period: u32) -> u32 {
-        let Some(position) = self.templates[table].position(row) else { return 0 };
-        let slot = (period as usize - 1) * self.templates[table].rows.len() + position;
-        self.starts[table].get(slot + 1).map_or(0, |end| end - self.starts[table][slot])
+        let slot = self.templates[table].position(row).and_then(|at| self.made[table].slot(period, at));
+        slot.map_or(0, |slot| self.made[table].copies(slot))
     }
 
     #[inline]
-    fn number(&self, table: TableId, row: Replay) -> u64 {
-        let templates = &self.templates[table];
-        let position = templates.position(row.template).unwrap_or(0);
-        let slot = (row.period as usize - 1) * templates.rows.len() + position;
-        u64::from(self.starts[table][slot] + row.repetition)
+    fn slot_of(&self, table: TableId, row: ReplayRow) -> usize {
+        let position = self.templates[table].position(row.template).unwrap_or(0);
+        self.made[table].slot(row.period, position).unwrap_or(0)
+    }
+
+    /// A new row's place among those of its table.
+    #[inline]
+    fn number(&self, table: TableId, row: ReplayRow) -> u64 {
+        u64::from(self.made[table].start(self.slot_of(table, row)) + row.repetition)
+    }
+
+    /// A row's place among all of its table: the source's, and then the new ones.
+    #[inline]
+    fn index(&self, table: TableId, row: ReplayRow) -> u64 {
+        match row.period {
+            0 => row.template.into(),
+            _ => u64::from(self.source.rows[table]) + self.number(table, row),
+        }
     }
 
     #[inline]
-    fn held(&self, field: FieldId, table: TableId, row: Replay) -> Parent {
+    fn held(&self, field: FieldId, table: TableId, row: ReplayRow) -> Parent {
         match row.period {
             0 => Parent::of_source(self.source.fields[field][row.template as usize]),
             _ => Parent::unpack(self.fields[field].get(self.number(table, row))),
         }
     }
 
-    fn replays(&self, table: TableId) -> impl Iterator<Item = Replay> + '_ {
-        (0..self.starts[table].len() - 1).flat_map(move |slot| self.replays_in(table, slot))
+    /// A table's new rows in the order of their times, also those that are gone again.
+    fn made_rows(&self, table: TableId) -> impl Iterator<Item = ReplayRow> + '_ {
+        (0..self.made[table].slots()).flat_map(move |slot| self.rows_in(table, slot))
     }
 
-    /// The copies of one template in one period.
-    fn replays_in(&self, table: TableId, slot: usize) -> impl Iterator<Item = Replay> + use<> {
-        let templates = &self.templates[table].rows;
-        let period = (slot / templates.len()) as u32 + 1;
-        let template = templates[slot % templates.len()];
-        let copies = self.starts[table][slot + 1] - self.starts[table][slot];
-        (0..copies).map(move |repetition| Replay { period, template, repetition })
+    /// The source's rows, and then the new ones.
+    fn all_rows(&self, table: TableId) -> impl Iterator<Item = ReplayRow> + '_ {
+        (0..self.source.rows[table]).map(ReplayRow::source).chain(self.made_rows(table))
     }
 
-    #[inline]
-    fn copy_row(&self, table: TableId, row: Replay) -> CopyRow {
-        let copy_index = self.first_copy_indexes[table][row.period as usize] + row.repetition;
-        CopyRow { template: row.template, copy_index }
+    fn rows_in(&self, table: TableId, slot: usize) -> impl Iterator<Item = ReplayRow> + use<> {
+        let (period, position) = self.made[table].place(slot);
+        let template = self.templates[table].rows[position];
+        (0..self.made[table].copies(slot)).map(move |repetition| ReplayRow { period, template, repetition })
     }
 
     #[inline]
-    fn replay(&self, table: TableId, row: CopyRow) -> Replay {
-        let firsts = &self.first_copy_indexes[table];
-        let period = firsts.partition_point(|&first| first <= row.copy_index) - 1;
-        Replay { period: period as u32, template: row.template, repetition: row.copy_index - firsts[period] }
+    fn copy_row(&self, table: TableId, row: ReplayRow) -> CopyRow {
+        CopyRow {
+            template: row.template,
+            copy_index: self.made[table].copy_index(row.period, row.repetition),
+        }
+    }
+
+    #[inline]
+    fn replay_row(&self, table: TableId, row: CopyRow) -> ReplayRow {
+        let (period, repetition) = self.made[table].of_copy_index(row.copy_index);
+        ReplayRow { period, template: row.template, repetition }
+    }
+
+    /// The seed of all that is drawn for one row.
+    #[inline]
+    fn seed_of(&self, table: TableId, row: ReplayRow) -> u64 {
+        xxhash_rust::xxh3::xxh3_64_with_seed(
+            &Parent::Row(row).pack().to_le_bytes(),
+            self.seed ^ (table as u64) << 40,
+        )
+    }
+
+    /// A number from 0 to 1 that depends only on the seed, a table and a number.
+    fn unit(&self, table: TableId, number: u64) -> f64 {
+        super::lives::unit(self.seed, number << 16 ^ table as u64)
     }
 }
 

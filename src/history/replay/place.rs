@@ -6,9 +6,14 @@ use smallvec::SmallVec;
 
 use super::checks::Draft;
 use super::keys::{Key, Keys};
+use super::new_rows::NewRows;
+use super::owners::Followers;
+use super::parents::StandIn;
+use super::quota::Quota;
 use super::succession::Succession;
-use super::{Continuation, MAX_REPETITIONS, Outlook, Parent, Replay, Sizing};
-use crate::model::{FieldId, LinkId, NULL, Random, Row, Rule, RuleKind, Source, TableId};
+use super::{MAX_REPETITIONS, Parent, Replay, ReplayPlan, ReplayRow, Sizing};
+use crate::history::History;
+use crate::model::{FieldId, LinkId, Random, Row, Rule, RuleKind, Source, TableId};
 
 /// How many other parents a row tries before it is left out; more where its table's size was asked for.
 const TRIES: u32 = 32;
@@ -19,56 +24,70 @@ const MOST_EXTRA: u64 = 3;
 
 /// How hard a row tries to find parents.
 #[derive(Clone, Copy, PartialEq)]
-enum Insistence {
+enum Effort {
     /// Its table's size is open, so it may be left out.
-    None,
+    Little,
     KeepingRules,
     /// Undeclared rules give way if nothing else helps. The check after the run reports that.
     KeepingConstraints,
 }
 
-impl Insistence {
+impl Effort {
     /// That of each attempt at a table's rows.
-    fn by_attempt(sizing: Sizing) -> &'static [Insistence] {
+    fn by_attempt(sizing: Sizing) -> &'static [Effort] {
         match sizing {
-            Sizing::Open => &[Self::None],
+            Sizing::Trend | Sizing::Shared => &[Self::Little],
             Sizing::Derived => &[Self::KeepingRules, Self::KeepingRules],
             Sizing::Named => &[Self::KeepingRules, Self::KeepingRules, Self::KeepingConstraints],
         }
     }
 }
 
-/// Who plays the part of a template's parent in the current period.
+/// Why a draft cannot be made as it is.
 #[derive(Clone, Copy)]
-pub struct Player {
-    /// A source row, or `NULL`. If it is a template, its copy is meant.
-    pub row: Row,
-    /// How many periods before the current one that copy was made.
-    pub age: u32,
+pub enum Fault {
+    Rule(usize),
+    /// Its parent on this link gets no more children.
+    Ended(LinkId),
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Outcome {
+    Made,
+    /// Its owner has ended, or has none of the parents that it needs.
+    NoOwner,
+    NoRoom,
 }
 
 pub struct Placer<'a> {
-    pub data: Continuation,
+    pub data: Replay,
     pub source: &'a Source,
+    /// The draft's own, from its first fault on.
     pub random: Random,
     pub draft: Draft,
+    /// When the draft is made, and how many copies of its template were tried before it in its period.
+    pub time: i64,
+    pub turn: u32,
     /// The links that are being placed.
     pub links: Vec<LinkId>,
-    /// By link and template.
-    pub cast: Vec<Vec<Player>>,
-    /// By link: whether a row's parent must be its template's, or a copy of that.
-    pub is_fixed: Vec<bool>,
+    /// By link and template, as they are after so many periods of the full length.
+    pub stand_ins: Vec<Vec<StandIn>>,
+    pub whole_periods: u32,
     /// By table, once a link has needed them.
     pub successions: Vec<Option<Succession>>,
-    /// The rules that read the links that are being placed.
+    /// Those of the table's owners, and those that the draft's template is replayed for.
+    pub followers: Option<Followers>,
+    pub following: Vec<ReplayRow>,
+    /// The rules that read the links that are being placed, and those of the links whose parents may end.
     rules: Vec<usize>,
+    ending: Vec<LinkId>,
     /// By rule.
     keys: Vec<Option<Keys>>,
-    /// The rule that last kept a row from being made.
-    obstacle: usize,
+    /// What last kept a row from being made.
+    obstacle: Option<Fault>,
 }
 
-pub fn fill(data: Continuation, outlook: &Outlook, advance: &dyn Fn(u64)) -> Result<Continuation> {
+pub fn fill(data: Replay, plan: &ReplayPlan, advance: &dyn Fn(u64)) -> Result<Replay> {
     let source = data.source.clone();
     let links = &source.schema.links;
     let tables = data.timeline.tables(&source).collect_vec();
@@ -77,7 +96,7 @@ pub fn fill(data: Continuation, outlook: &Outlook, advance: &dyn Fn(u64)) -> Res
         let is_later = |parent: TableId| tables[done + 1..].contains(&parent);
         let (waiting, ready): (Vec<_>, Vec<_>) =
             source.schema.links_from(table).partition(|&link| is_later(links[link].parent));
-        placer.make_rows(outlook, table, ready)?;
+        placer.make_rows(plan, table, &ready)?;
         // A link to a later row of its own table, or one that closes a cycle, can be placed now.
         for link in
             source.schema.links_into(table).filter(|&link| tables[..=done].contains(&links[link].child))
@@ -87,132 +106,204 @@ pub fn fill(data: Continuation, outlook: &Outlook, advance: &dyn Fn(u64)) -> Res
         if waiting.is_empty() {
             placer.forget_keys(table)?;
         }
-        advance(outlook.new_rows[table]);
+        advance(plan.new_rows[table]);
     }
-    tables.iter().try_for_each(|&table| placer.forget_keys(table))?;
-    placer.data.check()?;
+    for &table in &tables {
+        placer.forget_keys(table)?;
+        placer.data.supersede(table);
+    }
     Ok(placer.data)
 }
 
 impl<'a> Placer<'a> {
-    fn new(data: Continuation, source: &'a Source) -> Placer<'a> {
+    fn new(data: Replay, source: &'a Source) -> Placer<'a> {
         let schema = &source.schema;
-        let mut is_fixed = (0..schema.links.len()).map(|link| !schema.grows(link)).collect_vec();
-        for rule in &source.rules {
-            if let RuleKind::Frozen { link } | RuleKind::Family { link } = rule.kind {
-                is_fixed[link] = true;
-            }
-        }
         Placer {
-            random: Random::new(data.seed, "continue"),
+            random: Random::new(data.seed, ""),
             draft: Draft {
                 table: 0,
-                row: Replay::source(0),
+                row: ReplayRow::source(0),
                 parents: vec![Parent::Unplaced; schema.links.len()],
             },
+            time: 0,
+            turn: 0,
             links: Vec::new(),
-            cast: vec![Vec::new(); schema.links.len()],
+            stand_ins: vec![Vec::new(); schema.links.len()],
+            whole_periods: 0,
             successions: vec![None; schema.tables.len()],
+            followers: None,
+            following: Vec::new(),
             rules: Vec::new(),
+            ending: Vec::new(),
             keys: source.rules.iter().map(|_| None).collect(),
-            obstacle: 0,
-            is_fixed,
+            obstacle: None,
             data,
             source,
         }
     }
 
     /// Makes a table's rows, with the links whose parents exist.
-    fn make_rows(&mut self, outlook: &Outlook, table: TableId, links: Vec<LinkId>) -> Result<()> {
-        let quota = self.data.quota(outlook, table);
-        let name = &self.source.schema.tables[table].name;
-        ensure!(
-            quota.iter().all(|&copies| copies < MAX_REPETITIONS / (1 + MOST_EXTRA as u32)),
-            "`{name}` has too few recent rows to model so many on; ask for fewer, or for a later date"
-        );
-        let sizing = outlook.sizing[table];
-        let mut missing = 0;
-        for &insistence in Insistence::by_attempt(sizing) {
-            // The last templates have nobody after them to make up for them, so the first ones do.
-            missing = self.meet_quota(table, &links, &quota, insistence, missing);
-            if missing == 0 {
-                break;
-            }
+    fn make_rows(&mut self, plan: &ReplayPlan, table: TableId, links: &[LinkId]) -> Result<()> {
+        let sizing = plan.sizing[table];
+        let wanted = u64::from(self.source.rows[table]) + plan.new_rows[table];
+        self.followers = self.data.followers(table);
+        self.obstacle = None;
+        match self.source.is_purged(table) {
+            true => self.make_purged_rows(plan, table, links, wanted)?,
+            false => self.make_lasting_rows(plan, table, links)?,
         }
+        let name = &self.source.schema.tables[table].name;
+        let rows = self.data.count(table);
+        if plan.is_open(table) || rows >= wanted {
+            return Ok(());
+        }
+        let obstacle = match self.obstacle {
+            None if self.data.made[table].count() > 0 && sizing == Sizing::Derived => return Ok(()),
+            None => bail!(
+                "`{name}` has no rows to model on for the time up to that date; ask for a later date, or leave its size open"
+            ),
+            Some(Fault::Rule(rule)) => self.source.rules[rule].name.clone(),
+            Some(Fault::Ended(link)) => {
+                format!("the end of its parents on {}", self.source.schema.links[link].name)
+            }
+        };
         ensure!(
-            missing == 0 || sizing != Sizing::Named,
-            "`{name}` cannot have this many rows: {} leaves room for {} new ones; ask for fewer rows or a later \
+            sizing != Sizing::Named,
+            "`{name}` cannot have this many rows: {obstacle} leaves room for {} new ones; ask for fewer rows or a later \
              date, let its parents grow, or give a column of the constraint a `new_value` in the config",
-            self.source.rules[self.obstacle].name,
-            self.data.new_rows(table)
-        );
-        ensure!(
-            sizing == Sizing::Open || missing > 0 || self.data.new_rows(table) == outlook.new_rows[table],
-            "`{name}` has no rows to model on for the time up to that date; ask for a later date, or leave its size open"
+            self.data.made[table].count()
         );
         Ok(())
     }
 
-    /// Makes a table's rows anew, as if `owed` were missing from the start. Returns how many found no room.
+    fn make_lasting_rows(&mut self, plan: &ReplayPlan, table: TableId, links: &[LinkId]) -> Result<()> {
+        let quota = self.data.quota(plan, table, self.followers.as_ref());
+        // What one template has no room for, the next ones make up. Parts stay with their parents, and an owner's
+        // rows are its own.
+        let is_tied =
+            self.data.follows(table) || self.followers.is_some() && plan.sizing[table] == Sizing::Trend;
+        let makes_up = !plan.is_open(table) || !is_tied;
+        let total = if plan.sizing[table] == Sizing::Trend { u64::MAX } else { quota.total() };
+        let mut missing = 0;
+        for &effort in Effort::by_attempt(plan.sizing[table]) {
+            // The last templates have nobody after them to make up for them, so the first ones do.
+            self.meet_quota(table, links, &quota, effort, makes_up.then_some((missing, total)))?;
+            missing = quota.total().saturating_sub(self.data.made[table].count().into());
+            if missing == 0 {
+                break;
+            }
+        }
+        self.data.left_out[table] = self.data.left_out[table].min(missing);
+        self.data.purge(table, u64::MAX);
+        Ok(())
+    }
+
+    /// How many rows remain is known only once they are made. For an exact size, a few more are made, and the oldest go.
+    fn make_purged_rows(
+        &mut self,
+        plan: &ReplayPlan,
+        table: TableId,
+        links: &[LinkId],
+        wanted: u64,
+    ) -> Result<()> {
+        const ATTEMPTS: usize = 4;
+        let is_open = plan.is_open(table);
+        let mut aim = wanted as f64 * if is_open { 1.0 } else { 1.02 };
+        for _ in 0..ATTEMPTS {
+            self.data.set_rate(plan, table, (plan.sizing[table] != Sizing::Trend).then_some(aim));
+            self.meet_quota(table, links, &self.data.purged_quota(table), Effort::Little, None)?;
+            self.data.purge(table, if is_open { u64::MAX } else { wanted });
+            if is_open || self.data.count(table) == wanted {
+                break;
+            }
+            aim *= (1.05 * wanted as f64 / self.data.count(table).max(1) as f64).min(4.0);
+        }
+        Ok(())
+    }
+
+    /// Makes a table's rows anew. If templates make up for each other, `making_up` has the rows that are owed from the
+    /// start, and the most that there may be in all.
     fn meet_quota(
         &mut self,
         table: TableId,
         links: &[LinkId],
-        quota: &[u32],
-        insistence: Insistence,
-        mut owed: u64,
-    ) -> u64 {
-        self.data.starts[table].truncate(1);
-        self.data.first_copy_indexes[table].truncate(2);
+        quota: &Quota,
+        effort: Effort,
+        making_up: Option<(u64, u64)>,
+    ) -> Result<()> {
+        ensure!(
+            quota.copies.iter().all(|&copies| copies < MAX_REPETITIONS / (1 + MOST_EXTRA as u32)),
+            "`{}` has too few recent rows to model so many on; ask for fewer, or for a later date",
+            self.source.schema.tables[table].name
+        );
+        self.data.made[table] = NewRows::new(self.data.templates[table].rows.len(), quota.listed.clone());
+        self.data.left_out[table] = 0;
         self.begin(table, links.to_vec(), |_| true);
-        let total = quota.iter().map(|&copies| u64::from(copies)).sum();
-        self.open_keys(table, total);
-        let templates = self.data.templates(table).to_vec();
-        // What one template has no room for, the next ones make up. Parts stay with their parents.
-        let makes_up = insistence != Insistence::None || !self.data.follows(table);
-        for (period, quota) in (1..).zip(quota.chunks(templates.len().max(1))) {
-            self.begin_period(period);
-            let mut most = 0;
-            for (position, (&template, &due)) in templates.iter().zip(quota).enumerate() {
-                let further = if makes_up { owed.min(MOST_EXTRA * u64::from(due)) as u32 } else { 0 };
-                // Where so many are owed, the table is full and more tries would only take time.
-                let insistence = if owed < 1000 { insistence } else { Insistence::None };
-                let wanted = u64::from(due + further).min(total - self.data.new_rows(table)) as u32;
-                let mut copies = 0;
-                while copies < wanted
-                    && self.insist(Replay { period, template, repetition: copies }, position, insistence)
-                {
-                    copies += 1;
-                }
-                owed = owed + u64::from(due) - u64::from(copies);
-                most = most.max(copies);
-                let end = self.data.new_rows(table) as u32 + copies;
-                self.data.starts[table].push(end);
+        self.open_keys(table, quota.total());
+        let (mut owed, total) = making_up.unwrap_or((0, u64::MAX));
+        for period in 1..=self.data.periods.count_of(table) {
+            let slots = self.data.made[table].slots_of(period);
+            if !slots.is_empty() {
+                self.begin_period(period);
             }
-            let end = self.data.last_copy_index(table) + 1 + most;
-            self.data.first_copy_indexes[table].push(end);
+            let mut most = quota.most_copies.get(period as usize - 1).copied().unwrap_or(0);
+            for slot in slots {
+                let due = u64::from(quota.copies[slot]);
+                let further = if making_up.is_some() { owed.min(MOST_EXTRA * due) } else { 0 };
+                let wanted = (due + further).min(total - u64::from(self.data.made[table].count()));
+                // Where so many are owed, the table is full and more tries would only take time.
+                let copies =
+                    self.fill_slot(slot, wanted as u32, if owed < 1000 { effort } else { Effort::Little });
+                owed = owed + due - u64::from(copies);
+                most = most.max(copies);
+                self.data.made[table].push(copies);
+            }
+            self.data.made[table].end_period(most);
         }
-        total - self.data.new_rows(table)
+        Ok(())
     }
 
-    fn insist(&mut self, row: Replay, position: usize, insistence: Insistence) -> bool {
-        let tries = if insistence == Insistence::None { TRIES } else { TRIES_FOR_EXACT };
-        if self.make_row(row, position, tries) {
-            return true;
+    /// Returns how many copies were made.
+    fn fill_slot(&mut self, slot: usize, wanted: u32, effort: Effort) -> u32 {
+        let table = self.draft.table;
+        let (period, position) = self.data.made[table].place(slot);
+        let template = self.data.templates[table].rows[position];
+        self.time = self.data.time(table, template, period);
+        let mut copies = 0;
+        for turn in 0..wanted {
+            self.turn = turn;
+            self.draft.row = ReplayRow { period, template, repetition: copies };
+            match self.insist(position, wanted, effort) {
+                Outcome::Made => copies += 1,
+                Outcome::NoOwner => {}
+                // The next copy has another owner, and may fare better.
+                Outcome::NoRoom if self.followers.is_some() && effort == Effort::Little => {
+                    self.data.left_out[table] += 1
+                }
+                Outcome::NoRoom => {
+                    self.data.left_out[table] += u64::from(wanted - turn);
+                    break;
+                }
+            }
         }
-        if insistence != Insistence::KeepingConstraints {
-            return false;
+        copies
+    }
+
+    fn insist(&mut self, position: usize, copies: u32, effort: Effort) -> Outcome {
+        let tries = if effort == Effort::Little { TRIES } else { TRIES_FOR_EXACT };
+        let outcome = self.make_row(position, copies, tries);
+        if outcome != Outcome::NoRoom || effort != Effort::KeepingConstraints {
+            return outcome;
         }
         let declared = self.rules.iter().copied().filter(|&rule| self.source.rules[rule].declared).collect();
-        let all = std::mem::replace(&mut self.rules, declared);
-        let is_made = self.make_row(row, position, tries);
-        self.rules = all;
-        is_made
+        let all = (std::mem::replace(&mut self.rules, declared), std::mem::take(&mut self.ending));
+        let outcome = self.make_row(position, copies, tries);
+        (self.rules, self.ending) = all;
+        outcome
     }
 
-    /// Returns whether there was room for the row.
-    fn make_row(&mut self, row: Replay, position: usize, tries: u32) -> bool {
-        self.draft.row = row;
+    /// Makes the draft, which is one of so many copies of the template at `position`.
+    fn make_row(&mut self, position: usize, copies: u32, tries: u32) -> Outcome {
         for at in 0..self.links.len() {
             let link = self.links[at];
             self.draft.parents[link] = match self.is_ahead(link, position) {
@@ -220,39 +311,41 @@ impl<'a> Placer<'a> {
                 false => self.replayed_parent(link, position),
             };
         }
-        let is_made = self.mend(tries);
-        if is_made {
-            self.save();
-            self.copy_attributes();
+        if !self.join_owner(copies) {
+            return Outcome::NoOwner;
         }
-        is_made
+        if !self.mend(tries) {
+            return Outcome::NoRoom;
+        }
+        self.save();
+        self.copy_attributes();
+        Outcome::Made
     }
 
     /// Whether a template points at itself, or at a template of its table that comes after it.
     fn is_ahead(&self, link: LinkId, position: usize) -> bool {
         let table = self.draft.table;
-        let player = self.cast[link][position];
+        let stand_in = self.stand_ins[link][position];
         self.source.schema.links[link].parent == table
-            && player.age == 0
-            && self.data.template_position(table, player.row).is_some_and(|parent| parent >= position)
+            && stand_in.age == 0
+            && self.data.templates[table].position(stand_in.row).is_some_and(|parent| parent >= position)
     }
 
     /// Places a link in the rows that were made before their parents.
     fn place_waiting(&mut self, link: LinkId) -> Result<()> {
         let described = &self.source.schema.links[link];
         let table = described.child;
-        let templates = self.data.templates(table).len();
         self.begin(table, vec![link], |rule| rule.kind.paths().concat().contains(&link));
-        for slot in 0..self.data.starts[table].len() - 1 {
-            let position = slot % templates;
-            if position == 0 {
-                self.advance_cast((slot / templates) as u32 + 1);
-            }
+        for slot in 0..self.data.made[table].slots() {
+            let (period, position) = self.data.made[table].place(slot);
+            self.advance_stand_ins(period);
             if described.parent == table && !self.is_ahead(link, position) {
                 continue;
             }
-            for row in self.data.replays_in(table, slot) {
+            for row in self.data.rows_in(table, slot) {
                 self.draft.row = row;
+                self.turn = row.repetition;
+                self.time = self.data.time(table, row.template, period);
                 for other in self.source.schema.links_from(table) {
                     self.draft.parents[other] = self.data.held(other, table, row);
                 }
@@ -264,7 +357,12 @@ impl<'a> Placer<'a> {
 
     fn place_one_waiting(&mut self, link: LinkId, position: usize) -> Result<()> {
         let described = &self.source.schema.links[link];
-        let replayed = self.replayed_parent(link, position);
+        let mut replayed = self.replayed_parent(link, position);
+        if let Some(parent) =
+            replayed.row().and_then(|parent| self.data.in_owner_of(&self.draft, link, parent, self.time))
+        {
+            replayed = Parent::Row(parent);
+        }
         self.draft.parents[link] = replayed;
         let mut is_placed = self.mend(0);
         // Such as the accepted answer that would come after the copy's last day.
@@ -298,16 +396,20 @@ impl<'a> Placer<'a> {
         self.draft.parents.fill(Parent::Unplaced);
         self.rules =
             self.source.rules.iter().positions(|rule| rule.table == table && applies(rule)).collect();
-        self.cast.fill(Vec::new());
+        self.stand_ins.fill(Vec::new());
+        self.whole_periods = 0;
+        self.following.clear();
         for &link in &links {
-            let parents = self.source.schema.links[link].parent;
-            let player =
-                |&template: &Row| Player { row: self.source.fields[link][template as usize], age: 0 };
-            self.cast[link] = self.data.templates(table).iter().map(player).collect();
-            if !self.is_fixed[link] && self.successions[parents].is_none() {
+            let parents = self.parents(link);
+            let own = |&template: &Row| StandIn { row: self.source.fields[link][template as usize], age: 0 };
+            self.stand_ins[link] = self.data.templates[table].rows.iter().map(own).collect();
+            let hands_on = !self.data.is_fixed[link] && !self.source.is_purged(parents);
+            if hands_on && self.successions[parents].is_none() {
                 self.successions[parents] = Some(self.data.succession(parents));
             }
         }
+        let may_end = |&link: &LinkId| self.source.life(self.parents(link)).ends_of(link) != 0;
+        self.ending = links.iter().copied().filter(may_end).collect();
         self.links = links;
     }
 
@@ -325,7 +427,7 @@ impl<'a> Placer<'a> {
     }
 
     fn begin_period(&mut self, period: u32) {
-        self.advance_cast(period);
+        self.advance_stand_ins(period);
         for &rule in &self.rules {
             if let (Some(keys), RuleKind::Unique(unique)) =
                 (&mut self.keys[rule], &self.source.rules[rule].kind)
@@ -335,31 +437,24 @@ impl<'a> Placer<'a> {
         }
     }
 
-    /// Hands the part of each older parent on to its successor. One that has reached a template stays with its copies.
-    fn advance_cast(&mut self, period: u32) {
-        for &link in self.links.iter().filter(|&&link| !self.is_fixed[link]) {
-            let parents = self.source.schema.links[link].parent;
-            let Some(succession) = &self.successions[parents] else { continue };
-            let start = self.data.periods.start(parents);
-            let times = &self.data.timeline.times[parents];
-            for player in self.cast[link].iter_mut().filter(|player| player.row != NULL) {
-                if times[player.row as usize] <= start {
-                    *player = Player { row: succession.successors[player.row as usize], age: period };
-                }
-            }
-        }
-    }
-
     /// Changes the draft's links until it breaks no rule, and takes its keys. Returns whether that came about.
     fn mend(&mut self, tries: u32) -> bool {
         let mut keys = SmallVec::new();
         let mut attempt = 0;
-        while let Some(rule) = self.first_fault(self.rules.iter().copied(), &mut keys) {
-            self.obstacle = rule;
+        while let Some(fault) =
+            self.first_fault(self.rules.iter().copied(), &mut keys).map(Fault::Rule).or_else(|| self.ended())
+        {
+            self.obstacle = Some(fault);
+            if attempt == 0 {
+                self.random = Random::new(
+                    self.data.seed_of(self.draft.table, self.draft.row) ^ u64::from(self.turn),
+                    "",
+                );
+            }
             let is_changed = match tries - attempt {
                 0 => false,
                 1 => self.use_source_parents(),
-                _ => self.try_another(&self.source.rules[rule], attempt),
+                _ => self.try_another(fault, attempt),
             };
             if !is_changed {
                 return false;
@@ -370,6 +465,14 @@ impl<'a> Placer<'a> {
             self.keys[rule].iter_mut().for_each(|keys| keys.take(key));
         }
         true
+    }
+
+    #[inline]
+    fn ended(&self) -> Option<Fault> {
+        let has_ended = |&link: &LinkId| {
+            self.draft.parents[link].row().is_some_and(|parent| self.data.has_ended(link, parent, self.time))
+        };
+        self.ending.iter().copied().find(has_ended).map(Fault::Ended)
     }
 
     /// The first of `rules` that the draft breaks. If there is none, `keys` has the keys that it would take.
@@ -384,7 +487,7 @@ impl<'a> Placer<'a> {
             (RuleKind::Unique(unique), Some(taken)) => {
                 let key = self.data.key(&self.draft, unique);
                 keys.extend(key.map(|key| (at, key)));
-                key.is_some_and(|key| taken.is_taken(key))
+                key.is_some_and(|key| taken.is_taken(key, unique))
             }
             _ => self.data.breaks(&self.draft, &self.source.rules[at]),
         })

@@ -2,13 +2,30 @@
 
 use itertools::Itertools;
 
-use super::{Continuation, Outlook};
+use super::new_rows::{ListedSlot, NewRows};
+use super::owners::Followers;
+use super::{Replay, ReplayPlan, Sizing};
 use crate::model::{LinkId, NULL, Row, TableId};
 
 /// A falling rate ends at no less than this share of today's. Fewer rows than that lower the whole line.
 const LOWEST_END: f64 = 0.3;
 /// Moving a draw by the golden ratio in each period gives every template its turn.
 pub const GOLDEN: f64 = 0.618_033_988_749_895;
+
+/// The copies that a table's slots should have.
+#[derive(Default)]
+pub struct Quota {
+    pub copies: Vec<u32>,
+    /// For a purged table: which slots these are, and in each period the most copies of any template, purged or not.
+    pub listed: Option<Vec<ListedSlot>>,
+    pub most_copies: Vec<u32>,
+}
+
+impl Quota {
+    pub fn total(&self) -> u64 {
+        self.copies.iter().copied().map(u64::from).sum()
+    }
+}
 
 /// A rate that changes along a straight line, from today's to the one that gives the wanted rows.
 #[derive(Clone, Copy)]
@@ -29,40 +46,59 @@ impl Ramp {
     }
 }
 
-impl Continuation {
-    /// How often each template is replayed in each period, up to a common factor. The window's own trend is taken
-    /// out, or the rate would fall back at the start of each period.
-    fn weights(&self, outlook: &Outlook, table: TableId) -> Vec<f32> {
-        let periods = &self.periods;
-        let templates = &self.templates[table];
-        let time = |row: Row, period: u32| {
-            periods.moved(table, self.timeline.times[table][row as usize], templates.steps(row, period))
-        };
-        let level = |&row: &Row| {
-            let before_end = (periods.last - time(row, 0)) as f64 / periods.length as f64;
-            (outlook.trends[table] * before_end.min(1.0)).exp()
-        };
+impl Replay {
+    /// How often each template is replayed in each period: as its trend gives, or up to a common factor where the table
+    /// has a size. The window's own trend is taken out, or the rate would fall back at the start of each period.
+    fn weights(&self, plan: &ReplayPlan, table: TableId, followers: Option<&Followers>) -> Vec<f32> {
+        let (periods, templates) = (&self.periods, &self.templates[table]);
+        let by_trend = plan.sizing[table] == Sizing::Trend;
+        let age = |row: Row, period: u32| self.timeline.age(self.time(table, row, period));
+        let is_level = followers.is_some() || templates.are_stale();
+        let level = |&row: &Row| if is_level { 1.0 } else { age(row, 0).powf(-plan.powers[table]) };
         let mut levels = templates.rows.iter().map(level).collect_vec();
-        self.favour_linked(outlook, table, &mut levels);
-        let horizon = (periods.until - periods.last) as f64;
-        let at_todays_rate = levels.iter().sum::<f64>() * horizon / periods.length as f64;
-        let ramp = Ramp::new(outlook.new_rows[table] as f64 / at_todays_rate.max(1e-9));
+        self.favour_linked(plan, table, &mut levels);
 
-        let mut weights = Vec::with_capacity(templates.rows.len() * periods.count() as usize);
-        for period in 1..=periods.count() {
-            weights.extend(templates.rows.iter().zip(&levels).map(|(&row, level)| {
-                let passed = (time(row, period) - periods.last) as f64 / horizon;
-                if passed <= 1.0 { (level * ramp.rate(passed.max(0.0))) as f32 } else { 0.0 }
-            }));
+        let slots = (1..=periods.count_of(table)).cartesian_product(templates.rows.iter().zip(&levels));
+        let weight = |(period, (&row, level)): (u32, (&Row, &f64))| {
+            if self.time(table, row, period) > periods.until || by_trend && templates.are_stale() {
+                return 0.0;
+            }
+            let owned = followers.and_then(|followers| self.owned_copies(table, followers, row, period));
+            let rate = owned
+                .unwrap_or_else(|| if by_trend { age(row, period).powf(plan.powers[table]) } else { 1.0 });
+            (level * rate) as f32
+        };
+        let mut weights = slots.clone().map(weight).collect_vec();
+        if !by_trend {
+            let unchanged: f64 = weights.iter().copied().map(f64::from).sum();
+            let ramp = Ramp::new(plan.new_rows[table] as f64 / unchanged.max(1e-9));
+            for (weight, (period, (&row, _))) in weights.iter_mut().zip(slots) {
+                let passed = (self.time(table, row, period) - periods.last) as f64
+                    / (periods.until - periods.last) as f64;
+                *weight *= ramp.rate(passed.clamp(0.0, 1.0)) as f32;
+            }
         }
         weights
     }
 
+    /// The copies of a template that has an owner: as many as a recent parent has, or else one for each follower.
+    fn owned_copies(&self, table: TableId, followers: &Followers, row: Row, period: u32) -> Option<f64> {
+        let ownership = self.ownership(table)?;
+        let model = self.source.follow(&ownership.path, row)?;
+        if let Some(link) = self.anchor(table, ownership, row) {
+            let parent = self.source.fields[link][row as usize];
+            return Some(self.copies(self.source.schema.links[link].parent, parent, period).into());
+        }
+        let time = self.time(table, row, period);
+        let growth = self.timeline.age(time) / self.timeline.age(self.time(table, row, 0));
+        Some(followers.of(model, time, time).count() as f64 * growth.powf(ownership.power))
+    }
+
     /// Reweighs the templates until the wanted share has a parent on each optional link. Tools cannot do that
     /// where a row's category says whether it has one.
-    fn favour_linked(&self, outlook: &Outlook, table: TableId, levels: &mut [f64]) {
+    fn favour_linked(&self, plan: &ReplayPlan, table: TableId, levels: &mut [f64]) {
         const ROUNDS: usize = 8;
-        let own = outlook
+        let own = plan
             .linked
             .iter()
             .filter(|(link, _)| self.source.schema.links[*link].child == table)
@@ -84,7 +120,9 @@ impl Continuation {
 
     /// Whether a table's rows are copied as often as the parents that they are parts of.
     pub(super) fn follows(&self, table: TableId) -> bool {
-        !self.timeline.leaders[table].is_empty() && !self.templates[table].are_stale()
+        let leaders = &self.timeline.leaders[table];
+        let is_purged = |&link: &LinkId| self.source.is_purged(self.source.schema.links[link].parent);
+        !leaders.is_empty() && !self.templates[table].are_stale() && !leaders.iter().any(is_purged)
     }
 
     /// The table and row of the parent that a row is a part of.
@@ -93,8 +131,27 @@ impl Continuation {
         Some((self.source.schema.links[link].parent, self.source.fields[link][row as usize]))
     }
 
+    /// The new rows of each table where all follow their trends. They are counted, and not placed.
+    pub fn rows_by_trend(&mut self, plan: &ReplayPlan) -> Vec<u64> {
+        let plan = ReplayPlan { sizing: vec![Sizing::Trend; plan.sizing.len()], ..plan.clone() };
+        let source = self.source.clone();
+        let mut rows = vec![0; source.rows.len()];
+        for table in self.timeline.tables(&source).collect_vec() {
+            if source.is_purged(table) {
+                rows[table] = (self.set_rate(&plan, table, None) - f64::from(source.rows[table])) as u64;
+                continue;
+            }
+            let quota = self.quota(&plan, table, self.followers(table).as_ref());
+            let mut made = NewRows::new(self.templates[table].rows.len(), None);
+            quota.copies.iter().for_each(|&copies| made.push(copies));
+            self.made[table] = made;
+            rows[table] = quota.total();
+        }
+        rows
+    }
+
     /// The new rows that each table can expect. Those of a table that follows its parents result from theirs.
-    pub fn expected_rows(&self, outlook: &Outlook) -> Vec<f64> {
+    pub fn expected_rows(&self, plan: &ReplayPlan) -> Vec<f64> {
         let mut copies = vec![Vec::new(); self.templates.len()];
         for table in self.timeline.tables(&self.source) {
             let templates = &self.templates[table].rows;
@@ -103,15 +160,18 @@ impl Continuation {
                 copies[parents].get(self.templates[parents].position(parent)?).copied()
             };
             let mut of_table = vec![0.0; templates.len()];
-            if self.follows(table) {
+            let follows = self.follows(table) && !self.source.is_purged(table);
+            if self.source.is_purged(table) {
+                of_table.fill(1.0);
+            } else if follows {
                 of_table = templates.iter().map(|row| of_leader(row).unwrap_or(0.0)).collect();
             } else {
-                for (slot, weight) in self.weights(outlook, table).into_iter().enumerate() {
+                for (slot, weight) in self.weights(plan, table, None).into_iter().enumerate() {
                     of_table[slot % templates.len()] += f64::from(weight);
                 }
             }
-            if !self.follows(table) || !outlook.is_open(table) {
-                let factor = outlook.new_rows[table] as f64 / of_table.iter().sum::<f64>().max(1e-9);
+            if !follows || !plan.is_open(table) {
+                let factor = plan.new_rows[table] as f64 / of_table.iter().sum::<f64>().max(1e-9);
                 of_table.iter_mut().for_each(|copies| *copies *= factor);
             }
             copies[table] = of_table;
@@ -120,18 +180,27 @@ impl Continuation {
     }
 
     /// The copies of each template, period by period. The table's parents have their rows already.
-    pub(super) fn quota(&self, outlook: &Outlook, table: TableId) -> Vec<u32> {
+    pub(super) fn quota(&self, plan: &ReplayPlan, table: TableId, followers: Option<&Followers>) -> Quota {
         let templates = &self.templates[table].rows;
-        let wanted = outlook.new_rows[table];
-        if templates.is_empty() {
-            return Vec::new();
-        }
         if self.follows(table) {
-            return self.quota_of_parts(outlook, table);
+            return Quota { copies: self.quota_of_parts(plan, table), ..Quota::default() };
         }
         let draws = templates.iter().map(|&row| self.draw(table, row)).collect_vec();
         let draw = |slot: usize| (draws[slot % draws.len()] + (slot / draws.len()) as f64 * GOLDEN).fract();
-        apportion(&self.weights(outlook, table), &self.first_children(table), wanted, draw)
+        let mut weights = self.weights(plan, table, followers);
+        if plan.sizing[table] != Sizing::Trend && weights.iter().all(|&weight| weight == 0.0) {
+            weights = self.weights(plan, table, None);
+        }
+        let least = self.first_children(table);
+        let rounded = |(slot, &weight): (usize, &f32)| {
+            let least = least.get(slot).copied().filter(|_| weight > 0.0).unwrap_or(0);
+            least.max((f64::from(weight) + draw(slot)) as u32)
+        };
+        let copies = match plan.sizing[table] {
+            Sizing::Trend => weights.iter().enumerate().map(rounded).collect(),
+            _ => apportion(&weights, &least, plan.new_rows[table], draw),
+        };
+        Quota { copies, ..Quota::default() }
     }
 
     /// The least copies of each template, period by period, so that no new parent is without a child on a link on
@@ -140,12 +209,12 @@ impl Continuation {
         let templates = &self.templates[table];
         let always_has_child = |&&link: &&LinkId| !self.source.degrees(link).contains(&0);
         let mut least = Vec::new();
-        for &link in self.timeline.ordering.upward[table].iter().filter(always_has_child) {
+        for &link in self.timeline.upward(table).iter().filter(always_has_child) {
             let parents = self.source.schema.links[link].parent;
-            if templates.are_stale() || self.templates[parents].are_stale() {
+            if templates.are_stale() || self.templates[parents].are_stale() || !self.is_in_step(link) {
                 continue;
             }
-            least.resize(templates.rows.len() * self.periods.count() as usize, 0);
+            least.resize(templates.rows.len() * self.periods.count_of(table) as usize, 0);
             let families =
                 templates.rows.iter().map(|&row| self.source.fields[link][row as usize]).enumerate();
             let is_recent = |&(_, parent): &(usize, Row)| self.templates[parents].position(parent).is_some();
@@ -158,32 +227,32 @@ impl Continuation {
         least
     }
 
-    fn quota_of_parts(&self, outlook: &Outlook, table: TableId) -> Vec<u32> {
+    fn quota_of_parts(&self, plan: &ReplayPlan, table: TableId) -> Vec<u32> {
         let leaders =
             self.templates[table].rows.iter().map(|&row| self.leading_row(table, row)).collect_vec();
         let mut copies = Vec::new();
-        for period in 1..=self.periods.count() {
+        for period in 1..=self.periods.count_of(table) {
             let of_leader = |(parents, parent)| self.copies(parents, parent, period);
             copies.extend(leaders.iter().map(|leader| leader.map_or(0, of_leader)));
         }
         let mut seen = rustc_hash::FxHashSet::default();
         let is_first = leaders.iter().map(|leader| seen.insert(leader)).collect_vec();
         // Where a parent has one such part at most, the application may rely on that.
-        if outlook.is_open(table) && !is_first.contains(&false) {
+        if plan.sizing[table] == Sizing::Trend || plan.is_open(table) && !is_first.contains(&false) {
             return copies;
         }
-        let is_thinned = outlook.new_rows[table] < copies.iter().map(|&n| u64::from(n)).sum();
+        let is_thinned = plan.new_rows[table] < copies.iter().map(|&n| u64::from(n)).sum();
         // A parent's first part is the last to go, so that no order is left without lines.
         let draw = |slot: usize| match is_thinned && is_first[slot % is_first.len()] {
             true => 0.999,
             false => self.unit(table, slot as u64),
         };
-        apportion(&copies.iter().map(|&n| n as f32).collect_vec(), &[], outlook.new_rows[table], draw)
+        apportion(&copies.iter().map(|&n| n as f32).collect_vec(), &[], plan.new_rows[table], draw)
     }
 
     /// A number from 0 to 1 that decides whether a fraction of a copy is made. A row takes that of its nearest
     /// parent in the window, so that a post and its comments are copied together.
-    fn draw(&self, mut table: TableId, mut row: Row) -> f64 {
+    pub(super) fn draw(&self, mut table: TableId, mut row: Row) -> f64 {
         const DEEPEST: usize = 16;
         let links = &self.source.schema.links;
         for _ in 0..DEEPEST {
@@ -197,13 +266,9 @@ impl Continuation {
             let Some(parent) = parents.find(is_recent) else { break };
             (table, row) = parent;
         }
-        self.unit(table, row.into())
-    }
-
-    pub(super) fn unit(&self, table: TableId, number: u64) -> f64 {
-        let hash =
-            xxhash_rust::xxh3::xxh3_64_with_seed(&(number << 16 ^ table as u64).to_le_bytes(), self.seed);
-        (hash >> 11) as f64 / (1u64 << 53) as f64
+        // Neighbours in time get draws that lie far apart, so that even a small table gets about its due.
+        let position = self.templates[table].position(row).unwrap_or(0);
+        (self.unit(table, 0) + position as f64 * std::f64::consts::SQRT_2).fract()
     }
 }
 

@@ -7,7 +7,7 @@
 use itertools::Itertools;
 use rustc_hash::FxHashMap;
 
-use super::Continuation;
+use super::Replay;
 use crate::model::{LinkId, NULL, Row, RuleKind, Source, TableId};
 use crate::spool::wire::combine;
 
@@ -29,9 +29,9 @@ pub struct Succession {
     /// The row that takes its place a period later.
     pub successors: Vec<Row>,
     /// A row of the window that ranks as it did, or `NULL`. It takes some of the load where the rate rises.
-    pub understudies: Vec<Row>,
+    pub newcomers: Vec<Row>,
     /// A row of its age and about half its standing, which takes some of that load too.
-    pub deputies: Vec<Row>,
+    pub quieter_peers: Vec<Row>,
     /// The older rows' children in the window, over those in the period before; at most 1. Users last, and posts fade.
     pub lasting: f64,
 }
@@ -39,33 +39,33 @@ pub struct Succession {
 /// The rows that existed at some time, the busiest first, by class and by whether they were new.
 type Rankings = FxHashMap<(i64, bool), Vec<Row>>;
 
-impl Continuation {
+impl Replay {
     pub(super) fn succession(&self, table: TableId) -> Succession {
         let rows = self.source.rows[table];
         let mut succession = Succession {
             successors: (0..rows).collect(),
-            deputies: (0..rows).collect(),
-            understudies: vec![NULL; rows as usize],
+            quieter_peers: (0..rows).collect(),
+            newcomers: vec![NULL; rows as usize],
             lasting: self.lasting(table),
         };
         if is_tenant(&self.source, table) {
             return succession;
         }
-        let classes = classes(&self.source, table);
+        let classes = classes(&self.source, table, true);
         let then = self.rankings(table, &classes, self.periods.start(table));
         let now = self.rankings(table, &classes, self.periods.last);
         let stays = self.staying(table, &then, succession.lasting);
         let leaving = |rows: &[Row]| rows.iter().copied().filter(|&row| !stays[row as usize]).collect_vec();
         for rows in now.values() {
             for (rank, &row) in rows.iter().enumerate() {
-                succession.deputies[row as usize] = rows.get(2 * rank + 1).copied().unwrap_or(row);
+                succession.quieter_peers[row as usize] = rows.get(2 * rank + 1).copied().unwrap_or(row);
             }
         }
         for (&(class, is_new), old) in &then {
-            if let Some(newcomers) = now.get(&(class, true)) {
+            if let Some(young) = now.get(&(class, true)) {
                 for (rank, &row) in old.iter().enumerate() {
-                    succession.understudies[row as usize] =
-                        newcomers.get(rank + usize::from(is_new)).copied().unwrap_or(NULL);
+                    succession.newcomers[row as usize] =
+                        young.get(rank + usize::from(is_new)).copied().unwrap_or(NULL);
                 }
             }
             let old = leaving(old);
@@ -78,11 +78,23 @@ impl Continuation {
         succession
     }
 
+    /// The links into a table whose children still show its past.
+    fn lasting_links(&self, table: TableId) -> Vec<LinkId> {
+        let schema = &self.source.schema;
+        schema.links_into(table).filter(|&link| !self.source.is_purged(schema.links[link].child)).collect()
+    }
+
+    /// Whether a source row had ended by some time.
+    fn had_ended(&self, table: TableId, row: usize, time: i64) -> bool {
+        let life = self.source.life(table);
+        life.first_of(life.ends(), row as Row).is_some_and(|end| end <= time)
+    }
+
     fn lasting(&self, table: TableId) -> f64 {
         let start = self.periods.start(table);
         let is_old = |parent: Row| parent != NULL && self.timeline.times[table][parent as usize] <= start;
         let (mut before, mut within) = (1.0, 1.0);
-        for link in self.source.schema.links_into(table) {
+        for link in self.lasting_links(table) {
             let children = &self.timeline.times[self.source.schema.links[link].child];
             for (_, &born) in self.source.fields[link].iter().zip(children).filter(|child| is_old(*child.0)) {
                 if born > start {
@@ -106,7 +118,7 @@ impl Continuation {
             }
         }
         // A hub leads on one link only, as a post that others often cite does. No row of its rank could replace it.
-        let links = self.source.schema.links_into(table).collect_vec();
+        let links = self.lasting_links(table);
         let overall = self.activity(table, &links, self.periods.last);
         let descending = overall.iter().copied().sorted_by(|a, b| b.total_cmp(a)).collect_vec();
         for &link in links.iter().filter(|_| links.len() > 1) {
@@ -118,13 +130,14 @@ impl Continuation {
                 stays[row] |= is_old && overall_rank > 4 * (rank + 1);
             }
         }
-        stays
+        (0..).zip(stays).map(|(row, stays)| stays && !self.had_ended(table, row, self.periods.last)).collect()
     }
 
     fn rankings(&self, table: TableId, classes: &[i64], time: i64) -> Rankings {
         let times = &self.timeline.times[table];
-        let activity = self.activity(table, &self.source.schema.links_into(table).collect_vec(), time);
-        let existing = (0..times.len()).filter(|&row| times[row] <= time);
+        let activity = self.activity(table, &self.lasting_links(table), time);
+        let existing =
+            (0..times.len()).filter(|&row| times[row] <= time && !self.had_ended(table, row, time));
         let mut rankings = Rankings::default();
         for row in
             existing.sorted_by(|&a, &b| activity[b].total_cmp(&activity[a]).then(times[b].cmp(&times[a])))
@@ -159,7 +172,7 @@ fn stretched(rank: usize, stretch: f64) -> usize {
 
 /// Whether some row has two parents that must belong to one row of this table. Its rows then stay themselves, since
 /// all that belongs to one would have to give way together.
-fn is_tenant(source: &Source, table: TableId) -> bool {
+pub fn is_tenant(source: &Source, table: TableId) -> bool {
     let long_paths = source.rules.iter().flat_map(|rule| match &rule.kind {
         RuleKind::SameRow { left, right } if !left.is_empty() && !right.is_empty() => vec![left, right],
         _ => Vec::new(),
@@ -175,8 +188,9 @@ fn is_two_levels(source: &Source, link: LinkId) -> bool {
     parents.iter().all(|&parent| parent == NULL || parents[parent as usize] == NULL)
 }
 
-/// Rows of one class look alike to every rule, so that one can stand in for another.
-fn classes(source: &Source, table: TableId) -> Vec<i64> {
+/// Rows of one class look alike to every rule, so that one can stand in for another. With `by_tenant`, they also belong
+/// to the same tenant or owner.
+pub fn classes(source: &Source, table: TableId, by_tenant: bool) -> Vec<i64> {
     let links = &source.schema.links;
     let mut classes = vec![0; source.rows[table] as usize];
     let mut divide = |of_row: &dyn Fn(usize) -> i64| {
@@ -184,11 +198,7 @@ fn classes(source: &Source, table: TableId) -> Vec<i64> {
             *class = combine(*class, of_row(row) | 1);
         }
     };
-    let follow = |rest: &[LinkId], row: usize| {
-        rest.iter().try_fold(row, |row, &link| {
-            Some(source.fields[link][row]).filter(|&parent| parent != NULL).map(|parent| parent as usize)
-        })
-    };
+    let follow = |rest: &[LinkId], row: usize| source.follow(rest, row as Row).map(|end| end as usize);
     let passes = |path: &[LinkId]| path.iter().position(|&link| links[link].parent == table).map(|at| at + 1);
     // Answers belong under questions, and not under other answers.
     for link in source
@@ -197,6 +207,9 @@ fn classes(source: &Source, table: TableId) -> Vec<i64> {
         .filter(|&link| links[link].parent == table && is_two_levels(source, link))
     {
         divide(&|row| 2 * i64::from(source.fields[link][row] == NULL));
+    }
+    if let Some(ownership) = source.life(table).ownership.as_ref().filter(|_| by_tenant) {
+        divide(&|row| follow(&ownership.path, row).map_or(-2, |owner| 2 * owner as i64));
     }
     for rule in &source.rules {
         match &rule.kind {
@@ -214,7 +227,7 @@ fn classes(source: &Source, table: TableId) -> Vec<i64> {
                 for path in [left, right] {
                     let Some(at) = passes(path).filter(|&at| at < path.len()) else { continue };
                     let end = links[path[path.len() - 1]].parent;
-                    if source.schema.tables[end].lookup || is_tenant(source, end) {
+                    if source.schema.tables[end].lookup || by_tenant && is_tenant(source, end) {
                         divide(&|row| follow(&path[at..], row).map_or(-2, |end| 2 * end as i64));
                     }
                 }

@@ -5,7 +5,7 @@ use itertools::Itertools;
 
 use crate::history::order::Ordering;
 use crate::model::calendar::WEEK;
-use crate::model::{DAY, LinkId, NO_VALUE, NULL, Row, Source, TableId};
+use crate::model::{DAY, LinkId, NO_VALUE, NULL, Retention, Row, Source, TableId};
 use crate::text;
 
 /// A child that is made within this time of its parent is a part of it, as a line is of an order.
@@ -21,7 +21,16 @@ pub struct Timeline {
     pub times: Vec<Vec<i64>>,
     /// For each table whose rows are parts of their parents, the links to those. Its rows come as the parents do.
     pub leaders: Vec<Vec<LinkId>>,
+    /// For the tables that are purged.
+    pub kept: Vec<Option<Kept>>,
     pub(super) ordering: Ordering,
+}
+
+/// What is left of a purged table's past. [`Retention`] has the same fields.
+#[derive(Clone, Copy)]
+pub struct Kept {
+    pub complete: i64,
+    pub ever_made: Option<f64>,
 }
 
 impl Timeline {
@@ -29,7 +38,10 @@ impl Timeline {
     pub fn of(source: &Source) -> Result<Timeline> {
         let (first, last) = span(source)?;
         let tables = source.rows.len();
+        let kept =
+            |retention: &Retention| Kept { complete: retention.complete, ever_made: retention.ever_made };
         let mut timeline = Timeline {
+            kept: (0..tables).map(|table| source.life(table).retention.as_ref().map(kept)).collect(),
             first,
             last,
             times: vec![Vec::new(); tables],
@@ -54,6 +66,16 @@ impl Timeline {
     pub fn tables<'a>(&'a self, source: &'a Source) -> impl Iterator<Item = TableId> + 'a {
         let can_grow = |&table: &TableId| !source.schema.tables[table].lookup && source.rows[table] > 0;
         self.ordering.tables.iter().copied().filter(can_grow)
+    }
+
+    /// A table's links to those that come before it, the tightest first.
+    pub fn upward(&self, table: TableId) -> &[LinkId] {
+        &self.ordering.upward[table]
+    }
+
+    /// The database's age at some time, over its age today. No trend reaches back to its very first days.
+    pub fn age(&self, time: i64) -> f64 {
+        (time.saturating_sub(self.first) as f64 / (self.last - self.first) as f64).max(0.25)
     }
 
     /// The link to the parent that a row is a part of: the youngest, if there are several.

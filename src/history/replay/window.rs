@@ -3,8 +3,9 @@
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
-use super::Timeline;
 use super::quota::GOLDEN;
+use super::timeline::Kept;
+use super::{MAX_PERIODS, Timeline};
 use crate::model::calendar::{self, MonthDay, WEEK, YEAR};
 use crate::model::{DAY, NULL, Presence, Row, RuleKind, Source, TableId};
 
@@ -15,6 +16,8 @@ const WINDOWS: f64 = 4.5;
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Periods {
     pub length: i64,
+    /// By table. One that is purged has shorter periods, since it no longer has a whole window.
+    pub lengths: Vec<i64>,
     pub last: i64,
     /// No new row is made after this.
     pub until: i64,
@@ -34,25 +37,45 @@ impl Periods {
             _ => WEEK,
         };
         let units = (history as f64 / WINDOWS / unit as f64).round().max(1.0);
-        Periods { length: unit * units as i64, last: timeline.last, until: timeline.last, monthly }
+        let length = unit * units as i64;
+        let of_table = |(retention, &is_monthly): (&Option<Kept>, &bool)| {
+            let Some(kept) = retention.filter(|kept| kept.complete < length) else { return length };
+            let units = [is_monthly.then_some(30 * DAY), Some(WEEK), Some(DAY)].into_iter().flatten();
+            units.map(|unit| kept.complete / unit * unit).find(|&length| length > 0).unwrap_or(kept.complete)
+        };
+        let lengths = timeline.kept.iter().zip(&monthly).map(of_table).collect();
+        Periods { length, lengths, last: timeline.last, until: timeline.last, monthly }
     }
 
     pub fn count(&self) -> u32 {
-        // Months may be a little shorter than the weeks that they stand for.
-        ((self.until - self.last) / self.length + 1 + i64::from(self.monthly.contains(&true))) as u32
+        self.count_by(self.length) as u32
     }
 
-    /// The months in so many periods.
-    pub fn months(&self, periods: i64) -> i64 {
-        calendar::nearest_months(self.length).max(1) * periods
+    fn count_by(&self, length: i64) -> i64 {
+        // Months may be a little shorter than the weeks that they stand for.
+        (self.until - self.last) / length + 1 + i64::from(self.monthly.contains(&true))
+    }
+
+    pub fn count_of(&self, table: TableId) -> u32 {
+        (self.count_by(self.lengths[table]) - self.skipped(table)) as u32
+    }
+
+    /// How many of a purged table's first periods are passed over, since there are too many to number.
+    pub fn skipped(&self, table: TableId) -> i64 {
+        (self.count_by(self.lengths[table]) - i64::from(MAX_PERIODS)).max(0)
+    }
+
+    /// The months in so many periods of a table.
+    pub fn months(&self, table: TableId, periods: i64) -> i64 {
+        calendar::nearest_months(self.lengths[table]).max(1) * periods
     }
 
     /// `time` so many periods later.
     #[inline]
     pub fn moved(&self, table: TableId, time: i64, periods: i64) -> i64 {
         match self.monthly[table] {
-            true => calendar::add_months(time, self.months(periods), MonthDay::Same),
-            false => time.saturating_add(self.length * periods),
+            true => calendar::add_months(time, self.months(table, periods), MonthDay::Same),
+            false => time.saturating_add(self.lengths[table] * periods),
         }
     }
 
@@ -73,6 +96,7 @@ pub struct Templates {
     ages: Vec<u32>,
     /// For a table whose rows are days apart, the empty days before each template.
     gaps: Vec<u32>,
+    skipped: i64,
 }
 
 impl Templates {
@@ -84,12 +108,14 @@ impl Templates {
             (0..times.len() as Row).filter(|&row| times[row as usize] <= periods.last && is_sound(row));
         let recent = usable.clone().filter(|&row| times[row as usize] > start).collect_vec();
         let age = |row: Row| match start - times[row as usize].max(timeline.first) {
-            before @ 0.. => (before / periods.length + 1) as u32,
+            before @ 0.. => (before / periods.lengths[table] + 1) as u32,
             _ => 0,
         };
         let is_stale = recent.is_empty();
         let mut rows = if is_stale { usable.collect() } else { recent };
-        rows.sort_by_key(|&row| times[row as usize].saturating_add(i64::from(age(row)) * periods.length));
+        rows.sort_by_key(|&row| {
+            times[row as usize].saturating_add(i64::from(age(row)) * periods.lengths[table])
+        });
         let mut positions = vec![NULL; times.len()];
         for (position, &row) in (0..).zip(&rows) {
             positions[row as usize] = position;
@@ -101,7 +127,7 @@ impl Templates {
         } else {
             Vec::new()
         };
-        Templates { rows, positions, ages, gaps }
+        Templates { rows, positions, ages, gaps, skipped: periods.skipped(table) }
     }
 
     #[inline]
@@ -113,7 +139,7 @@ impl Templates {
     #[inline]
     pub fn steps(&self, row: Row, period: u32) -> i64 {
         let age = if self.ages.is_empty() { 0 } else { self.position(row).map_or(0, |at| self.ages[at]) };
-        i64::from(period + age)
+        i64::from(period + age) + self.skipped
     }
 
     /// How much earlier than the first a further repetition is made. They fill the empty days before their template,
@@ -137,7 +163,8 @@ impl Templates {
 fn is_free_in_time(source: &Source, timeline: &Timeline, table: TableId) -> bool {
     let schema = &source.schema;
     let has_parts = timeline.leaders.iter().flatten().any(|&link| schema.links[link].parent == table);
-    !has_parts && !schema.links_from(table).any(|link| schema.grows(link))
+    let is_in_order = source.life(table).superseding.is_some();
+    !has_parts && !is_in_order && !schema.links_from(table).any(|link| schema.grows(link))
 }
 
 /// The whole days without rows before each of some ascending times. There are none to fill where a day of the week

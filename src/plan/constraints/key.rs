@@ -11,6 +11,8 @@ use crate::spool::wire;
 pub(super) struct Key<'a> {
     pub unique: &'a Unique,
     pub digest: &'a UniqueDigest,
+    /// The rows that meet the predicate at some time of their lives; empty where there is none.
+    pub covered: Vec<bool>,
     /// The columns that hold only part of a link. Rows keep their values there, so they count as plain ones.
     pub pinned: Vec<ColumnId>,
     /// The columns of the items that links alone decide.
@@ -49,6 +51,7 @@ impl<'a> ConstraintPlanner<'a> {
         Key {
             unique,
             digest,
+            covered: self.ever_covered(unique, &digest.covered),
             variants: self.paths(&link_columns),
             link_columns,
             value_items: unique.items.iter().positions(|item| !is_of_links(item)).collect(),
@@ -136,7 +139,7 @@ impl<'a> ConstraintPlanner<'a> {
 
     /// One number for a source row's values in the key. Only rows of one class can clash.
     fn class(&self, key: &Key, row: usize) -> i64 {
-        let is_covered = key.digest.covered.get(row) != Some(&false);
+        let is_covered = key.covered.get(row) != Some(&false);
         if is_covered && (key.is_exclusion || !key.mixed.is_empty()) {
             return row as i64;
         }
@@ -145,7 +148,7 @@ impl<'a> ConstraintPlanner<'a> {
 
     /// One number for a source row's values in some of the key's items.
     pub(super) fn class_by(&self, key: &Key, items: &[usize], row: usize) -> i64 {
-        if key.digest.covered.get(row) == Some(&false) {
+        if key.covered.get(row) == Some(&false) {
             return NO_VALUE;
         }
         let value = |&at: &usize| {

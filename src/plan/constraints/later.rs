@@ -67,12 +67,14 @@ impl ConstraintPlanner<'_> {
         let habits = &columns[0].habits;
         let mut times =
             TimeSpans { month_day: habits.month_day, ticks: habits.ticks, ..TimeSpans::default() };
+        times.exempt_after = self.closing_events(key);
         if is_overlap {
             times.spans = (0..groups.len()).map(|row| covered_time(&columns, row)).collect();
             // Where the source's rows never touch, their ends may be inclusive or not be known at all.
             let has_one_end = columns.len() == 1 && columns[0].ends.is_empty();
             let gap = least_gap(&groups, &times.spans).unwrap_or(DAY);
             times.margin = if has_one_end { gap.max(1) } else { gap.clamp(0, 1) };
+            times.ends_at = self.events_among(moving);
         } else {
             let starts =
                 (0..groups.len()).map(|row| Some(covered_time(&columns[..1], row)?[0])).collect_vec();

@@ -4,6 +4,7 @@ mod conditions;
 mod derived;
 mod key;
 mod later;
+mod lives;
 mod origins;
 #[cfg(test)]
 mod tests;
@@ -78,6 +79,9 @@ pub fn decide(
     for id in 0..tables.len() {
         let mut planner = ConstraintPlanner { analysis, scan, growth, mode, id, plan: &mut plan };
         planner.keep_uniques();
+        if let Mode::Later(later) = mode {
+            planner.keep_superseding(later);
+        }
         planner.keep_conditions();
         planner.keep_references();
     }

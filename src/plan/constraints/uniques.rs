@@ -24,6 +24,8 @@ enum Keeping {
     Renumber(ColumnId, Vec<LinkId>),
     /// They get different parents, or times in these columns that do not meet.
     LaterTimes(Vec<ColumnId>),
+    /// A row gets the key once the last one that held it has left the index.
+    UntilClosed,
     /// They get different parents.
     OtherParents,
     /// There are no such copies: a row that the key covers, such as the one default, is not repeated.
@@ -47,7 +49,9 @@ impl ConstraintPlanner<'_> {
     pub(super) fn keep_uniques(&mut self) {
         let uniques = self.table().uniques.iter().zip(&self.digest().uniques);
         let in_order = uniques.sorted_by_key(|(unique, _)| (unique.items.len(), unique.predicate.is_some()));
-        for (unique, digest) in in_order {
+        for (unique, digest) in
+            in_order.filter(|(unique, _)| !self.holds_by_superseding(unique)).collect_vec()
+        {
             let key = self.key(unique, digest);
             let keeping = self.choose(&key);
             self.apply(&key, keeping);
@@ -94,7 +98,10 @@ impl ConstraintPlanner<'_> {
         };
         let best = others.filter(can_vary).max_by_key(|&column| self.fitness(column));
         if moving.is_empty() {
-            return best.filter(|&column| self.gains_values(later, column)).map(Keeping::NewValues);
+            let is_closed = self.closing_events(key) != 0;
+            let must_be_new = self.covers_by_state(key.unique) && !is_closed;
+            let renewed = best.filter(|&column| must_be_new || self.gains_values(later, column));
+            return renewed.map(Keeping::NewValues).or(is_closed.then_some(Keeping::UntilClosed));
         }
         // A year leaves a number that counts within it too little room.
         let is_coarse = columns::unit(self.table(), moving[0]) > Some(DateUnit::Month);
@@ -127,6 +134,7 @@ impl ConstraintPlanner<'_> {
                 }
                 return;
             }
+            Keeping::UntilClosed => return self.guard_until_closed(key),
             Keeping::AlreadyApart | Keeping::OtherParents | Keeping::Rationed => {}
         }
         let links_matter = !key.link_columns.is_empty() || keeping == Keeping::Rationed;

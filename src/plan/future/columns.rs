@@ -13,7 +13,8 @@ use crate::catalog::{ColumnId, DateUnit, Notation, Origin, Table, Times, WireTyp
 use crate::history::replay::{Periods, Timeline};
 use crate::model::calendar::{self, MonthDay, YEAR};
 use crate::model::{DAY, NO_VALUE, NULL, TableId};
-use crate::rows::times::{self, TimeHabits, TimeRange};
+use crate::rows::times::TimeHabits;
+use crate::spool::ranges::{self, TimeRange};
 use crate::spool::{decimal, wire};
 use crate::text;
 
@@ -48,7 +49,7 @@ pub fn time_columns(
             let mut ends = Vec::new();
             let of_rows = if column.tells_time() {
                 analysed.times((id, at))?
-            } else if let Some(element) = times::element_type(&column.wire_type) {
+            } else if let Some(element) = ranges::element_type(&column.wire_type) {
                 let values = analysed.spool.column(id, at)?;
                 ends = values.iter().map(|range| TimeRange::read(range?).ends(&element)).collect();
                 ends.iter().flatten().flatten().copied().collect()

@@ -2,7 +2,7 @@
 
 use itertools::Itertools;
 
-use crate::history::replay::Timeline;
+use crate::history::replay::{Kept, Timeline};
 use crate::model::TableId;
 
 /// Rates are fitted on at most so many windows.
@@ -21,6 +21,8 @@ pub struct Forecast {
     window: i64,
     /// By table: the times of its rows, ascending.
     times: Vec<Vec<i64>>,
+    /// By table. One that is purged has no history, and its size follows its rate.
+    kept: Vec<Option<Kept>>,
 }
 
 impl Forecast {
@@ -31,6 +33,7 @@ impl Forecast {
             last: timeline.last,
             window,
             times: timeline.times.iter().map(sorted).collect(),
+            kept: timeline.kept.clone(),
         }
     }
 
@@ -39,11 +42,9 @@ impl Forecast {
         self.seen_from(self.last, until)
     }
 
-    /// The logarithm of how much a table's rate grew within the last window.
-    pub fn trend(&self, table: TableId) -> f64 {
-        let age = (self.last - self.first) as f64;
-        let before = (age - self.window as f64).max(age / 4.0);
-        self.powers(self.last)[table] * (age / before).ln()
+    /// For each table, the power of the database's age by which its rate rises.
+    pub fn trends(&self) -> Vec<f64> {
+        self.powers(self.last)
     }
 
     /// How strongly a table follows when the whole grows more or less than was forecast. One that has fallen behind,
@@ -66,9 +67,9 @@ impl Forecast {
         late
     }
 
-    /// The least and the most new rows up to `until`, by how far such forecasts missed from earlier points in the
-    /// history. The misses count more where `until` lies further ahead than those could look.
-    pub fn range(&self, until: i64) -> [f64; 2] {
+    /// How many times more or fewer new rows there may be by `until`, by how far such forecasts missed from earlier
+    /// points in the history. The misses count more where `until` lies further ahead than those could look.
+    pub fn spread(&self, until: i64) -> f64 {
         const LEAST: f64 = 0.05;
         const UNTESTED: f64 = 0.7;
         let age = (self.last - self.first) as f64;
@@ -81,13 +82,12 @@ impl Forecast {
             (forecast > 0.0 && came > 0.0).then(|| (came / forecast).ln().abs() * further)
         };
         let worst = [0.45, 0.55, 0.65, 0.75, 0.85].into_iter().filter_map(miss).reduce(f64::max);
-        let spread = worst.unwrap_or(UNTESTED).max(LEAST).exp();
-        let expected: f64 = self.new_rows(until).iter().sum();
-        [expected / spread, expected * spread]
+        worst.unwrap_or(UNTESTED).max(LEAST).exp()
     }
 
+    /// Those that have all of their history.
     fn tables(&self) -> Vec<TableId> {
-        (0..self.times.len()).collect()
+        self.kept.iter().positions(Option::is_none).collect()
     }
 
     /// The rows made after `from` and by `to`.
@@ -105,6 +105,9 @@ impl Forecast {
         let window = self.window_at(now);
         let age = |time: i64| (time - self.first) as f64 / (now - self.first) as f64;
         let of_table = |(table, power): (TableId, f64)| {
+            if self.kept[table].is_some() {
+                return self.rows(&[table], i64::MIN, now) * (age(until).powf(power) - 1.0).max(0.0);
+            }
             let by = |time: i64| age(time).powf(power + 1.0);
             self.rows(&[table], now - window, now) * (by(until) - by(now)) / (by(now) - by(now - window))
         };
@@ -113,9 +116,22 @@ impl Forecast {
 
     fn powers(&self, now: i64) -> Vec<f64> {
         let whole = self.power(&self.tables(), now);
-        let of_table = |table: TableId| DAMPING * whole + OWN_TREND * (self.power(&[table], now) - whole);
+        let of_table = |table: TableId| match self.kept[table] {
+            Some(kept) => self.power_of_purged(table, kept, DAMPING * whole.max(0.0)),
+            None => DAMPING * whole + OWN_TREND * (self.power(&[table], now) - whole),
+        };
         // Above -1 a table never stops growing.
-        self.tables().into_iter().map(|table| of_table(table).clamp(-0.9, 1.5)).collect()
+        (0..self.times.len()).map(|table| of_table(table).clamp(-0.9, 1.5)).collect()
+    }
+
+    /// A rate that has risen as the power p of the age is now p + 1 times its mean, and the keys tell the mean.
+    fn power_of_purged(&self, table: TableId, kept: Kept, of_others: f64) -> f64 {
+        const BY_KEYS: f64 = 0.75;
+        let rate = self.rows(&[table], self.last - kept.complete, self.last) / kept.complete as f64;
+        let by_keys = kept.ever_made.map(|made| rate * (self.last - self.first) as f64 / made - 1.0);
+        // Otherwise the table is younger than the database, or its keys did not begin with 1.
+        let believable = by_keys.filter(|power| (-0.3..of_others + 1.5).contains(power));
+        believable.map_or(of_others, |power| BY_KEYS * DAMPING * power + (1.0 - BY_KEYS) * of_others)
     }
 
     /// The slope of the logarithm of the rate against that of the age.
@@ -139,7 +155,13 @@ mod tests {
     /// One table whose nth row of `rows` is made when `age(n / rows)` of 1000 days have passed.
     fn forecast(age: fn(f64) -> f64) -> Forecast {
         let times = (1..=20_000).map(|n| (age(f64::from(n) / 20_000.0) * 1000.0 * DAY as f64) as i64);
-        Forecast { first: 0, last: 1000 * DAY, window: 200 * DAY, times: vec![times.collect()] }
+        Forecast {
+            first: 0,
+            last: 1000 * DAY,
+            window: 200 * DAY,
+            times: vec![times.collect()],
+            kept: vec![None],
+        }
     }
 
     #[test]
@@ -153,7 +175,7 @@ mod tests {
         assert!((52_000.0..=60_000.0).contains(&rising.new_rows(2000 * DAY)[0]));
         assert!((8_200.0..8_800.0).contains(&forecast(|share| share * share).new_rows(2000 * DAY)[0]));
 
-        let [low, high] = rising.range(2000 * DAY);
-        assert!(low < 60_000.0 && 60_000.0 < high && high < 2.0 * low, "{low} {high}");
+        let (expected, spread) = (rising.new_rows(2000 * DAY)[0], rising.spread(2000 * DAY));
+        assert!(60_000.0 < expected * spread && spread < 1.4, "{expected} {spread}");
     }
 }

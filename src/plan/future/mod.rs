@@ -14,7 +14,7 @@ pub use self::forecast::Forecast;
 use super::request::Request;
 use super::targets::sizes;
 use crate::error::Usage;
-use crate::history::replay::{Continuation, MAX_NEW_ROWS, MAX_PERIODS, Outlook, Periods, Sizing, Timeline};
+use crate::history::replay::{MAX_NEW_ROWS, MAX_PERIODS, Periods, Replay, ReplayPlan, Sizing, Timeline};
 use crate::model::calendar::YEAR;
 use crate::model::{DAY, Source};
 use crate::text;
@@ -38,7 +38,7 @@ pub struct TableHabits {
 }
 
 pub struct FuturePlan {
-    pub outlook: Outlook,
+    pub replay: ReplayPlan,
     pub range: Option<SizeRange>,
 }
 
@@ -64,12 +64,19 @@ pub fn plan(
         }
         None => sizes::plan(source, profile_rows.unwrap_or(&now), request.factor, &request.rows)?,
     };
-    let unnamed = if by_trend.is_some() { Sizing::Open } else { Sizing::Derived };
+    let unnamed = match (by_trend, request.factor) {
+        (Some(_), None) => Sizing::Trend,
+        (Some(_), Some(_)) => Sizing::Shared,
+        (None, _) => Sizing::Derived,
+    };
     let is_named = |name: &String| profile_rows.is_some() || request.rows.contains_key(name);
     let sizing_of = |name: &String| if is_named(name) { Sizing::Named } else { unnamed };
     let sizing = source.schema.tables.iter().map(|table| sizing_of(&table.name)).collect_vec();
     let new_rows = rows.iter().zip(&now).map(|(rows, now)| rows.round() - now).collect_vec();
-    let shrinks = new_rows.iter().zip(&sizing).any(|(&new, &sizing)| sizing != Sizing::Open && new < 0.0);
+    let shrinks = new_rows
+        .iter()
+        .zip(&sizing)
+        .any(|(&new, &sizing)| matches!(sizing, Sizing::Derived | Sizing::Named) && new < 0.0);
     if shrinks || request.factor.is_some_and(|factor| factor < 1.0 && by_trend.is_some()) {
         return Ok(None);
     }
@@ -78,51 +85,49 @@ pub fn plan(
     periods.until =
         until.unwrap_or_else(|| forecast.time_of(new_rows.iter().sum(), latest).max(periods.last + DAY));
     check_periods(source, &periods)?;
-    let mut outlook = Outlook {
+    let mut replay = ReplayPlan {
         new_rows: new_rows.iter().map(|&rows| rows as u64).collect(),
-        trends: (0..now.len()).map(|table| forecast.trend(table)).collect(),
+        powers: forecast.trends(),
         ticks: habits.ticks,
         linked: Vec::new(),
         periods,
         sizing,
     };
-    let mut window = Continuation::new(source.clone(), timeline, &outlook, 0);
-    let expected = window.expected_rows(&outlook);
-    if until.is_none() && expected.iter().zip(&outlook.new_rows).any(|(&can, &must)| can == 0.0 && must > 0) {
-        // Some table got no rows so early in the window.
-        outlook.periods.until = outlook.periods.until.max(outlook.periods.last + outlook.periods.length);
-        window.periods = outlook.periods.clone();
-    }
+    check_sizes(source, &replay)?;
+    let mut window = Replay::new(source.clone(), timeline, &replay, request.tweaking.seed);
     if by_trend.is_some() {
-        let growing: f64 = window.timeline.tables(source).map(|table| now[table]).sum();
-        let total = request.factor.map(|factor| (growing * (factor - 1.0)).round());
-        outlook.new_rows = share_out(&window, &forecast, &outlook, total)?;
+        let counted = window.rows_by_trend(&replay);
+        for table in (0..now.len()).filter(|&table| replay.is_open(table)).collect_vec() {
+            replay.new_rows[table] = counted[table];
+        }
+        if let Some(factor) = request.factor {
+            let growing: f64 = window.timeline.tables(source).map(|table| now[table]).sum();
+            replay.new_rows = share_out(&window, &forecast, &replay, (growing * (factor - 1.0)).round())?;
+        }
+    } else if until.is_none() {
+        let expected = window.expected_rows(&replay);
+        if expected.iter().zip(&replay.new_rows).any(|(&can, &must)| can == 0.0 && must > 0) {
+            // Some table got no rows so early in the window.
+            replay.periods.until = replay.periods.until.max(replay.periods.last + replay.periods.length);
+        }
     }
-    check_sizes(source, &outlook)?;
+    check_sizes(source, &replay)?;
 
     let range = by_trend.filter(|_| request.factor.is_none() && request.rows.is_empty()).map(|until| {
         let today: f64 = now.iter().sum();
-        let expected = today as u64 + outlook.new_rows.iter().sum::<u64>();
-        let [low, high] = forecast.range(until).map(|new| (today + new) as u64);
-        SizeRange { low: low.min(expected), expected, high: high.max(expected) }
+        let (new, spread) = (replay.new_rows.iter().sum::<u64>() as f64, forecast.spread(until));
+        let [low, expected, high] = [new / spread, new, new * spread].map(|new| (today + new) as u64);
+        SizeRange { low, expected, high }
     });
-    Ok(Some(FuturePlan { outlook, range }))
+    Ok(Some(FuturePlan { replay, range }))
 }
 
-/// The new rows of the tables whose size is open, so that all tables get `total` together if that is given.
-fn share_out(
-    window: &Continuation,
-    forecast: &Forecast,
-    outlook: &Outlook,
-    total: Option<f64>,
-) -> Result<Vec<u64>> {
-    let by_trend = outlook.new_rows.iter().map(|&rows| rows as f64).collect_vec();
-    let open = (0..by_trend.len()).filter(|&table| outlook.is_open(table)).collect_vec();
-    let Some(total) = total else {
-        return Ok(window.expected_rows(outlook).iter().map(|rows| rows.round() as u64).collect());
-    };
+/// The new rows of the tables whose size is open, so that all tables get `total` together.
+fn share_out(window: &Replay, forecast: &Forecast, replay: &ReplayPlan, total: f64) -> Result<Vec<u64>> {
+    let by_trend = replay.new_rows.iter().map(|&rows| rows as f64).collect_vec();
+    let open = (0..by_trend.len()).filter(|&table| replay.is_open(table)).collect_vec();
     let named: f64 =
-        (0..by_trend.len()).filter(|&table| !outlook.is_open(table)).map(|table| by_trend[table]).sum();
+        (0..by_trend.len()).filter(|&table| !replay.is_open(table)).map(|table| by_trend[table]).sum();
     ensure!(
         named <= total,
         Usage(
@@ -132,7 +137,7 @@ fn share_out(
     );
 
     let elasticities = (0..by_trend.len()).map(|table| forecast.elasticity(table)).collect_vec();
-    let mut trial = outlook.clone();
+    let mut trial = replay.clone();
     let mut expected = Vec::new();
     let mut boost = 1.0f64;
     // The parts of other rows follow those, so the total is found by trying.
@@ -149,7 +154,7 @@ fn share_out(
         boost *= ratio;
     }
     let sum: f64 = open.iter().map(|&table| expected[table]).sum();
-    let mut rows = outlook.new_rows.clone();
+    let mut rows = replay.new_rows.clone();
     let mut carried = 0.0;
     for &table in open.iter().sorted_by(|&&a, &&b| expected[a].total_cmp(&expected[b])) {
         let share = expected[table] * (total - named) / sum.max(1e-9) + carried;
@@ -174,8 +179,8 @@ fn check_periods(source: &Source, periods: &Periods) -> Result<()> {
     Ok(())
 }
 
-fn check_sizes(source: &Source, outlook: &Outlook) -> Result<()> {
-    if let Some(table) = outlook.new_rows.iter().position(|&rows| rows > MAX_NEW_ROWS) {
+fn check_sizes(source: &Source, replay: &ReplayPlan) -> Result<()> {
+    if let Some(table) = replay.new_rows.iter().position(|&rows| rows > MAX_NEW_ROWS) {
         bail!(Usage(format!(
             "`{}` would get more than {} new rows; ask for a smaller size, or use --factor alone",
             source.schema.tables[table].name,

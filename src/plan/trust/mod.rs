@@ -15,7 +15,7 @@ use self::questions::{Question, World};
 use super::future::{self, TableHabits};
 use super::request::Request;
 use crate::analysis::Analysed;
-use crate::history::replay::{Continuation, Outlook, Timeline};
+use crate::history::replay::{Replay, ReplayPlan, Timeline};
 use crate::history::replicas;
 use crate::history::snapshot::{self, as_source};
 use crate::model::{Row, Source};
@@ -58,18 +58,19 @@ impl Trust {
 
 /// The time by which the source had this share of its growing tables' rows.
 pub fn time_of_share(timeline: &Timeline, share: f64) -> i64 {
-    let mut times = timeline.times.concat();
+    let lasting = timeline.times.iter().zip(&timeline.kept).filter(|(_, kept)| kept.is_none());
+    let mut times = lasting.flat_map(|(times, _)| times).copied().chain([timeline.last]).collect_vec();
     let at = ((times.len() as f64 * share) as usize).min(times.len() - 1);
     (*times.select_nth_unstable(at).1).min(timeline.last)
 }
 
-/// Looks about as far back as `outlook` looks ahead, but starts from at least a quarter of the rows and at most half.
-pub fn of_outlook(analysed: &Analysed, outlook: &Outlook, seed: u64) -> Result<Option<Trust>> {
+/// Looks about as far back as `replay` looks ahead, but starts from at least a quarter of the rows and at most half.
+pub fn of_replay(analysed: &Analysed, replay: &ReplayPlan, seed: u64) -> Result<Option<Trust>> {
     let source = &analysed.analysis.source;
     let timeline = Timeline::of(source)?;
-    let factor = 1.0 + outlook.new_rows.iter().sum::<u64>() as f64 / growing_rows(source);
+    let factor = 1.0 + replay.new_rows.iter().sum::<u64>() as f64 / growing_rows(source);
     let from = time_of_share(&timeline, 1.0 / factor.round().clamp(2.0, 4.0));
-    let habits = TableHabits { monthly: outlook.periods.monthly.clone(), ticks: outlook.ticks.clone() };
+    let habits = TableHabits { monthly: replay.periods.monthly.clone(), ticks: replay.ticks.clone() };
     // The past may be refused where the present is not, as when it is shorter than two weeks.
     let tested = backtest(analysed, habits, [from, timeline.last], seed);
     Ok(tested.inspect_err(|error| tracing::debug!("no backtest: {error}")).unwrap_or_default())
@@ -86,11 +87,18 @@ pub fn backtest(
     let source = &analysed.analysis.source;
     let at = |time: i64| {
         let layout = snapshot::at(source, time);
-        (layout.templates.clone(), Arc::new(as_source(source, layout)))
+        let rows = layout.templates.clone();
+        let lives = source.lives.iter().zip(&rows).map(|(life, rows)| life.rewound(rows, time)).collect();
+        (rows, Arc::new(Source { lives, ..as_source(source, layout) }))
     };
     let (past_rows, past) = at(from);
     let (truth_rows, truth) = at(to);
-    let factor = growing_rows(&truth) / growing_rows(&past).max(1.0);
+    // No snapshot can show the rows that a purged table held then.
+    let lasting_rows = |snapshot: &Source| -> f64 {
+        let tables = source.schema.growing_tables().filter(|&table| !source.is_purged(table));
+        tables.map(|table| f64::from(snapshot.rows[table])).sum()
+    };
+    let factor = lasting_rows(&truth) / lasting_rows(&past).max(1.0);
     let request =
         Request { factor: Some(factor), until: Some(super::until::Until::At(to)), ..Request::default() };
     let plan = future::plan(&past, habits, &request, None)?.context("the later snapshot is no larger")?;
@@ -108,7 +116,7 @@ pub fn backtest(
     };
     let true_answers = answers(&truth, truth_rows);
     drop(truth);
-    let grown = Continuation::grow(&past, &plan.outlook, seed, &|_| {})?;
+    let grown = Replay::grow(&past, &plan.replay, seed, &|_| {})?;
     let block = grown.whole();
     let of_copy = answers(&block.source(&grown), real_rows(block.templates()));
     drop((grown, block));

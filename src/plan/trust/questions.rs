@@ -50,7 +50,9 @@ pub enum Question {
 pub fn draw(truth: &Analysed) -> Vec<Question> {
     let source = &truth.analysis.source;
     let links = &source.schema.links;
-    let is_large = |table: TableId| source.rows[table] >= LEAST_ROWS && !source.schema.tables[table].lookup;
+    let is_large = |table: TableId| {
+        source.rows[table] >= LEAST_ROWS && !source.schema.tables[table].lookup && !source.is_purged(table)
+    };
     let filters = (0..source.rows.len()).map(|table| filters(truth, table)).collect_vec();
     let mut questions = Vec::new();
     for table in (0..source.rows.len()).filter(|&table| is_large(table)) {

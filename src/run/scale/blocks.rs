@@ -6,7 +6,8 @@ use anyhow::Result;
 use itertools::Itertools;
 
 use super::batches;
-use crate::history::replay::Continuation;
+use crate::history::History;
+use crate::history::replay::Replay;
 use crate::model::{Dataset, FeatureInstances, Layout, Source};
 use crate::plan::{Plan, continued, targets};
 use crate::publish::state::{Run, Stage};
@@ -18,7 +19,7 @@ pub async fn tweak(
     context: &Context,
     request: &Request,
     plan: &Plan,
-    data: &mut Continuation,
+    data: &mut Replay,
     run: &mut Run,
 ) -> Result<()> {
     if !plan.is_tweaked(request) {

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::analysis::scan::scan;
 use crate::analysis::{Analysed, Analysis, analyse};
 use crate::catalog::Catalog;
-use crate::history::replay::Continuation;
+use crate::history::replay::Replay;
 use crate::model::{Dataset, Source};
 use crate::model::{Row, TableId};
 use crate::plan::Plan;
@@ -55,7 +55,7 @@ pub struct RunMemory {
 /// What the scaler made.
 pub enum Scaled {
     Block(Dataset),
-    Continued(Box<Continuation>),
+    Continued(Box<Replay>),
 }
 
 /// Gets from the working tables what the first process had from the source.
@@ -79,7 +79,7 @@ pub async fn recover(
         }
         anyhow::Ok(analysed.analysis)
     })?;
-    let data = if run.stage == Stage::Staged || plan.outlook.is_some() {
+    let data = if run.stage == Stage::Staged || plan.replay.is_some() {
         Scaled::new(context, request, plan, &analysis.source)?
     } else {
         let mut layout = plan.frame();
@@ -93,13 +93,13 @@ impl Scaled {
     /// Runs the plan's scaler. It makes the same rows each time.
     pub fn new(context: &Context, request: &Request, plan: &Plan, source: &Arc<Source>) -> Result<Scaled> {
         let seed = request.tweaking.seed;
-        let Some(outlook) = &plan.outlook else {
+        let Some(replay) = &plan.replay else {
             context.progress.begin("scaling", 1);
             return context.compute(|| plan.scale(source, seed)).map(Scaled::Block);
         };
-        context.progress.begin("scaling", outlook.new_rows.iter().sum());
+        context.progress.begin("scaling", replay.new_rows.iter().sum());
         let advance = |rows| context.progress.advance(rows);
-        let grown = context.compute(|| Continuation::grow(source, outlook, seed, &advance))?;
+        let grown = context.compute(|| Replay::grow(source, replay, seed, &advance))?;
         Ok(Scaled::Continued(Box::new(grown)))
     }
 }

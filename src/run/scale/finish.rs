@@ -58,7 +58,7 @@ pub async fn report(
     let Checkpoint { catalog, naming, plan, before, lookups, trust, selected, warnings, .. } = checkpoint;
     let schema = analysis::schema(&catalog, &analysis::listed(&catalog, &lookups));
     // A copy that no tool aimed at any feature has only its sizes to be measured against.
-    let has_features = plan.outlook.is_none() || !plan.targets.features.is_empty();
+    let has_features = plan.replay.is_none() || !plan.targets.features.is_empty();
     let instances = if has_features {
         tools::instances(&schema, &request.config, &context.tools)?
     } else {

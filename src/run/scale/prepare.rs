@@ -127,9 +127,9 @@ fn trust(
     analysed: &Analysed,
     plan: &mut Plan,
 ) -> Result<Option<Trust>> {
-    let Some(outlook) = plan.outlook.as_ref().filter(|_| request.report) else { return Ok(None) };
+    let Some(replay) = plan.replay.as_ref().filter(|_| request.report) else { return Ok(None) };
     context.progress.begin("backtesting", 1);
-    let trust = context.compute(|| trust::of_outlook(analysed, outlook, request.tweaking.seed))?;
+    let trust = context.compute(|| trust::of_replay(analysed, replay, request.tweaking.seed))?;
     if trust.is_none() {
         plan.notes
             .push("the source has too little history to test how far such a copy can be trusted".into());
