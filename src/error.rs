@@ -13,6 +13,15 @@ pub struct Usage(pub String);
 #[error("{0}")]
 pub struct Lasting(pub &'static str);
 
+/// A column that has too few numbers for the size that was asked for.
+#[derive(Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct KeyTooSmall {
+    /// As `table.column`.
+    pub column: String,
+    pub message: String,
+}
+
 /// Whether resuming a run cannot get past an error: the rows themselves are what the server refuses.
 pub fn is_lasting(error: &anyhow::Error) -> bool {
     error.is::<Lasting>() || code(error).is_some_and(|code| ["0A", "22", "23", "54"].contains(&&code[..2]))

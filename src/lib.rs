@@ -5,6 +5,7 @@
 //! A [`Metric`] also puts its feature into profiles, forecasts and reports.
 //! `docs/tools.md` is the guide, and `examples/reciprocity.rs` a whole tool.
 
+mod advice;
 mod analysis;
 mod catalog;
 mod cli;

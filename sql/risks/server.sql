@@ -9,10 +9,11 @@ select json_build_object(
     'was_reset', stats_reset is not null,
     'schemas', array(select nspname from pg_namespace where nspname !~ '^(pg_|information_schema$|aspect($|_))' order by 1),
     'shared_buffers', pg_size_bytes(current_setting('shared_buffers')),
-    'block_size', current_setting('block_size')::int,
+    'statistics_target', current_setting('default_statistics_target')::int,
     'max_locks_per_transaction', current_setting('max_locks_per_transaction')::int,
     'max_connections', current_setting('max_connections')::int,
-    'other_lock_holders', current_setting('autovacuum_max_workers')::int + current_setting('max_worker_processes')::int
+    'other_lock_holders', coalesce(current_setting('autovacuum_worker_slots', true), current_setting('autovacuum_max_workers'))::int
+        + current_setting('max_worker_processes')::int
         + current_setting('max_wal_senders')::int + current_setting('max_prepared_transactions')::int + 1
 )
 from pg_stat_database

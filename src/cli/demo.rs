@@ -52,7 +52,16 @@ struct Demo {
 
 impl fmt::Display for Demo {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "{}\n\nA rehearsal of five times the data in two years:\n\n{}", self.copy, self.rehearsal)
+        write!(f, "{}\n\nA rehearsal of five times the data in two years:\n\n{}", self.copy, self.rehearsal)?;
+        let Some((risk, advice)) = self.rehearsal.first_mended_risk() else { return Ok(()) };
+        let today = self.rehearsal.today;
+        writeln!(f, "\nA risk:\n  {}\n  {}", risk.title(today), risk.evidence)?;
+        writeln!(
+            f,
+            "\nIts fix, as built and measured on the last copy:\n  {}",
+            advice.lines(today).join("\n  ")
+        )?;
+        advice.sql.lines().try_for_each(|line| writeln!(f, "    {line}"))
     }
 }
 
@@ -76,6 +85,8 @@ async fn rehearse_site(context: &Context) -> Result<Rehearsal> {
         clients: None,
         timeout: Duration::from_secs(2),
         shows_rows: false,
+        advises: true,
+        fail_within: None,
     };
     let inputs = Inputs::of_script(include_str!("../../sql/demo_workload.sql"))?;
     rehearse::rehearse(context, &request, inputs, &options).await

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 
+use super::checkup::parse_length;
 use super::common::{OutputArgs, SourceArgs, TweakingArgs, names, read_profile};
 use super::interrupt;
 use super::selection::SelectionArgs;
@@ -13,7 +14,7 @@ use crate::error::Usage;
 use crate::files;
 use crate::history::Scaler;
 use crate::plan::request::sizes;
-use crate::report::page;
+use crate::report::{advice, page};
 use crate::run::rehearse::{Options, rehearse};
 use crate::run::{Context, Growth, Request, Until, parse_rows};
 use crate::text::{parse_duration, parse_factor};
@@ -26,7 +27,7 @@ use crate::workload::input::read_commands;
 #[command(after_help = "Nothing runs on the source, which is only read.
 
 Examples:
-  aspect rehearse --db $PRODUCTION --schema app --until +2y --statements 20 --html report.html
+  aspect rehearse --db $PRODUCTION --schema app --until +2y --statements 20 --advise --html report.html
   aspect rehearse --schema app --factor 10 --workload postgresql.log --try index.sql
   aspect rehearse --schema app --until +1y --migration to_bigint.sql --to-db $SCRATCH")]
 pub struct Args {
@@ -42,6 +43,12 @@ pub struct Args {
     size: SizeArgs,
     #[command(flatten)]
     workload: WorkloadArgs,
+    /// Seek indexes, statistics and memory that help the workload, and prove each at the last step
+    #[arg(long, help_heading = "Risks and advice")]
+    advise: bool,
+    /// Exit with 1 if a risk strikes within this time, such as 6mo, or cannot be dated
+    #[arg(long, value_name = "TIME", value_parser = parse_length, help_heading = "Risks and advice")]
+    fail_within: Option<Until>,
     #[command(flatten)]
     selection: SelectionArgs,
     #[command(flatten)]
@@ -57,6 +64,9 @@ pub struct Args {
     /// Also write a test report, with a test for each statement
     #[arg(long, value_name = "FILE", help_heading = "Output")]
     junit: Option<PathBuf>,
+    /// Also write the advice as a migration
+    #[arg(long, value_name = "FILE", requires = "advise", help_heading = "Output")]
+    write_advice: Option<PathBuf>,
 }
 
 #[derive(Debug, clap::Args)]
@@ -135,9 +145,9 @@ impl Args {
             &self.workload;
         let has_workload = !workload.is_empty() || statements.is_some();
         ensure!(
-            has_workload || fix.is_none() && clients.is_none() && role.is_none(),
+            has_workload || fix.is_none() && clients.is_none() && role.is_none() && !self.advise,
             Usage(
-                "--try, --clients and --role need statements to run; add --workload FILE or --statements N"
+                "--try, --advise, --clients and --role need statements to run; add --workload FILE or --statements N"
                     .into()
             )
         );
@@ -152,6 +162,8 @@ impl Args {
             clients: clients.map(usize::from),
             timeout: *timeout,
             shows_rows: self.show_rows,
+            advises: self.advise,
+            fail_within: self.fail_within,
         })
     }
 }
@@ -160,7 +172,8 @@ pub async fn run(args: Args, tools: &[Factory]) -> Result<()> {
     let request = args.request()?;
     let options = args.options()?;
     args.output.check()?;
-    args.markdown.iter().chain(&args.junit).try_for_each(|path| files::check_writable(path))?;
+    let paths = [&args.markdown, &args.junit, &args.write_advice];
+    paths.into_iter().flatten().try_for_each(|path| files::check_writable(path))?;
     let inputs = Inputs::read(&args.workload.workload, args.workload.statements.unwrap_or(0))?;
     let source = Database::resolve(args.source.database.db.as_deref())?;
     let context =
@@ -174,6 +187,11 @@ pub async fn run(args: Args, tools: &[Factory]) -> Result<()> {
     }
     if let Some(path) = &args.junit {
         files::write(path, &rehearsal.junit()?)?;
+    }
+    if let Some((path, all)) = args.write_advice.as_ref().zip(rehearsal.advice.as_ref()) {
+        let sql =
+            advice::migration_file(all).unwrap_or_else(|| "-- No change to the schema is advised.".into());
+        files::write(path, &(sql + "\n"))?;
     }
     rehearsal.check()
 }

@@ -34,7 +34,10 @@ impl Risk {
     /// Such as `about 2027-03-01 (2027-02-10 to 2027-04-02)`.
     pub fn when(&self, today: i64) -> String {
         let day = |time: i64| if time <= today { "today".into() } else { text::date(time) };
-        let Some(on) = self.due.on.map(day) else { return "at no known date".into() };
+        let Some(on) = self.due.on.map(day) else {
+            let sized = self.due.size.map(|size| format!("at about {}× the data", text::number(size)));
+            return sized.unwrap_or_else(|| "at no known date".into());
+        };
         match (self.due.earliest.map_or_else(|| on.clone(), day), self.due.latest.map(day)) {
             (earliest, Some(latest)) if earliest == latest => on,
             (earliest, Some(latest)) => format!("about {on} ({earliest} to {latest})"),
@@ -43,7 +46,12 @@ impl Risk {
     }
 
     pub fn title(&self, today: i64) -> String {
-        format!("{}, {}: {}", self.object, self.when(today), self.kind)
+        format!("{}, {}: {}", self.object, self.when(today), self.what())
+    }
+
+    /// Such as `runs out of numbers (key_runs_out)`. The kind is its name in the manual.
+    pub fn what(&self) -> String {
+        format!("{} ({})", self.gist(), self.kind)
     }
 
     /// For a terminal: its title, and what it rests on and its fix beneath.
@@ -62,11 +70,19 @@ impl Risk {
     }
 }
 
-/// Text that Markdown shows as it is.
+/// `text` as text in Markdown: it makes no markup or link, and mentions nobody.
 pub fn plain(text: &str) -> String {
-    let escaped =
-        |letter: char| "\\`*_[]<>|#&~@$".contains(letter).then_some('\\').into_iter().chain([letter]);
-    text::printable(text).chars().flat_map(escaped).collect()
+    let mut escaped = String::new();
+    for letter in text::printable(text).chars() {
+        if "\\`*_[]<>|#~&$!".contains(letter) {
+            escaped.push('\\');
+        }
+        escaped.push(letter);
+        if letter == '@' {
+            escaped.push('\u{200b}');
+        }
+    }
+    escaped
 }
 
 /// SQL as a block of Markdown, whose fence is longer than any in it.

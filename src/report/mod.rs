@@ -1,5 +1,6 @@
 //! Shows results on a terminal, as JSON or as a page.
 
+pub mod advice;
 pub mod backtest;
 pub mod checkup;
 pub mod comparison;

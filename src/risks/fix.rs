@@ -24,14 +24,15 @@ pub fn script(commands: impl IntoIterator<Item = String>) -> String {
     commands.into_iter().map(|command| format!("{command};")).join("\n")
 }
 
-/// Builds an index without stopping writes. `definition` is what follows the table's name.
+/// Builds an index without stopping writes. `definition` is what follows the table's name. All are SQL.
 ///
 /// A partitioned table has no concurrent build. Its `partitions` are indexed first, and its own index adopts theirs.
-pub fn create_index(table: &str, partitions: &[String], definition: &str) -> Vec<String> {
-    let concurrently = |table: &str| format!("CREATE INDEX CONCURRENTLY ON {table} {definition}");
+pub fn create_index(name: Option<&str>, table: &str, partitions: &[String], definition: &str) -> Vec<String> {
+    let name = name.map(|name| format!("{name} ")).unwrap_or_default();
     if partitions.is_empty() {
-        return vec![concurrently(table)];
+        return vec![format!("CREATE INDEX CONCURRENTLY {name}ON {table} {definition}")];
     }
-    let adopting = format!("CREATE INDEX ON {table} {definition}");
-    partitions.iter().map(|partition| concurrently(partition)).chain([adopting]).collect()
+    let of_partitions =
+        partitions.iter().map(|own| format!("CREATE INDEX CONCURRENTLY ON {own} {definition}"));
+    of_partitions.chain([format!("CREATE INDEX {name}ON {table} {definition}")]).collect()
 }

@@ -84,6 +84,7 @@ impl Pace {
             on: Some(time(self.rate, self.gain)?),
             earliest: time(self.most, 2.0 * self.gain),
             latest: time(self.least, 0.0),
+            size: None,
         })
     }
 }

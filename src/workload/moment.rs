@@ -2,6 +2,7 @@
 
 use std::cmp::Ordering;
 
+use itertools::Itertools;
 use serde::{Serialize, Serializer};
 
 use crate::text;
@@ -29,6 +30,14 @@ impl Moment {
             rows: between(self.rows as f64, later.rows as f64) as u64,
             until: self.until.zip(later.until).map(|(from, to)| between(from as f64, to as f64) as i64),
         }
+    }
+
+    /// The moment at a time, on the line through some steps. Past the last it goes on as before. None without dates.
+    pub fn at_date(steps: &[Moment], time: i64) -> Option<Moment> {
+        let dated = steps.iter().filter_map(|step| Some((step, step.until?))).tuple_windows();
+        let ((early, from), (late, to)) = dated.find_or_last(|(_, (_, to))| *to >= time)?;
+        let share = (time - from).max(0) as f64 / (to - from).max(1) as f64;
+        Some(early.towards(*late, share))
     }
 
     /// By date where both have one, since purges can make a later database smaller.

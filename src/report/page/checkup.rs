@@ -1,9 +1,11 @@
-//! The page of a checkup: the risks in a list, and then each with its evidence and its fix.
+//! The page of a checkup, and the sections on risks and advice that a rehearsal's page has too.
 
 use anyhow::Result;
 use askama::Template;
 
 use super::{Block, Finding, Page, Section, section};
+use crate::advice::Advice;
+use crate::report::advice;
 use crate::report::checkup::Checkup;
 use crate::risks::Risk;
 
@@ -11,7 +13,7 @@ pub fn of_checkup(checkup: &Checkup) -> Result<String> {
     let today = checkup.today;
     let finding = |(section, risk): (usize, &Risk)| Finding {
         subject: risk.object.clone(),
-        text: format!("{}: {}", risk.when(today), risk.kind),
+        text: format!("{}: {}", risk.when(today), risk.what()),
         is_bad: true,
         section,
     };
@@ -32,6 +34,17 @@ pub(super) fn of_risk(risk: &Risk, today: i64) -> Section {
         Block::Lines(vec![risk.evidence.clone(), risk.fix.text.clone()]),
         Block::Listings(fix.collect()),
     ];
-    let summary = format!("{}: {}", risk.when(today), risk.kind);
+    let summary = format!("{}: {}", risk.when(today), risk.what());
     Section { folded: Some(summary), is_bad: true, ..section(&risk.object, blocks) }
+}
+
+pub(super) fn of_advice(all: &[Advice], today: i64) -> Section {
+    let mut blocks = vec![Block::Lines(vec![advice::headline(all)])];
+    for own in all {
+        blocks.extend([Block::Heading(own.title(today)), Block::Lines(own.evidence())]);
+    }
+    blocks.push(Block::Listings(
+        advice::migration_file(all).map(|sql| ("Migration".into(), sql)).into_iter().collect(),
+    ));
+    section("Advice", blocks)
 }

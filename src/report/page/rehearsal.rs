@@ -4,6 +4,7 @@ use anyhow::Result;
 use askama::Template;
 use itertools::Itertools;
 
+use super::checkup::{of_advice, of_risk};
 use super::drawing::{Chart, Series};
 use super::timeline::Timeline;
 use super::{Block, Page, Section, section};
@@ -22,6 +23,7 @@ pub fn of_rehearsal(rehearsal: &Rehearsal) -> Result<String> {
     let trust = Block::Card("How far to trust it".into(), rehearsal.how_far_to_trust());
     sections
         .push(Section { is_row: true, ..section("", vec![Block::Charts(disk_charts(rehearsal)), trust]) });
+    sections.extend(rehearsal.advice.iter().map(|all| of_advice(all, rehearsal.today)));
     if !rehearsal.tried.is_empty() {
         let fix = Block::Listings(vec![("Tried".into(), rehearsal.tried.join(";\n"))]);
         sections.push(section("Does the fix work?", vec![Block::Lines(rehearsal.effects_of_fix()), fix]));
@@ -32,12 +34,13 @@ pub fn of_rehearsal(rehearsal: &Rehearsal) -> Result<String> {
     }
     let first_migration = sections.len();
     sections.extend(rehearsal.migrations.iter().map(migration));
+    let first_risk = sections.len();
+    sections.extend(rehearsal.risks.iter().map(|risk| of_risk(risk, rehearsal.today)));
     sections.extend(with_grid("The steps", rehearsal.step_grid()));
     sections.extend(with_grid("Statements", rehearsal.statement_grid()));
     let first_statement = sections.len();
     sections.extend(rehearsal.statements.iter().map(|own| statement(rehearsal, own)));
     sections.extend(with_grid("Disk", rehearsal.disk_grid()));
-    let keys = sections.len();
     sections.extend(with_grid("Keys", rehearsal.key_grid()));
     let lists = [
         ("Errors under load", rehearsal.errors_under_load()),
@@ -53,7 +56,7 @@ pub fn of_rehearsal(rehearsal: &Rehearsal) -> Result<String> {
     let timeline = Timeline::new(rehearsal, |subject| match subject {
         Subject::Statement(at) => first_statement + at,
         Subject::Migration(at) => first_migration + at,
-        Subject::Key => keys,
+        Subject::Risk(at) => first_risk + at,
     });
     sections[0].blocks.push(Block::Timeline(timeline));
     let title = format!("Rehearsal of {}", rehearsal.source.join(", "));

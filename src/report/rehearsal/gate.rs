@@ -12,7 +12,7 @@ use crate::workload::series::Event;
 #[derive(Clone, Debug, Serialize)]
 pub struct Failure {
     pub kind: FailureKind,
-    /// A statement's name, the SQL of a migration's statement, or nothing for the rehearsal as a whole.
+    /// A statement's name, the SQL of a migration's statement, a risk's object, or nothing for the rehearsal as a whole.
     pub subject: String,
     pub text: String,
 }
@@ -26,6 +26,7 @@ pub enum FailureKind {
     StatementFails,
     OverBudget,
     NothingRan,
+    AtRisk,
 }
 
 impl Rehearsal {
@@ -34,6 +35,7 @@ impl Rehearsal {
         let mut failures = Vec::from_iter(self.stopped.clone().map(|why| whole(FailureKind::Stopped, why)));
         failures.extend(self.migrations.iter().filter_map(|own| own.failure(self)));
         failures.extend(self.statements.iter().filter_map(|own| own.failure(self.has_budget)));
+        failures.extend(self.failures_of_risks());
 
         let none_ran =
             !self.statements.is_empty() && self.statements.iter().all(|own| own.status == Status::Skipped);

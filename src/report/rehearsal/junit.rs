@@ -68,6 +68,8 @@ impl Rehearsal {
         let mut tests = vec![Test::new("rehearsal", "every step is measured", None, of_whole, None)];
         tests.extend(self.migrations.iter().enumerate().map(of_migration));
         tests.extend(self.statements.iter().map(of_statement));
+        let of_risk = |own: Failure| Test::new("risks", &own.subject.clone(), None, Some(own), None);
+        tests.extend(self.failures_of_risks().map(of_risk));
         let suite = Suite {
             name: text::printable(&format!("aspect rehearse {}", self.source.join(","))),
             failures: tests.iter().filter(|test| test.failure.is_some()).count(),

@@ -3,6 +3,8 @@
 use itertools::Itertools;
 
 use super::{Grid, Rehearsal};
+use crate::report::advice;
+use crate::report::checkup::plain;
 use crate::text;
 
 /// GitHub takes 65,536 letters in a comment. These keep each of the parts to a few thousand.
@@ -10,19 +12,9 @@ const MAX_LINES: usize = 20;
 const MAX_ROWS: usize = 60;
 const LINE_LETTERS: usize = 300;
 
-/// `text` as text: it makes no markup or link, and mentions nobody.
+/// `text` as text, of one line's length.
 pub fn escaped(text: &str) -> String {
-    let mut escaped = String::new();
-    for letter in text::shortened(&text::printable(text), LINE_LETTERS).chars() {
-        if "\\`*_[]<>|#~&$!".contains(letter) {
-            escaped.push('\\');
-        }
-        escaped.push(letter);
-        if letter == '@' {
-            escaped.push('\u{200b}');
-        }
-    }
-    escaped
+    plain(&text::shortened(text, LINE_LETTERS))
 }
 
 fn list(title: &str, lines: &[String]) -> Option<String> {
@@ -56,6 +48,7 @@ impl Rehearsal {
         let verdict = if self.failures.is_empty() { "passed" } else { "failed" };
         let failures = self.failures.iter().map(|failure| failure.text.clone()).collect_vec();
         let trust = [self.how_far_to_trust(), self.notes.clone()].concat();
+        let risks = self.risks.iter().take(MAX_LINES).map(|risk| risk.markdown(self.today)).join("\n");
         let parts = [
             Some(format!("### The rehearsal of {} {verdict}", escaped(&self.source.join(", ")))),
             Some(escaped(&self.headline())),
@@ -65,6 +58,8 @@ impl Rehearsal {
             list("After the migration", &self.effects_of_migration()),
             list("With the fix", &self.effects_of_fix()),
             list("Not run", &self.not_run()),
+            folded("Risks", Some(risks).filter(|risks| !risks.is_empty())),
+            folded("Advice", self.advice.as_deref().map(|all| advice::markdown(all, self.today))),
             folded("Statements", self.statement_grid().markdown()),
             folded("Steps", self.step_grid().markdown()),
             folded("Notes", list("How far to trust it", &trust)),

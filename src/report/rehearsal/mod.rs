@@ -4,6 +4,7 @@ mod gate;
 mod junit;
 pub mod markdown;
 mod migration;
+mod risks;
 mod summary;
 mod tables;
 
@@ -16,13 +17,15 @@ pub use self::gate::Failure;
 pub use self::migration::{MigrationEffect, MigrationReport};
 pub use self::summary::{Subject, Trouble};
 pub use self::tables::Grid;
+use crate::advice::Advice;
 use crate::catalog::Catalog;
 use crate::plan::future::SizeRange;
+use crate::risks::Risk;
+use crate::risks::keys::Key;
 use crate::text;
 use crate::workload::BoundUnit;
 use crate::workload::clients::Load;
 use crate::workload::growth::Growth;
-use crate::workload::keys::Key;
 use crate::workload::measurement::{Measurement, Status};
 use crate::workload::moment::Moment;
 use crate::workload::series::{Event, Finding, Series};
@@ -43,6 +46,16 @@ pub struct Rehearsal {
     pub has_budget: bool,
     /// Why the exit code is 1.
     pub failures: Vec<Failure>,
+    /// The day that dates count from, and the one up to which a risk is a failure.
+    #[serde(skip)]
+    pub today: i64,
+    #[serde(skip)]
+    pub deadline: Option<i64>,
+    /// The soonest first.
+    pub risks: Vec<Risk>,
+    /// With `--advise`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub advice: Option<Vec<Advice>>,
     /// Today first.
     pub steps: Vec<Step>,
     pub statements: Vec<StatementReport>,

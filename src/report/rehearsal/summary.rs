@@ -6,20 +6,17 @@ use std::fmt;
 use itertools::Itertools;
 
 use super::{CaseReport, MigrationEffect, Rehearsal, StatementReport};
+use crate::report::advice;
 use crate::text;
-use crate::workload::keys::Key;
 use crate::workload::measurement::Status;
 use crate::workload::moment::Moment;
 use crate::workload::series::{Event, Finding};
-
-/// A key that has used so much of its range is a trouble, whatever its date.
-const NEARLY_USED_UP: f64 = 0.5;
 
 /// Something that users will notice.
 pub struct Trouble {
     pub name: String,
     pub subject: Subject,
-    /// None where it does not begin within the steps, as for a key that is nearly used up.
+    /// None where it does not begin within the steps, as for a risk that cannot be dated.
     pub at: Option<Moment>,
     /// When that happens which `text` tells of.
     pub when: String,
@@ -35,7 +32,7 @@ pub struct Trouble {
 pub enum Subject {
     Statement(usize),
     Migration(usize),
-    Key,
+    Risk(usize),
 }
 
 impl Trouble {
@@ -144,50 +141,24 @@ impl Rehearsal {
         self.steps.last().map(|step| step.moment).unwrap_or_default()
     }
 
-    /// One for each statement, key or statement of the migration that users will notice, the earliest first.
+    /// One for each statement, risk or statement of the migration that users will notice, the earliest first.
     pub fn troubles(&self) -> Vec<Trouble> {
         let of_statement = |(at, statement): (usize, &StatementReport)| {
             let own = statement.cases().into_iter().filter_map(|(name, case)| case.trouble(name, at));
             own.min_by(|a, b| b.breaks_at.is_some().cmp(&a.breaks_at.is_some()).then(a.order(b)))
         };
         let statements = self.statements.iter().enumerate().filter_map(of_statement);
-        let keys = self.keys.iter().filter_map(|key| self.trouble_of_key(key));
         let migrations = self.migration_over_time().filter(|trouble| trouble.at.is_some());
-        keys.chain(migrations).chain(statements).sorted_by(Trouble::order).collect()
-    }
-
-    fn trouble_of_key(&self, key: &Key) -> Option<Trouble> {
-        let end = key.runs_out_at_size.map(|size| Moment { size, rows: 0, until: key.runs_out });
-        let at = end.filter(|end| {
-            end.size <= self.end().size || self.stopped.is_some() && key.share_used() >= NEARLY_USED_UP
-        });
-        if at.is_none() && key.share_used() < NEARLY_USED_UP {
-            return None;
-        }
-        let ends = if end.is_some() { "runs out of numbers; it " } else { "" };
-        Some(Trouble {
-            name: key.column.clone(),
-            subject: Subject::Key,
-            at,
-            when: end.map_or_else(|| "at no known date".into(), |end| format!("about {}", end.words())),
-            text: format!(
-                "{ends}has used {:.0}% of its {} today",
-                100.0 * key.share_used(),
-                text::count(key.limit as u64)
-            ),
-            breaks_at: at,
-            ms: 0.0,
-        })
+        self.troubles_of_risks().chain(migrations).chain(statements).sorted_by(Trouble::order).collect()
     }
 
     pub fn headline(&self) -> String {
         let troubles = self.troubles();
-        let keys = troubles.iter().filter(|trouble| trouble.subject == Subject::Key && trouble.at.is_some());
         let mut sentences =
             Vec::from_iter(self.stopped.as_ref().map(|_| "The rehearsal stopped early.".to_owned()));
         sentences.extend(self.verdict_on_migration());
         sentences.push(self.verdict_on_statements(&troubles));
-        sentences.extend(keys.take(1).map(|key| format!("{} runs out {}.", key.name, key.when)));
+        sentences.extend(self.verdict_on_risks());
         sentences.join(" ")
     }
 
@@ -273,6 +244,8 @@ impl fmt::Display for Rehearsal {
         };
         writeln!(f, "{}", text::printable(&self.headline()))?;
         paragraph(f, "What breaks when", self.troubles().iter().map(Trouble::sentence).collect())?;
+        paragraph(f, "Risks", self.risks.iter().flat_map(|risk| risk.lines(self.today)).collect())?;
+        paragraph(f, "Advice", self.advice.iter().flat_map(|all| advice::lines(all, self.today)).collect())?;
         paragraph(f, "After the migration", self.effects_of_migration())?;
         paragraph(f, "With --try, at the last step", self.effects_of_fix())?;
         for grid in [

@@ -172,10 +172,13 @@ impl Rehearsal {
                 (Some(time), _) => text::date(time),
                 (None, Some(_)) if self.end().until.is_some() => "not in 1,000 years".into(),
                 (None, Some(size)) => format!("at {}× the data", text::number(size)),
+                (None, None) if key.unknown => "unknown".into(),
                 (None, None) => "no growth seen".into(),
             };
             let used = format!("{:.1}%", 100.0 * key.share_used());
-            vec![key.column.clone(), text::number(key.at as f64), used, runs_out]
+            let at = text::number(key.at as f64);
+            let at = if key.unknown { format!("unknown, {at} or more") } else { at };
+            vec![key.column.clone(), at, used, runs_out]
         });
         Grid::new(&["key", "stands at", "used", "runs out"], "lrrl", rows)
     }

@@ -50,6 +50,10 @@ impl Check for Bloat {
         "bloat"
     }
 
+    fn gist(&self) -> &'static str {
+        "fills with dead rows"
+    }
+
     fn of_source<'a>(&self, survey: &'a Survey) -> Found<'a, Risk> {
         Box::pin(async {
             if survey.server.is_standby {

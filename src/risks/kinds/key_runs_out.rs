@@ -1,5 +1,7 @@
 //! A key, a sequence or a narrower foreign key reaches its limit, and inserts fail.
 
+use itertools::Itertools;
+
 use crate::risks::fix::LOCK_TIMEOUT;
 use crate::risks::keys::Key;
 use crate::risks::{Check, Fix, Found, Risk, Survey};
@@ -15,12 +17,16 @@ impl Check for KeyRunsOut {
         "key_runs_out"
     }
 
+    fn gist(&self) -> &'static str {
+        "runs out of numbers"
+    }
+
     fn of_source<'a>(&self, survey: &'a Survey) -> Found<'a, Risk> {
         Box::pin(async { Ok(survey.keys.iter().filter_map(risk).collect()) })
     }
 }
 
-fn risk(key: &Key) -> Option<Risk> {
+pub fn risk(key: &Key) -> Option<Risk> {
     let numbers = &key.numbers;
     let is_undated = numbers.pace.is_none() && numbers.has_sequence && key.share_used() >= NEARLY_USED_UP;
     if key.due.is_none() && !is_undated {
@@ -28,8 +34,11 @@ fn risk(key: &Key) -> Option<Risk> {
     }
     let rate = match numbers.pace {
         Some(pace) => format!("It uses {} a day, going by {}.", text::number(pace.rate), numbers.basis),
+        None if key.is_dated_by_steps => String::new(),
         None => "Nothing says how fast it rises.".into(),
     };
+    let steps = key.is_dated_by_steps.then_some("The rows that the steps add use up the rest.");
+    let rate = [rate.as_str()].into_iter().chain(steps).filter(|sentence| !sentence.is_empty()).join(" ");
     let evidence = format!(
         "It stands at {}{}, which is {:.1}% of its limit of {}. {rate}",
         text::number(key.at as f64),

@@ -69,6 +69,10 @@ impl Check for PartitionRunsOut {
         "partition_runs_out"
     }
 
+    fn gist(&self) -> &'static str {
+        "runs out of partitions"
+    }
+
     fn of_source<'a>(&self, survey: &'a Survey) -> Found<'a, Risk> {
         Box::pin(async {
             let parents =

@@ -28,6 +28,10 @@ impl Check for ToastIds {
         "toast_ids"
     }
 
+    fn gist(&self) -> &'static str {
+        "runs out of ids for large values"
+    }
+
     fn of_source<'a>(&self, survey: &'a Survey) -> Found<'a, Risk> {
         Box::pin(async {
             let all = survey.ask_of_tables::<Toasted>(include_str!("../../../sql/risks/toast.sql")).await?;

@@ -1,12 +1,10 @@
 //! Deleting one parent scans a whole table that is or will be large.
 
-use itertools::Itertools;
-use serde::Deserialize;
-
 use crate::model::DAY;
-use crate::risks::fix::create_index;
-use crate::risks::survey::Table;
-use crate::risks::{Check, Due, Fix, Found, Risk, Survey};
+use crate::risks::fix::{LOCK_TIMEOUT, create_index};
+use crate::risks::stage::{Case, Stage};
+use crate::risks::survey::{ForeignKey, Table};
+use crate::risks::{Check, Due, Fix, Found, Risk, Sighting, Survey};
 use crate::text;
 
 /// A scan of so many rows takes about ten milliseconds, for each parent that is deleted.
@@ -18,33 +16,45 @@ const LONG_WATCH: i64 = 30 * DAY;
 
 pub struct UnindexedForeignKey;
 
-#[derive(Deserialize)]
-struct ForeignKey {
-    child: u32,
-    parent: u32,
-    columns: Vec<String>,
-    /// Whether it says what becomes of the children, which shows that parents are meant to be deleted.
-    cascades: bool,
-    /// The share of the child's rows that no index covers, and the partitions that those are in, as SQL.
-    share: f64,
-    partitions: Vec<String>,
-}
-
 impl Check for UnindexedForeignKey {
     fn kind(&self) -> &'static str {
         "unindexed_foreign_key"
     }
 
+    fn gist(&self) -> &'static str {
+        "has no index, so deleting a parent scans its table"
+    }
+
     fn of_source<'a>(&self, survey: &'a Survey) -> Found<'a, Risk> {
-        Box::pin(async {
-            let keys =
-                survey.ask_of_tables::<ForeignKey>(include_str!("../../../sql/risks/unindexed.sql")).await?;
-            Ok(keys.iter().filter_map(|key| key.risk(survey)).collect())
+        Box::pin(async { Ok(survey.unindexed.iter().filter_map(|key| key.risk(survey)).collect()) })
+    }
+
+    fn of_copy<'a>(&self, survey: &'a Survey, stage: &'a Stage<'a>) -> Found<'a, Sighting> {
+        Box::pin(async move {
+            let of_case = |case: &'a Case| {
+                case.unindexed_checks(survey)
+                    .into_iter()
+                    .filter_map(move |key| key.sighting(survey, stage, case))
+            };
+            Ok(stage.typical_cases().flat_map(of_case).collect())
         })
     }
 }
 
 impl ForeignKey {
+    /// `case` deletes its parents.
+    fn sighting(&self, survey: &Survey, stage: &Stage, case: &Case) -> Option<Sighting> {
+        let (child, parent) = (survey.table(self.child)?, survey.table(self.parent)?);
+        let rows = self.share * stage.rows.get(&child.label)?.0 as f64;
+        let evidence = format!(
+            "{}. The workload's {} deletes such rows, and takes {}.",
+            scan_in_words(child, parent, rows),
+            case.unit.name,
+            case.measured.time_text()
+        );
+        Some(Sighting { object: self.object(child), level: rows / LARGE, evidence, fix: self.fix(child) })
+    }
+
     fn risk(&self, survey: &Survey) -> Option<Risk> {
         let (child, parent) = (survey.table(self.child)?, survey.table(self.parent)?);
         let deletes = self.sign_of_deletes(survey, child, parent)?;
@@ -55,22 +65,24 @@ impl ForeignKey {
             false => growth?.due(survey.today, LARGE - rows)?,
         };
         let gain = growth.map(|pace| format!(", and {} more each day", text::number(pace.rate.round())));
-        let evidence = format!(
-            "No index serves this foreign key, so each row that is deleted from {} scans {}: {} rows{}.{deletes}",
-            parent.label,
-            child.label,
-            text::count(rows as u64),
-            gain.unwrap_or_default()
-        );
-        let columns = self.columns.iter().filter_map(|name| Some(&child.column(name)?.printed)).join(", ");
-        let commands = create_index(&child.printed, &self.partitions, &format!("({columns})"));
         Some(Risk {
             kind: UnindexedForeignKey.kind(),
-            object: format!("{}.{}", child.label, self.columns.join("+")),
+            object: self.object(child),
             due,
-            evidence,
-            fix: Fix::new(commands, "Index the foreign key."),
+            evidence: format!("{}{}.{deletes}", scan_in_words(child, parent, rows), gain.unwrap_or_default()),
+            fix: self.fix(child),
         })
+    }
+
+    /// What its risk is called.
+    pub fn object(&self, child: &Table) -> String {
+        format!("{}.{}", child.label, self.columns.join("+"))
+    }
+
+    fn fix(&self, child: &Table) -> Fix {
+        let commands =
+            create_index(None, &child.printed, &self.partitions, &child.column_list(&self.columns));
+        Fix::new([LOCK_TIMEOUT.into()].into_iter().chain(commands), "Index the foreign key.")
     }
 
     /// Why parents may be deleted, as a further sentence. None if they are not.
@@ -93,4 +105,13 @@ impl ForeignKey {
         // With no sign either way, a child that is small today is too far-fetched to report.
         (!were_watched && child.rows > LARGE / 2.0).then(String::new)
     }
+}
+
+fn scan_in_words(child: &Table, parent: &Table, rows: f64) -> String {
+    format!(
+        "No index serves this foreign key, so each row that is deleted from {} scans {}: {} rows",
+        parent.label,
+        child.label,
+        text::count(rows as u64)
+    )
 }

@@ -54,6 +54,10 @@ impl Check for Wraparound {
         "wraparound"
     }
 
+    fn gist(&self) -> &'static str {
+        "is not frozen in time, and writes stop"
+    }
+
     fn of_source<'a>(&self, survey: &'a Survey) -> Found<'a, Risk> {
         Box::pin(async {
             let mut risks = Vec::new();

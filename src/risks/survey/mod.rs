@@ -26,7 +26,8 @@ const BOUNDS: &str = "set local lock_timeout = '1s'; set local statement_timeout
                       set local max_parallel_workers_per_gather = 0; savepoint survey";
 
 pub struct Survey {
-    client: Client,
+    /// None once it has hung up.
+    client: Option<Client>,
     pub server: Server,
     /// The day that dates count from.
     pub today: i64,
@@ -36,6 +37,7 @@ pub struct Survey {
     pub lifetime: Option<(i64, i64)>,
     pub keys: Vec<Key>,
     pub holders: Vec<Holder>,
+    pub unindexed: Vec<ForeignKey>,
     pub unknowns: RefCell<Vec<Unknown>>,
     pub notes: RefCell<Vec<String>>,
 }
@@ -51,6 +53,26 @@ pub struct Server {
     pub counted_since: i64,
     pub was_reset: bool,
     schemas: Vec<String>,
+    /// In bytes.
+    pub shared_buffers: u64,
+    pub statistics_target: u64,
+    pub max_locks_per_transaction: u64,
+    pub max_connections: usize,
+    /// The processes beside the clients that the lock table has room for.
+    pub other_lock_holders: usize,
+}
+
+/// A foreign key that no index serves.
+#[derive(Debug, Deserialize)]
+pub struct ForeignKey {
+    pub child: u32,
+    pub parent: u32,
+    pub columns: Vec<String>,
+    /// Whether it says what becomes of the children, which shows that parents are meant to be deleted.
+    pub cascades: bool,
+    /// The share of the child's rows that no index covers, and the partitions that those are in, as SQL.
+    pub share: f64,
+    pub partitions: Vec<String>,
 }
 
 /// A transaction or replication slot that may still need old rows, so that VACUUM leaves them.
@@ -79,19 +101,22 @@ impl Survey {
         let client = database.read().await?;
         client.batch_execute(BOUNDS).await?;
         let mut survey = Survey {
-            client,
+            client: Some(client),
             server: Server::default(),
             today: 0,
             tables: Vec::new(),
             lifetime: None,
             keys: Vec::new(),
             holders: Vec::new(),
+            unindexed: Vec::new(),
             unknowns: RefCell::default(),
             notes: RefCell::default(),
         };
         survey.read_catalog(schemas).await?;
         survey.today = today.unwrap_or(survey.server.now);
         survey.holders = survey.ask(include_str!("../../../sql/risks/holders.sql"), &[]).await?;
+        let unindexed = survey.ask_of_tables(include_str!("../../../sql/risks/unindexed.sql")).await;
+        survey.unindexed = survey.unless_refused("foreign keys", unindexed)?.unwrap_or_default();
         let sequences = sequence::read(&survey, schemas).await?;
         sample::take_all(&mut survey, &sequences, progress).await?;
         let births = survey.tables.iter().flat_map(Table::births);
@@ -115,14 +140,20 @@ impl Survey {
         Ok(())
     }
 
+    /// Ends its transaction, which would keep the source's dead rows for as long as a rehearsal runs.
+    pub fn hang_up(&mut self) {
+        self.client = None;
+    }
+
     /// The rows of a query whose one column is JSON. It takes one round trip, and its failure spoils no later query.
     pub async fn ask<T: DeserializeOwned>(
         &self,
         sql: &str,
         parameters: &[(&(dyn ToSql + Sync), Type)],
     ) -> Result<Vec<T>> {
-        let query = self.client.query_typed(sql, parameters);
-        let undo = self.client.batch_execute("rollback to survey");
+        let client = self.client.as_ref().context("the survey has left the source")?;
+        let query = client.query_typed(sql, parameters);
+        let undo = client.batch_execute("rollback to survey");
         let (rows, undone) = futures_util::future::join(query, undo).await;
         undone?;
         rows?.iter().map(|row| Ok(row.try_get::<_, Json<T>>(0)?.0)).collect()
@@ -177,6 +208,11 @@ impl Survey {
     pub fn table(&self, oid: u32) -> Option<&Table> {
         let itself = self.tables.iter().find(|table| table.oid == oid);
         itself.or_else(|| self.tables.iter().find(|table| table.members.contains(&oid)))
+    }
+
+    /// What users call a table that is given as SQL.
+    pub fn label<'a>(&'a self, printed: &'a str) -> &'a str {
+        self.tables.iter().find(|table| table.printed == printed).map_or(printed, |table| &table.label)
     }
 
     /// When the newest row was made. In a restored dump that is long ago, and rates are those up to then.

@@ -11,7 +11,7 @@ use crate::risks::pace::Pace;
 /// A number rises with a time if so large a share of the pairs of rows agree. Chance gives a half.
 const LEAST_AGREEMENT: f64 = 0.8;
 
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Default, Deserialize)]
 pub struct Table {
     pub oid: u32,
     pub name: String,
@@ -27,6 +27,8 @@ pub struct Table {
     pub(super) hides_rows: bool,
     /// Its own oid and those of its partitions.
     pub members: Vec<u32>,
+    /// Those of its partitions that hold rows, as SQL.
+    pub partitions: Vec<String>,
     /// An estimate.
     pub rows: f64,
     /// Those that it had when the planner's estimate of its rows was made.
@@ -44,7 +46,7 @@ pub struct Table {
     pub(super) has_births: bool,
 }
 
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Default, Deserialize)]
 pub struct Column {
     pub name: String,
     pub printed: String,
@@ -56,6 +58,9 @@ pub struct Column {
     pub is_key: bool,
     pub(super) is_indexed: bool,
     pub(super) is_range_key: bool,
+    pub is_fixed_size: bool,
+    /// By its type or the planner's statistics.
+    pub has_few_values: bool,
     /// For each sampled row, if the column was sampled: a number, the last number in a text, or a time.
     #[serde(skip)]
     pub values: Vec<Option<i64>>,
@@ -68,6 +73,8 @@ pub struct Link {
     pub parent: u32,
     pub key: String,
     pub(super) is_single: bool,
+    /// Whether its rows are deleted with their parents.
+    pub deletes: bool,
 }
 
 impl Column {
@@ -100,6 +107,11 @@ impl Table {
 
     pub fn label_of(&self, column: &Column) -> String {
         format!("{}.{}", self.label, column.name)
+    }
+
+    /// Some of its columns as an index has them: `(a, b)`.
+    pub fn column_list(&self, names: &[String]) -> String {
+        format!("({})", names.iter().filter_map(|name| Some(&self.column(name)?.printed)).join(", "))
     }
 
     /// The column whose name says that it is the time when a row was made.

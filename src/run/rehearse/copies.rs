@@ -15,6 +15,7 @@ use crate::connect::Database;
 use crate::progress::{Progress, Watcher};
 use crate::report::Report;
 use crate::report::rehearsal::TableSize;
+use crate::risks::{Survey, Watch};
 use crate::run::{Context, Request, Tweaking, open, scale};
 use crate::workload::session::Site;
 use crate::workload::unit::Command;
@@ -83,6 +84,11 @@ impl<'a> Copies<'a> {
         let context = self.context(&self.server.database, &self.server.database)?;
         let config = for_a_copy(request).config;
         open::open(&context, &Request { config, ..request.clone() }).await
+    }
+
+    /// Runs the checkup on the source. Its dates count from `today`, as those of the steps do.
+    pub async fn watch(&self, request: &Request, today: Option<i64>) -> Result<Watch> {
+        Watch::start(Survey::take(&self.context.source, &request.schemas, today, &self.progress).await?).await
     }
 
     fn context(&self, source: &Database, target: &Database) -> Result<Context> {

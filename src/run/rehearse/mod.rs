@@ -4,6 +4,7 @@ mod cases;
 mod copies;
 mod curve;
 mod leftovers;
+mod risks;
 mod roles;
 mod server;
 mod settings;
@@ -19,15 +20,15 @@ use self::roles::Roles;
 use self::server::RehearsalServer;
 use self::steps::{Production, Steps};
 use super::open::spelled;
-use super::{Context, Request};
+use super::{Context, Request, Until};
 use crate::analysis::configure;
 use crate::connect::Database;
 use crate::error::Usage;
 use crate::report::rehearsal::Rehearsal;
 use crate::source::catalog;
+use crate::workload::Inputs;
 use crate::workload::kind::Exits;
 use crate::workload::unit::Command;
-use crate::workload::{Inputs, keys};
 
 pub struct Options {
     /// None for a private server.
@@ -44,6 +45,10 @@ pub struct Options {
     pub clients: Option<usize>,
     pub timeout: Duration,
     pub shows_rows: bool,
+    /// Whether fixes are sought and proven at the last step.
+    pub advises: bool,
+    /// A risk within this time fails the run.
+    pub fail_within: Option<Until>,
 }
 
 /// `request` is that of the largest copy. Whatever the outcome, and also when the context is cancelled, nothing is left behind.
@@ -70,7 +75,6 @@ pub async fn rehearse(
     let production = Production {
         workload: inputs.finish(&source, &request.schemas).await?,
         roles: Roles::read(&source, options.role.as_deref()).await?,
-        sequences: keys::sequences(&source, &catalog).await?,
         exits: Exits::read(&source).await?,
         catalog,
     };

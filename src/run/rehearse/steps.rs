@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use itertools::Itertools;
 
 use super::Options;
 use super::cases::{Cases, Round, StepCopy};
@@ -11,15 +10,17 @@ use super::copies::{Copies, PublishedCopy, as_today};
 use super::curve::Curve;
 use super::roles::Roles;
 use super::server::RehearsalServer;
+use crate::advice::Advice;
 use crate::catalog::Catalog;
 use crate::error::explain;
 use crate::report::rehearsal::{MigrationReport, Rehearsal, Step};
+use crate::risks::Watch;
+use crate::risks::stage::Stage;
 use crate::run::Request;
 use crate::sql::tokens::{replace, solid};
 use crate::text;
 use crate::workload::control::Control;
 use crate::workload::input::Workload;
-use crate::workload::keys::{self, Sequence};
 use crate::workload::kind::Exits;
 use crate::workload::measurement::Status;
 use crate::workload::migration::Migrator;
@@ -44,23 +45,25 @@ pub struct Production {
     pub catalog: Catalog,
     pub workload: Workload,
     pub roles: Roles,
-    pub sequences: Vec<Sequence>,
     pub exits: Exits,
 }
 
 pub struct Steps<'a> {
-    copies: Copies<'a>,
-    server: &'a RehearsalServer,
-    options: &'a Options,
+    pub(super) copies: Copies<'a>,
+    pub(super) server: &'a RehearsalServer,
+    pub(super) options: &'a Options,
     production: Production,
-    curve: Curve,
-    cases: Cases,
+    pub(super) curve: Curve,
+    pub(super) cases: Cases,
     /// The commands of `--try` that may run, and those of the migration. Their values are masked as the copies' are.
     fix: Vec<Command>,
     migration: Vec<Command>,
     /// The moment of each copy so far, and how far along the curve it is.
     ways: Vec<(Moment, f64)>,
-    rehearsal: Rehearsal,
+    pub(super) watch: Watch,
+    /// None until the last step has given it.
+    pub(super) advice: Option<Vec<Advice>>,
+    pub(super) rehearsal: Rehearsal,
 }
 
 impl<'a> Steps<'a> {
@@ -76,6 +79,7 @@ impl<'a> Steps<'a> {
         copies.announce(&format!("step 1 of {}", options.steps));
         let today = copies.make(&as_today(request)).await?;
         let curve = Curve::new(&copies.analyse(request).await?.analysis.source, request)?;
+        let watch = copies.watch(request, curve.today()).await?;
         let mut steps = Steps {
             copies,
             server,
@@ -86,15 +90,17 @@ impl<'a> Steps<'a> {
             fix: options.fix.clone(),
             migration: options.migration.clone(),
             ways: Vec::new(),
+            watch,
+            advice: None,
             rehearsal: Rehearsal::new(&request.schemas, &server.description, options.budget),
         };
 
         steps.start(today).await?;
-        // A copy that cannot be made, as when a key runs out, leaves the smaller ones worth reporting.
+        // A copy that cannot be made leaves the smaller ones worth reporting.
         for step in 2..=options.steps {
             let way = f64::from(step - 1) / f64::from(options.steps - 1);
             steps.copies.announce(&format!("step {step} of {}", options.steps));
-            match steps.copies.make(&steps.curve.request_at(way)).await {
+            match steps.make_widening_keys(way, step).await {
                 Ok(copy) => steps.step(copy, way).await?,
                 Err(error) => {
                     steps.rehearsal.stopped =
@@ -107,10 +113,9 @@ impl<'a> Steps<'a> {
         Ok(steps.finish(request))
     }
 
-    /// Today's step, which also gives parameters their values and finds where the keys stand.
+    /// Today's step, which also gives parameters their values.
     async fn start(&mut self, today: PublishedCopy) -> Result<()> {
-        let Production { catalog, sequences, workload, roles, .. } = &mut self.production;
-        self.rehearsal.keys = keys::read(&today.client, catalog, sequences).await?;
+        let Production { workload, roles, .. } = &mut self.production;
         let mut units = std::mem::take(&mut workload.units);
         self.copies.mask(&mut units, self.fix.iter_mut().chain(&mut self.migration).collect()).await?;
         units.iter_mut().for_each(|unit| roles.assign(unit));
@@ -190,7 +195,7 @@ impl<'a> Steps<'a> {
         if !self.cases.is_empty() {
             self.cases.run(copy, Round::Plain, limits, &progress).await?;
         }
-        // Here the copy is still as it was made, and `self.cases.latest()` has this step's measurements.
+        let stage = self.look_for_risks(&published, copy).await?;
         if !self.cases.is_empty() && !self.fix.is_empty() {
             published.vacuum(&copy.site).await?;
             self.cases.run(copy, Round::Tried(&self.fix), limits, &progress).await?;
@@ -211,13 +216,13 @@ impl<'a> Steps<'a> {
         self.rehearsal.steps.push(step);
         if !self.migration.is_empty() {
             published.vacuum(&copy.site).await?;
-            self.migrate(&published, copy).await?;
+            self.migrate(&published, copy, &stage).await?;
         }
         Ok(())
     }
 
     /// Runs the migration, and then the workload again, unless the migration has failed at this step or an earlier one.
-    async fn migrate(&mut self, published: &PublishedCopy, copy: &StepCopy) -> Result<()> {
+    async fn migrate(&mut self, published: &PublishedCopy, copy: &StepCopy, stage: &Stage<'_>) -> Result<()> {
         let (progress, limits, exits) = (self.copies.progress.clone(), self.limits(), &self.production.exits);
         progress.begin("migrating", self.migration.len() as u64);
         let mut migrator = Migrator::open(&copy.site, &published.schemas, exits).await?;
@@ -227,7 +232,10 @@ impl<'a> Steps<'a> {
             outcome?;
             progress.advance(1);
         }
-        for (report, change) in self.rehearsal.migrations.iter_mut().zip(migrator.finish().await?) {
+        let changes = migrator.finish().await?;
+        let commands = self.migration.iter().map(|command| command.sql.as_str());
+        self.watch.look_at_migration(stage, &commands.zip(&changes).collect::<Vec<_>>());
+        for (report, change) in self.rehearsal.migrations.iter_mut().zip(changes) {
             report.add(change);
         }
         if self.cases.is_empty() || self.rehearsal.migrations.iter().any(|own| own.status == Status::Failed) {
@@ -264,7 +272,7 @@ impl<'a> Steps<'a> {
         Ok(())
     }
 
-    fn limits(&self) -> Limits {
+    pub(super) fn limits(&self) -> Limits {
         Limits {
             runs: RUNS,
             patience: PATIENCE,
@@ -273,19 +281,12 @@ impl<'a> Steps<'a> {
         }
     }
 
-    fn finish(self, request: &Request) -> Rehearsal {
+    fn finish(mut self, request: &Request) -> Rehearsal {
+        self.rehearsal.statements = self.cases.reports(self.rehearsal.budget_ms);
+        self.rehearsal.migrations.retain(MigrationReport::is_listed);
+        self.report_risks(request);
         let Steps { mut rehearsal, production, curve, .. } = self;
-        rehearsal.statements = self.cases.reports(rehearsal.budget_ms);
-        rehearsal.migrations.retain(MigrationReport::is_listed);
         rehearsal.failures = rehearsal.find_failures();
-
-        let mut moments = rehearsal.steps.iter().map(|step| (step.moment, step.table_rows())).collect_vec();
-        if let [(today, _)] = moments[..] {
-            moments.extend(curve.soon(today));
-        }
-        for key in &mut rehearsal.keys {
-            key.forecast(&moments);
-        }
 
         let without_dates = curve
             .without_dates

@@ -6,6 +6,7 @@ use itertools::Itertools;
 use super::At;
 use super::vary::{Found, Varying};
 use crate::catalog::{Column, WireType};
+use crate::error::KeyTooSmall;
 use crate::model::{NO_VALUE, NULL, RuleKind, line};
 use crate::rows::{ColumnStrategy, FreeNumbers};
 use crate::spool::{Values, wire};
@@ -192,15 +193,16 @@ impl Varying<'_> {
     fn refuse_size(&self, narrowest: At, needs: i64, holds: i64) -> Result<()> {
         let catalog = &self.preflight.analysis.catalog;
         let may_renumber = !self.preflight.renumber && self.preflight.history.periods().is_none();
-        bail!(
-            "`{}` ({}) is too small for this size: it would need keys up to {} and holds {}; widen it or its \
+        let column = catalog.column_name(narrowest.0, narrowest.1);
+        let message = format!(
+            "`{column}` ({}) is too small for this size: it would need keys up to {} and holds {}; widen it or its \
              sequence, ask for fewer rows, {}or add `{}` to --keep",
-            catalog.column_name(narrowest.0, narrowest.1),
             self.preflight.column(narrowest).type_name,
             count(needs as u64),
             count(holds as u64),
             if may_renumber { "give --renumber, " } else { "" },
             catalog.tables[self.at.0].label,
-        )
+        );
+        bail!(KeyTooSmall { column, message })
     }
 }

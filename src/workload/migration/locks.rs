@@ -31,6 +31,7 @@ impl Mode {
     pub const ROW_EXCLUSIVE: Mode = Mode(2);
     /// The weakest that keeps all writers out.
     pub const SHARE: Mode = Mode(4);
+    pub const ACCESS_EXCLUSIVE: Mode = Mode(7);
 
     /// As `pg_locks` has it.
     pub fn name(self) -> &'static str {

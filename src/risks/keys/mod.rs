@@ -1,8 +1,11 @@
 //! Where each integer key and sequence stands, and when it runs out of numbers.
 
+mod steps;
+
 use itertools::Itertools;
 use serde::Serialize;
 
+pub use self::steps::StepRows;
 use super::Due;
 use super::pace::{Pace, days};
 use super::survey::{Column, Sequence, Survey, Table};
@@ -14,10 +17,12 @@ use crate::workload::moment::as_date;
 const LEAST_DAYS: f64 = 7.0;
 /// A library that takes numbers in blocks leaves up to so many blocks unused, one for each of its processes.
 const OPEN_BLOCKS: i64 = 50;
+/// Keys without a sequence are counted up if each row has taken fewer numbers than this.
+const DENSE: f64 = 2.0;
 
 type Place<'a> = (&'a Table, &'a Column);
 
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Default, Serialize)]
 pub struct Key {
     /// `table.column`, or the name of a sequence that fills none.
     pub column: String,
@@ -29,8 +34,13 @@ pub struct Key {
     /// None where its rate is not known, or it lasts a thousand years.
     #[serde(serialize_with = "as_date")]
     pub runs_out: Option<i64>,
+    /// How many times today's rows the steps of a rehearsal have by then.
+    pub runs_out_at_size: Option<f64>,
     #[serde(skip)]
     pub due: Option<Due>,
+    /// Whether those steps use up its numbers sooner than the source's own pace does.
+    #[serde(skip)]
+    pub is_dated_by_steps: bool,
     #[serde(skip)]
     pub numbers: Numbers,
     /// The commands that give it more numbers.
@@ -39,13 +49,15 @@ pub struct Key {
 }
 
 /// The numbers that one sequence, or the application, gives to one or more columns. Those that fall are negated.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Numbers {
     pub at: i64,
     pub pace: Option<Pace>,
     /// What the pace was learnt from, to follow "going by".
     pub basis: &'static str,
     pub has_sequence: bool,
+    /// The table whose rows use up the numbers, and how many go for as many new rows as it has today.
+    taken_by: Option<(String, f64)>,
 }
 
 impl Key {
@@ -113,6 +125,7 @@ fn keys_of(survey: &Survey, sequence: Option<&Sequence>, filled: &[Place]) -> Ve
             due,
             numbers: numbers.clone(),
             widening,
+            ..Key::default()
         })
     };
     let unbound = sequence.filter(|_| of_sequence < i64::MAX).map(|sequence| {
@@ -143,6 +156,14 @@ fn keys_of(survey: &Survey, sequence: Option<&Sequence>, filled: &[Place]) -> Ve
         }
     }
     keys
+}
+
+/// The commands that give `table.column` more numbers. None if no type is wider.
+pub(super) fn widening_of(survey: &Survey, label: &str) -> Option<Vec<String>> {
+    let of_key = survey.keys.iter().find(|key| key.column == label).map(|key| key.widening.clone());
+    let mut places = survey.own_tables().flat_map(|table| table.columns.iter().map(move |own| (table, own)));
+    let alone = || Some(vec![widen(places.find(|(table, column)| table.label_of(column) == label)?)?]);
+    of_key.filter(|commands| !commands.is_empty()).or_else(alone)
 }
 
 fn widen((table, column): Place) -> Option<String> {
@@ -225,8 +246,24 @@ impl Numbers {
         });
         let fastest = [of_rows, other].into_iter().flatten().max_by(|a, b| a.0.rate.total_cmp(&b.0.rate));
         let (pace, basis) = fastest.unzip();
-        Numbers { at, pace, basis: basis.unwrap_or_default(), has_sequence: sequence.is_some() }
+        let taken_by =
+            filled.iter().max_by(|a, b| a.0.rows.total_cmp(&b.0.rows)).and_then(|(table, column)| {
+                let values = column.sampled().map(turned).filter_map(own).sorted().collect_vec();
+                let taken = recent_span(&values)?.max(table.rows);
+                // Keys that lie far apart and do not rise with time are drawn, and new ones fall between them.
+                let is_counted = sequence.is_some() || pace.is_some() || taken < DENSE * table.rows;
+                (is_counted && taken > 0.0).then(|| (table.label.clone(), taken))
+            });
+        Numbers { at, pace, basis: basis.unwrap_or_default(), has_sequence: sequence.is_some(), taken_by }
     }
+}
+
+/// What some ascending values would span if all lay as far apart as the upper half does. One jump does not count.
+fn recent_span(values: &[i64]) -> Option<f64> {
+    let last = values.len().checked_sub(1)?;
+    let tenths = (5..=10).map(|tenth| values[last * tenth / 10]);
+    let spans = tenths.tuple_windows().map(|(low, high)| high.abs_diff(low)).sorted().collect_vec();
+    Some(10.0 * spans[spans.len() / 2] as f64)
 }
 
 fn mean_rate(numbers: f64, length: i64) -> Option<f64> {
