@@ -99,7 +99,8 @@ impl Copy {
 impl QueryComparison {
     pub fn values_text(&self) -> Option<String> {
         let values = self.parameters.iter().map(|(name, value)| format!("{name} = {value}")).join(", ");
-        (!values.is_empty()).then(|| format!("With {values}."))
+        let mark = if self.matches_no_row { ", which match no row" } else { "" };
+        (!values.is_empty()).then(|| format!("With {values}{mark}."))
     }
 
     fn was_compared(&self) -> bool {

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use anyhow::Result;
+use itertools::Itertools;
 use tokio_postgres::types::Type;
 
 use super::clock;
@@ -12,7 +13,7 @@ use super::parameters::{Binding, ParameterSampler, Values, bind, fill};
 use super::session::{Session, Site};
 use super::unit::Unit;
 use crate::progress::Progress;
-use crate::sql::tokens::{replace, solid};
+use crate::sql::tokens::{names, replace, solid};
 
 /// For a question that the server answers without reading any rows.
 const QUESTION_TIMEOUT: Duration = Duration::from_secs(60);
@@ -20,7 +21,7 @@ const QUESTION_TIMEOUT: Duration = Duration::from_secs(60);
 const NOT_IN_A_WORKLOAD: [&str; 5] = ["copy", "prepare", "execute", "deallocate", "discard"];
 
 /// A unit that is ready to run.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct BoundUnit {
     pub unit: Unit,
     pub binding: Binding,
@@ -28,6 +29,8 @@ pub struct BoundUnit {
     pub skipped: Option<String>,
     /// The role that it should have run as, but cannot here.
     pub lacking_role: Option<String>,
+    /// Whether it has no role, and names a table whose policies do not bind the role that connects.
+    pub evades_policies: bool,
 }
 
 impl BoundUnit {
@@ -51,7 +54,7 @@ pub async fn bind_all(
     let mut all = Vec::new();
     for unit in units {
         let skipped = unit.statements.iter().find_map(|own| reason_to_skip(&own.sql, site, exits));
-        let mut bound = BoundUnit { unit, binding: Binding::default(), skipped, lacking_role: None };
+        let mut bound = BoundUnit { unit, skipped, ..BoundUnit::default() };
         if bound.skipped.is_none() {
             let session = Session::open(site).await?;
             settle_role(&session, &mut bound).await?;
@@ -66,6 +69,30 @@ pub async fn bind_all(
     Ok(all)
 }
 
+/// Names the units that may do less work here than they do for the application.
+pub fn caveats(units: &[BoundUnit]) -> Vec<String> {
+    let ran = || units.iter().filter(|bound| bound.skipped.is_none());
+    let names = |is_so: fn(&BoundUnit) -> bool| {
+        ran().filter(|bound| is_so(bound)).map(|bound| format!("`{}`", bound.unit.name)).join(", ")
+    };
+    let caveats = [
+        (
+            names(|bound| bound.binding.is_unmatched()),
+            "The values that were guessed match no row, so these may look faster than they are; give values with \\set",
+        ),
+        (
+            names(|bound| bound.evades_policies),
+            "These ran without their tables' row security, so they may look faster than they are; name the application's role",
+        ),
+        (
+            ran().filter_map(|bound| bound.lacking_role.as_ref()).unique().join(", "),
+            "No table has policies, so the role that connects stood in for these roles, which it cannot become",
+        ),
+    ];
+    let caveats = caveats.into_iter().filter(|(names, _)| !names.is_empty());
+    caveats.map(|(names, caveat)| format!("{caveat}: {names}.")).collect()
+}
+
 fn reason_to_skip(sql: &str, site: &Site, exits: &Exits) -> Option<String> {
     let is_unsupported = solid(sql).first().is_some_and(|first| first.is_any(&NOT_IN_A_WORKLOAD));
     let is_utility = Kind::of(sql) == Kind::Utility && (site.is_read_only || is_unsupported);
@@ -77,7 +104,13 @@ fn reason_to_skip(sql: &str, site: &Site, exits: &Exits) -> Option<String> {
 /// Another role does the same work, unless there are policies. Then a measurement would be a false all-clear.
 async fn settle_role(session: &Session<'_>, bound: &mut BoundUnit) -> Result<()> {
     let as_role = Unit { role: bound.unit.role.clone(), ..Unit::default() };
-    let Some(role) = &as_role.role else { return Ok(()) };
+    let Some(role) = &as_role.role else {
+        let names = Vec::from_iter(names(&bound.unit.sql()));
+        let evaded = "select from pg_class where relrowsecurity and relname = any ($1::text[]) and not row_security_active(oid)";
+        let sets_role = bound.unit.statements.iter().any(|own| sets_role(&own.sql));
+        bound.evades_policies = !sets_role && session.row_if_possible(evaded, &[&names]).await?.is_some();
+        return Ok(());
+    };
     if session.attempt(&as_role, QUESTION_TIMEOUT, async |_| Ok(())).await?.is_ok() {
         return Ok(());
     }
@@ -88,6 +121,14 @@ async fn settle_role(session: &Session<'_>, bound: &mut BoundUnit) -> Result<()>
     }
     bound.lacking_role = bound.unit.role.take();
     Ok(())
+}
+
+/// As `SET LOCAL ROLE` and `set_config('role', ...)` do within a transaction.
+fn sets_role(sql: &str) -> bool {
+    let pieces = solid(sql);
+    let is_set =
+        Kind::of(sql) == Kind::Setting && pieces.iter().any(|own| own.is_any(&["role", "authorization"]));
+    is_set || pieces.iter().any(|own| own.is("set_config"))
 }
 
 /// A recorded session may have set what only its own server knows. A script's setting is meant, and so fails the unit.

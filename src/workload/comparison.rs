@@ -34,6 +34,8 @@ pub struct QueryComparison {
     pub sql: String,
     /// The values that it ran with on the copies.
     pub parameters: BTreeMap<String, String>,
+    /// Whether those are guesses that match no row.
+    pub matches_no_row: bool,
     /// The source first.
     pub sides: Vec<Outcome>,
     /// Its work grows as the size to this power, from the smallest side to the largest.
@@ -207,6 +209,7 @@ async fn compare_with(
         name: statement.name.clone(),
         sql: statement.text(),
         parameters: statement.describe(values),
+        matches_no_row: bound.binding.is_unmatched(),
         sides: sides.iter().zip(&measured).map(|(side, own)| Outcome::new(side, own, &measured[0])).collect(),
         exponent: work.filter(|_| size > 1.05).map(|work| work.ln() / size.ln()),
         gets_worse,

@@ -15,7 +15,7 @@ use crate::catalog::definitions::references::{self, Author};
 pub enum Kind {
     Read,
     Write,
-    /// `SET` or `RESET` of a setting.
+    /// `SET` or `RESET` of a setting, or of the role.
     Setting,
     /// `BEGIN`, `COMMIT` and their kin.
     Transaction,
@@ -50,7 +50,6 @@ impl Kind {
             }
             "prepare" if is_second(&["transaction"]) => Kind::Transaction,
             "set" if has(&["transaction", "constraints"]) => Kind::Transaction,
-            "set" | "reset" if has(&["role", "authorization"]) => Kind::Utility,
             "set" | "reset" => Kind::Setting,
             "create" | "alter" | "drop" if is_second(&SERVER_OBJECTS) => Kind::Outside,
             "grant" | "revoke" if !has(&["on"]) || has(&["database", "tablespace", "parameter"]) => {

@@ -22,7 +22,7 @@ pub mod session;
 pub mod tokens;
 pub mod unit;
 
-pub use self::bound::{BoundUnit, bind_all};
+pub use self::bound::{BoundUnit, bind_all, caveats};
 pub use self::input::Inputs;
 pub use self::measurement::Limits;
 pub use self::unit::Unit;

@@ -92,6 +92,10 @@ fn a_budget_fails_on_an_error_and_a_statement_can_have_its_own() {
     assert_eq!((failures(&found), code), (vec!["over_budget strict".into()], 1));
     let (found, _) = gate(&db, "--workload app.sql --budget 20ms");
     assert_eq!(failures(&found), ["over_budget strict", "over_budget common", "statement_fails typo"]);
+
+    db.file("other.log", "[7] LOG:  duration: 1 ms  statement: select * from unrelated");
+    let (found, code) = gate(&db, "--workload other.log --budget 20ms");
+    assert_eq!((failures(&found), code), (vec!["nothing_ran ".into()], 1));
 }
 
 #[test]

@@ -131,3 +131,31 @@ fn a_folder_of_migrations_runs_as_its_tools_would_run_it() {
     db.file("pending/11_other.sql", "select 1;\n\\connect other");
     db.refuses("rehearse --factor 2 --migration pending", 1, "\\connect");
 }
+
+#[test]
+fn a_guess_is_drawn_from_the_rows_that_the_role_sees_or_else_is_marked() {
+    let db = Db::new(QUEUE);
+    let (web, _) = db.role("web");
+    db.run(&format!(
+        "alter table shop.jobs enable row level security;
+         create policy own on shop.jobs to {web} using (id = 3);
+         grant usage on schema shop to {web}; grant select on shop.jobs to {web}"
+    ));
+    db.file(
+        "app.sql",
+        format!(
+            "-- name: hopeless\nselect count(*) from teams where name = $1 and id < 0;
+             -- name: everybody's\nselect count(*) from jobs;
+             -- name: local\nbegin; set local role {web}; select count(*) from jobs; commit;
+             set role {web};\n-- name: own\nselect count(*) as own from jobs where id = $1;"
+        ),
+    );
+    let found = rehearse(&db, "--workload app.sql");
+    let marks: Vec<_> =
+        found["statements"].as_array().unwrap().iter().map(|own| &own["matches_no_row"]).collect();
+    assert_eq!(marks, [true, false, false, false]);
+    assert_eq!(step_of(&found, "local")["result"]["value"], 1.0);
+    assert_eq!(step_of(&found, "own")["parameters"]["$1"], "'3'");
+    assert_has(&found["notes"].to_string(), "\\set: `hopeless`.");
+    assert_has(&found["notes"].to_string(), "the application's role: `everybody's`.");
+}

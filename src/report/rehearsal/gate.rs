@@ -37,8 +37,9 @@ impl Rehearsal {
         failures.extend(self.statements.iter().filter_map(|own| own.failure(self.has_budget)));
         failures.extend(self.failures_of_risks());
 
-        let none_ran =
-            !self.statements.is_empty() && self.statements.iter().all(|own| own.status == Status::Skipped);
+        // A log of other tables, or statistics that the role cannot see, leave no statement at all.
+        let is_migration_alone = self.statements.is_empty() && !self.migrations.is_empty();
+        let none_ran = !is_migration_alone && self.statements.iter().all(|own| own.status == Status::Skipped);
         if self.has_budget && none_ran {
             let text = format!(
                 "no statement ran, so none was held against the budget of {}",

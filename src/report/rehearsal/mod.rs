@@ -97,6 +97,8 @@ pub struct StatementReport {
     pub budget_ms: f64,
     #[serde(skip)]
     pub has_own_budget: bool,
+    /// Whether its values are guesses that match no row, so that it may look faster than it is.
+    pub matches_no_row: bool,
     /// The worst of any step.
     pub status: Status,
     pub error: Option<String>,
@@ -192,6 +194,7 @@ impl StatementReport {
             role: bound.unit.role.clone(),
             budget_ms,
             has_own_budget: bound.unit.budget.is_some(),
+            matches_no_row: bound.binding.is_unmatched(),
             status: typical.steps.iter().map(|step| step.measured.status).max().unwrap_or_default(),
             error: typical.steps.iter().find_map(|step| step.measured.error.clone()),
             over_budget_at: crossings.min_by(Moment::order),

@@ -4,7 +4,7 @@ use std::fmt;
 
 use itertools::Itertools;
 
-use super::{CaseReport, CaseStep, MigrationReport, Rehearsal, StatementReport, Step};
+use super::{CaseReport, CaseStep, MigrationReport, Rehearsal, Step};
 use crate::text;
 use crate::workload::growth::Growth;
 use crate::workload::label;
@@ -104,7 +104,11 @@ impl Rehearsal {
             row(name.into(), case.steps.iter().map(|step| Some(&step.measured)).collect(), case.growth)
         };
         let mut rows = Vec::new();
-        for (name, case) in self.statements.iter().flat_map(StatementReport::cases) {
+        let marked_cases = self.statements.iter().flat_map(|statement| {
+            let mark = if statement.matches_no_row { " (matches no row)" } else { "" };
+            statement.cases().into_iter().map(move |(name, case)| (name + mark, case))
+        });
+        for (name, case) in marked_cases {
             rows.push(whole(&name, case));
             for (at, statement) in
                 case.steps.iter().take(1).flat_map(|step| &step.measured.statements).enumerate()

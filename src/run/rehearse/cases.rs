@@ -14,7 +14,7 @@ use crate::workload::parameters::Values;
 use crate::workload::series::{Point, Series};
 use crate::workload::session::{Session, Site};
 use crate::workload::unit::Command;
-use crate::workload::{BoundUnit, Limits, bind_all};
+use crate::workload::{BoundUnit, Limits, bind_all, caveats};
 
 /// A step's copy, as far as measuring needs to know it.
 pub struct StepCopy {
@@ -163,13 +163,8 @@ impl Cases {
         self.cases.iter().filter_map(|case| case.plain.cliff()).max_by(|a, b| width(a).total_cmp(&width(b)))
     }
 
-    /// Names the roles that could not be taken.
-    pub fn note_on_roles(&self) -> Option<String> {
-        let ran = self.units.iter().filter(|bound| bound.skipped.is_none());
-        let roles = ran.filter_map(|bound| bound.lacking_role.as_ref()).unique().join(", ");
-        (!roles.is_empty()).then(|| {
-            format!("The statements of {roles} ran as the role that connects, which cannot become them there. No table has policies.")
-        })
+    pub fn caveats(&self) -> Vec<String> {
+        caveats(&self.units)
     }
 
     /// In the order of the workload. `budget_ms` is for the units without one of their own.

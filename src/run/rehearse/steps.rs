@@ -297,7 +297,7 @@ impl<'a> Steps<'a> {
         } else {
             rehearsal.steps[0].bloat_of(&production.catalog)
         };
-        let single = self.cases.note_on_roles().into_iter().chain(without_dates).collect();
+        let single = self.cases.caveats().into_iter().chain(without_dates).collect();
         let notes = [production.workload.notes, single, bloat, self.server.notes.clone()];
         rehearsal.notes.splice(0..0, notes.concat());
         rehearsal

@@ -127,11 +127,11 @@ fn refused(refusal: Refusal, was_understood: bool, statement: usize, filled: &Fi
     }
 }
 
-/// A count gives a row and a write gives none, whatever they find. So the step below them tells.
+/// A count gives a row, and a write or a page past the last gives none, whatever they find. So the step below them tells.
 fn finds_nothing(step: &Json) -> bool {
     let mut below = step["Plans"].as_array().into_iter().flatten();
     match step["Node Type"].as_str() {
-        Some("Aggregate" | "ModifyTable") => {
+        Some("Aggregate" | "ModifyTable" | "Gather" | "Gather Merge" | "Limit" | "Sort") => {
             below.find(|child| child["Parent Relationship"] == "Outer").is_some_and(finds_nothing)
         }
         _ => step["Actual Rows"].as_f64() == Some(0.0),
