@@ -193,6 +193,21 @@ impl<'a> Session<'a> {
         Ok(())
     }
 
+    /// A write that is undone still leaves dead rows, which the next unit would have to read. If there are many, this
+    /// ends the transaction, clears them away, and begins another.
+    pub async fn swept(self) -> Result<Session<'a>> {
+        let commands = self.client.query(include_str!("../../sql/workload/litter.sql"), &[]).await?;
+        if commands.is_empty() {
+            return Ok(self);
+        }
+        self.client.batch_execute("rollback").await?;
+        for command in commands {
+            // A table that the transaction made has gone with it.
+            _ = self.client.batch_execute(command.get(0)).await;
+        }
+        Session::open(self.site).await
+    }
+
     /// The site's time, in microseconds since 2000.
     pub fn now(&self) -> i64 {
         let real = || crate::text::parse_time(&jiff::Timestamp::now().to_string()).unwrap_or_default();

@@ -75,6 +75,19 @@ fn work_that_no_plan_shows_is_counted() {
 }
 
 #[test]
+fn a_write_that_was_undone_does_not_weigh_on_the_next() {
+    let db = Db::new(SHOP);
+    let scan = "delete from orders where total < 0";
+    db.file(
+        "app.sql",
+        format!("-- name: before\n{scan};\nupdate orders set customer_id = 1;\n-- name: after\n{scan};"),
+    );
+    let found = rehearse(&db, &format!("{TWICE} --workload app.sql"));
+    let [before, after] = ["before", "after"].map(|name| count(today(&found, name), "buffers"));
+    assert!(after < before + before / 2, "{before} and then {after}");
+}
+
+#[test]
 fn statements_run_under_their_roles_policies_and_settings() {
     let db = Db::new(SHOP);
     let (web, _) = db.role("web");

@@ -133,8 +133,12 @@ impl Cases {
                 measured,
                 is_probe: matches!(round, Round::Probe),
             });
+            // A fix lasts only as long as its transaction.
+            if !matches!(round, Round::Tried(_)) {
+                session = session.swept().await?;
+            }
         }
-        session.close().await
+        session.swept().await?.close().await
     }
 
     /// Finds values on today's migrated copy for the units that failed before the migration.
