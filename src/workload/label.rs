@@ -2,33 +2,41 @@
 //!
 //! The statements of an ORM all start alike, with a long list of columns. What differs is the table and the conditions.
 
-use crate::sql::tokens::{Piece, solid};
-use crate::text;
+use std::ops::Range;
+
+use crate::sql::tokens::{Piece, solid, until};
 
 const LETTERS: usize = 72;
-/// A longer list after `SELECT` is left out.
+/// So many of those are from the end of a longer statement, where its conditions are.
+const LAST_LETTERS: usize = 30;
+/// A longer list of columns is left out.
 const LIST_LETTERS: usize = 24;
 
 /// One line without comments, quotes around names, qualifiers, and a long list of columns.
 pub fn of(sql: &str) -> String {
     let pieces = solid(sql);
-    let line = match end_of_list(&pieces) {
-        Some(from) if words(&pieces[1..from]).len() > LIST_LETTERS => {
-            format!("{} … {}", pieces[0].text, words(&pieces[from..]))
-        }
-        _ => words(&pieces),
+    let line = match list_of_columns(&pieces).filter(|list| words(&pieces[list.clone()]).len() > LIST_LETTERS)
+    {
+        Some(list) => format!("{} … {}", words(&pieces[..list.start]), words(&pieces[list.end..])),
+        None => words(&pieces),
     };
-    text::shortened(&line, LETTERS)
+    let letters: Vec<char> = line.trim_end().chars().collect();
+    if letters.len() <= LETTERS {
+        return String::from_iter(letters);
+    }
+    let (first, last) = (&letters[..LETTERS - LAST_LETTERS - 1], &letters[letters.len() - LAST_LETTERS..]);
+    first.iter().chain(&['…']).chain(last).collect()
 }
 
-/// The position of a query's own `FROM`.
-fn end_of_list(pieces: &[Piece]) -> Option<usize> {
-    pieces.first().filter(|first| first.is("select"))?;
-    let mut depth = 0;
-    pieces.iter().position(|piece| {
-        depth += i32::from(piece.is("(")) - i32::from(piece.is(")"));
-        depth == 0 && piece.is("from")
-    })
+/// Where a query's results are, or an update's assignments after the first column.
+fn list_of_columns(pieces: &[Piece]) -> Option<Range<usize>> {
+    let start = match pieces.first()? {
+        first if first.is("select") => 1,
+        first if first.is("update") => until(pieces, &["set"]).len() + 2,
+        _ => return None,
+    };
+    let end = start + until(pieces.get(start..)?, &["from", "where"]).len();
+    (end < pieces.len()).then_some(start..end)
 }
 
 fn words(pieces: &[Piece]) -> String {
@@ -58,6 +66,13 @@ mod tests {
             of(&format!("/* app */ SELECT {columns}\n FROM \"app\".\"t\" WHERE \"t\".\"id\" = $1")),
             "SELECT … FROM t WHERE id = $1"
         );
+        assert_eq!(
+            of("UPDATE t SET state = $1, updated_at = $2, version = $3 WHERE id = $4"),
+            "UPDATE t SET state … WHERE id = $4"
+        );
+        let joined =
+            "select * from tickets join replies on ticket_id = tickets.id join users on users.id = author_id";
+        assert!(of(&format!("{joined} where email = $1")).ends_with("author_id where email = $1"));
         assert_eq!(of("select count(*) from t"), "select count(*) from t");
         assert_eq!(of("-- why\nalter table t\n  add n int -- later"), "alter table t add n int");
     }

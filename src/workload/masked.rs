@@ -8,6 +8,7 @@ use itertools::Itertools;
 use sqlparser::tokenizer::{Token, Whitespace};
 use tokio_postgres::Client;
 
+use super::label;
 use super::measurement::Measurement;
 use super::parameters::{Place, Role, Value, Values, places};
 use super::tokens::{Piece, names, pieces_or_whole};
@@ -91,13 +92,13 @@ impl StatementMasker {
     async fn mask(&mut self, unit: &mut Unit) -> Result<()> {
         let mut parameters = BTreeMap::new();
         for statement in &mut unit.statements {
-            let before = statement.sql.clone();
+            let before = statement.text.clone();
             for (number, place) in self.constants(statement).await? {
                 parameters.entry(number).or_insert(place);
             }
-            // A name that was made from the statement's start may end within a constant.
-            if let Some(quote) = unit.name.find('\'').filter(|_| statement.sql != before) {
-                unit.name.replace_range(quote.., "…");
+            // A name that was made from the statement holds its constants.
+            if statement.text != before {
+                unit.name = unit.name.replace(&label::of(&before), &label::of(&statement.text));
             }
         }
         for (number, values) in &mut unit.given {

@@ -13,14 +13,15 @@ use super::{EXAMPLES, Workload};
 use crate::sql::tokens::{Piece, pieces};
 use crate::text;
 use crate::workload::kind::Kind;
+use crate::workload::label;
 use crate::workload::unit::Unit;
 
 /// Further shapes are counted but not kept, so that memory stays bounded.
 const MAX_SHAPES: usize = 20_000;
 /// How many of the statements that reach outside the database are listed.
 const MAX_LISTED: usize = 10;
-/// How much of its text names a statement that has no name.
-const NAME_LETTERS: usize = 44;
+/// How much of each is shown.
+const LISTED_LETTERS: usize = 44;
 
 /// How the statements start that do a transaction's work, and those that only go with them.
 const WORK: [&str; 10] =
@@ -127,7 +128,7 @@ impl Recorded {
                 shapes.push(shape_of(&pieces));
             } else if !starts_with(&COMPANIONS) {
                 if self.outside.len() < MAX_LISTED && Kind::of(&call.sql) == Kind::Outside {
-                    self.outside.insert(text::shortened(shape_of(&pieces).trim(), NAME_LETTERS));
+                    self.outside.insert(text::shortened(shape_of(&pieces).trim(), LISTED_LETTERS));
                 }
                 self.leave_out(LeftOut::Utility, times);
                 return false;
@@ -234,7 +235,7 @@ impl Group {
     }
 }
 
-/// From a `-- name:` comment, or else from the start of its first write, or of its last statement.
+/// From a `-- name:` comment, or else from its first write, or of its last statement.
 fn name_of(unit: &Unit, number: usize) -> String {
     let texts = unit.statements.iter().map(|statement| statement.text.as_str());
     let telling = texts.find_or_last(|text| Kind::of(text) == Kind::Write).unwrap_or_default();
@@ -242,10 +243,9 @@ fn name_of(unit: &Unit, number: usize) -> String {
     if let Some(name) = pieces.iter().find_map(|piece| directive(piece.text, "name")) {
         return name.into();
     }
-    let words: String = pieces.iter().map(|piece| if piece.is_blank() { " " } else { piece.text }).collect();
-    let start = text::shortened(&words.split_whitespace().join(" "), NAME_LETTERS);
+    let label = label::of(telling);
     match unit.statements.len() {
-        1 => format!("{number}. {start}"),
-        _ => format!("{number}. transaction with {start}"),
+        1 => format!("{number}. {label}"),
+        _ => format!("{number}. transaction with {label}"),
     }
 }
