@@ -26,16 +26,18 @@ fn a_migration_fails_as_it_would_in_production() {
         "up.sql",
         "begin; create index concurrently on orders (total); alter table orders add n int; commit;
          do $$ begin assert (select count(*) from orders) < 3000, 'too many'; end $$;
+         lock table orders;
          begin; alter table customers add n int;",
     );
     let (found, code) = gate(&db, "--migration up.sql");
     assert_eq!(code, 1);
     let statuses: Vec<_> = found["migrations"].as_array().unwrap().iter().map(|own| &own["status"]).collect();
-    assert_eq!(statuses, ["failed", "skipped", "failed", "failed", "ran"]);
+    assert_eq!(statuses, ["failed", "skipped", "failed", "failed", "failed", "ran"]);
     let said = |at: usize| found["failures"][at]["text"].as_str().unwrap();
     assert_has(said(0), "cannot run inside a transaction block");
     assert_has(said(1), "(2×) on");
-    assert_has(said(2), "no COMMIT");
+    assert_has(said(2), "only be used in transaction blocks");
+    assert_has(said(3), "no COMMIT");
 }
 
 #[test]
@@ -108,4 +110,29 @@ fn a_migration_that_mends_a_statement_passes_the_budget() {
     let (found, code) = gate(&db, "--workload app.sql --migration up.sql --budget 1s --timeout 1s");
     assert_eq!((failures(&found), code), (Vec::new(), 0));
     assert!(found["statements"][0]["over_budget_at"].is_object());
+}
+
+#[test]
+fn what_a_migration_makes_belongs_to_the_owner_of_the_tables() {
+    let db = Db::new(SHOP);
+    let ((owner, _), (web, _)) = (db.role("owner"), db.role("web"));
+    db.run(&format!(
+        "alter table shop.orders owner to {owner}; alter table shop.customers owner to {owner};
+         grant usage on schema shop to {owner}, {web}; grant all on shop.orders to {web};
+         alter default privileges for role {owner} in schema shop grant select on tables to {web}"
+    ));
+    db.file(
+        "app.sql",
+        format!(
+            "set role {owner}; insert into audit default values;
+             set role {web}; table audit; delete from audit"
+        ),
+    );
+    db.file("up.sql", "create table audit (id serial)");
+    let (found, _) = gate(&db, "--workload app.sql --migration up.sql");
+    let after = |own: &Value| own["migrated"]["steps"][0]["status"].clone();
+    assert_eq!(
+        found["statements"].as_array().unwrap().iter().map(after).collect::<Vec<_>>(),
+        ["ran", "ran", "failed"]
+    );
 }

@@ -14,6 +14,8 @@ pub struct Roles {
     chosen: Option<String>,
     /// Each with its role, or none for every role, and the command that sets it. The weakest come first.
     settings: Vec<(Option<String>, String)>,
+    /// No copy has them, but the tables that a migration makes need them.
+    pub default_privileges: serde_json::Value,
 }
 
 impl Roles {
@@ -33,7 +35,13 @@ impl Roles {
             let is_known = format!("{name} like '%.%' or current_setting({name}, true) is not null");
             (row.get("role"), format!("select set_config({name}, {value}, false) where {is_known}"))
         };
-        Ok(Roles { chosen: chosen.map(String::from), settings: rows.iter().map(setting).collect() })
+        let defaults =
+            source.query_one(include_str!("../../../sql/rehearse/default_privileges.sql"), &[]).await?;
+        Ok(Roles {
+            default_privileges: defaults.get(0),
+            chosen: chosen.map(String::from),
+            settings: rows.iter().map(setting).collect(),
+        })
     }
 
     /// Gives a unit its role, and the settings that a session of that role starts with.

@@ -232,7 +232,7 @@ impl<'a> Steps<'a> {
             outcome?;
             progress.advance(1);
         }
-        let changes = migrator.finish().await?;
+        let changes = migrator.finish(&self.production.roles.default_privileges).await?;
         let commands = self.migration.iter().map(|command| command.sql.as_str());
         self.watch.look_at_migration(stage, &commands.zip(&changes).collect::<Vec<_>>());
         for (report, change) in self.rehearsal.migrations.iter_mut().zip(changes) {

@@ -9,6 +9,7 @@ use std::time::Instant;
 
 use anyhow::Result;
 use serde::Serialize;
+use serde_json::Value;
 use tokio_postgres::Client;
 
 pub use self::locks::Mode;
@@ -20,6 +21,7 @@ use super::measurement::Status;
 use super::session::{Refusal, Site};
 use super::unit::Command;
 use crate::sql::ident;
+use crate::sql::tokens::Tokens;
 
 /// One command of a migration at one size.
 #[derive(Clone, Debug, Default, Serialize)]
@@ -90,6 +92,8 @@ pub struct Migrator<'a> {
     /// The schemas and the relations that were there before, and are not the copy's.
     other_schemas: BTreeSet<String>,
     bystanders: BTreeSet<u32>,
+    /// The copy's relations before the first command.
+    originals: Vec<u32>,
     /// As they are after the last statement, and as other clients see them.
     relations: Relations,
     committed: Relations,
@@ -115,6 +119,7 @@ impl<'a> Migrator<'a> {
             schemas: schemas.to_vec(),
             other_schemas: all_schemas.filter(|name| !schemas.contains(name)).collect(),
             bystanders: relations.iter().filter(|(_, own)| !own.is_of_copy).map(|(&oid, _)| oid).collect(),
+            originals: relations.iter().filter(|(_, own)| own.is_of_copy).map(|(&oid, _)| oid).collect(),
             committed: relations.clone(),
             relations,
             transaction: None,
@@ -138,6 +143,10 @@ impl<'a> Migrator<'a> {
             }
             (Some(_), _) => self.unobserved(command).await?,
             _ if Kind::of(&command.sql) == Kind::Setting => self.unobserved(command).await?,
+            // In the transaction that a statement gets here, the server would not refuse it.
+            _ if self.transaction.is_none() && Tokens::new(&command.sql).is_keyword(0, &["lock"]) => {
+                self.unobserved(command).await?
+            }
             _ => self.statements(command).await?,
         };
         change.held_ms = change.ms;
@@ -146,12 +155,24 @@ impl<'a> Migrator<'a> {
     }
 
     /// A transaction that is still open is lost when psql ends.
-    pub async fn finish(mut self) -> Result<Vec<Change>> {
-        if let Some(open) = self.transaction.filter(|open| open.ended.is_none()) {
+    pub async fn finish(mut self, default_privileges: &Value) -> Result<Vec<Change>> {
+        if let Some(open) = self.transaction.take().filter(|open| open.ended.is_none()) {
             self.client.batch_execute("rollback").await?;
             self.changes[open.begin] = Change::failed("it has no COMMIT, so all of its work is lost".into());
         }
+        self.hand_over(default_privileges).await?;
         Ok(self.changes)
+    }
+
+    /// In production the owner of the tables migrates, and the application's rights on new ones come from that.
+    async fn hand_over(&self, default_privileges: &Value) -> Result<()> {
+        let sql = include_str!("../../../sql/workload/hand_over.sql");
+        for command in self.observer.query(sql, &[&self.schemas, &self.originals, default_privileges]).await?
+        {
+            // A column's sequence is refused, and follows its table.
+            _ = self.observer.batch_execute(command.get(0)).await;
+        }
+        Ok(())
     }
 
     /// The time of a commit, which runs the deferred checks, counts for every lock that it ends.
