@@ -104,6 +104,38 @@ fn the_costliest_statements_are_a_workload() {
 }
 
 #[test]
+fn a_statement_of_several_lines_stays_whole_in_a_collectors_log() {
+    let db = Db::new(crate::rehearse::SHOP);
+    db.aspect("scale --schema shop --into big --tools none --no-report");
+    let first = "LOG:  duration: 12.5 ms  statement: select count(*) from customers";
+    let syslog = "Mar  1 10:00:00 db postgres[100]:";
+    let of_docker = format!("db-1  | 2024-03-01 10:00:00.123 UTC [100] {first}\ndb-1  | \twhere id = 5\n");
+    let of_syslog = format!("{syslog} [3-1] {first}\n{syslog} [3-2] #011where id = 5\n");
+    let as_utf_16 = format!("\u{feff}{of_docker}").encode_utf16().flat_map(u16::to_be_bytes).collect();
+    for log in [of_docker.into_bytes(), of_syslog.into_bytes(), as_utf_16] {
+        db.file("server.log", log);
+        let compared = db.json("compare --schema shop --with big --queries server.log --runs 1");
+        assert_eq!(compared["queries"][0]["sides"][0]["result"]["value"], 1.0);
+    }
+}
+
+#[test]
+fn a_recorded_query_on_partitions_gets_a_value_that_leaves_some_to_scan() {
+    let db = Db::new(
+        "create extension pg_stat_statements; create schema app;
+         create table app.events (id int, at timestamptz) partition by range (at);
+         create table app.early partition of app.events for values from ('2020-01-01') to ('2021-01-01');
+         create table app.late partition of app.events for values from ('2021-01-01') to ('2030-01-01');
+         insert into app.events select n, timestamptz '2020-06-01' + n * interval '1 day' from generate_series(1, 500) n",
+    );
+    db.aspect("scale --schema app --into big --factor 3 --tools none --no-report");
+    db.run("select count(*) from app.events where at > '2020-07-01'");
+    let queries = db.json("compare --schema app --with big --statements 20 --runs 1")["queries"].take();
+    let query = named(&queries, "sql", "select count(*) from app.events where at > $1");
+    assert_has(query["sides"][1]["explain"].as_str().unwrap(), "Seq Scan on late");
+}
+
+#[test]
 fn aspects_own_statements_are_left_out_and_hidden_ones_are_told_of() {
     let db = Db::new(&format!("create extension pg_stat_statements; {}", crate::rehearse::SHOP));
     db.aspect("scale --schema shop --into big --factor 3");

@@ -31,6 +31,8 @@ static DOCUMENT_START: LazyLock<Regex> = LazyLock::new(|| pattern(r"^\s*(?:\[\s*
 pub enum Format {
     Lines,
     Csv,
+    /// A table that a host's console has exported, with a plain log's lines in one column.
+    Export,
     /// A record on each line.
     JsonLines,
     /// An array of records, or an object that holds one.
@@ -50,6 +52,8 @@ impl Format {
             Some(Format::JsonDocument)
         } else if first_lines.any(|line| line.starts_with("{\"") && line.trim_end().ends_with('}')) {
             Some(Format::JsonLines)
+        } else if records::is_export(&head) {
+            Some(Format::Export)
         } else if CSV_START.is_match(&head) {
             Some(Format::Csv)
         } else {
@@ -91,6 +95,7 @@ pub fn read(reader: impl BufRead, format: Format, recorded: &mut Recorded) -> Re
     match format {
         Format::Lines => each_line(reader, |line| lines.add(line))?,
         Format::Csv => records::read_csv(reader, &mut lines.sessions)?,
+        Format::Export => records::read_export(reader, &mut lines)?,
         Format::JsonLines => each_line(reader, |line| records::add_json_line(line, &mut lines))?,
         Format::JsonDocument => records::read_document(reader, &mut lines)?,
     }

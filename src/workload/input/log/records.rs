@@ -1,4 +1,4 @@
-//! Reads the logs that come as records: csvlog, jsonlog, and the JSON in which hosts wrap a plain log's lines.
+//! Reads the logs that come as records: csvlog, jsonlog, and the JSON or CSV in which hosts wrap a plain log's lines.
 
 use std::io::BufRead;
 
@@ -26,6 +26,33 @@ pub fn read_csv(reader: impl BufRead, sessions: &mut Sessions) -> Result<()> {
             statement: column(19),
         });
     }
+    Ok(())
+}
+
+/// What Cloud SQL's and CloudWatch's consoles call the columns of an export.
+const MESSAGE_COLUMNS: [&str; 3] = ["textPayload", "message", "@message"];
+const TIME_COLUMNS: [&str; 2] = ["timestamp", "@timestamp"];
+
+pub fn is_export(head: &str) -> bool {
+    let header = head.lines().next().unwrap_or_default().split(',').map(|name| name.trim_matches('"'));
+    let has = |names: &[&str]| header.clone().any(|name| names.contains(&name));
+    has(&MESSAGE_COLUMNS) && has(&TIME_COLUMNS)
+}
+
+pub fn read_export(reader: impl BufRead, lines: &mut Lines) -> Result<()> {
+    let mut table = csv::ReaderBuilder::new().flexible(true).from_reader(reader);
+    let header = table.headers()?.clone();
+    let mut records = Vec::new();
+    for row in table.into_byte_records() {
+        let row = row?;
+        let cell = |names: &[&str]| {
+            let found = header.iter().zip(&row).find(|(name, _)| names.contains(name));
+            found.map(|(_, cell)| String::from_utf8_lossy(cell).into_owned()).unwrap_or_default()
+        };
+        let (message, timestamp) = (cell(&MESSAGE_COLUMNS), cell(&TIME_COLUMNS).into());
+        records.push(Record { message, timestamp, ..Record::default() });
+    }
+    add_in_order(records, lines);
     Ok(())
 }
 
@@ -72,8 +99,9 @@ impl Record {
         });
     }
 
-    fn time(&self) -> Option<jiff::Timestamp> {
-        self.timestamp.as_str()?.parse().ok()
+    /// An export has all its times in one zone.
+    fn time(&self) -> Option<jiff::civil::DateTime> {
+        self.timestamp.as_str()?.trim_end_matches('Z').parse().ok()
     }
 }
 
@@ -88,18 +116,22 @@ pub fn add_json_line(line: &str, lines: &mut Lines) {
 pub fn read_document(mut reader: impl BufRead, lines: &mut Lines) -> Result<()> {
     const FAULT: &str = "it starts as JSON, but is no whole export of a log; export it again";
     let is_array = reader.fill_buf()?.trim_ascii_start().starts_with(b"[");
-    let mut records: Vec<Record> = match is_array {
+    let records: Vec<Record> = match is_array {
         true => serde_json::from_reader(reader).context(FAULT)?,
         false => serde_json::Deserializer::from_reader(reader)
             .into_iter()
             .collect::<Result<_, _>>()
             .context(FAULT)?,
     };
-    // Cloud SQL exports the newest record first, unless it is told otherwise.
+    add_in_order(records, lines);
+    Ok(())
+}
+
+/// Hosts export the newest record first, unless they are told otherwise.
+fn add_in_order(mut records: Vec<Record>, lines: &mut Lines) {
     let ends = records.first().and_then(Record::time).zip(records.last().and_then(Record::time));
     if ends.is_some_and(|(first, last)| first > last) {
         records.reverse();
     }
     records.into_iter().for_each(|record| record.add_to(lines));
-    Ok(())
 }

@@ -67,6 +67,10 @@ fn every_form_gives_the_whole_statement_with_its_values() {
                      {{"textPayload": "{cloud} {FIRST}\nwhere a = $1", "timestamp": "2024-01-01T10:00:00.1Z"}} ]"#
         ),
         format!(
+            "@timestamp,@message\n2024-01-01 10:00:00.2,\"{rds}{DETAIL}\"\n\
+             2024-01-01 10:00:00.1,\"{rds}{FIRST}\n\twhere a = $1\"\n"
+        ),
+        format!(
             "{{\n\"events\": [{{\"message\": \"{rds}{FIRST}\\n\\twhere a = $1\"}}, {{\"message\": \"{rds}{DETAIL}\"}}]}}"
         ),
         format!(
