@@ -7,7 +7,7 @@ where category like 'Query Tuning%'
    or name in ('shared_buffers', 'max_worker_processes', 'temp_file_limit', 'max_connections', 'max_locks_per_transaction',
                'max_pred_locks_per_transaction', 'max_pred_locks_per_relation', 'max_pred_locks_per_page', 'deadlock_timeout',
                'default_transaction_isolation', 'fsync', 'synchronous_commit', 'full_page_writes', 'commit_delay', 'wal_level',
-               'wal_compression', 'wal_log_hints', 'max_wal_size', 'checkpoint_timeout', 'TimeZone', 'IntervalStyle',
+               'wal_compression', 'wal_log_hints', 'max_wal_size', 'checkpoint_timeout', 'TimeZone', 'DateStyle', 'IntervalStyle',
                'default_text_search_config', 'default_toast_compression', 'gin_fuzzy_search_limit', 'gin_pending_list_limit',
                'array_nulls', 'transform_null_equals', 'bytea_output', 'xmloption')
 union all
