@@ -27,8 +27,8 @@ use crate::source::{catalog, read};
 use crate::workload::comparison::{Side, compare_all};
 use crate::workload::input::OWN_MARK;
 use crate::workload::kind::Exits;
+use crate::workload::retarget::Moved;
 use crate::workload::session::Site;
-use crate::workload::tokens::Moved;
 use crate::workload::{Inputs, Limits};
 
 pub struct Options {

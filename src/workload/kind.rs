@@ -5,11 +5,11 @@ use std::collections::BTreeSet;
 use anyhow::Result;
 use tokio_postgres::Client;
 
-use super::tokens::{Piece, names, solid};
 use crate::catalog::definitions::effects::{
     OUTSIDE_EXTENSIONS, SERVER_OBJECTS, acts_on_server, is_outside_function,
 };
 use crate::catalog::definitions::references::{self, Author};
+use crate::sql::tokens::{Piece, names, solid};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {

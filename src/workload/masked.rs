@@ -11,7 +11,6 @@ use tokio_postgres::Client;
 use super::label;
 use super::measurement::Measurement;
 use super::parameters::{Place, Role, Value, Values, places};
-use super::tokens::{Piece, names, pieces_or_whole};
 use super::unit::{Command, Statement, Unit};
 use crate::analysis::masks::{all_columns, is_masked};
 use crate::catalog::ColumnId;
@@ -20,6 +19,7 @@ use crate::model::TableId;
 use crate::rows::mask::Masking;
 use crate::source::personal::masked_by_sql;
 use crate::spool::leaves::Shape;
+use crate::sql::tokens::{Piece, names, pieces};
 
 /// What a line of EXPLAIN says before an expression, which may hold values.
 const EXPRESSIONS: [&str; 4] = ["Cond: ", "Filter: ", "Key: ", "Order By: "];
@@ -108,7 +108,7 @@ impl StatementMasker {
         }
         for setting in &mut unit.settings {
             let mut masked = String::new();
-            for piece in pieces_or_whole(setting) {
+            for piece in pieces(setting) {
                 masked += &self.piece(&piece, None).await?;
             }
             *setting = masked;
@@ -119,7 +119,8 @@ impl StatementMasker {
     /// Masks a statement's constants and comments, and returns the places of its parameters.
     async fn constants(&mut self, statement: &mut Statement) -> Result<BTreeMap<usize, Place>> {
         // Each constant stands in as one more parameter, so that its column is found as a parameter's is.
-        let pieces = pieces_or_whole(&statement.sql);
+        let shown = pieces(&statement.text);
+        let pieces = pieces(&statement.sql);
         let first = pieces.iter().filter_map(Piece::parameter).max().unwrap_or(0) + 1;
         let lifted = pieces.iter().enumerate().map(|(at, piece)| match constant(piece) {
             Some(_) => format!(" ${} ", first + at),
@@ -137,7 +138,6 @@ impl StatementMasker {
             .filter(|(piece, mask)| piece.text != *mask)
             .map(|(piece, mask)| (piece.text, mask.as_str()))
             .collect();
-        let shown = pieces_or_whole(&statement.text);
         let shown = shown.iter().map(|piece| changed.get(piece.text).copied().unwrap_or(piece.text));
         statement.text = if statement.text == statement.sql { masks.concat() } else { shown.collect() };
         statement.sql = masks.concat();

@@ -16,10 +16,10 @@ pub mod migration;
 pub mod moment;
 pub mod parameters;
 mod plans;
+pub mod retarget;
 pub mod sending;
 pub mod series;
 pub mod session;
-pub mod tokens;
 pub mod unit;
 
 pub use self::bound::{BoundUnit, bind_all, caveats};

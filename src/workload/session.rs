@@ -11,7 +11,7 @@ use tokio_postgres::{Client, Row};
 
 use super::clock;
 use super::parameters::Values;
-use super::tokens::{Moved, retarget};
+use super::retarget::{Moved, retarget};
 use super::unit::Unit;
 use crate::catalog::definitions::effects::REFUSED_ON_A_COPY;
 use crate::connect::Database;

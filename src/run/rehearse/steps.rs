@@ -25,8 +25,8 @@ use crate::workload::kind::Exits;
 use crate::workload::measurement::Status;
 use crate::workload::migration::Migrator;
 use crate::workload::moment::Moment;
+use crate::workload::retarget::Moved;
 use crate::workload::session::Site;
-use crate::workload::tokens::Moved;
 use crate::workload::unit::Command;
 use crate::workload::{Limits, bind_all, clients};
 

@@ -104,7 +104,7 @@ impl Transaction {
 
 /// A statement that changes how those after it run.
 #[derive(Debug, PartialEq)]
-pub enum Control {
+pub enum SessionCommand {
     /// With its modes, such as `isolation level serializable`.
     Begin(String),
     End {
@@ -118,15 +118,15 @@ pub enum Control {
     DiscardAll,
 }
 
-impl Control {
-    pub fn of(sql: &str) -> Option<Control> {
+impl SessionCommand {
+    pub fn of(sql: &str) -> Option<SessionCommand> {
         let tokens = Tokens::new(sql);
         let is = |at: usize, words: &[&str]| tokens.is_keyword(at, words);
         let has = |word: &str| (0..tokens.count()).any(|at| is(at, &[word]));
         Some(match tokens.name(0)?.as_str() {
             "begin" | "start" => {
                 let modes = if is(1, &["transaction", "work"]) { 2 } else { 1 };
-                Control::Begin(if modes < tokens.count() {
+                SessionCommand::Begin(if modes < tokens.count() {
                     sql[tokens.range(modes).start..].into()
                 } else {
                     String::new()
@@ -134,24 +134,24 @@ impl Control {
             }
             // `ROLLBACK TO` goes back to a savepoint.
             "commit" | "end" | "rollback" | "abort" if !has("to") => {
-                Control::End { is_chained: has("chain") && !has("no") }
+                SessionCommand::End { is_chained: has("chain") && !has("no") }
             }
-            "prepare" if is(1, &["transaction"]) => Control::End { is_chained: false },
-            "discard" if is(1, &["all"]) => Control::DiscardAll,
+            "prepare" if is(1, &["transaction"]) => SessionCommand::End { is_chained: false },
+            "discard" if is(1, &["all"]) => SessionCommand::DiscardAll,
             "set" if is(1, &["transaction", "constraints"]) => return None,
-            "set" | "reset" => Control::of_setting(&tokens),
+            "set" | "reset" => SessionCommand::of_setting(&tokens),
             "select" => {
                 let call = if is(1, &["pg_catalog"]) { 3 } else { 1 };
                 let is_local =
                     is(call + 6, &["true"]) || matches!(tokens.string(call + 6), Some("t" | "true"));
                 let name = tokens.string(call + 2).filter(|_| is(call, &["set_config"]) && !is_local);
-                Control::Set(name.filter(|_| !has("from"))?.to_lowercase())
+                SessionCommand::Set(name.filter(|_| !has("from"))?.to_lowercase())
             }
             _ => return None,
         })
     }
 
-    fn of_setting(tokens: &Tokens) -> Control {
+    fn of_setting(tokens: &Tokens) -> SessionCommand {
         let is = |at: usize, words: &[&str]| tokens.is_keyword(at, words);
         let first = (1..).find(|&at| !is(at, &["session", "local"])).unwrap_or(1);
         let mut name = tokens.name(first).unwrap_or_default();
@@ -161,14 +161,14 @@ impl Control {
         let is_role = ["role", "authorization"].contains(&name.as_str());
         let last = tokens.count() - 1;
         match (is(0, &["reset"]), is_role) {
-            _ if is(1, &["local"]) => Control::SetLocal(name),
-            (true, true) => Control::Role(None),
-            (true, false) => Control::Reset(name),
-            (false, true) if is(last, &["none", "default"]) => Control::Role(None),
+            _ if is(1, &["local"]) => SessionCommand::SetLocal(name),
+            (true, true) => SessionCommand::Role(None),
+            (true, false) => SessionCommand::Reset(name),
+            (false, true) if is(last, &["none", "default"]) => SessionCommand::Role(None),
             (false, true) => {
-                Control::Role(tokens.string(last).map(String::from).or_else(|| tokens.name(last)))
+                SessionCommand::Role(tokens.string(last).map(String::from).or_else(|| tokens.name(last)))
             }
-            (false, false) => Control::Set(name),
+            (false, false) => SessionCommand::Set(name),
         }
     }
 }
@@ -187,17 +187,17 @@ impl Client {
     /// Returns the transaction that this call completes. Fails for a setting whose value is not known.
     pub fn send(&mut self, call: Call) -> Result<Option<Transaction>> {
         let sql = call.with_values();
-        match Control::of(&sql) {
-            Some(Control::Begin(modes)) => {
+        match SessionCommand::of(&sql) {
+            Some(SessionCommand::Begin(modes)) => {
                 let unfinished = self.begin();
                 if !modes.is_empty() {
                     self.hold(Call::of(&format!("SET TRANSACTION {modes}")));
                 }
                 Ok(unfinished)
             }
-            Some(Control::End { is_chained: true }) => Ok(self.begin()),
-            Some(Control::End { is_chained: false }) => Ok(self.end()),
-            Some(Control::SetLocal(_)) if self.is_in_transaction() => {
+            Some(SessionCommand::End { is_chained: true }) => Ok(self.begin()),
+            Some(SessionCommand::End { is_chained: false }) => Ok(self.end()),
+            Some(SessionCommand::SetLocal(_)) if self.is_in_transaction() => {
                 self.hold(call);
                 Ok(None)
             }
@@ -253,16 +253,16 @@ impl Client {
         if is_alone { self.end() } else { None }
     }
 
-    fn change(&mut self, change: Control, sql: String) {
+    fn change(&mut self, change: SessionCommand, sql: String) {
         match change {
-            Control::Role(role) => self.role = role,
-            Control::Set(name) | Control::SetLocal(name) => {
+            SessionCommand::Role(role) => self.role = role,
+            SessionCommand::Set(name) | SessionCommand::SetLocal(name) => {
                 self.settings.retain(|(other, _)| *other != name);
                 self.settings.push((name, sql));
             }
-            Control::Reset(name) => self.settings.retain(|(other, _)| name != "all" && *other != name),
-            Control::DiscardAll => (self.role, self.settings) = (None, Vec::new()),
-            Control::Begin(_) | Control::End { .. } => {}
+            SessionCommand::Reset(name) => self.settings.retain(|(other, _)| name != "all" && *other != name),
+            SessionCommand::DiscardAll => (self.role, self.settings) = (None, Vec::new()),
+            SessionCommand::Begin(_) | SessionCommand::End { .. } => {}
         }
     }
 }

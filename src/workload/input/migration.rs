@@ -7,7 +7,7 @@ use anyhow::{Context, Result, bail, ensure};
 use itertools::Itertools;
 use regex::Regex;
 
-use super::client::Control;
+use super::client::SessionCommand;
 use super::psql::{Ending, Item, Script, Written};
 use crate::files;
 use crate::sql::tokens::{names, replace, solid};
@@ -118,7 +118,9 @@ pub(super) fn of_text(text: &str, path: &Path) -> Result<Vec<Command>> {
         // Prisma and golang-migrate send a file as one message, of which the server makes one transaction.
         (name == "migration.sql" && is_prisma(text, path) || name.ends_with(".up.sql")) && commands.len() > 1
     };
-    let has_own = commands.iter().any(|command| matches!(Control::of(&command.sql), Some(Control::Begin(_))));
+    let has_own = commands
+        .iter()
+        .any(|command| matches!(SessionCommand::of(&command.sql), Some(SessionCommand::Begin(_))));
     if is_one_transaction && !has_own && !commands.is_empty() {
         let plain = |sql: &str| Command { sql: sql.into(), form: Form::Plain };
         commands.insert(0, plain("BEGIN"));

@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 use regex::Regex;
 
 use super::sessions::{MAX_SESSIONS, Sessions};
-use super::{Entry, Sender};
+use super::{Entry, Origin};
 use crate::text::pattern;
 
 /// The start of a message: the prefix, the severity or the name of a further field, and perhaps a SQLSTATE.
@@ -51,22 +51,22 @@ pub fn is_from_server(line: &str) -> bool {
         && !["--", "/*", "*"].iter().any(|mark| line.trim_start().starts_with(mark))
 }
 
-impl Sender {
+impl Origin {
     /// From the prefix of a line, or from the message about a new connection.
-    pub(super) fn named_in(text: &str) -> Sender {
-        let mut sender = Sender::default();
+    pub(super) fn named_in(text: &str) -> Origin {
+        let mut origin = Origin::default();
         if let Some(found) = USER_AT_DATABASE.captures(text) {
-            (sender.user, sender.database) = (found[1].into(), found[2].into());
+            (origin.user, origin.database) = (found[1].into(), found[2].into());
         }
         for found in NAMED.captures_iter(text) {
             let field = match &found[1] {
-                "user" | "usr" => &mut sender.user,
-                "db" | "database" => &mut sender.database,
-                _ => &mut sender.application,
+                "user" | "usr" => &mut origin.user,
+                "db" | "database" => &mut origin.database,
+                _ => &mut origin.application,
             };
             *field = found.get(2).or(found.get(3)).map_or("", |value| value.as_str()).into();
         }
-        sender
+        origin
     }
 }
 
@@ -154,7 +154,7 @@ impl<'a> Lines<'a> {
         let open = self.open.entry(session.clone()).or_insert_with(|| {
             let entry = Entry {
                 session,
-                sender: Sender::named_in(prefix),
+                origin: Origin::named_in(prefix),
                 severity: label.into(),
                 ..Entry::default()
             };

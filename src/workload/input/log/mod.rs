@@ -64,7 +64,7 @@ impl Format {
 
 /// Who sent a statement. What the log does not say is empty.
 #[derive(Clone, Debug, Default)]
-struct Sender {
+struct Origin {
     user: String,
     database: String,
     application: String,
@@ -75,7 +75,7 @@ struct Sender {
 struct Entry {
     /// What tells its session from the others, such as a process id.
     session: String,
-    sender: Sender,
+    origin: Origin,
     severity: String,
     message: String,
     detail: String,

@@ -8,7 +8,7 @@ use serde_json::Value;
 
 use super::lines::Lines;
 use super::sessions::Sessions;
-use super::{Entry, Sender};
+use super::{Entry, Origin};
 use crate::workload::input::recorded::LeftOut;
 
 pub fn read_csv(reader: impl BufRead, sessions: &mut Sessions) -> Result<()> {
@@ -18,7 +18,7 @@ pub fn read_csv(reader: impl BufRead, sessions: &mut Sessions) -> Result<()> {
         let column = |at| String::from_utf8_lossy(record.get(at).unwrap_or_default()).into_owned();
         sessions.add(Entry {
             session: column(3),
-            sender: Sender { user: column(1), database: column(2), application: column(22) },
+            origin: Origin { user: column(1), database: column(2), application: column(22) },
             severity: column(11),
             message: column(13),
             detail: column(14),
@@ -90,7 +90,7 @@ impl Record {
         }
         lines.sessions.add(Entry {
             session: self.pid.to_string(),
-            sender: Sender { user: self.user, database: self.dbname, application: self.application_name },
+            origin: Origin { user: self.user, database: self.dbname, application: self.application_name },
             severity: self.error_severity,
             message: self.message,
             detail: self.detail,

@@ -5,10 +5,10 @@ use std::sync::LazyLock;
 
 use regex::Regex;
 
-use super::{Entry, Sender};
+use super::{Entry, Origin};
 use crate::sql::tokens::{Piece, pieces, solid};
 use crate::text::pattern;
-use crate::workload::input::client::{Call, Client, Control, Transaction};
+use crate::workload::input::client::{Call, Client, SessionCommand, Transaction};
 use crate::workload::input::prepared::{call_of, declared, prepared};
 use crate::workload::input::recorded::{LeftOut, Recorded};
 use crate::workload::parameters::Value;
@@ -52,7 +52,7 @@ struct Request {
 
 #[derive(Default)]
 struct Session {
-    sender: Sender,
+    origin: Origin,
     client: Client,
     pending: Option<Request>,
 }
@@ -77,7 +77,7 @@ impl<'a> Sessions<'a> {
         }
         if entry.message.starts_with("connection authorized:") {
             session.end(self.recorded);
-            session.sender = Sender::named_in(&entry.message);
+            session.origin = Origin::named_in(&entry.message);
         }
         // Where the log does not tell sessions apart, no statement is known to follow another.
         if entry.session.is_empty() && !session.is_continued_by(&entry) {
@@ -164,8 +164,8 @@ impl Session {
     fn start(&mut self, request: Request, entry: &Entry, recorded: &mut Recorded) {
         self.send_pending(recorded);
         self.pending = Some(request);
-        let Sender { user, database, application } = &mut self.sender;
-        let said = &entry.sender;
+        let Origin { user, database, application } = &mut self.origin;
+        let said = &entry.origin;
         for (known, said) in
             [(user, &said.user), (database, &said.database), (application, &said.application)]
         {
@@ -182,8 +182,9 @@ impl Session {
         }
         // The statements of one message share its time, and are one transaction unless they say otherwise.
         let statements = statements(&whole.sql);
-        let is_control =
-            |sql: &&str| matches!(Control::of(sql), Some(Control::Begin(_) | Control::End { .. }));
+        let is_control = |sql: &&str| {
+            matches!(SessionCommand::of(sql), Some(SessionCommand::Begin(_) | SessionCommand::End { .. }))
+        };
         let is_implicit =
             statements.len() > 1 && !self.client.is_in_transaction() && !statements.iter().any(is_control);
         if is_implicit {
@@ -206,7 +207,8 @@ impl Session {
     fn send(&mut self, call: Call, recorded: &mut Recorded) {
         let is_set = call.sql.get(..3).is_some_and(|start| start.eq_ignore_ascii_case("set"));
         if is_set
-            && let Some(Control::Set(name) | Control::SetLocal(name)) = Control::of(&call.sql)
+            && let Some(SessionCommand::Set(name) | SessionCommand::SetLocal(name)) =
+                SessionCommand::of(&call.sql)
             && CLIENT_SETTINGS.contains(&name.as_str())
         {
             return recorded.leave_out(LeftOut::Utility, 1);
@@ -223,12 +225,12 @@ impl Session {
 
     fn record(&self, transaction: Option<Transaction>, recorded: &mut Recorded) {
         let Some(transaction) = transaction else { return };
-        if self.sender.application == "aspect" {
+        if self.origin.application == "aspect" {
             return recorded.leave_out(LeftOut::Own, transaction.calls.len() as u64);
         }
-        let user = Some(self.sender.user.clone()).filter(|user| !user.is_empty());
+        let user = Some(self.origin.user.clone()).filter(|user| !user.is_empty());
         recorded.add(
-            &self.sender.database,
+            &self.origin.database,
             Transaction { role: transaction.role.or(user), ..transaction },
             1,
         );

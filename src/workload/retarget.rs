@@ -6,20 +6,14 @@ use itertools::Itertools;
 use sqlparser::tokenizer::Token;
 
 use crate::sql::ident;
-pub use crate::sql::tokens::{Piece, names, pieces as pieces_or_whole, solid};
-
-pub fn pieces(text: &str) -> anyhow::Result<Vec<Piece<'_>>> {
-    let pieces = pieces_or_whole(text);
-    anyhow::ensure!(!pieces.last().is_some_and(Piece::is_unreadable), "close the quote or comment");
-    Ok(pieces)
-}
+use crate::sql::tokens::pieces;
 
 /// The schema that now has an object, by the object's old schema and its name.
 pub type Moved = BTreeMap<(String, String), String>;
 
 /// Replaces the schema in each `schema.name` that `moved` lists.
 pub fn retarget(sql: &str, moved: &Moved) -> String {
-    let pieces = pieces_or_whole(sql);
+    let pieces = pieces(sql);
     let mut texts = pieces.iter().map(|piece| piece.text.to_owned()).collect_vec();
     let solid = pieces.iter().enumerate().filter(|(_, piece)| !piece.is_blank());
     for ((at, schema), (_, dot), (_, name)) in solid.tuple_windows() {
