@@ -8,6 +8,7 @@ use itertools::Itertools;
 use super::column::{CatalogColumn, Indexed, SAMPLE_ROWS, sampled};
 use super::fresh::Fresh;
 use super::places::{Column, Member, Place, Role};
+use super::syntax::fixed_conditions;
 use super::value::{Value, Values};
 use super::{Choice, RECENT_DAYS};
 use crate::model::DAY;
@@ -52,6 +53,8 @@ struct UnitDraw {
     /// Whose rows are drawn from. Policies may hide most rows from the unit's role, but they are slow to sample under,
     /// so that is tried only once a draw from all rows has matched none.
     viewer: Unit,
+    /// What the statements ask of their rows besides the values. This too is heeded only from the second draw on.
+    fixed_conditions: Vec<String>,
     settled: Values,
     /// The equalities by table, so that the values occur together in some row.
     conditions: BTreeMap<String, Vec<String>>,
@@ -63,7 +66,10 @@ impl ParameterSampler {
     pub(super) fn start(&mut self, unit: &Unit, nth: usize) {
         let names = unit.statements.iter().flat_map(|statement| names(&statement.sql)).collect();
         let viewer = if nth > 0 && unit.role.is_some() { unit.clone() } else { Unit::default() };
-        self.unit = UnitDraw { nth, names, viewer, ..UnitDraw::default() };
+        let conditions =
+            unit.statements.iter().filter(|_| nth > 0).flat_map(|own| fixed_conditions(&own.sql));
+        self.unit =
+            UnitDraw { nth, names, viewer, fixed_conditions: conditions.collect(), ..UnitDraw::default() };
     }
 
     /// Notes a value for the expressions that hold its parameter.
@@ -228,8 +234,15 @@ impl ParameterSampler {
         condition: Option<String>,
     ) -> Result<Option<Spread>> {
         let condition = condition.unwrap_or_else(|| "true".into());
-        let others = self.unit.conditions.get(&found.table).filter(|_| role == Role::Equal);
-        if let Some(with_others) = others.map(|all| format!("{condition} and {}", all.join(" and ")))
+        let equalities = self.unit.conditions.get(&found.table).filter(|_| role == Role::Equal);
+        let mut others = equalities.cloned().unwrap_or_default();
+        for fixed in self.unit.fixed_conditions.iter().map(|fixed| session.site.rewrite(fixed)) {
+            // The server knows whether a condition is about this table alone.
+            let question = format!("select {OWN_MARK} count(*) from {} where false and {fixed}", found.table);
+            others.extend(session.row_if_possible(&question, &[]).await?.map(|_| fixed));
+        }
+        let with_others = format!("{condition} and {}", others.join(" and "));
+        if !others.is_empty()
             && let Some(spread) = self.spread(session, spread_sql(found, role, &with_others)).await?
         {
             return Ok(Some(spread));

@@ -3,8 +3,8 @@
 use std::ops::ControlFlow;
 
 use sqlparser::ast::{
-    self, DataType, Expr, FunctionArg, FunctionArgExpr, FunctionArguments, Ident, ObjectName, Statement,
-    TableFactor, Visit, Visitor,
+    self, BinaryOperator, DataType, Expr, FunctionArg, FunctionArgExpr, FunctionArguments, Ident, ObjectName,
+    Select, Statement, TableFactor, Visit, Visitor,
 };
 use sqlparser::dialect::PostgreSqlDialect;
 use sqlparser::parser::Parser;
@@ -116,4 +116,60 @@ pub fn tables_in(node: &impl Visit) -> Vec<Table> {
     let mut tables = Tables(Vec::new());
     _ = node.visit(&mut tables);
     tables.0
+}
+
+/// The conditions of a statement's `WHERE` clauses that have neither a parameter nor a subquery.
+pub fn fixed_conditions(sql: &str) -> Vec<String> {
+    struct Conditions(Vec<String>);
+    impl Conditions {
+        fn add(&mut self, condition: &Expr) {
+            match condition {
+                Expr::Nested(inner) => self.add(inner),
+                Expr::BinaryOp { left, op: BinaryOperator::And, right } => {
+                    self.add(left);
+                    self.add(right);
+                }
+                _ => self.0.push(format!("({})", text_of(condition))),
+            }
+        }
+    }
+    impl Visitor for Conditions {
+        type Break = ();
+
+        fn pre_visit_select(&mut self, select: &Select) -> ControlFlow<()> {
+            select.selection.iter().for_each(|condition| self.add(condition));
+            ControlFlow::Continue(())
+        }
+
+        fn pre_visit_statement(&mut self, statement: &Statement) -> ControlFlow<()> {
+            match statement {
+                Statement::Update(update) => {
+                    update.selection.iter().for_each(|condition| self.add(condition))
+                }
+                Statement::Delete(delete) => {
+                    delete.selection.iter().for_each(|condition| self.add(condition))
+                }
+                _ => {}
+            }
+            ControlFlow::Continue(())
+        }
+    }
+    let mut conditions = Conditions(Vec::new());
+    _ = parse(sql).visit(&mut conditions);
+    conditions
+        .0
+        .retain(|own| solid(own).iter().all(|piece| piece.parameter().is_none() && !piece.is("select")));
+    conditions.0
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn fixed_conditions_are_those_that_no_value_changes() {
+        let sql =
+            "delete from t where (a = $1 and b > 2) and (c or d) and e in (select 1 from u where f is null)";
+        assert_eq!(fixed_conditions(sql), ["(b > 2)", "(c OR d)", "(f IS NULL)"]);
+    }
 }
