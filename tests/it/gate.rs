@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use crate::rehearse::{SHOP, named};
-use crate::support::{Db, assert_has, text};
+use crate::support::{Db, assert_has, command, skip, text};
 
 /// The report and the exit code.
 fn gate(db: &Db, options: &str) -> (Value, i32) {
@@ -135,4 +135,37 @@ fn what_a_migration_makes_belongs_to_the_owner_of_the_tables() {
         found["statements"].as_array().unwrap().iter().map(after).collect::<Vec<_>>(),
         ["ran", "ran", "failed"]
     );
+}
+
+#[test]
+fn the_manuals_job_rehearses_the_new_migrations_of_a_branch() {
+    if ["curl", "git"].iter().any(|program| command(program).arg("--version").output().is_err()) {
+        return skip("curl or git");
+    }
+    let blocks =
+        include_str!("../../docs/ci.md").split("```sh\n").filter_map(|rest| rest.split("```").next());
+    let job = blocks.last().unwrap().replace("--schema app", "--schema shop --tools none");
+    let db = Db::new(SHOP);
+    // Packing the test's own binary would take long, so the archive has a link to it.
+    let prepare = r#"
+        mkdir -p dist/aspect-1 checkout/db/migrations
+        ln -s "$ASPECT" dist/aspect-1/aspect
+        (cd dist && tar czf aspect-1.tar.gz aspect-1 && sha256sum aspect-1.tar.gz > aspect-1.tar.gz.sha256)
+        cd checkout && git init -q && git config user.name test && git config user.email test@example.com
+        echo 'select sum(total) from orders where customer_id = $1' > db/workload.sql
+        echo 'create table orders ()' > db/migrations/V1__applied.sql
+        git add . && git commit -qm base && git tag base
+        echo 'alter table orders rename total to amount' > db/migrations/V2__new.sql
+        git add . && git commit -qm new"#;
+    let folder = db.folder.path();
+    let output = command("sh")
+        .args(["-ec", &format!("{prepare}\n{job}")])
+        .current_dir(folder)
+        .envs([("ASPECT", env!("CARGO_BIN_EXE_aspect")), ("SOURCE_URL", &db.url), ("BASE", "base")])
+        .env("ASPECT_ARCHIVE", format!("file://{}/dist/aspect-1.tar.gz", folder.display()))
+        .output()
+        .unwrap();
+    assert_has(&text(&output.stderr), "error: the migration breaks query 1");
+    assert_eq!(output.status.code(), Some(1));
+    assert_has(&db.read("checkout/rehearsal.md"), "alter table orders rename total to amount");
 }
