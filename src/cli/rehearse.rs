@@ -183,10 +183,10 @@ pub async fn run(args: Args, tools: &[Factory]) -> Result<()> {
     let rehearsal = rehearse(&context, &request, inputs, &options).await?;
     args.output.show(&rehearsal, page::of_rehearsal)?;
     if let Some(path) = &args.markdown {
-        files::write(path, &rehearsal.markdown())?;
+        files::write_private(path, &rehearsal.markdown())?;
     }
     if let Some(path) = &args.junit {
-        files::write(path, &rehearsal.junit()?)?;
+        files::write_private(path, &rehearsal.junit()?)?;
     }
     if let Some((path, all)) = args.write_advice.as_ref().zip(rehearsal.advice.as_ref()) {
         let sql =
