@@ -95,7 +95,7 @@ pub async fn unspooled_identifiers(
     let mut identifiers = Identifiers::default();
     if !lacking.is_empty() {
         context.progress.begin("masking", 1);
-        let mut vocabulary = context.compute(|| leaks::vocabulary(catalog, spool))?;
+        let mut vocabulary = context.compute(|| mask::vocabulary(catalog, spool))?;
         if let Some(definitions) = definitions {
             definitions.add_words(&mut vocabulary);
         }

@@ -1,12 +1,14 @@
 //! Reads real values that the spool lacks, so that a copy can be searched for them: those that `mask_sql` replaces
 //! on the server, and those of rows outside a selection, which the selected rows may mention.
 
-use anyhow::{Context, Result};
+use std::collections::BTreeMap;
+
+use anyhow::{Context, Result, bail};
 use itertools::Itertools;
 use tokio_postgres::Client;
 
 use super::select::RowLocator;
-use crate::analysis::masks::preset_conditions;
+use crate::analysis::masks::{all_columns, is_masked};
 use crate::analysis::personal::identifiers::Identifiers;
 use crate::analysis::personal::sources::{PersonalColumn, PersonalColumns};
 use crate::catalog::definitions::{Kind, SchemaDdl};
@@ -18,20 +20,37 @@ use crate::sql::{ident, literal};
 
 /// So many rows of a relation that is not copied are searched.
 const OUTSIDE_ROWS: usize = 100_000;
+/// An application has at most so many logins of its own.
+const BUILT_IN_VALUES: usize = 8;
 
-/// Has the server read each condition of a preset, so that a fault in one is named before any row is read.
+/// Has the server read each condition of a mask, so that a fault in one is named before any row is read.
+/// One that holds for no row is a fault too, unless the few values so far may all be built in.
 pub async fn check_conditions(client: &Client, catalog: &Catalog, config: &Config) -> Result<()> {
-    for (id, table) in catalog.tables.iter().enumerate() {
-        for (at, condition) in preset_conditions(table, config) {
-            let path = catalog.search_path(&catalog.schemas);
-            client.batch_execute(&format!("savepoint checking; set local search_path = {path}")).await?;
-            let sql = format!("select from {} where (\n{condition}\n) limit 0", table.qualified());
-            let checked = client.query(&sql, &[]).await;
-            checked.with_context(|| {
-                format!("in `when` of the config's mask for `{}`", catalog.column_name(id, at))
-            })?;
-            client.batch_execute("rollback to checking; release checking").await?;
+    // For each condition, a column with many values that it is given to, and whether it holds in any such column.
+    let mut conditions = BTreeMap::<&str, (String, bool)>::new();
+    for (id, at) in all_columns(catalog)
+        .filter(|&(id, at)| catalog.tables[id].readable && is_masked(catalog, config, id, at))
+    {
+        let (name, table) = (catalog.column_name(id, at), catalog.tables[id].qualified());
+        let Some(condition) = config.mask_condition(&name) else { continue };
+        let path = catalog.search_path(&catalog.schemas);
+        client.batch_execute(&format!("savepoint checking; set local search_path = {path}")).await?;
+        let column = ident(&catalog.tables[id].columns[at].name);
+        let sql = format!(
+            "select (select count(distinct {column}::text) > {BUILT_IN_VALUES} from (select {column} from {table} limit 1000) s),
+                    exists (select from {table} where (\n{condition}\n) is not false)"
+        );
+        let checked = client.query_one(&sql, &[]).await;
+        let row = checked.with_context(|| format!("in `when` of the config's mask for `{name}`"))?;
+        client.batch_execute("rollback to checking; release checking").await?;
+        if row.get(0) {
+            conditions.entry(condition).or_insert((name, false)).1 |= row.get::<_, bool>(1);
         }
+    }
+    if let Some((name, _)) = conditions.values().find(|(_, holds)| !holds) {
+        bail!(
+            "`when` of the config's mask for `{name}` is false for every row, so it would hide nothing; mend it, or take the mask out"
+        );
     }
     Ok(())
 }

@@ -115,6 +115,7 @@ fn suggest(catalog: &Catalog, id: TableId, at: ColumnId, sample: &Sample) -> Opt
         (_, Some(Mask::Name)) if is_vocabulary(&table.name) => return None,
         (_, Some(form)) => form,
         _ if is_secret(catalog, id, at, sample) || is_account_elsewhere(table, at) => Mask::Token,
+        _ if is_text && names_people(&column.name, sample) => Mask::Name,
         _ if sample.has_files && !table.is_keyed_on(at) => Mask::Empty,
         _ => return None,
     };
@@ -166,6 +167,18 @@ fn bears_out(mask: Mask, table: &Table, at: ColumnId, sample: &Sample) -> bool {
         && (sample.values.is_empty() || sample.values.iter().any(|text| hints::could_be(mask, text)))
 }
 
+/// Whether a column such as `recipient` holds what may be full names, though of a kind that no list has.
+fn names_people(column: &str, sample: &Sample) -> bool {
+    let may_be_name = |text: &str| {
+        let is_name_word =
+            |word: &str| word.starts_with(char::is_uppercase) && !word.contains(char::is_numeric);
+        (2..=4).contains(&text.split(' ').count())
+            && text.split(' ').all(is_name_word)
+            && !hints::is_common(text)
+    };
+    (is_role(column) || hints::holds_people(column)) && !sample.is_category() && sample.mostly(may_be_name)
+}
+
 /// Whether a `name` is what people log in with: one word, which no two of them share.
 fn is_login(table: &Table, at: ColumnId, sample: &Sample) -> bool {
     let name = &table.columns[at].name;
@@ -203,7 +216,7 @@ fn is_account_elsewhere(table: &Table, at: ColumnId) -> bool {
 pub fn names_public_value(name: &str) -> bool {
     static PATTERN: LazyLock<Regex> = LazyLock::new(|| {
         regex(
-            "(^|_)(ids?|[ug]?uid|ulid|oid|slug|sku|sha[0-9]*|commit|checksum|md5[a-z]*|etag|hash|digest|revision|version|ref|path|file_?name)(_|$)",
+            "(^|_)(ids?|(scm|commit|tree|blob)id|[ug]?uid|ulid|oid|slug|sku|sha[0-9]*|commit|checksum|md5[a-z]*|etag|hash|digest|revision|version|ref|path|file_?name)(_|$)",
         )
     });
     let name = snake(name);
@@ -216,7 +229,7 @@ fn is_secret(catalog: &Catalog, id: TableId, at: ColumnId, sample: &Sample) -> b
     let column = &table.columns[at];
     let (name, table_name) = (snake(&column.name), snake(&table.name));
     let is_bearer = name == "id"
-        && ["session", "token", "reset", "invite", "invitation"]
+        && ["session", "token", "reset", "invite", "invitation", "webhook"]
             .iter()
             .any(|end| table_name.trim_end_matches('s').ends_with(end));
     let last_word = name.rsplit('_').next().unwrap_or_default();
@@ -227,7 +240,9 @@ fn is_secret(catalog: &Catalog, id: TableId, at: ColumnId, sample: &Sample) -> b
         Shape::Scalar(Scalar::Text | Scalar::Uuid) if is_bearer || is_credential => {
             let is_code =
                 |text: &str| text.len() >= 6 && text.contains(char::is_numeric) && !text.contains(' ');
-            sample.mostly(|text| hints::looks_random(text) || is_uuid(text) || is_code(text))
+            // The config will also serve when an empty table has rows. One of keys may hold those of translations.
+            sample.values.is_empty() && !table_name.contains("key")
+                || sample.mostly(|text| hints::looks_random(text) || is_uuid(text) || is_code(text))
         }
         Shape::Scalar(Scalar::Bytes) => is_bearer || is_credential || last_word == "key",
         Shape::Scalar(Scalar::Text) => {

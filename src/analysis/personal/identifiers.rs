@@ -123,6 +123,28 @@ impl Identifiers {
         }
     }
 
+    /// Adds a login if it is made from one of its owner's names, as `jsmith` is. However short, it is no word.
+    pub fn add_login_of(
+        &mut self,
+        names: &[&str],
+        login: &str,
+        origin: (TableId, ColumnId),
+        by_sql: Option<&str>,
+    ) {
+        let lower = login.to_lowercase();
+        let words = names.iter().flat_map(|name| name.split(|letter: char| !letter.is_alphabetic()));
+        let mut words =
+            words.filter(|word| word.len() >= 3 && !hints::is_common(word)).map(str::to_lowercase);
+        if lower.len() >= SHORTEST
+            && !hints::is_email(login)
+            && words.any(|word| lower.contains(&word) && lower != word)
+        {
+            let identifier =
+                Identifier { kind: Mask::Username, origin, is_ambiguous: false, hash: None, original: None };
+            self.add_exact(login, identifier, by_sql);
+        }
+    }
+
     fn is_wanted(&self, text: &str) -> bool {
         self.sieve.as_ref().is_none_or(|vocabulary| vocabulary.may_hold(text))
     }
@@ -148,10 +170,10 @@ impl Identifiers {
     fn add_exact(&mut self, text: &str, identifier: Identifier, by_sql: Option<&str>) {
         let key = exact_key(text);
         // A login that is also someone's name is masked as the login.
-        let is_known = self
-            .exact
-            .get(&key)
-            .is_some_and(|known| known.kind != Mask::Name || identifier.kind == Mask::Name);
+        let is_known = self.exact.get(&key).is_some_and(|known| match known.kind {
+            Mask::Name => identifier.kind == Mask::Name,
+            _ => identifier.is_ambiguous || !known.is_ambiguous,
+        });
         if !is_known && self.is_wanted(text) {
             let original = by_sql.map(|_| self.keep_original(text, by_sql));
             self.exact.insert(key, Identifier { original, ..identifier });

@@ -8,6 +8,7 @@ pub mod identifiers;
 mod mentions;
 mod named_rows;
 mod patterns;
+pub mod repetition;
 pub mod search;
 pub mod sources;
 pub mod words;

@@ -2,15 +2,14 @@
 
 use std::borrow::Cow;
 use std::cmp::Reverse;
+use std::collections::BTreeMap;
 use std::ops::Range;
 
-use rustc_hash::FxHashSet;
-use xxhash_rust::xxh3::xxh3_64;
+use itertools::Itertools;
 
 use super::identifiers::{Identifier, Identifiers};
 use super::words::Unescaped;
 use super::{encoded, hints, patterns};
-use crate::analysis::names::{is_role, snake};
 use crate::config::Mask;
 
 /// A name with so many letters is seldom a word.
@@ -56,25 +55,45 @@ pub fn find<'a>(text: &'a str, identifiers: &Identifiers, reach: Reach) -> Vec<H
         }
     }
     hits.extend(candidates(text, identifiers, reach));
-    hits.sort_by_key(|hit| (hit.place.start, Reverse(hit.place.end)));
+    without_overlaps(text, hits)
+}
 
-    let mut apart: Vec<Hit> = Vec::new();
-    for mut hit in hits {
-        let done = apart.last().map_or(0, |last| last.place.end);
-        if hit.place.end <= done {
-            continue;
+/// The longer of two hits counts. In `Ann Lee <ann@corp.test>`, `Lee <ann` is a name too, but only by chance.
+fn without_overlaps<'a>(text: &'a str, mut hits: Vec<Hit<'a>>) -> Vec<Hit<'a>> {
+    hits.sort_by_key(|hit| Reverse(hit.place.len()));
+    let mut by_start = BTreeMap::<usize, Hit>::new();
+    let mut overlapping = Vec::new();
+    for hit in hits {
+        match by_start.range(..hit.place.end).next_back() {
+            Some((_, other)) if other.place.end > hit.place.start => overlapping.push(hit),
+            _ => drop(by_start.insert(hit.place.start, hit)),
         }
-        if hit.place.start < done {
-            hit.place.start = done;
-            hit.value = text[hit.place.clone()].into();
-            // What is left of a text in base 64 cannot be read.
-            if hit.kind == Mask::Scrub {
-                (hit.kind, hit.known) = (Mask::Token, None);
-            }
-        }
-        apart.push(hit);
     }
-    apart
+    for hit in overlapping {
+        let taken = by_start.range(..hit.place.end).rev().map(|(_, other)| other.place.clone());
+        let taken = taken.take_while(|other| other.end > hit.place.start).collect_vec();
+        // From the right to the left.
+        let starts = taken.iter().map(|other| other.end).chain([hit.place.start]);
+        let ends = [hit.place.end].into_iter().chain(taken.iter().map(|other| other.start));
+        for place in starts.zip(ends).filter_map(|(start, end)| words_in(text, start..end)) {
+            // What is left of a text in base 64 cannot be read.
+            let kind = if hit.kind == Mask::Scrub { Mask::Token } else { hit.kind };
+            by_start.insert(
+                place.start,
+                Hit { value: text[place.clone()].into(), place, kind, known: hit.known },
+            );
+        }
+    }
+    by_start.into_values().collect()
+}
+
+/// A part of a text without the punctuation at its ends. `None` if it has nothing else.
+fn words_in(text: &str, place: Range<usize>) -> Option<Range<usize>> {
+    let start = place.start + text.get(place.clone())?.find(char::is_alphanumeric)?;
+    Some(
+        start
+            ..start + text[start..place.end].trim_end_matches(|letter: char| !letter.is_alphanumeric()).len(),
+    )
 }
 
 fn candidates<'a>(text: &'a str, identifiers: &Identifiers, reach: Reach) -> Vec<Hit<'a>> {
@@ -146,54 +165,6 @@ fn is_meant(text: &str, place: &Range<usize>, kind: Mask, reach: Reach) -> bool 
     is_page || word.starts_with(char::is_uppercase) && (is_addressed || is_long || is_in_sentence)
 }
 
-/// Tells whether a column repeats the logins or the names of another, as `owner_name` may. One such value proves
-/// nothing, since it may be a word.
-#[derive(Default)]
-pub struct Repetition {
-    distinct: FxHashSet<u64>,
-    logins: usize,
-    names: usize,
-    example: Option<Identifier>,
-}
-
-impl Repetition {
-    const MOST_VALUES: usize = 2000;
-    const LONGEST_VALUE: usize = 100;
-
-    pub fn add(&mut self, text: &str, identifiers: &Identifiers) {
-        if self.distinct.len() >= Self::MOST_VALUES || self.distinct.contains(&xxh3_64(text.as_bytes())) {
-            return;
-        }
-        let is_short = text.len() <= Self::LONGEST_VALUE;
-        if is_short && hints::is_common(text) {
-            return;
-        }
-        self.distinct.insert(xxh3_64(text.as_bytes()));
-        let known =
-            (is_short && text.contains(char::is_alphabetic)).then(|| identifiers.whole(text)).flatten();
-        match known.filter(|known| known.hash.is_none()).map(|known| known.kind) {
-            Some(Mask::Username) => self.logins += 1,
-            Some(Mask::Name) => self.names += 1,
-            _ => return,
-        }
-        self.example = known;
-    }
-
-    /// One of the values that the column repeats, if it does.
-    pub fn of_column(&self, name: &str) -> Option<Identifier> {
-        let name = snake(name);
-        let names_people = is_role(name.strip_suffix("_name").unwrap_or(&name));
-        let (kind, least) = match self.logins >= self.names {
-            true => (Mask::Username, if names_people { 1 } else { 3 }),
-            false => (Mask::Name, if names_people { 1 } else { 10 }),
-        };
-        let known = self.logins + self.names;
-        let mut example = self.example.filter(|_| known >= least && 2 * known > self.distinct.len())?;
-        example.kind = kind;
-        Some(example)
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::super::identifiers::Hash;
@@ -213,6 +184,16 @@ mod tests {
             [("Zoë Lee", Mask::Name), ("zoë.lee@corp.test", Mask::Text), ("555-010-7788", Mask::Phone)];
         let text = "/team/ZOË-LEE/ is <zoë.lee@corp.test>, 5550107788";
         assert_eq!(found(&values, text, Reach::Known), ["ZOË-LEE", "zoë.lee@corp.test", "5550107788"]);
+    }
+
+    #[test]
+    fn a_name_is_not_read_into_the_address_after_it() {
+        let values = [("Ann Lee", Mask::Name), ("Lee Ann", Mask::Name), ("ann.lee@corp.test", Mask::Email)];
+        assert_eq!(
+            found(&values, "Ann Lee <ann.lee@corp.test>", Reach::Known),
+            ["Ann Lee", "ann.lee@corp.test"]
+        );
+        assert_eq!(found(&values, "Ann Lee, Ann", Reach::Known), ["Ann", "Lee, Ann"]);
     }
 
     #[test]

@@ -88,10 +88,15 @@ impl PersonalColumns {
 
     /// `row` has one value for each of `columns`.
     pub fn add_row(&self, row: &[RealValue], identifiers: &mut Identifiers) {
+        let names = self.columns.iter().zip(row).filter(|(column, _)| column.kind == Some(Mask::Name));
+        let names = names.filter_map(|(_, value)| Some(value.as_ref()?.0)).collect_vec();
         for (column, value) in self.columns.iter().zip(row) {
             // An expression may leave some values as they are.
             if let Some((text, by_sql)) = value.filter(|&(text, by_sql)| by_sql != Some(text)) {
                 identifiers.add(text, column.kind, (self.table, column.at), by_sql);
+                if column.kind == Some(Mask::Username) {
+                    identifiers.add_login_of(&names, text, (self.table, column.at), by_sql);
+                }
             }
         }
         for &(first, last) in &self.full_names {

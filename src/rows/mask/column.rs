@@ -1,11 +1,10 @@
 //! Decides what becomes of each value of one column.
 
-use std::collections::BTreeMap;
-
 use anyhow::Result;
 use itertools::Itertools;
 
 use super::masker::Demands;
+use super::members::Members;
 use super::scrubber::Scrubber;
 use crate::analysis::masks::{ConditionField, all_columns, is_masked, row_name};
 use crate::analysis::personal::hints;
@@ -27,8 +26,7 @@ pub struct MaskedColumn {
     pub shape: Shape,
     pub search: Search,
     mask: Option<Mask>,
-    /// The presets of members, by the last names of their paths.
-    members: BTreeMap<Vec<String>, Mask>,
+    pub members: Members,
     named_by: Option<(ColumnId, WireType)>,
     condition: Option<ConditionField>,
     keys: Vec<HeldKey>,
@@ -75,9 +73,7 @@ impl MaskedColumn {
         let own = &catalog.tables[table];
         let column = &own.columns[at];
         let entry = config.mask_entry(&catalog.column_name(table, at)).filter(|_| column.mask.is_some());
-        let members = entry.into_iter().flat_map(|entry| &entry.members);
-        let members: BTreeMap<_, _> =
-            members.map(|(path, &mask)| (path.split('.').map(String::from).collect(), mask)).collect();
+        let members = entry.map(|entry| Members::new(&entry.members)).unwrap_or_default();
         let named_by = entry.and_then(|entry| own.column(entry.named_by.as_ref()?));
         let has_sql = |&(table, at): &(TableId, ColumnId)| {
             catalog.tables[table].columns[at].mask.is_none() && is_masked(catalog, config, table, at)
@@ -123,6 +119,11 @@ impl MaskedColumn {
         !self.has_presets() && self.masked_by_sql.is_empty() && self.search == Search::Untouched
     }
 
+    /// With which the paths of a row's members begin, in a table of names and values.
+    pub fn row_name(&self, row: Row) -> Vec<String> {
+        self.named_by.as_ref().map_or(Vec::new(), |(at, wire_type)| row_name(wire_type, row[*at]))
+    }
+
     fn setting(&self, row: Row) -> Setting<'_> {
         let is_in_row = |key: &&HeldKey| {
             key.rows.as_ref().is_none_or(|(at, wire_type, wanted)| {
@@ -131,7 +132,7 @@ impl MaskedColumn {
         };
         Setting {
             mask: self.mask.filter(|_| self.condition.is_none_or(|field| field.is_met(row))),
-            name: self.named_by.as_ref().map_or(Vec::new(), |(at, wire_type)| row_name(wire_type, row[*at])),
+            name: self.row_name(row),
             keys: self.keys.iter().filter(is_in_row).collect(),
         }
     }
@@ -155,10 +156,8 @@ impl MaskedColumn {
         if mask == Mask::Scrub { Treatment::Scrub(Reach::All) } else { Treatment::Preset(mask) }
     }
 
-    /// A member's preset also holds for all that lies within the member. The deepest and longest path counts.
     fn member_mask(&self, own: Mask, path: &[String], text: &str) -> Mask {
-        let mut paths = (1..=path.len()).rev().flat_map(|end| (0..end).map(move |start| &path[start..end]));
-        let listed = paths.find_map(|path| self.members.get(path)).copied();
+        let listed = self.members.at(path).map(|(_, mask)| mask);
         let by_name = || (own == Mask::Scrub).then(|| hints::by_member(&self.name, path, text)).flatten();
         listed.or_else(by_name).unwrap_or(own)
     }

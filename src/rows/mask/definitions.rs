@@ -153,8 +153,12 @@ fn free_text(sql: &str, has_sql_body: bool) -> Vec<Range<usize>> {
                     false => places.push(start..start + body.value.len()),
                 }
             }
-            Token::SingleQuotedString(_) => places.push(start + "'".len()..end - 1),
-            Token::EscapedStringLiteral(_) => places.push(start + "E'".len()..end - 1),
+            Token::SingleQuotedString(_)
+            | Token::EscapedStringLiteral(_)
+            | Token::UnicodeStringLiteral(_)
+            | Token::NationalStringLiteral(_) => {
+                places.extend(piece.text.find('\'').map(|quote| start + quote + 1..end - 1));
+            }
             Token::Whitespace(Whitespace::SingleLineComment { .. } | Whitespace::MultiLineComment(_))
             | Token::EOF => {
                 places.push(start..end);

@@ -135,8 +135,14 @@ fn scrambled_letter(old: char, random: &mut Random) -> char {
 }
 
 /// A hexadecimal token stays one, and a UUID keeps its version. A URL keeps its scheme, and leads to a host that is
-/// set aside for examples.
+/// set aside for examples. A key in PEM keeps its lines and their frame.
 pub fn token(real: &str, random: &mut Random) -> String {
+    if real.starts_with("-----BEGIN ") && real.trim_end().contains('\n') {
+        let line = |line: &str| {
+            if line.starts_with("-----") { line.into() } else { scrambled(line.trim_end(), random) }
+        };
+        return real.split('\n').map(line).join("\n");
+    }
     if let Some((scheme, rest)) =
         real.split_once("://").filter(|(scheme, _)| ["http", "https"].contains(scheme))
     {
@@ -232,6 +238,11 @@ mod tests {
         assert_form(phone, "212-555-0100", r"2\d\d-\d{3}-\d{4}");
         assert_form(ip, "2001:db8::1", "fd00:[0-9a-f:]+");
         assert_form(token, "0b8e6f2c-3d1a-4c5e-9f70-1234567890ab", "[0-9a-f]{8}-[0-9a-f]{4}-4[0-9a-f-]{21}");
+        assert_form(
+            token,
+            "-----BEGIN KEY-----\nMIIE\n-----END KEY-----",
+            "-+BEGIN KEY-+\n[A-Z]{4}\n-+END KEY-+",
+        );
         assert_form(name_word, "O", "[A-Z]");
     }
 

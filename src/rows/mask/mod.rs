@@ -7,7 +7,9 @@ mod forms;
 mod large_objects;
 pub mod leaks;
 mod masker;
+mod members;
 mod scrubber;
+mod search;
 mod spellings;
 
 use anyhow::{Context, Result};
@@ -19,6 +21,7 @@ use self::definitions::Definitions;
 use self::leaks::Leak;
 use self::masker::Masker;
 use self::scrubber::Scrubber;
+pub use self::search::vocabulary;
 use crate::analysis::masks::all_columns;
 use crate::analysis::personal::identifiers::Identifiers;
 use crate::analysis::personal::sources::PersonalColumns;
@@ -53,6 +56,9 @@ impl Masking {
         for table in (0..columns.len()).filter(|_| config.has_masks()) {
             PersonalColumns::masked(catalog, config, table).add_spooled(spool, &mut identifiers)?;
         }
+        for column in columns.iter().flatten() {
+            members::check(catalog, spool, column)?;
+        }
         let mut scrubber = Scrubber::new(Masker::new(secret), identifiers);
         for (table, columns) in columns.iter().enumerate() {
             let masked = columns.iter().filter(|column| column.has_presets()).collect_vec();
@@ -64,8 +70,8 @@ impl Masking {
     /// Masks the columns that have presets, and replaces their real values wherever else the copy holds them. Returns
     /// those places, and fails if a value is left.
     pub fn apply(&mut self, spool: &Spool, definitions: Option<&mut Definitions>) -> Result<Vec<Leak>> {
-        let mut found = leaks::find(self, spool, |column| !column.is_masked())?;
-        leaks::follow_links(&self.catalog, &mut found);
+        let mut found = search::find(self, spool, |column| !column.is_masked())?;
+        search::follow_links(&self.catalog, &mut found);
         for (&(table, at), find) in &found {
             self.columns[table][at].search =
                 if find.repeats_values { Search::Repeats } else { Search::Mentions };
@@ -76,11 +82,11 @@ impl Masking {
             let changed = columns.iter().filter(|column| changes(column)).collect_vec();
             rewrite(&self.catalog, spool, &changed, &mut self.scrubber)?;
         }
-        let mut replaced = leaks::list(&self.catalog, &found);
+        let mut replaced = search::leaks(&self.catalog, &found);
         replaced.extend(large_objects::scrub(&self.catalog, spool, &mut self.scrubber)?);
 
-        let left = leaks::find(self, spool, |column| changes(column) && column.keeps_words())?;
-        let mut left = leaks::list(&self.catalog, &left);
+        let left = search::find(self, spool, |column| changes(column) && column.keeps_words())?;
+        let mut left = search::leaks(&self.catalog, &left);
         if let Some(definitions) = definitions {
             replaced.extend(definitions.scrub(&self.catalog, &mut self.scrubber)?);
             left.extend(definitions.leaks(&self.catalog, &self.scrubber));

@@ -46,6 +46,11 @@ insert into identities select n, 'corp', 7700123400 + n, 'seedword' || n from ge
 create table commits (id int primary key, made_by text);
 insert into commits select n, 'Ulrike Tannhauser <u' || n || '@elsewhere.test>' from generate_series(1, 5) n;
 
+create table clerks (id int primary key, username text, full_name text);
+insert into clerks values (1, 'jvoigt', 'Jolanthe Voigt');
+create table parcels (id int primary key, recipient text, remark text, remote_address text);
+insert into parcels select n, 'Eudokia Palaiolog' || chr(96 + n), 'packed by jvoigt', 'https://depot.test/' || n from generate_series(1, 9) n;
+
 create type contact as (last_name text, phone text, floor int);
 create table profiles (account_id int primary key references accounts, extras hstore, next_of_kin contact, history text, photo bytea);
 insert into profiles
@@ -67,4 +72,4 @@ union select id::text from web_sessions
 union select md5('hook' || n) from generate_series(1, 24) n
 union select unnest(array['quill', 'Penhaligon', 'Wrzes', 'correct horse', pg_temp.drawn('maps', 30), 'tr0ub4dor', 'sesame', 'Quince', '0151 7654',
                           'Kinsella', '555-011', 'Formerly', '66616365', '12 34 56', '198.51.100',
-                          'Oxenstierna', '77001234', 'seedword', 'Tannhauser', 'elsewhere']);
+                          'Oxenstierna', '77001234', 'seedword', 'Tannhauser', 'elsewhere', 'voigt', 'Eudokia']);

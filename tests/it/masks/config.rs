@@ -5,7 +5,8 @@ use crate::support::Db;
 #[test]
 fn a_wildcard_may_name_the_schema_and_must_match_and_heirs_are_masked() {
     let db = Db::new(
-        "create table log (id int, sender text); create table old_log () inherits (log); create table older () inherits (old_log);
+        "create table log (id int, sender text, extra jsonb default '{\"nickname\": \"uno\"}');
+         create table old_log () inherits (log); create table older () inherits (old_log);
          insert into log values (1, 'one@inner.test'); insert into older values (2, 'two@inner.test')",
     );
     let scale = "scale --into copy --replace --config c.toml --no-report";
@@ -18,6 +19,7 @@ fn a_wildcard_may_name_the_schema_and_must_match_and_heirs_are_masked() {
             "{pattern}"
         );
     }
+    db.run("insert into log select 3, n || '@inner.test' from generate_series(1, 20) n");
     for (entry, words) in [
         (r#"columns."*.sendr".mask = "email""#, "did you mean `sender`"),
         (r#"columns."shop.*.sender".mask = "email""#, "matches no column"),
@@ -27,6 +29,8 @@ fn a_wildcard_may_name_the_schema_and_must_match_and_heirs_are_masked() {
             r#"columns."log.sender" = { mask = "email", when = "idd > 1" }"#,
             "in `when` of the config's mask for `log.sender`",
         ),
+        (r#"columns."log.sender" = { mask = "email", when = "id > 7" }"#, "is false for every row"),
+        (r#"columns."log.extra".members.nickanme = "username""#, "did you mean `nickname`"),
         (r#"columns."log.sender" = { mask = "scrub", named_by = "kind" }"#, "in `named_by`"),
     ] {
         db.file("c.toml", entry);

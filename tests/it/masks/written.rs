@@ -26,6 +26,7 @@ fn it_hides_people_and_secrets_and_leaves_what_the_application_needs() {
         "count(*) = 2 from options natural join public.options",
         "option_value ~ '^a:2:{s:4:\"port\";i:25;s:8:\"password\";s:7:\".......\";}$' from options where option_name = 'mailer'",
         "bool_and(form_field_id = 1) and count(*) = 6 from answers natural join public.answers",
+        "bool_and(remote_address = 'https://depot.test/' || id) from parcels",
         "count(*) = 20 from fields where value = 'blue'",
         "bool_and(extras -> 'layout' = 'wide' and (next_of_kin).floor = account_id and history like E'%\\nplan: gold\\n') from profiles",
         "count(*) = 4 from posts natural join public.posts",
