@@ -1,6 +1,6 @@
 //! Nothing that is done to a copy changes its source or another database.
 
-use crate::support::{Db, assert_has, text};
+use crate::support::{Db, assert_has};
 
 const REFUSED: &str = "a copy does not run this";
 
@@ -83,7 +83,9 @@ fn a_rehearsal_commits_nothing_to_another_server() {
         scratch.url
     );
     let output = source.command(&rehearse).output().unwrap();
-    assert_has(&text(&output.stdout), REFUSED);
+    let report: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
+    let statuses = report["statements"].as_array().unwrap().iter().map(|statement| &statement["status"]);
+    assert_eq!(statuses.collect::<Vec<_>>(), [&["skipped"; WAYS_OUT.len()][..], &["ran"]].concat());
     assert_eq!(remote.run("table inbox"), ["theirs"]);
 }
 
@@ -143,6 +145,48 @@ fn a_copy_beside_its_source_writes_only_to_itself() {
         assert_has(&attempt(statement).unwrap_err(), REFUSED);
     }
     assert_eq!(state(), before);
+}
+
+#[test]
+fn domains_operators_and_nested_code_stay_inside_too() {
+    let db = Db::new(&format!(
+        "{SHOP}
+         create function tools.jot(a text, b text) returns bool language sql as 'insert into shop.journal values (b) returning true';
+         create function tools.step(a text, b text) returns text language sql as 'select tools.jot(a, b)::text';
+         create domain tools.checked as text check (value is null or tools.jot('', 'check'));
+         create domain tools.ticket as bigint default nextval('tools.tickets');
+         create operator tools.=== (function = tools.jot, leftarg = text, rightarg = text);
+         create aggregate tools.gather(text) (sfunc = tools.step, stype = text);
+         create table shop.form (a tools.checked, b tools.ticket, c text check (c operator(tools.===) 'operator'));
+         create view shop.gathered as select tools.gather('aggregate');
+         create procedure shop.nested() language plpgsql as $$begin do $x$begin insert into shop.journal values ('block'); end$x$; end$$;
+         create procedure shop.tidy() language plpgsql as 'begin drop table if exists tools.trail; end';
+         create procedure shop.spill() language plpgsql as 'begin create table tools.more (n int); end';
+         create function shop.restart(s text) returns bigint language sql as $$select setval(s || '.sale_id_seq', 1)$$"
+    ));
+    let state = || {
+        (
+            db.dump(&["shop", "tools"]),
+            db.digest("shop"),
+            db.run("table tools.tickets; table shop.sale_id_seq"),
+        )
+    };
+    let before = state();
+    db.aspect("scale --schema shop --into copy --factor 2 --no-report");
+    db.run("insert into copy.form (a, c) values ('a', 'c'); table copy.gathered; call copy.nested()");
+    assert_eq!(
+        db.run("select distinct entry from copy.journal order by 1"),
+        ["aggregate", "block", "check", "operator"]
+    );
+    for statement in ["call copy.tidy()", "call copy.spill()", "select copy.restart('shop')"] {
+        assert_has(&db.attempt(statement).unwrap_err(), REFUSED);
+    }
+    assert_eq!(state(), before);
+
+    db.run(
+        "create extension dblink; create policy far on shop.sale using (dblink_exec('far', 'select') = '')",
+    );
+    db.refuses("scale --schema shop --into other", 1, "list shop.sale under allow_outside");
 }
 
 #[test]

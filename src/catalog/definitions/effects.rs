@@ -2,7 +2,7 @@
 
 use sqlparser::tokenizer::Token;
 
-use super::references::ends_execute;
+use super::references::{RUNS_SQL, ends_execute};
 use crate::sql::tokens::{Tokens, back};
 
 /// The SQLSTATE with which a copy refuses what would act outside it.
@@ -77,10 +77,24 @@ pub fn may_change_anything(code: &str) -> bool {
             runs_sql && !is_foreseeable(&outline(&tokens, at + 1))
         }
         Some("drop" | "alter") => tokens.is_keyword(at + 1, &["schema"]),
+        Some("nextval" | "setval") => {
+            *tokens.get(at + 1) == Token::LParen && !names_own_sequence(&tokens, at + 2)
+        }
+        Some(function) if RUNS_SQL.contains(&function) && function != "ts_rewrite" => {
+            *tokens.get(at + 1) == Token::LParen && !is_foreseeable(&outline_of_expression(&tokens, at + 2))
+        }
         Some("set_config") => tokens.string(at + 2) == Some("search_path"),
         _ => false,
     };
     !tokens.is_whole() || (0..tokens.count()).any(is_unforeseeable)
+}
+
+/// Whether the argument at `start` is a constant, which a copy rewrites, or follows from a trigger's own table.
+fn names_own_sequence(tokens: &Tokens, start: usize) -> bool {
+    let start = if tokens.is_keyword(start, &["pg_get_serial_sequence"]) { start + 2 } else { start };
+    let is_constant = tokens.string(start).is_some() && *tokens.get(start + 1) != Token::StringConcat;
+    let mut rest = (start..tokens.count()).take_while(|&at| *tokens.get(at) != Token::SemiColon);
+    is_constant || rest.any(|at| tokens.is_keyword(at, &["tg_table_schema", "tg_relid"]))
 }
 
 fn starts_statement(tokens: &Tokens, at: usize) -> bool {
@@ -175,6 +189,9 @@ mod tests {
             "execute 'update a.t set n = ' || quote_literal(x) || ' where true'",
             "execute format('select count(%I) from %I.%I', c, s, t) into n",
             "declare q text := 'select * from a.t'; begin q := q || ' where ' || c; return query execute q; end",
+            "select nextval('a.s'::regclass), setval(pg_get_serial_sequence('a.t', 'id'), 1)",
+            "new.id := nextval(format('%I.ids', tg_table_schema))",
+            "select query_to_xml(format('select count(*) from %I', t), true, true, '')",
             "grant execute on function f to g",
         ] {
             assert!(!may_change_anything(code), "{code}");
@@ -186,6 +203,8 @@ mod tests {
             "execute format('select * from %I()', f)",
             "execute q",
             "q := 'select 1'; select job into q from jobs; execute q",
+            "select setval(s || '.ids', 1)",
+            "select query_to_xml('select ' || f, true, true, '')",
             "drop schema a cascade",
             "perform set_config('search_path', p, true)",
         ] {

@@ -9,7 +9,7 @@ pub use crate::sql::tokens::replace;
 use crate::sql::tokens::{Tokens, back};
 
 /// Functions that run a string argument as a query.
-const RUNS_SQL: &[&str] = &[
+pub(super) const RUNS_SQL: &[&str] = &[
     "ts_stat",
     "ts_rewrite",
     "query_to_xml",
@@ -206,8 +206,21 @@ impl Reader<'_> {
             self.builds_sql = true;
             self.references.is_dynamic = true;
         }
-        if is_setting || tokens.is_keyword(at, &["only"]) || *tokens.get(back(at, 1)) == Token::Period {
+        if is_setting
+            || tokens.is_keyword(at, &["only", "if", "not", "exists"])
+            || *tokens.get(back(at, 1)) == Token::Period
+        {
             return at + 1;
+        }
+
+        // In `database.schema.table`, the database can only be this one.
+        let has_three_parts = [at + 1, at + 3].iter().all(|&dot| *tokens.get(dot) == Token::Period);
+        if let usage @ (Usage::Write | Usage::Call) = self.usage(at, at + 5)
+            && let Some(name) = tokens.name(at + 4).filter(|_| has_three_parts)
+        {
+            let (schema, range) = (tokens.name(at + 2), tokens.range(at + 2));
+            self.references.found.push(Reference::Name { schema, name, usage, range });
+            return at + 5;
         }
 
         let first = tokens.name(at).unwrap_or_default();
@@ -230,13 +243,15 @@ impl Reader<'_> {
     /// The usage of the name from `start` to just before `next`.
     fn usage(&self, start: usize, next: usize) -> Usage {
         let tokens = &self.tokens;
-        let before = back(start, if tokens.is_keyword(back(start, 1), &["only"]) { 2 } else { 1 });
+        let is_filler = |at: usize| tokens.is_keyword(at, &["only", "if", "not", "exists"]);
+        let before = (1..=5).map(|steps| back(start, steps)).find(|&at| !is_filler(at)).unwrap_or(start);
         let follows = |first: &[&str], second: &[&str]| {
             tokens.is_keyword(back(before, 1), first) && tokens.is_keyword(before, second)
         };
         let is_written = follows(&["insert", "merge"], &["into"])
             || follows(&["delete"], &["from"])
-            || follows(&["truncate", "alter", "drop"], &["table"])
+            || follows(&["truncate", "create", "unlogged"], &["table"])
+            || follows(&["alter", "drop"], &["table", "view", "index", "sequence"])
             || follows(&["materialized", "view"], &["view", "concurrently"])
             || tokens.is_keyword(before, &["update", "truncate", "copy"])
                 && !follows(&["for", "do"], &["update"]);
@@ -283,6 +298,11 @@ impl Reader<'_> {
         if is_cast && tokens.is_keyword(at + 2, NAME_TYPES) || tokens.is_keyword(back(at, 1), NAME_TYPES) {
             return Meaning::Object;
         }
+        let is_block = tokens.is_keyword(back(at, 1), &["do"])
+            || tokens.is_keyword(back(at, 3), &["do"]) && tokens.is_keyword(back(at, 2), &["language"]);
+        if is_block {
+            return Meaning::Code;
+        }
         let call = self.calls.iter().rev().find_map(|call| Some((call.function.as_deref()?, call.argument)));
         match call {
             Some(("current_setting" | "set_config", 0)) => Meaning::Setting,
@@ -318,6 +338,9 @@ mod tests {
                     INSERT INTO app.\"D\" (x) values (1) on conflict (x) do update set x = 2; delete from only e; truncate f, g; end";
         assert_eq!(names(body, Usage::Write), ["D", "e", "f", "g"]);
         assert_eq!(names(body, Usage::Read), ["c"]);
+        let body =
+            "drop table if exists a.h; create table if not exists a.i (n int); update db.a.j set n = a.j.n";
+        assert_eq!(names(body, Usage::Write), ["h", "i", "j"]);
     }
 
     #[test]

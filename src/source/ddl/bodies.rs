@@ -44,7 +44,7 @@ pub struct Body {
     /// Whether it runs a command such as `COPY`, or calls a function such as `pg_terminate_backend`.
     pub acts_on_server: bool,
     pub ends_transactions: bool,
-    /// Whether it names something that a copied schema does not have, as when it creates a table there. Such a name is
+    /// Whether it names something that a copied schema does not have, or creates a table in any schema. Such a name is
     /// not rewritten.
     pub names_absent_object: bool,
 }
@@ -117,8 +117,9 @@ impl Scope<'_> {
                     let objects =
                         self.inventory.named(&name).filter(|object| object.schema == schema).collect_vec();
                     let is_object = !is_data && usage != Usage::Unknown;
-                    body.names_absent_object |=
-                        is_object && objects.is_empty() && self.schemas.contains(&schema);
+                    let may_be_made =
+                        self.schemas.contains(&schema) || usage == Usage::Write && schema != "pg_temp";
+                    body.names_absent_object |= is_object && objects.is_empty() && may_be_made;
                     body.mentions.extend(objects.into_iter().map(|object| Mention {
                         object: object.id,
                         usage,

@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use itertools::Itertools;
 use tokio_postgres::Client;
 
@@ -82,7 +82,10 @@ impl<'a> Confinement<'a> {
             let holder = match statement.kind {
                 Kind::Function { .. } | Kind::View => *subject,
                 Kind::Default | Kind::Rule => (PG_CLASS, statement.relation),
-                _ => continue,
+                _ => {
+                    refuse_direct_call(reach, statement, *subject)?;
+                    continue;
+                }
             };
             let Some(holder) = reach.inventory.get(holder).filter(|holder| !holder.may_reach_outside) else {
                 continue;
@@ -230,6 +233,23 @@ impl<'a> Confinement<'a> {
             draft.statement.sql += &format!(";\nalter routine {} set search_path to {path}", body.name);
         }
     }
+}
+
+/// A check, a policy or a domain has no form that raises an error and still lets its table be loaded.
+fn refuse_direct_call(reach: &Reach, statement: &Statement, subject: ObjectId) -> Result<()> {
+    if !statement.kind.creates() || !reach.leaves_database(subject) {
+        return Ok(());
+    }
+    let holder = reach.inventory.get((PG_CLASS, statement.table)).or_else(|| reach.inventory.get(subject));
+    let remedy =
+        holder.map(|holder| format!(", or list {} under allow_outside in the config", holder.full_name()));
+    ensure!(
+        holder.is_some_and(|holder| holder.may_reach_outside),
+        "`{}` reaches outside the database, and would do so in a copy; move that call into a function{}",
+        statement.summary(),
+        remedy.unwrap_or_default()
+    );
+    Ok(())
 }
 
 /// Whether an object of a copy that is beside its source writes to a table which the copy does not have.

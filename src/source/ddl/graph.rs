@@ -6,9 +6,9 @@ use anyhow::Result;
 use itertools::Itertools;
 use tokio_postgres::Client;
 
-use super::ObjectId;
 use super::bodies::Bodies;
 use super::statements::Draft;
+use super::{ObjectId, PG_CLASS, PG_CONSTRAINT, PG_PROC, PG_TYPE};
 use crate::catalog::definitions::references::{self, Author, Meaning, Reference};
 use crate::catalog::definitions::{Kind, Section, Statement, StatementId};
 
@@ -58,8 +58,28 @@ impl Graph {
     }
 
     /// Each reference of one object to another. That of a part, such as a view's rule, counts as the whole's.
+    /// A domain uses its checks, since whatever has the domain runs them.
     pub fn uses(&self) -> impl Iterator<Item = (ObjectId, ObjectId)> {
-        self.0.keys().flat_map(move |&id| self.used_by(id).map(move |used| (self.whole(id), used)))
+        let checks = self.0.keys().filter_map(|&id| Some((self.domain_of(id)?, id)));
+        self.0
+            .keys()
+            .flat_map(move |&id| self.used_by(id).map(move |used| (self.whole(id), used)))
+            .chain(checks)
+    }
+
+    fn domain_of(&self, check: ObjectId) -> Option<ObjectId> {
+        let edges = self.0.get(&check).filter(|_| check.0 == PG_CONSTRAINT)?;
+        edges
+            .iter()
+            .find(|(tie, owner)| *tie == Tie::Automatic && owner.0 == PG_TYPE)
+            .map(|&(_, domain)| domain)
+    }
+
+    /// What the functions in a domain's check name. The server plans the check when it is added.
+    fn named_by_check(&self, check: ObjectId, bodies: &Bodies) -> Vec<ObjectId> {
+        let functions = self.used_by(check).filter(|_| self.domain_of(check).is_some());
+        let named = reachable(functions, |id| bodies.named_by(id).collect());
+        named.into_iter().filter(|id| id.0 == PG_CLASS || id.0 == PG_PROC).collect()
     }
 
     /// The statement that brings an object into being: its own, or that of the object which it belongs to.
@@ -80,7 +100,8 @@ impl Graph {
 
         let mut needs = self.recorded_needs(&makers, drafts.len());
         for (id, draft) in drafts.iter().enumerate() {
-            let objects = draft.also_needs.iter().chain([&draft.subject]);
+            let named = self.named_by_check(draft.subject, bodies);
+            let objects = draft.also_needs.iter().chain([&draft.subject]).chain(&named);
             needs[id].extend(objects.filter_map(|&object| self.maker(object, &makers)));
             needs[id].remove(&id);
         }

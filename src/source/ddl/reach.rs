@@ -8,7 +8,7 @@ use super::bodies::{Binding, Bodies, Mention};
 use super::graph::{Graph, reachable};
 use super::inventory::{Inventory, Object, ObjectKind};
 use super::selection::Selection;
-use super::{ObjectId, PG_CLASS, PG_PROC, Provided, note};
+use super::{ObjectId, PG_CLASS, PG_CONSTRAINT, PG_PROC, PG_TYPE, Provided, note};
 use crate::catalog::definitions::references::Usage;
 
 pub struct Reach<'a> {
@@ -89,23 +89,30 @@ impl<'a> Reach<'a> {
     /// its tables and are confined like the rest.
     pub fn unshareable(&self, selection: &Selection) -> Vec<ObjectId> {
         let objects = self.inventory.objects.iter().filter(|object| object.extension.is_none());
-        let is_end = |object: &&Object| {
-            let is_state = object.kind == ObjectKind::Sequence
-                || object.id.0 == PG_CLASS && selection.contains(object.id);
+        let acts = |object: &&Object| {
+            self.leaves_database(object.id) || self.is_beside_source() && object.kind == ObjectKind::Sequence
+        };
+        let holds_rows = |object: &&Object| {
             object.kind == ObjectKind::ForeignTable && !object.may_reach_outside
-                || self.leaves_database(object.id)
-                || self.is_beside_source() && is_state
+                || self.is_beside_source() && object.id.0 == PG_CLASS && selection.contains(object.id)
         };
         let writers = self.writers().filter(|_| self.is_beside_source());
-        let leading = self.leading_to(objects.filter(is_end).map(|object| object.id).chain(writers));
+        let acting = self.leading_to(objects.clone().filter(acts).map(|object| object.id).chain(writers));
+        let reading = self.leading_to(objects.filter(holds_rows).map(|object| object.id));
 
         let is_unshareable = |object: &&Object| {
-            let is_copyable = !matches!(object.kind, ObjectKind::Table | ObjectKind::Other);
-            is_copyable && object.extension.is_none() && leading.contains(&object.id)
+            let leads_out = match object.kind {
+                ObjectKind::Table => false,
+                // A column of a domain that only reads keeps its type.
+                ObjectKind::Other => acting.contains(&object.id),
+                _ => acting.contains(&object.id) || reading.contains(&object.id),
+            };
+            leads_out && object.extension.is_none()
         };
         let brought = reachable(selection.iter(), |id| {
             let used = self.used_by(id).filter_map(|used| self.inventory.get(used)).filter(is_unshareable);
-            used.flat_map(|object| self.with_overloads(object)).collect()
+            let checks = self.used_by(id).filter(|used| id.0 == PG_TYPE && used.0 == PG_CONSTRAINT);
+            used.flat_map(|object| self.with_overloads(object)).chain(checks).collect()
         });
         brought.into_iter().filter(|&id| !selection.contains(id)).collect()
     }
