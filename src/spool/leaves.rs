@@ -66,6 +66,10 @@ impl Shape {
             _ if column.wire_type == WireType::Label => Shape::Scalar(Scalar::Text),
             _ if column.wire_type == WireType::Printed => Shape::printed(&column.base_type, &column.fields),
             Shape::Scalar(Scalar::Bytes) => Shape::Binary,
+            // Their words are sent without lengths, so others can take their places.
+            Shape::Closed if ["tsquery", "jsonpath"].contains(&column.wire_type.sql()) => {
+                Shape::Scalar(Scalar::Bytes)
+            }
             other => other.with_documents(),
         }
     }

@@ -35,7 +35,7 @@ impl Scalar {
     /// For a type's name as PostgreSQL prints it, without a modifier.
     pub fn named(name: &str) -> Option<Scalar> {
         Some(match name {
-            "text" | "character varying" | "character" => Scalar::Text,
+            "text" | "character varying" | "character" | "name" => Scalar::Text,
             "xml" => Scalar::Literal,
             "bytea" => Scalar::Bytes,
             "uuid" => Scalar::Uuid,

@@ -167,7 +167,15 @@ impl MaskedColumn {
         let repeated = (self.search == Search::Repeats).then(|| scrubber.identifiers.whole(text)).flatten();
         let mut hits = match repeated {
             Some(known) => {
-                vec![Hit { place: 0..text.len(), value: text.into(), kind: known.kind, known: Some(known) }]
+                // Binary values have such characters around their words.
+                let value = text.trim_matches(char::is_control);
+                let start = text.len() - text.trim_start_matches(char::is_control).len();
+                vec![Hit {
+                    place: start..start + value.len(),
+                    value: value.into(),
+                    kind: known.kind,
+                    known: Some(known),
+                }]
             }
             None => scrubber.find(text, reach),
         };

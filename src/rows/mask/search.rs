@@ -10,6 +10,7 @@ use super::Masking;
 use super::column::MaskedColumn;
 use super::leaks::Leak;
 use crate::analysis::masks::all_columns;
+use crate::analysis::personal::hints;
 use crate::analysis::personal::repetition::Repetition;
 use crate::analysis::personal::search::Reach;
 use crate::analysis::personal::words::Vocabulary;
@@ -41,7 +42,11 @@ pub(super) fn find(
     }
     let may_hold = may_hold_real_values(&masking.catalog);
     let search = |(table, columns): (TableId, &Vec<MaskedColumn>)| {
-        let searched = columns.iter().filter(|column| is_wanted(column) && may_hold(&column.shape));
+        // Any other number would equal some phone number by chance.
+        let is_phone = |column: &MaskedColumn| hints::by_name("", &column.name) == Some(Mask::Phone);
+        let searched = columns
+            .iter()
+            .filter(|column| is_wanted(column) && (may_hold(&column.shape) || is_phone(column)));
         find_in(masking, spool, table, &searched.collect_vec())
     };
     let finds: Vec<Finds> = masking.columns.par_iter().enumerate().map(search).collect::<Result<_>>()?;

@@ -20,18 +20,18 @@ fn each_form_of_a_value_becomes_that_form_of_its_mask() {
                  sha256(convert_to(mail, 'utf8')), 'cc @' || nick || '.', array[mail], jsonb_build_object(mail, nick),
                  format('a:1:{s:2:\"to\";s:%s:\"%s\";}', length(mail), mail), xmlelement(name to, mail)::text,
                  hstore('by', mail), row(mail, id)::pair, array[row(nick, id)::pair],
-                 encode(sha512(convert_to(mail, 'utf8')), 'hex'),
+                 nick::name, nick::tsquery, encode(sha512(convert_to(mail, 'utf8')), 'hex'),
                  translate(encode(convert_to('to ' || mail, 'utf8'), 'base64'), E'\\n', '')";
     let db = masked(&format!(
         "create extension hstore schema pg_catalog; create type pair as (who text, n int);
-         create table traces (id, a, b, c, d, e, f, g, h, i, j, k, l, m, n, o) as select id, {forms} from members;
+         create table traces (id, a, b, c, d, e, f, g, h, i, j, k, l, m, n, o, p, q) as select id, {forms} from members;
          alter table traces add words tsvector; update traces set words = to_tsvector('simple', 'ask ' || a)"
     ));
     let report = db.aspect("subset --into copy --share 1 --config c.toml");
     assert_has(&report, "members.mail were also replaced in traces.a, traces.b");
     let differing = format!(
         "set search_path = copy;
-         select (a, b, c, d, e, f, g, h, i, j, k, l, m, n, o)::text from traces except select ({forms})::text from members"
+         select (a, b, c, d, e, f, g, h, i, j, k, l, m, n, o, p, q)::text from traces except select ({forms})::text from members"
     );
     assert_eq!(db.run(&differing), [""; 0]);
     assert_eq!(db.run("select distinct words from copy.traces"), ["'ask':1"]);
