@@ -3,8 +3,6 @@
 //! All candidates of a statement are built at once, since some help only together, and the planner picks among them.
 //! Then each index has to prove itself: the workload is measured without it, and it goes unless it is missed.
 
-use std::time::Duration;
-
 use anyhow::Result;
 use itertools::Itertools;
 
@@ -14,13 +12,12 @@ use super::{Advice, Effect, Verdict, is_worthwhile};
 use crate::progress::Progress;
 use crate::risks::Survey;
 use crate::risks::fix::create_index;
+use crate::risks::stage::patience;
 use crate::sql::ident;
 
 /// The most indexes that are built for one statement in one round, and in all.
 const MOST_AT_ONCE: usize = 16;
 const MOST_BUILDS: usize = 120;
-/// A statement has missed an index once it takes so many times as long without it, and at least so long.
-const PATIENCE: (f64, Duration) = (30.0, Duration::from_secs(1));
 
 pub(super) async fn choose<'a>(
     survey: &'a Survey,
@@ -115,20 +112,25 @@ fn meets(survey: &Survey, trials: &Trials, case: usize, index: usize) -> bool {
 
 async fn keep_or_drop(survey: &Survey, trials: &mut Trials<'_>, index: usize) -> Result<Option<Advice>> {
     let built = &trials.built[index];
-    let mut without = Vec::new();
+    let (mut without, mut effects) = (Vec::new(), Vec::<Effect>::new());
     for at in (0..trials.current.len()).filter(|&at| meets(survey, trials, at, index)) {
-        if trials.writes(at) || built.is_in_plan(&trials.current[at]) {
-            let patience = trials.current[at].ms.map(|ms| Duration::from_secs_f64(PATIENCE.0 * ms / 1000.0));
-            let timeout = patience.map(|patience| patience.max(PATIENCE.1));
-            let setup = Setup { commands: vec![built.drop_sql()], timeout, ..Setup::default() };
-            without.push((at, trials.measure(at, &setup).await?));
+        let (case, with) = (&trials.stage.cases[at], &trials.current[at]);
+        // A large write without its indexes takes long, and would only say again what its typical values have.
+        let is_told =
+            |effect: &Effect| effect.statement == case.unit.name && effect.verdict == Verdict::Helps;
+        let is_telling = if case.writes() { !effects.iter().any(is_told) } else { built.is_in_plan(with) };
+        if !is_telling {
+            continue;
         }
+        let setup =
+            Setup { commands: vec![built.drop_sql()], timeout: with.ms.map(patience), ..Setup::default() };
+        let measured = trials.measure(at, &setup).await?;
+        let effect = Effect::new(case, &measured, with);
+        if effect.verdict != Verdict::Neither || case.writes() && !case.is_busiest {
+            effects.push(effect);
+        }
+        without.push((at, measured));
     }
-    let effect = |(at, without): &(usize, _)| {
-        let effect = Effect::new(&trials.stage.cases[*at], without, &trials.current[*at]);
-        (effect.verdict != Verdict::Neither || trials.writes(*at)).then_some(effect)
-    };
-    let effects = without.iter().filter_map(effect).collect_vec();
     if !is_worthwhile(trials.stage, &effects) {
         trials.drop_index(index).await?;
         without.into_iter().for_each(|(at, measured)| trials.current[at] = measured);

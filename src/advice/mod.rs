@@ -20,8 +20,10 @@ use crate::workload::kind::Kind;
 use crate::workload::measurement::{Measurement, Status};
 use crate::workload::moment::as_date;
 
-/// Less work takes under a millisecond, and is not worth a change or a warning.
+/// Less work takes under a millisecond, and neither helps nor hurts.
 const NOTICEABLE: u64 = 3000;
+/// A change must save so much in all the calls that are known: some milliseconds.
+const LEAST_SAVING: f64 = 10_000.0;
 /// A change helps a statement whose work it divides by this, and hurts one whose work it multiplies by that.
 const HELPS: f64 = 1.5;
 const HURTS: f64 = 1.25;
@@ -130,7 +132,7 @@ fn is_worthwhile(stage: &Stage, effects: &[Effect]) -> bool {
         let own = effects.iter().filter(|effect| effect.verdict == verdict);
         own.map(|effect| calls(effect) * effect.with.work.abs_diff(effect.without.work) as f64).sum()
     };
-    change(Verdict::Helps) > 10.0 * change(Verdict::Hurts)
+    change(Verdict::Helps) > LEAST_SAVING.max(10.0 * change(Verdict::Hurts))
 }
 
 impl Advice {

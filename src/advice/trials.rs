@@ -167,6 +167,6 @@ impl<'a> Trials<'a> {
     }
 
     pub fn writes(&self, at: usize) -> bool {
-        self.stage.cases[at].locked.iter().any(|locked| locked.is_written)
+        self.stage.cases[at].writes()
     }
 }

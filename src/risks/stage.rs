@@ -1,6 +1,7 @@
 //! One step of a rehearsal as the checks and the advice see it: its copy, and what the workload did there.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use anyhow::Result;
 use itertools::Itertools;
@@ -107,15 +108,21 @@ impl Stage<'_> {
         Ok(session.attempt(unit, self.limits.timeout, plans).await?.ok())
     }
 
-    /// Measures a unit again, for its work more than for its time.
-    pub async fn measure(&self, session: &Session<'_>, unit: &Unit, values: &Values) -> Result<Measurement> {
-        measure(session, unit, values, Limits { runs: 1, keeps_rows: false, ..self.limits }, None).await
+    /// Measures `unit` with a case's values, for its work more than for its time.
+    pub async fn measure(&self, session: &Session<'_>, unit: &Unit, case: &Case) -> Result<Measurement> {
+        let timeout = patience(case.ms()).min(self.limits.timeout);
+        let limits = Limits { runs: 1, timeout, keeps_rows: false, ..self.limits };
+        measure(session, unit, &case.values, limits, None).await
     }
 }
 
 impl Case {
     pub fn is_quick(&self) -> bool {
         self.measured.ms.is_some_and(|ms| ms < QUICK_MS)
+    }
+
+    pub fn writes(&self) -> bool {
+        self.locked.iter().any(|locked| locked.is_written)
     }
 
     /// The time that it takes at least.
@@ -134,11 +141,22 @@ impl Case {
         survey.own_tables().find(|table| table.printed == locked.table)
     }
 
+    /// The tables that its own statements delete from, each with the rows that go, or are expected to.
+    pub fn deletes<'a>(&self, survey: &'a Survey) -> Vec<(&'a Table, f64)> {
+        let delete = |node: &Value| {
+            let input = children(node).find(|child| child["Parent Relationship"] == "Outer")?;
+            Some((
+                self.table_of(survey, node)?,
+                input["Actual Rows"].as_f64().or(input["Plan Rows"].as_f64())?,
+            ))
+        };
+        let nodes = nodes(explained(&self.measured)).into_iter();
+        nodes.filter(|node| node["Operation"] == "Delete").filter_map(delete).collect()
+    }
+
     /// The foreign keys without an index that are checked when it deletes rows, and when those cascade.
     pub fn unindexed_checks<'a>(&self, survey: &'a Survey) -> Vec<&'a ForeignKey> {
-        let deletes =
-            nodes(explained(&self.measured)).into_iter().filter(|node| node["Operation"] == "Delete");
-        let mut emptied = deletes.filter_map(|node| Some(self.table_of(survey, node)?.oid)).collect_vec();
+        let mut emptied = self.deletes(survey).into_iter().map(|(table, _)| table.oid).collect_vec();
         loop {
             let follows = |table: &&Table| {
                 let cascades = table.links.iter().any(|link| link.deletes && emptied.contains(&link.parent));
@@ -149,6 +167,11 @@ impl Case {
         }
         survey.unindexed.iter().filter(|key| emptied.contains(&key.parent)).collect()
     }
+}
+
+/// How long to wait for a statement that usually takes `ms`. Any longer tells no more than that it has got far worse.
+pub fn patience(ms: f64) -> Duration {
+    Duration::from_secs_f64((15.0 * ms / 1000.0).max(1.0))
 }
 
 /// A unit's statements but for its isolation level, which cannot be set within a savepoint.

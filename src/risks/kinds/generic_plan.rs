@@ -29,7 +29,8 @@ impl Check for GenericPlan {
     fn of_copy<'a>(&self, _: &'a Survey, stage: &'a Stage<'a>) -> Found<'a, Sighting> {
         Box::pin(async {
             let mut sightings = Vec::new();
-            for case in stage.cases.iter().filter(|case| !case.values.is_empty()) {
+            let is_batch = |case: &Case| case.writes() && !case.is_quick();
+            for case in stage.cases.iter().filter(|case| !case.values.is_empty() && !is_batch(case)) {
                 let mut session = Session::open(stage.site).await?;
                 sightings.extend(compare(stage, &mut session, case).await?);
                 session.close().await?;
@@ -68,9 +69,9 @@ async fn compare(stage: &Stage<'_>, session: &mut Session<'_>, case: &Case) -> R
     }
 
     session.overrides = force("generic");
-    let generic = stage.measure(session, &unit, &case.values).await?;
+    let generic = stage.measure(session, &unit, case).await?;
     session.overrides = force("custom");
-    let custom = stage.measure(session, &unit, &case.values).await?;
+    let custom = stage.measure(session, &unit, case).await?;
     let Some((level, comparison)) = far_worse(&generic, &custom) else { return Ok(None) };
     let values = if case.is_busiest { "busiest" } else { "typical" };
     Ok(Some(Sighting {

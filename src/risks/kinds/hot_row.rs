@@ -47,7 +47,7 @@ impl Check for HotRow {
     fn of_copy<'a>(&self, survey: &'a Survey, stage: &'a Stage<'a>) -> Found<'a, Sighting> {
         Box::pin(async {
             let mut sightings = Vec::new();
-            let writes = |case: &&Case| case.is_quick() && case.locked.iter().any(|locked| locked.is_written);
+            let writes = |case: &&Case| case.is_quick() && case.writes();
             for case in stage.typical_cases().filter(writes) {
                 let sessions = [Session::open(stage.site).await?, Session::open(stage.site).await?];
                 let mut waits = Vec::new();

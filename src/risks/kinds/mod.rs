@@ -39,7 +39,7 @@ pub(super) const ALL: &[&dyn Check] = &[
 const USUAL_CLIENTS: usize = 8;
 /// A plan is far worse than another if it does so many times the work, and at least so much: some ten milliseconds.
 const FAR_WORSE: f64 = 10.0;
-const HEAVY_WORK: f64 = 100_000.0;
+const HEAVY_WORK: f64 = 50_000.0;
 
 /// How near one plan is to being far worse than another, as a sighting's level, and words that follow "the plan".
 fn far_worse(worse: &Measurement, better: &Measurement) -> Option<(f64, String)> {

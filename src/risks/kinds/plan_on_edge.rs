@@ -1,5 +1,7 @@
 //! A plan flips between ordinary runs of ANALYZE, which each read another sample, and one side is far worse.
 
+use std::time::{Duration, Instant};
+
 use anyhow::Result;
 use itertools::Itertools;
 use serde_json::Value;
@@ -13,7 +15,9 @@ use crate::workload::growth::work;
 use crate::workload::measurement::Measurement;
 use crate::workload::session::Session;
 
+/// How often ANALYZE is run, unless that takes longer than `PATIENCE`, as it does with many partitions.
 const ROUNDS: usize = 8;
+const PATIENCE: Duration = Duration::from_secs(60);
 /// ANALYZE reads so many rows for each unit of `default_statistics_target`, and all of a smaller table.
 const ROWS_PER_TARGET: u64 = 300;
 /// It reads about a million rows with this one, as it does on the copies.
@@ -48,7 +52,9 @@ impl Check for PlanOnEdge {
                     |table: &&Table| case.locked.iter().any(|locked| locked.table == table.printed);
                 survey.tables.iter().filter(is_sampled).filter(is_locked).collect_vec()
             };
-            let cases = stage.cases.iter().filter(|case| !sampled(case).is_empty()).collect_vec();
+            // What is slow with the best statistics is reported as that.
+            let cases =
+                stage.cases.iter().filter(|case| case.is_quick() && !sampled(case).is_empty()).collect_vec();
             let tables =
                 cases.iter().flat_map(|case| sampled(case)).map(|table| &table.printed).unique().join(", ");
             if cases.is_empty() {
@@ -77,14 +83,15 @@ async fn variants(
     // The new statistics go when the session's transaction does.
     let session = Session::open(stage.site).await?;
     session.client.batch_execute(&format!("set local default_statistics_target = {target}")).await?;
-    for _ in 0..ROUNDS {
+    let start = Instant::now();
+    for _ in (0..ROUNDS).take_while(|_| start.elapsed() < PATIENCE) {
         session.client.batch_execute(&format!("analyze {tables}")).await?;
         for (case, seen) in cases.iter().zip(&mut variants) {
             let Some(plans) = stage.plans(&session, &case.unit, &case.values).await? else { continue };
             match seen.iter_mut().find(|variant| shape(&variant.plans) == shape(&plans)) {
                 Some(variant) => variant.rounds += 1,
                 None => {
-                    let measured = stage.measure(&session, &case.unit, &case.values).await?;
+                    let measured = stage.measure(&session, &case.unit, case).await?;
                     seen.push(Variant { plans, measured, rounds: 1 });
                 }
             }
@@ -98,6 +105,7 @@ fn sighting(case: &Case, variants: &[Variant], tables: &[&Table]) -> Option<Sigh
     let weight = |variant: &&Variant| work(&variant.measured).unwrap_or(u64::MAX);
     let worst = variants.iter().filter(|variant| variant.rounds > 0).max_by_key(weight)?;
     let (level, comparison) = far_worse(&worst.measured, &variants.iter().min_by_key(weight)?.measured)?;
+    let rounds: usize = variants.iter().map(|variant| variant.rounds).sum();
     let names = names(&case.unit.sql());
     let mut commands = Vec::new();
     for table in tables {
@@ -114,7 +122,7 @@ fn sighting(case: &Case, variants: &[Variant], tables: &[&Table]) -> Option<Sigh
         object: case.unit.name.clone(),
         level,
         evidence: format!(
-            "After {} of {ROUNDS} runs of ANALYZE it has a plan that {comparison}.",
+            "After {} of {rounds} runs of ANALYZE it has a plan that {comparison}.",
             worst.rounds
         ),
         fix: Fix::new(commands, "Let ANALYZE read more rows, so that it does not miss the rare values."),

@@ -9,6 +9,8 @@ use crate::text;
 
 /// A scan of so many rows takes about ten milliseconds, for each parent that is deleted.
 const LARGE: f64 = 100_000.0;
+/// A smaller table is as bad where one statement deletes so many parents that it scans so many rows.
+const LARGE_IN_ALL: f64 = 1e6;
 /// A smaller parent that does not grow is a list of kinds or states, whose rows stay.
 const SMALL_PARENT: f64 = 1000.0;
 /// Where statistics this old count no delete, the application makes none.
@@ -46,13 +48,17 @@ impl ForeignKey {
     fn sighting(&self, survey: &Survey, stage: &Stage, case: &Case) -> Option<Sighting> {
         let (child, parent) = (survey.table(self.child)?, survey.table(self.parent)?);
         let rows = self.share * stage.rows.get(&child.label)?.0 as f64;
+        let own = case.deletes(survey).into_iter().filter(|(table, _)| table.oid == parent.oid);
+        let parents: f64 = own.map(|(_, rows)| rows).sum();
         let evidence = format!(
-            "{}. The workload's {} deletes such rows, and takes {}.",
+            "{}. One call of {} deletes {} such rows, and takes {}.",
             scan_in_words(child, parent, rows),
             case.unit.name,
+            if parents > 1.0 { text::count(parents as u64) } else { "some".into() },
             case.measured.time_text()
         );
-        Some(Sighting { object: self.object(child), level: rows / LARGE, evidence, fix: self.fix(child) })
+        let level = (rows / LARGE).max(parents * rows / LARGE_IN_ALL);
+        Some(Sighting { object: self.object(child), level, evidence, fix: self.fix(child) })
     }
 
     fn risk(&self, survey: &Survey) -> Option<Risk> {
