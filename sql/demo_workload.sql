@@ -17,3 +17,9 @@ insert into comments (post_id, author_id, score, created_at) values ($1, $2, 0, 
 -- name: nightly karma
 update users u set karma = s.n from (select author_id, count(*) as n from likes l join posts p on p.id = l.post_id group by 1) s
 where s.author_id = u.id;
+-- name: archive the oldest posts
+begin;
+delete from likes where post_id <= 20;
+delete from comments where post_id <= 20;
+delete from posts where id <= 20;
+commit;
