@@ -6,10 +6,10 @@ use crate::server::Server;
 use crate::support::{Db, Session, assert_has, succeeded, text};
 
 /// `made(n, of, days)` is when the nth of so many rows was made, if they came evenly over the last days.
-const MADE: &str = "create function made(n float8, of float8, days float8) returns timestamptz
+pub const MADE: &str = "create function made(n float8, of float8, days float8) returns timestamptz
                     return now() - interval '1 day' * days * (1 - n / of);";
 
-fn planted(sql: &str) -> Db {
+pub fn planted(sql: &str) -> Db {
     Db::new(&format!("{MADE} {sql}; analyze"))
 }
 
@@ -28,7 +28,7 @@ pub fn risk<'a>(found: &'a Value, object: &str) -> &'a Value {
 }
 
 #[track_caller]
-fn assert_due(db: &Db, found: &Value, object: &str, days: std::ops::RangeInclusive<i32>) {
+pub fn assert_due(db: &Db, found: &Value, object: &str, days: std::ops::RangeInclusive<i32>) {
     let risk = risk(found, object);
     let ahead = db.number(&format!("select '{}' - current_date", risk["on"].as_str().unwrap())) as i32;
     assert!(days.contains(&ahead), "in {ahead} days: {risk}");

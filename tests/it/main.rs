@@ -1,5 +1,6 @@
 //! Runs the `aspect` binary against a real PostgreSQL that the tests start themselves.
 
+mod advice;
 mod application;
 mod browser;
 mod checkup;
@@ -25,6 +26,7 @@ mod page;
 mod poolers;
 mod refusals;
 mod rehearse;
+mod risks;
 mod scale;
 #[allow(dead_code)]
 #[path = "../../src/connect/server.rs"]
