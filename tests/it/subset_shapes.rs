@@ -96,3 +96,18 @@ fn a_key_that_the_source_breaks_is_not_validated() {
         assert_eq!(db.run(keys), ["member_club_id_fkey|f", "sponsor_club_id_fkey|t"]);
     }
 }
+
+#[test]
+fn a_chain_is_not_followed_by_a_query_for_each_link() {
+    let db = Db::new(
+        "create schema app; create extension pg_stat_statements;
+         create table app.step (id int primary key, previous_id int references app.step, made_at timestamptz not null);
+         insert into app.step select n, nullif(n - 1, 0), '2024-01-01'::timestamptz + n * interval '1 hour' from generate_series(1, 30000) n",
+    );
+    run(&db, "subset --schema app --share 0.1", &[]);
+    let queries = db.number(
+        "select sum(calls) from pg_stat_statements join pg_database d on d.oid = dbid
+         where datname = current_database() and query like '%ctid%'",
+    );
+    assert!((1.0..2000.0).contains(&queries), "{queries}");
+}

@@ -15,7 +15,7 @@ use crate::config::Config;
 use crate::model::TableId;
 use crate::plan::selection::graph::{Edge, Graph};
 use crate::rows::recompute::DerivedColumns;
-use crate::source::select::RowId;
+use crate::source::select::{Hop, RowId};
 use crate::spool::{Spool, decimal};
 
 /// About so many children on each link are read.
@@ -95,10 +95,11 @@ impl Survey<'_> {
         // Children in the same table are parents there too, and need their own.
         let mut family: BTreeSet<RowId> = parents.iter().copied().collect();
         let mut newest = parents.to_vec();
+        let mut hops = within.iter().map(|edge| Hop::descent(edge, "true".into())).collect_vec();
         while !newest.is_empty() && family.len() < most {
             let mut children = Vec::new();
-            for edge in &within {
-                children.extend(locator.children(edge, &newest, "true", most).await?);
+            for hop in &mut hops {
+                children.extend(hop.follow(self.sampler, &newest, most).await?);
             }
             newest = children.into_iter().filter(|&child| family.insert(child)).collect();
         }

@@ -15,6 +15,7 @@ use std::collections::BTreeSet;
 use anyhow::{Context, Result, ensure};
 
 use self::closure::Closure;
+pub use self::hop::Hop;
 pub use self::locator::{RowLocator, edges};
 use self::rows::batches;
 pub use self::rows::{RowId, RowSet};
