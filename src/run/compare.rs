@@ -46,6 +46,8 @@ struct Found {
     rows: Vec<u64>,
     differences: Vec<String>,
     made: Option<Made>,
+    /// That of the run that made it, if that had masks.
+    masks: Option<Config>,
 }
 
 /// The copies are in the context's target database. `request.factor` is what they are expected to have grown by.
@@ -103,6 +105,12 @@ pub async fn compare(context: &Context, request: &Request, options: Options) -> 
     };
     let own =
         side(&request.schemas.join(","), &context.source, &request.schemas, Moved::new(), &source.own_rows);
+    let masked = match found.iter().find_map(|copy| copy.masks.as_ref()) {
+        Some(stored) if !request.config.has_masks() => {
+            &Request { config: masks::restored(&declared, stored), ..request.clone() }
+        }
+        _ => request,
+    };
     let mut sides = vec![own];
     let mut copies = Vec::new();
     for copy in found {
@@ -131,7 +139,7 @@ pub async fn compare(context: &Context, request: &Request, options: Options) -> 
 
     let masker = match workload.units.is_empty() {
         true => None,
-        false => masks::of_earlier_copy(context, request).await?,
+        false => masks::of_earlier_copy(context, masked).await?,
     };
     let compared =
         compare_all(workload.units, &sides, &exits, options.limits, masker, &context.progress).await?;
@@ -159,6 +167,7 @@ async fn find(client: &Client, source: &Catalog, label: &str, facts: &BTreeSet<S
         rows: count(client, &tables, &source.search_path(&schemas)).await?,
         differences: differences::of_schemas(facts, &differences::describe(client, &own).await?),
         made: made.filter(|made| made.targets.rows.keys().eq(source.tables.iter().map(|table| &table.label))),
+        masks: state::config_of(client, &schemas[0]).await?.filter(Config::has_masks),
         schemas,
         tables,
     })

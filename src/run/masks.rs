@@ -4,14 +4,16 @@ use std::os::unix::ffi::OsStringExt;
 use std::sync::{Arc, Mutex};
 
 use anyhow::{Result, ensure};
+use itertools::Itertools;
 
 use super::open::open;
 use super::{Context, Request};
+use crate::analysis::masks::{all_columns, fits};
 use crate::analysis::personal::identifiers::Identifiers;
 use crate::analysis::personal::sources::PersonalColumns;
 use crate::analysis::scan::{Scan, scan};
 use crate::catalog::Catalog;
-use crate::config::Config;
+use crate::config::{Config, Mask, matches};
 use crate::connect::Database;
 use crate::rows::mask::definitions::Definitions;
 use crate::rows::mask::{self, Masking, leaks};
@@ -72,6 +74,24 @@ pub async fn of_earlier_copy(context: &Context, request: &Request) -> Result<Opt
         open(context, request).await?;
     }
     Ok(context.masks.take(&context.source))
+}
+
+/// The config that a finished run has stored, as far as it can still hide values. It has lost its expressions, so
+/// presets take their places and hold for all rows.
+pub fn restored(catalog: &Catalog, stored: &Config) -> Config {
+    let mut config = Config { strict: false, ..stored.clone() };
+    for (name, entry) in &mut config.columns {
+        entry.when = None;
+        if entry.mask_sql.take().is_some() {
+            let columns =
+                all_columns(catalog).filter(|&(table, at)| matches(name, &catalog.column_name(table, at)));
+            let columns = columns.map(|(table, at)| &catalog.tables[table].columns[at]).collect_vec();
+            let mut presets = [Mask::Token, Mask::Date, Mask::Number].into_iter();
+            entry.mask = presets.find(|&mask| columns.iter().any(|column| fits(mask, column)));
+        }
+    }
+    config.columns.retain(|_, entry| entry.has_mask());
+    config
 }
 
 /// The real values to search for that the spool lacks: those of `mask_sql`, those of tables that are left empty, and if

@@ -91,6 +91,7 @@ impl StatementMasker {
 
     async fn mask(&mut self, unit: &mut Unit) -> Result<()> {
         let mut parameters = BTreeMap::new();
+        let is_named_by_user = unit.statements.iter().all(|own| !unit.name.contains(&label::of(&own.text)));
         for statement in &mut unit.statements {
             let before = statement.text.clone();
             for (number, place) in self.constants(statement).await? {
@@ -100,6 +101,9 @@ impl StatementMasker {
             if statement.text != before {
                 unit.name = unit.name.replace(&label::of(&before), &label::of(&statement.text));
             }
+        }
+        if is_named_by_user {
+            unit.name = self.masking.scrub(&unit.name)?;
         }
         for (number, values) in &mut unit.given {
             for value in values {

@@ -140,12 +140,15 @@ fn reports_show_masks_and_statements_find_their_rows() {
         "q.sql",
         "select upper(last_name) from users order by id;
          select id from users where email = 'real7@corp.test' and login = 'real.7';
+         -- name: relatives of real8@corp.test
          select id from users where last_name = $1;",
     );
     let compared = db.json("compare --with copy --config c.toml --queries q.sql --runs 1 --html c.html");
     for query in compared["queries"].as_array().unwrap() {
         assert_ne!(query["sides"][1]["result"]["rows"], 0, "{query}");
     }
+    // The copy's run knows which columns it masked.
+    let without_config = db.aspect("compare --with copy --queries q.sql --runs 1 --json");
     db.file(
         "server.log",
         "2024-03-01 10:00:00.123 UTC [100] LOG:  duration: 12.5 ms  statement: \
@@ -155,8 +158,9 @@ fn reports_show_masks_and_statements_find_their_rows() {
         "rehearse --factor 2 --steps 2 --config c.toml --workload server.log --show-rows --html r.html",
     );
     assert_has(&rehearsed, "7007");
-    let shown =
-        [compared.to_string(), rehearsed, db.read("c.html"), db.read("r.html")].concat().to_lowercase();
+    let shown = [compared.to_string(), without_config, rehearsed, db.read("c.html"), db.read("r.html")]
+        .concat()
+        .to_lowercase();
     for real in ["corp.test", "reallast", "realfirst", "real.7"] {
         assert!(!shown.contains(real), "{real}");
     }

@@ -13,6 +13,7 @@ use sqlx::{Connection, PgConnection};
 use tokio_postgres::types::Json;
 
 use super::schemas::swap::{drop_schema, execute};
+use crate::config::Config;
 use crate::coordinator::{Schedule, TurnRecord};
 use crate::model::Targets;
 
@@ -238,4 +239,15 @@ pub async fn made(client: &tokio_postgres::Client, schema: &str) -> Result<Optio
     let turns = schedule.map(|schedule| schedule.0.turns).unwrap_or_default();
     let until = row.get::<_, Option<&str>>(2).and_then(|time| crate::text::parse_time(time).ok());
     Ok(targets.and_then(|targets| targets.0).map(|targets| Made { targets, turns, until }))
+}
+
+/// The config of the run of this role that made a schema.
+pub async fn config_of(client: &tokio_postgres::Client, schema: &str) -> Result<Option<Config>> {
+    if !client.query_one(IS_INSTALLED, &[]).await?.get::<_, bool>(0) {
+        return Ok(None);
+    }
+    let sql = "select r.request -> 'config' from aspect.copy c join aspect.run r on r.id = c.run
+               join pg_namespace n on n.oid = c.namespace where n.nspname = $1";
+    let Some(row) = client.query_opt(sql, &[&schema]).await? else { return Ok(None) };
+    Ok(row.try_get::<_, Option<Json<Config>>>(0)?.map(|config| config.0))
 }
