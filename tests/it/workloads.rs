@@ -12,8 +12,9 @@ const QUEUE: &str = "
                             is_sent bool not null, size int not null, created_at timestamptz not null);
     create index on shop.jobs (id) where state in ('new', 'retry');
     create index on shop.jobs (created_at) where not is_sent;
+    create index on shop.teams using gin (to_tsvector('german', name));
     insert into shop.teams
-    select n, 'team' || n, jsonb_build_object('plan', 'p' || n % 3, 'mail', jsonb_build_object('lang', 'l' || n % 2)),
+    select n, 'team' || n, jsonb_build_object('plan', 'p' || n % 3, 'seats', 5, 'mail', jsonb_build_object('lang', 'l' || n % 2)),
            array['t' || n % 5], timestamptz '2022-01-01Z' + n * interval '1 day'
     from generate_series(1, 40) n;
     insert into shop.jobs
@@ -74,18 +75,32 @@ fn parameters_get_what_an_application_would_send() {
          select count(*) as days from generate_series($1::date, $2::date, $3);
          select size > $1 as twin, date_trunc($2, created_at), count(*) from jobs group by size > 30, date_trunc($3, created_at);
          select count(*) as retried from jobs where team_id = $1 and size = 21;
+         select count(*) as searched from teams where to_tsvector($1, name) @@ plainto_tsquery($2, $3);
+         select count(*) as within from teams where name like $1 || $2 || $3;
+         select count(*) as holding from teams where tags @> array[$1];
+         select count(*) as seated from teams where (settings ->> $1)::int >= $2;
          \\set name 007
          select count(*) as kept from teams where name = :'name';",
     );
     let found = rehearse(&db, "--workload app.sql");
-    assert_eq!(today(&found).len(), 8);
+    assert_eq!(today(&found).len(), 12);
     let value = |words: &str, name: &str| step_of(&found, words)["parameters"][name].as_str().unwrap();
     assert_eq!(value("polled", "$1"), "'new'");
     assert_eq!(value("unsent", "$1"), "'false'");
     assert_eq!((value("member", "$1"), value("member", "$2")), ("'mail'", "'lang'"));
     assert_eq!((value("twin", "$1"), value("twin", "$2")), ("30", value("twin", "$3")));
     assert_eq!(value("kept", ":name"), "'007'");
-    for (name, count) in [("member", 20.0), ("tagged", 8.0), ("days", 8.0), ("retried", 20.0)] {
+    assert_eq!(value("searched", "$1"), "'german'");
+    for (name, count) in [
+        ("member", 20.0),
+        ("tagged", 8.0),
+        ("days", 8.0),
+        ("retried", 20.0),
+        ("searched", 1.0),
+        ("within", 40.0),
+        ("holding", 8.0),
+        ("seated", 40.0),
+    ] {
         assert_eq!(step_of(&found, name)["result"]["value"], count, "{name}");
     }
 }

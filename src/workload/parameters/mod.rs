@@ -139,11 +139,12 @@ impl Parameter {
         self.twin.is_none() && (self.places.is_empty() || self.places.iter().any(selects))
     }
 
-    /// Members of JSON and units of time come first, since other parameters meet expressions that hold them.
+    /// Members of JSON, words and languages come first, since other parameters meet expressions that hold them.
     fn turn(&self) -> u8 {
         match (&self.twin, self.places.first()) {
             (Some(Twin::Parameter(_)), _) => 2,
-            (Some(Twin::Constant(_)), _) | (_, Some(Place::JsonMember(..) | Place::TimeUnit)) => 0,
+            (Some(Twin::Constant(_)), _)
+            | (_, Some(Place::JsonMember(..) | Place::Word(_) | Place::Language)) => 0,
             _ => 1,
         }
     }
@@ -171,7 +172,7 @@ pub async fn bind(session: &Session<'_>, sampler: &mut ParameterSampler, unit: &
         }
         let others = all_choices(session, sampler, unit, &parameters, draw).await?;
         if others == candidates {
-            break;
+            continue;
         }
         candidates = others;
         let (other, outcome) = search(session, unit, &candidates).await?;
@@ -242,11 +243,11 @@ fn usual_at(place: &Place, now: i64) -> Vec<Value> {
         Place::Offset => vec![Value::number(OFFSET_ROWS)],
         Place::Interval => vec![Value::text("7 days")],
         Place::Amount => vec![Value::number(7), Value::text("7"), Value::text("7 days")],
-        Place::TimeUnit => vec![Value::text("month")],
+        Place::Word(word) => vec![Value::text(word)],
         Place::FirstTime => vec![Value::Text(text::time(now - RECENT_DAYS * DAY))],
         Place::Time => vec![Value::Text(text::time(now))],
         Place::TimeStep => vec![Value::text("1 day")],
-        Place::Meets(..) | Place::JsonMember(..) => Vec::new(),
+        Place::Meets(..) | Place::JsonMember(..) | Place::Language => Vec::new(),
     }
 }
 

@@ -10,9 +10,12 @@ use sqlparser::ast::{
 };
 
 use super::syntax::{
-    arguments, bare, is_named, is_time, last_part, name_of, parameter, parse, plain_arguments,
+    arguments, bare, concatenated, is_named, is_time, last_part, name_of, parameter, parse, plain_arguments,
     speaks_of_time, tables_in, text_of,
 };
+
+/// The functions that make a text search of their last argument.
+const SEARCHES: [&str; 4] = ["to_tsquery", "plainto_tsquery", "phraseto_tsquery", "websearch_to_tsquery"];
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Place {
@@ -27,8 +30,10 @@ pub enum Place {
     Interval,
     /// What is added or taken away, which may be a number or an interval.
     Amount,
-    /// The first argument of `date_trunc` and its kin.
-    TimeUnit,
+    /// A unit, a format, a zone or a wildcard, for which this is usual.
+    Word(&'static str),
+    /// The configuration of a text search.
+    Language,
     /// It is cast to a date or a time, or ends a series of them.
     Time,
     /// The other arguments of `generate_series`.
@@ -164,7 +169,7 @@ impl Visitor for PlaceVisitor {
                 self.meet(expr, high, Role::UpperBound);
             }
             Expr::Like { expr, pattern, .. } | Expr::ILike { expr, pattern, .. } => {
-                self.meet(expr, pattern, Role::Pattern);
+                self.pattern(expr, pattern);
             }
             Expr::Case { operand: Some(operand), conditions, .. } => {
                 for (nth, when) in conditions.iter().enumerate() {
@@ -177,14 +182,8 @@ impl Visitor for PlaceVisitor {
             Expr::Interval(interval) => self.note(&interval.value, Place::Interval),
             Expr::Cast { expr, data_type: DataType::Interval { .. }, .. } => self.note(expr, Place::Interval),
             Expr::Cast { expr, data_type, .. } if is_time(data_type) => self.note(expr, Place::Time),
-            Expr::Function(function) if is_named(function, &["generate_series"]) => {
-                self.series(&arguments(function))
-            }
-            Expr::Function(function) if is_named(function, &["date_trunc", "date_part"]) => {
-                if let Some(unit) = arguments(function).first() {
-                    self.note(unit, Place::TimeUnit);
-                }
-            }
+            Expr::AtTimeZone { time_zone, .. } => self.note(time_zone, Place::Word("UTC")),
+            Expr::Function(function) => self.function(&last_part(&function.name), &arguments(function)),
             _ => {}
         }
         ControlFlow::Continue(())
@@ -221,11 +220,50 @@ impl PlaceVisitor {
             for (nth, item) in array.elem.iter().enumerate() {
                 self.meet(subject, item, role_of_item(nth));
             }
-        } else if let Some(column) = self.column(members) {
-            let expression = Some(format!("({})[1]", text_of(members)));
-            self.note(subject, Place::Meets(Column { expression, is_itself: false, ..column }, Role::Equal));
+        } else if self.column(members).is_some() {
+            self.item(members, &text_of(members), subject);
         } else {
             self.meet(subject, members, Role::Members);
+        }
+    }
+
+    fn function(&mut self, name: &str, arguments: &[&Expr]) {
+        match (name, arguments) {
+            ("generate_series", _) => self.series(arguments),
+            ("date_trunc" | "date_part", [unit, ..]) => self.note(unit, Place::Word("month")),
+            ("to_char", [_, format]) => self.note(format, Place::Word("YYYY-MM")),
+            ("timezone", [zone, _]) => self.note(zone, Place::Word("UTC")),
+            ("json_extract_path_text" | "jsonb_extract_path_text", [document, name]) => {
+                self.member(document, name, Member::Plain);
+            }
+            (_, [language, _]) if name == "to_tsvector" || SEARCHES.contains(&name) => {
+                self.note(language, Place::Language);
+            }
+            _ => {}
+        }
+    }
+
+    /// `pg_stat_statements` has `$1 || $2 || $3` for `'%' || $1 || '%'`.
+    fn pattern(&mut self, subject: &Expr, pattern: &Expr) {
+        let parts = concatenated(pattern);
+        for (nth, part) in parts.iter().enumerate() {
+            let is_wildcard = match parts.len() {
+                0 | 1 => false,
+                2 => nth == 1 && parameter(parts[0]).is_some(),
+                count => nth == 0 || nth == count - 1,
+            };
+            match is_wildcard {
+                true => self.note(part, Place::Word("%")),
+                false => self.meet(subject, part, Role::Pattern),
+            }
+        }
+    }
+
+    /// Gives `value` an item of an array that is made from a column.
+    fn item(&mut self, of: &Expr, array: &str, value: &Expr) {
+        if let Some(column) = self.column(of) {
+            let expression = Some(format!("({array})[1]"));
+            self.note(value, Place::Meets(Column { expression, is_itself: false, ..column }, Role::Equal));
         }
     }
 
@@ -247,6 +285,16 @@ impl PlaceVisitor {
 
     fn operator(&mut self, left: &Expr, operator: &BinaryOperator, right: &Expr) {
         use BinaryOperator::*;
+        match bare(right) {
+            Expr::Array(array) if array.elem.len() == 1 && matches!(operator, AtArrow | PGOverlap) => {
+                return self.item(left, &text_of(left), &array.elem[0]);
+            }
+            Expr::Function(function) if is_named(function, &SEARCHES) => {
+                let words = format!("tsvector_to_array({})", text_of(left));
+                return arguments(function).last().into_iter().for_each(|word| self.item(left, &words, word));
+            }
+            _ => {}
+        }
         let (of_right, of_left) = match operator {
             Gt | GtEq => (Role::LowerBound, Role::UpperBound),
             Lt | LtEq => (Role::UpperBound, Role::LowerBound),
@@ -331,7 +379,7 @@ mod tests {
             where $2 < p.at and lower(u.email) = lower($3) and at > now() - interval $4
               and u.id not in (select user_id from votes where kind in ($5, $6::int)) and p.day <= date $7 limit $8";
         let expected = [
-            "TimeUnit",
+            "Word(\"month\")",
             "app.posts.at LowerBound",
             "users.lower(u.email) Equal",
             "Interval",

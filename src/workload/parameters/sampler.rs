@@ -31,7 +31,8 @@ struct Spread {
     /// From that of the middle row, when the rows are in order of their values' frequency, outwards.
     usual: Vec<String>,
     ascending: Vec<String>,
-    most_frequent: String,
+    /// None where it is no more frequent than the usual ones.
+    most_frequent: Option<String>,
     has_repeats: bool,
 }
 
@@ -91,6 +92,7 @@ impl ParameterSampler {
         for place in places {
             match place {
                 Place::JsonMember(column, member) => return self.member(session, column, *member).await,
+                Place::Language => return language(session).await,
                 Place::Meets(column, role) => {
                     met.extend(self.find(session, column).await?.map(|found| (found, *role)))
                 }
@@ -199,7 +201,7 @@ impl ParameterSampler {
             Role::Member(first @ 1..) | Role::Unequal(first) => each_example(&|nth| usual(first + nth)),
             Role::Equal | Role::Member(0) => {
                 let busiest = match spread.has_repeats {
-                    true => Some(spread.most_frequent.clone()),
+                    true => spread.most_frequent.clone(),
                     false => with_most_children(session, found, &self.unit.names).await?,
                 };
                 Choice { busiest: busiest.map(Value::Text), ..each_example(&usual) }
@@ -207,7 +209,7 @@ impl ParameterSampler {
         }))
     }
 
-    /// The member that an index is on, or else the one that most documents have.
+    /// The member that an index is on, or else the one that most documents have. Later draws take the next.
     async fn member(&self, session: &Session<'_>, column: &Column, member: Member) -> Result<Option<Choice>> {
         let Some(found) = self.find(session, column).await? else { return Ok(None) };
         let (expression, sample) = (&found.expression, found.sample());
@@ -217,7 +219,8 @@ impl ParameterSampler {
                    where jsonb_typeof(({expression})::jsonb) = 'object' limit {DOCUMENTS}) sample, jsonb_each(document)
              group by key
              order by key = any ($1) desc, bool_or(jsonb_typeof(value) = 'object') = $2 desc, count(*) desc, key
-             limit 1"
+             limit 1 offset {nth}",
+            nth = self.unit.nth.saturating_sub(1),
         );
         let row =
             session.row_if_possible(&sql, &[&found.indexed_strings(), &(member == Member::Object)]).await?;
@@ -284,10 +287,16 @@ fn spread_sql(found: &CatalogColumn, role: Role, condition: &str) -> String {
                       from generate_series(1, {EXAMPLES}) nth order by abs(nth - {EXAMPLES} / 2), nth) as usual,
                 array(select (select value from placed where by_value >= nth / {last}.0 order by by_value limit 1)
                       from generate_series(0, {last}) nth order by nth) as ascending,
-                value as most_frequent, n > 1 as has_repeats
+                case when n > (select min(n) from placed where by_frequency >= 0.5) then value end as most_frequent,
+                n > 1 as has_repeats
          from (select * from placed order by by_frequency desc limit 1) top",
         most = 2.0 * SAMPLE_ROWS,
     )
+}
+
+async fn language(session: &Session<'_>) -> Result<Option<Choice>> {
+    let row = session.row_if_possible(include_str!("../../../sql/workload/language.sql"), &[]).await?;
+    Ok(row.map(|row| Choice::only(Value::Text(row.get(0)))))
 }
 
 /// The value of the row that most rows of another table point at.

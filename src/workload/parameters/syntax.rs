@@ -51,6 +51,17 @@ pub fn bare(expression: &Expr) -> &Expr {
     }
 }
 
+/// The parts of `a || b` or `concat(a, b)`. Any other expression is its own only part.
+pub fn concatenated(expression: &Expr) -> Vec<&Expr> {
+    match bare(expression) {
+        Expr::BinaryOp { left, op: BinaryOperator::StringConcat, right } => {
+            [concatenated(left), concatenated(right)].concat()
+        }
+        Expr::Function(function) if is_named(function, &["concat"]) => arguments(function),
+        _ => vec![expression],
+    }
+}
+
 pub fn is_time(data_type: &DataType) -> bool {
     matches!(data_type, DataType::Date | DataType::Timestamp(..))
 }
@@ -59,7 +70,7 @@ pub fn speaks_of_time(expression: &Expr) -> bool {
     names(&expression.to_string()).iter().any(|name| TIME_WORDS.contains(&name.as_str()))
 }
 
-/// The number of the parameter that an expression is, perhaps in a cast or in another case.
+/// The number of the parameter that an expression is, perhaps in a cast, in another case or with a default.
 pub fn parameter(expression: &Expr) -> Option<usize> {
     let of_constant = |value: &ast::Value| match value {
         ast::Value::SingleQuotedString(text) => text.strip_prefix(STAND_IN)?.parse().ok(),
@@ -68,7 +79,7 @@ pub fn parameter(expression: &Expr) -> Option<usize> {
     match bare(expression) {
         Expr::Value(constant) => of_constant(&constant.value),
         Expr::TypedString(typed) => of_constant(&typed.value.value),
-        Expr::Function(function) if is_named(function, &["lower", "upper"]) => {
+        Expr::Function(function) if is_named(function, &["lower", "upper", "coalesce"]) => {
             parameter(arguments(function).first()?)
         }
         _ => None,
