@@ -41,6 +41,13 @@ static NAMED: LazyLock<Regex> = LazyLock::new(|| {
     pattern(r#"\b(user|usr|db|database|app|application_name)=(?:"([^"]*)"|([^\s,:\[\]]*))"#)
 });
 
+/// Without colours, the zeros that rotation leaves in a file, and a web page's hard spaces outside of values.
+pub fn plain(line: &str) -> String {
+    let line = COLOUR.replace_all(line, "");
+    let (start, values) = line.split_at(line.find('\'').unwrap_or(line.len()));
+    (start.replace('\u{a0}', " ") + values).replace('\0', "")
+}
+
 /// Whether a line starts a message, and is no comment or string of some script.
 pub fn is_from_server(line: &str) -> bool {
     let Some(found) = START.captures(line) else { return false };
@@ -110,7 +117,7 @@ impl<'a> Lines<'a> {
     }
 
     pub fn add(&mut self, line: &str) {
-        let line = COLOUR.replace_all(line, "");
+        let line = plain(line);
         let syslog = SYSLOG.captures(&line).filter(|found| !START.is_match(&found[0]));
         let Some(found) = syslog else {
             let found = CONTAINER.captures(&line).expect("the pattern matches any text");

@@ -57,7 +57,7 @@ impl Format {
         } else if CSV_START.is_match(&head) {
             Some(Format::Csv)
         } else {
-            head.lines().any(lines::is_from_server).then_some(Format::Lines)
+            head.lines().any(|line| lines::is_from_server(&lines::plain(line))).then_some(Format::Lines)
         })
     }
 }

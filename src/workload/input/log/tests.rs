@@ -47,6 +47,7 @@ fn every_form_gives_the_whole_statement_with_its_values() {
         format!("{rds}{FIRST}\r\n\twhere a = $1\r\n{rds}{DETAIL}\r\n"),
         format!("{rds}{FIRST}\n    where a = $1\n{rds}{DETAIL}"),
         format!("{rds}{FIRST}\nwhere a = $1\n{rds}{DETAIL}").replace("  ", " "),
+        format!("\0\0{rds}{FIRST}\n    where a = $1\0\n{rds}{DETAIL}").replace("  ", "\u{a0} "),
         format!(
             "\x1b[36mdb-1  | \x1b[0m{rds}{FIRST}\nweb-1 | GET /\ndb-1  | \twhere a = $1\ndb-1  | {rds}{DETAIL}"
         ),
