@@ -69,6 +69,7 @@ fn the_workload_runs_before_and_after_the_migration() {
         "{comment}"
     );
     assert_has(&comment, "by customer: worse");
+    assert_has(&comment, "| AccessExclusiveLock | reads and writes of orders |");
     assert_has(&comment, "| old \\<b\\>\\|@\u{200b}all |");
     assert!(!comment.contains("example.com"));
 

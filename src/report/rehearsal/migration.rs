@@ -1,5 +1,7 @@
 //! A migration's statements over the steps, and what the migration does to the workload.
 
+use std::cmp::Reverse;
+
 use itertools::Itertools;
 use serde::Serialize;
 
@@ -89,17 +91,23 @@ impl MigrationReport {
         Some((step.moment, change.error.as_deref()?))
     }
 
-    /// Such as `reads and writes of orders`.
+    /// Such as `reads and writes of orders, and writes of customers`. Locks on rows are told only where no table is blocked.
     pub fn blocks(&self) -> String {
-        let Some(mode) = self.lock.filter(|mode| mode.blocks() != "nothing") else { return "nothing".into() };
-        let locks = self.steps.iter().flat_map(|change| &change.locks).filter(|lock| lock.mode == mode);
-        let names = locks.map(|lock| lock.relation.as_str()).unique().collect_vec();
-        let more = if names.len() > MAX_NAMED {
-            format!(" and {} more", names.len() - MAX_NAMED)
-        } else {
-            String::new()
-        };
-        format!("{} of {}{more}", mode.blocks(), names.iter().take(MAX_NAMED).join(", "))
+        let least = if self.lock >= Some(Mode::SHARE) { Mode::SHARE } else { Mode::ROW_EXCLUSIVE };
+        let locks = self.steps.iter().flat_map(|change| &change.locks);
+        let locks = locks.filter(|lock| lock.mode >= least && lock.mode.blocks() != "nothing");
+        let strongest = locks.sorted_by_key(|lock| Reverse(lock.mode)).unique_by(|lock| lock.table.clone());
+        let mut parts = Vec::new();
+        for (blocked, locks) in &strongest.chunk_by(|lock| lock.mode.blocks()) {
+            let names = locks.map(|lock| &lock.table).collect_vec();
+            let more = (names.len() > MAX_NAMED).then(|| format!(" and {} more", names.len() - MAX_NAMED));
+            parts.push(format!(
+                "{blocked} of {}{}",
+                names.iter().take(MAX_NAMED).join(", "),
+                more.unwrap_or_default()
+            ));
+        }
+        if parts.is_empty() { "nothing".into() } else { parts.join(", and ") }
     }
 
     /// It is slow from the step on at which others wait for it for longer than their budget.
@@ -115,9 +123,9 @@ impl MigrationReport {
             (Some((_, error)), _) => format!("fails: {error}"),
             (None, Some((today, at_end))) => {
                 format!(
-                    "blocks {} for {today} today, and for {at_end} at {}",
-                    self.blocks(),
-                    rehearsal.end().words()
+                    "lasts {today} today and {at_end} at {}, and blocks {}",
+                    rehearsal.end().words(),
+                    self.blocks()
                 )
             }
             (None, None) => self.error().unwrap_or_default().into(),

@@ -123,34 +123,27 @@ impl Rehearsal {
         self.by_step("statement", &["its work grows", "WAL"], rows.into_iter())
     }
 
+    /// The columns after the times are about the last step.
     pub fn migration_grid(&self) -> Grid {
         let row = |migration: &MigrationReport| {
             let mut row = vec![migration.label()];
-            row.extend(migration.steps.iter().map(|change| match (change.ms, change.extra_bytes) {
-                (Some(ms), 0) => text::duration(ms),
-                (Some(ms), bytes) => format!("{}, +{} disk", text::duration(ms), text::bytes(bytes)),
-                (None, _) if change.status == Status::Failed => "failed".into(),
-                (None, _) => "not run".into(),
+            row.extend(migration.steps.iter().map(|change| match change.ms {
+                Some(ms) => text::duration(ms),
+                None if change.status == Status::Failed => "failed".into(),
+                None => "not run".into(),
             }));
-            let rewrites = migration.steps.last().map(|change| change.rewrites.join(", "));
+            let last = migration.steps.last().cloned().unwrap_or_default();
             row.extend([
                 migration.lock.map_or("", Mode::name).into(),
                 migration.blocks(),
-                migration
-                    .steps
-                    .last()
-                    .and_then(|change| change.held_ms)
-                    .map(text::duration)
-                    .unwrap_or_default(),
-                rewrites.unwrap_or_default(),
+                last.held_ms.map(text::duration).unwrap_or_default(),
+                last.rewrites.join(", "),
+                bytes_if_any(last.extra_bytes),
             ]);
             row
         };
-        self.by_step(
-            "migration",
-            &["lock", "blocks", "until its commit", "rewrites"],
-            self.migrations.iter().map(row),
-        )
+        let more = ["lock", "blocks", "until its commit", "rewrites", "extra disk"];
+        self.by_step("migration", &more, self.migrations.iter().map(row))
     }
 
     /// The names of the tables, the largest at the last step first.

@@ -46,6 +46,8 @@ pub struct Change {
 #[derive(Clone, Debug, Serialize)]
 pub struct Lock {
     pub relation: String,
+    /// What users know it by: for an index, its table.
+    pub table: String,
     pub mode: Mode,
 }
 
@@ -298,7 +300,10 @@ impl<'a> Migrator<'a> {
     }
 
     async fn ran(&mut self, ms: f64, seen: &Seen) -> Result<Change> {
-        let lock = |(oid, &mode)| Some(Lock { relation: self.committed.get(oid)?.name.clone(), mode });
+        let lock = |(oid, &mode)| {
+            let locked = self.committed.get(oid)?;
+            Some(Lock { relation: locked.name.clone(), table: locked.table.clone(), mode })
+        };
         let locks: Vec<Lock> = seen.0.iter().filter_map(lock).collect();
         let timeout = self.client.query_one("select current_setting('lock_timeout') <> '0'", &[]).await?;
         let mut change = Change {

@@ -7,6 +7,8 @@ use tokio_postgres::{Client, Error, Row};
 #[derive(Clone)]
 pub struct Relation {
     pub name: String,
+    /// Its own name, or that of the table which it is an index of.
+    pub table: String,
     /// With its schema, in quotes.
     pub sql: String,
     pub file: u32,
@@ -39,6 +41,7 @@ pub async fn read(client: &Client, schemas: &[String]) -> Result<Relations, Erro
     let rows = client.query(include_str!("../../../sql/workload/relations.sql"), &[&schemas]).await?;
     let relation = |row: &Row| Relation {
         name: row.get("name"),
+        table: row.get("table"),
         sql: row.get("sql"),
         file: row.get("file"),
         kind: row.get("kind"),
