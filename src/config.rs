@@ -33,6 +33,8 @@ pub struct Config {
     pub links: Vec<LinkConfig>,
     /// Links and rules that Aspect finds and should not use, named as `inspect` names them.
     pub ignore: Vec<String>,
+    /// Links and rules that a copy may break without being refused.
+    pub waive: Vec<String>,
     /// Counts for the whole copy, by tool, instance and cell.
     pub targets: BTreeMap<String, BTreeMap<String, BTreeMap<Cell, f64>>>,
     /// Settings of tools from other crates, by tool name.

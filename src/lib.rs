@@ -11,6 +11,7 @@ mod catalog;
 mod cli;
 mod config;
 mod connect;
+mod conventions;
 mod coordinator;
 mod demo;
 mod error;

@@ -30,7 +30,7 @@ pub fn source(rows: &[u32], links: &[(usize, usize, Vec<u32>)]) -> Arc<Source> {
         traits: vec![Vec::new(); rows.len()],
         rules: Vec::new(),
         lives: Vec::new(),
-        administrators: Vec::new(),
+        kept_rows: Vec::new(),
         pinned: Default::default(),
     })
 }

@@ -48,9 +48,20 @@ fn applies<'a>(catalog: &Catalog, scan: &'a Scan, link: &Link) -> impl Fn(usize)
 
 /// The rows that have a value for a link but no parent, and all that have a value.
 pub fn orphans(catalog: &Catalog, scan: &Scan, link: &Link) -> (usize, usize) {
+    orphans_among(catalog, scan, link, |_| true)
+}
+
+/// The same for the values whose digests are wanted.
+pub fn orphans_among(
+    catalog: &Catalog,
+    scan: &Scan,
+    link: &Link,
+    is_wanted: impl Fn(i64) -> bool,
+) -> (usize, usize) {
     let (parents, applies) = (resolve(catalog, scan, link), applies(catalog, scan, link));
+    let is_set = |value: i64| value != NO_VALUE && is_wanted(value);
     let set =
-        (0..parents.len()).filter(|&row| applies(row) && scan[link.child].of(&link.columns, row) != NO_VALUE);
+        (0..parents.len()).filter(|&row| applies(row) && is_set(scan[link.child].of(&link.columns, row)));
     set.fold((0, 0), |(orphans, all), row| (orphans + usize::from(parents[row] == NULL), all + 1))
 }
 

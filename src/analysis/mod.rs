@@ -1,10 +1,9 @@
 //! What the source's rows say that its catalog does not. Nothing here talks to PostgreSQL.
 
 pub mod accounts;
-mod administrators;
 mod attributes;
 pub mod configure;
-pub mod derived;
+pub mod finding;
 pub mod links;
 pub mod lives;
 mod lookups;
@@ -12,8 +11,7 @@ pub mod masks;
 pub mod names;
 pub mod personal;
 pub mod references;
-mod rules;
-mod sample;
+pub mod sample;
 pub mod scan;
 #[cfg(test)]
 pub mod tests;
@@ -27,8 +25,8 @@ use anyhow::Result;
 use itertools::Itertools;
 use rayon::prelude::*;
 
+use self::finding::{At, Finding};
 use self::references::{Dangling, trees};
-pub use self::rules::{Closure, Counter, Repeat};
 use self::scan::Scan;
 use crate::catalog::{Catalog, ColumnId, Unique};
 use crate::config::Config;
@@ -42,12 +40,8 @@ pub struct Analysis {
     pub catalog: Catalog,
     /// Its rules are the undeclared ones, until it adopts a `ConstraintPlan`.
     pub source: Arc<Source>,
-    pub counters: Vec<Counter>,
-    /// The repeated columns that a rule of the source keeps.
-    pub repeats: Vec<Repeat>,
-    /// Each after those that it is computed from.
-    pub derived: Vec<derived::Derived>,
-    pub closures: Vec<Closure>,
+    /// What the rows keep true. Each comes after those that write what it reads.
+    pub findings: Vec<Finding>,
     pub dangling: Dangling,
     /// For the columns that only partial indexes keep unique, the rows that all of those leave out.
     pub unindexed: BTreeMap<(TableId, ColumnId), Vec<bool>>,
@@ -73,8 +67,17 @@ impl Analysed {
     }
 }
 
-/// `keep` lists the lookups, in place of the detected ones.
-pub fn analyse(
+impl Analysis {
+    /// Whether a unique key has a column, be it declared or found.
+    pub fn is_keyed_on(&self, (table, column): At) -> bool {
+        let mut keys = self.findings.iter().flat_map(|finding| &finding.keys);
+        self.catalog.tables[table].is_keyed_on(column)
+            || keys.any(|(keyed, unique, _)| *keyed == table && unique.columns().contains(&column))
+    }
+}
+
+/// A source's links and times, without findings. `keep` lists the lookups, in place of the detected ones.
+pub fn describe(
     mut catalog: Catalog,
     scan: &Scan,
     spool: &Spool,
@@ -103,21 +106,19 @@ pub fn analyse(
         traits: (0..scan.len()).into_par_iter().map(|table| traits(&catalog, scan, table)).collect(),
         rules: Vec::new(),
         lives: Vec::new(),
-        administrators: administrators::find(&catalog, scan),
+        kept_rows: Vec::new(),
         pinned: Default::default(),
     };
     let attributes = attributes::add(&catalog, spool, config, &mut source)?;
-    let mut analysis = Analysis {
+    Ok(Analysis {
         dangling: Dangling::of(&catalog, scan, spool)?,
         unindexed: unindexed(&catalog, scan),
         catalog,
         source: Arc::new(source),
         time_columns,
         attributes,
-        ..Analysis::default()
-    };
-    rules::find(&mut analysis, scan, spool, config)?;
-    Ok(analysis)
+        findings: Vec::new(),
+    })
 }
 
 fn unindexed(catalog: &Catalog, scan: &Scan) -> BTreeMap<(TableId, ColumnId), Vec<bool>> {

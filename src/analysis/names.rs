@@ -187,6 +187,24 @@ pub fn is_login_or_role(column: &str) -> bool {
     matches_pattern!(column, "^(login|(user_?)?name|role)$")
 }
 
+/// Whether a column is called the largest number that was given out, or the next.
+pub fn is_high_mark(column: &str) -> bool {
+    matches_pattern!(
+        column,
+        "counter|(^|_)(max|last|next|latest|highest|current|seq|sequence|version|revision)(_|$)"
+    )
+}
+
+/// Whether a column is called what a row is looked up by.
+pub fn is_handle(column: &str) -> bool {
+    matches_pattern!(column, "(^|_)(identifier|slug|login|username|handle|key|code|token|email|mail)$")
+}
+
+/// Whether a column marks a row that the application relies on.
+pub fn is_built_in(column: &str) -> bool {
+    matches_pattern!(column, "^(is_)?(default|built_?in|system|anonymous|guest)(_|$)")
+}
+
 pub fn is_last(column: &str) -> bool {
     matches_pattern!(column, "last|latest|recent")
 }

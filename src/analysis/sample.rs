@@ -35,6 +35,11 @@ impl Sample {
     pub fn values(&self, column: ColumnId) -> impl Iterator<Item = (usize, &[u8])> + Clone {
         self.rows.iter().filter_map(move |(row, values)| Some((*row, values[column].as_deref()?)))
     }
+
+    /// Each row's values in two columns.
+    pub fn pairs(&self, a: ColumnId, b: ColumnId) -> impl Iterator<Item = [Option<&[u8]>; 2]> + Clone {
+        self.rows.iter().map(move |(_, values)| [values[a].as_deref(), values[b].as_deref()])
+    }
 }
 
 /// Every row's value in a column, as text.

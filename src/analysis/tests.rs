@@ -2,10 +2,12 @@
 
 use itertools::Itertools;
 
+use super::finding::Writes;
 use super::scan::scan;
-use super::{Analysed, analyse, references};
+use super::{Analysed, references};
 use crate::catalog::{Catalog, Check, Column, Expression, Item, Link, Origin, Table, Unique, WireType};
 use crate::config::Config;
+use crate::conventions::analyse;
 use crate::spool::{Spool, wire};
 
 /// Tables with their rows. A column is of texts if its first value is no number, and `""` is NULL.
@@ -90,6 +92,12 @@ impl Fixture {
         Analysed { analysis, scan, spool: spool.into(), whole: None }
     }
 
+    /// The names of the findings that a copy computes.
+    fn computed(self) -> Vec<String> {
+        let findings = self.analysed().analysis.findings.into_iter();
+        findings.filter(|finding| finding.writes != Writes::Nothing).map(|finding| finding.name).collect()
+    }
+
     fn links(self) -> Vec<String> {
         let catalog = self.analysed().analysis.catalog;
         catalog
@@ -131,9 +139,8 @@ fn a_sum_is_found_and_a_column_that_is_only_near_it_is_not() {
         |n| format!("{n},{0},{1}", price(2 * n - 1) + price(2 * n), price(2 * n - 1) + price(2 * n) + n % 2);
     let orders = Fixture::default().table("orders", "id,total,guess", 40, order).key("id");
     let lines = orders.table("lines", "owner,price", 80, |n| format!("{},{}", (n + 1) / 2, price(n)));
-    let derived = lines.link("lines.owner", "orders.id").analysed().analysis.derived;
     assert_eq!(
-        derived.iter().map(|found| &found.name).collect_vec(),
+        lines.link("lines.owner", "orders.id").computed(),
         ["orders.total sums price over lines.owner"]
     );
 }
@@ -168,9 +175,7 @@ fn of_two_tables_that_a_profile_could_count_it_counts_the_one_that_it_names() {
             .table(name, "buyer", 90, |n| owner(n).to_string())
             .link(&format!("{name}.buyer"), "users.id");
     }
-    let derived = fixture.analysed().analysis.derived;
-    let names = derived.iter().map(|found| &found.name).collect_vec();
-    assert_eq!(names, ["records.num_orders counts orders.buyer of its records.user"]);
+    assert_eq!(fixture.computed(), ["records.num_orders counts orders.buyer of its records.user"]);
 }
 
 /// Two trees, each a root with leaves whose numbers are `apart`. `name` would pass for a scope too.
@@ -214,16 +219,10 @@ fn a_closure_table_pairs_each_row_with_all_of_its_ancestors() {
             .table("lines", "up,down", pairs.len() as i64, |n| pairs[n as usize - 1].clone())
             .link("lines.up", "nodes.id")
             .link("lines.down", "nodes.id");
-        fixture
-            .analysed()
-            .analysis
-            .closures
-            .into_iter()
-            .map(|found| (found.name, found.of_root))
-            .collect_vec()
+        fixture.computed()
     };
-    let name = "lines.up lists all ancestors of lines.down".to_owned();
-    assert_eq!(closures(0, 0), [(name.clone(), 1)]);
-    assert_eq!(closures(1, 0), [(name, 0)]);
-    assert_eq!(closures(0, 20), []);
+    let name = "lines.up lists all ancestors of lines.down";
+    assert_eq!(closures(0, 0), [name]);
+    assert_eq!(closures(1, 0), [name]);
+    assert!(closures(0, 20).is_empty());
 }

@@ -162,6 +162,13 @@ impl Column {
     }
 }
 
+impl Link {
+    /// Whether a value such as 0 may stand for no parent.
+    pub fn may_be_blank(&self) -> bool {
+        self.origin != Origin::Declared && self.columns.len() == 1
+    }
+}
+
 impl Reference {
     /// A set-returning SQL expression for the keys that the row `alias` holds, as text.
     pub fn values_sql(&self, catalog: &Catalog, alias: &str) -> String {
@@ -187,6 +194,30 @@ impl Catalog {
             format!("{} = {}", columns[*column].text_sql(child), literal(value))
         };
         equal.chain(link.when.iter().map(of_type)).join(" and ")
+    }
+
+    /// SQL that is true where the row `alias` has a value for a link. Where no key is declared, an application may
+    /// write 0, a negative number or an empty text for none.
+    pub fn is_set_sql(&self, link: &Link, alias: &str) -> String {
+        let columns = &self.tables[link.child].columns;
+        let is_set = |&column: &ColumnId| {
+            let test = match &columns[column].wire_type {
+                _ if !link.may_be_blank() => "is not null",
+                WireType::Text => "<> ''",
+                other if other.is_integer() => "> 0",
+                _ => "is not null",
+            };
+            format!("({alias}.{} {test}) is true", ident(&columns[column].name))
+        };
+        let of_type = |(column, value): &(ColumnId, String)| {
+            format!("{} = {}", columns[*column].text_sql(alias), literal(value))
+        };
+        link.columns
+            .iter()
+            .map(is_set)
+            .chain(link.when.iter().map(of_type))
+            .chain(["true".into()])
+            .join(" and ")
     }
 
     /// The name of what lies at `path` in a column.

@@ -104,6 +104,7 @@ pub fn as_source(source: &Source, layout: Layout) -> Source {
             RuleKind::Compare { left, keys, .. } => pick(keys, end(left)),
             RuleKind::MayBeParent { link, allowed } => pick(allowed, end(&[*link])),
             RuleKind::MayHaveParent { presence, .. } => pick(presence, end(&[])),
+            RuleKind::Parts { rows, .. } => pick(rows, end(&[])),
             RuleKind::Unique(unique) => {
                 pick(&mut unique.classes, end(&[]));
                 if let Some(times) = &mut unique.times {
@@ -124,7 +125,7 @@ pub fn as_source(source: &Source, layout: Layout) -> Source {
         traits,
         rules,
         lives: Vec::new(),
-        administrators: Vec::new(),
+        kept_rows: Vec::new(),
         pinned: Default::default(),
     }
 }

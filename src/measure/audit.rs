@@ -4,14 +4,13 @@ use anyhow::Result;
 use itertools::Itertools;
 
 use super::Tables;
-use super::derived::exact_join;
 use super::rules::{Probe, probes, run};
 use crate::analysis::Analysis;
-use crate::catalog::{Link, Origin, Reference};
+use crate::analysis::finding::{CONVINCING_ROWS, CopyTables};
+use crate::catalog::{Origin, Reference};
 use crate::connect::Pool;
 use crate::error::{code, explain};
 use crate::model::{LinkId, NULL};
-use crate::sql::ident;
 
 /// A link that has NULLs in the source may get this much more of them, as a forecast or a target may ask.
 const MORE_NULLS: f64 = 0.1;
@@ -19,8 +18,17 @@ const MORE_NULLS: f64 = 0.1;
 /// Words for a probe's name and its numbers in the source and in the copy, if the copy is worse.
 type Verdict = fn(&str, [f64; 2]) -> Option<String>;
 
-/// One sentence for each thing that is worse in the copy than in the source. `names` are the copy's tables.
-pub async fn audit(pool: &Pool, analysis: &Analysis, names: &[String]) -> Result<Vec<String>> {
+/// Something that is worse in the copy than in the source.
+pub struct Breach {
+    /// That of the link or the rule.
+    pub name: String,
+    pub words: String,
+    /// Whether the source never does it, and not by chance.
+    pub is_certain: bool,
+}
+
+/// `names` are the copy's tables.
+pub async fn audit(pool: &Pool, analysis: &Analysis, names: &[String]) -> Result<Vec<Breach>> {
     let catalog = &analysis.catalog;
     let tables = Tables::on(pool, catalog, names).await?;
     let of_links = |probe: fn(Tables, &Analysis, LinkId) -> Option<Probe>| {
@@ -34,22 +42,29 @@ pub async fn audit(pool: &Pool, analysis: &Analysis, names: &[String]) -> Result
         (references, matches_nothing),
         (of_links(nulls), gained_nulls),
         (of_links(only_root), gained_roots),
-        (probes(tables, analysis), broken_rule),
+        (probes(&tables, analysis), broken_rule),
     ];
-    let mut warnings = Vec::new();
+    let mut breaches = Vec::new();
     for (probes, verdict) in checks {
         for outcome in run(pool, probes).await {
             match outcome {
-                Ok((name, numbers)) => warnings.extend(verdict(&name, numbers)),
+                Ok((Probe { name, in_source, is_significant, .. }, in_copy)) => {
+                    let is_certain = is_significant && in_source == 0.0;
+                    breaches.extend(verdict(&name, [in_source, in_copy]).map(|words| Breach {
+                        name,
+                        words,
+                        is_certain,
+                    }));
+                }
                 // A statement that the server will not run is no reason to give up a finished copy.
                 Err(error) if code(&error).is_some_and(|code| ["0A", "22", "42"].contains(&&code[..2])) => {
-                    warnings.push(explain(&error));
+                    breaches.push(Breach { name: String::new(), words: explain(&error), is_certain: false });
                 }
                 Err(error) => return Err(error),
             }
         }
     }
-    Ok(warnings)
+    Ok(breaches)
 }
 
 fn matches_nothing(name: &str, shares: [f64; 2]) -> Option<String> {
@@ -84,20 +99,10 @@ fn both([source, copy]: [f64; 2], of_what: &str) -> String {
     format!("{} {of_what} ({} in the source)", percent(copy), percent(source))
 }
 
-/// SQL that is true where the row `c` has a value for a link.
-fn is_set(tables: Tables, link: &Link) -> String {
-    let columns = &tables.catalog.tables[link.child].columns;
-    let set = link.columns.iter().map(|&column| format!("c.{} is not null", ident(&columns[column].name)));
-    let of_type = link.when.iter().map(|(column, value)| {
-        format!("{} = {}", columns[*column].text_sql("c"), crate::sql::literal(value))
-    });
-    set.chain(of_type).chain(["true".into()]).join(" and ")
-}
-
 /// The rows `c` that have no parent, of those for which `condition` is true.
 fn count_without_parent(tables: Tables, link: LinkId, condition: &str) -> Option<String> {
     let described = &tables.catalog.links[link];
-    let join = exact_join(tables, link, "c", "p")?;
+    let join = (&tables as &dyn CopyTables).exact_join(link, "c", "p")?;
     Some(format!(
         "select count(*) from {} c where {condition} and not exists (select from {} p where {join})",
         tables.joinable(described.child, &join),
@@ -109,11 +114,17 @@ fn count_without_parent(tables: Tables, link: LinkId, condition: &str) -> Option
 fn orphans(tables: Tables, analysis: &Analysis, link: LinkId) -> Option<Probe> {
     let described = Some(&tables.catalog.links[link])
         .filter(|link| link.origin != Origin::Declared && link.tree.is_none())?;
-    let is_set = is_set(tables, described);
+    let is_set = tables.catalog.is_set_sql(described, "c");
     let all = format!("select count(*) from {} c where {is_set}", tables.relation(described.child));
     let sql =
         format!("select ({})::float8 / nullif(({all}), 0)", count_without_parent(tables, link, &is_set)?);
-    Some(Probe { name: described.name.clone(), in_source: analysis.dangling.links[link], sql })
+    let is_significant = !analysis.source.is_purged(described.parent);
+    Some(Probe {
+        name: described.name.clone(),
+        in_source: analysis.dangling.links[link],
+        is_significant,
+        sql,
+    })
 }
 
 fn dangling(tables: Tables, reference: &Reference, in_source: f64) -> Probe {
@@ -125,20 +136,25 @@ fn dangling(tables: Tables, reference: &Reference, in_source: f64) -> Probe {
         tables.joinable(reference.child, &values),
         tables.joinable(reference.parent, &key),
     );
-    Probe { name: reference.name.clone(), in_source, sql }
+    Probe { name: reference.name.clone(), in_source, is_significant: true, sql }
 }
 
 fn nulls(tables: Tables, analysis: &Analysis, link: LinkId) -> Option<Probe> {
-    let described =
-        Some(&tables.catalog.links[link]).filter(|_| analysis.source.schema.links[link].optional)?;
+    let (described, source) = (&tables.catalog.links[link], &analysis.source);
+    let passes_with_age =
+        source.is_purged(described.parent) || source.life(described.child).detail_links.contains(&link);
+    if !source.schema.links[link].optional || passes_with_age {
+        return None;
+    }
     let parents = &analysis.source.fields[link];
     let in_source = parents.iter().filter(|&&parent| parent == NULL).count() as f64 / parents.len() as f64;
     let sql = format!(
         "select avg((not ({}))::int) from {} c",
-        is_set(tables, described),
+        tables.catalog.is_set_sql(described, "c"),
         tables.relation(described.child)
     );
-    Some(Probe { name: described.name.clone(), in_source, sql })
+    let is_significant = parents.len() >= CONVINCING_ROWS as usize;
+    Some(Probe { name: described.name.clone(), in_source, is_significant, sql })
 }
 
 fn only_root(tables: Tables, analysis: &Analysis, link: LinkId) -> Option<Probe> {
@@ -147,5 +163,5 @@ fn only_root(tables: Tables, analysis: &Analysis, link: LinkId) -> Option<Probe>
     let has_one_root = source.fields[link].iter().filter(|&&parent| parent == NULL).count() == 1;
     let is_kept = !source.single_rows(described.child).is_empty();
     let sql = count_without_parent(tables, link, "true").filter(|_| has_one_root && is_kept)?;
-    Some(Probe { name: described.name.clone(), in_source: 1.0, sql })
+    Some(Probe { name: described.name.clone(), in_source: 1.0, is_significant: false, sql })
 }

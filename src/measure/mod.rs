@@ -2,7 +2,6 @@
 
 pub mod audit;
 pub mod columns;
-mod derived;
 pub mod differences;
 pub mod rules;
 mod statements;

@@ -19,7 +19,7 @@ pub struct Layout {
 }
 
 /// A row of a copy. Copy index 0 is the source's own row.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct CopyRow {
     pub template: Row,
     pub copy_index: u32,

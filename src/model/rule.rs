@@ -86,6 +86,11 @@ pub enum RuleKind {
     Subtype {
         link: LinkId,
     },
+    /// These rows are made with their parent: each copy of the parent has one copy of each.
+    Parts {
+        link: LinkId,
+        rows: Vec<bool>,
+    },
     /// Tools move a row only to a parent about as old as the one that it has. `ages` ranks the parents from 0 to 255.
     SimilarAge {
         link: LinkId,
@@ -167,6 +172,7 @@ impl RuleKind {
             | Family { link }
             | Frozen { link }
             | Subtype { link }
+            | Parts { link, .. }
             | SimilarAge { link, .. }
             | Settled { field: link, .. }
             | Acyclic { link } => vec![std::slice::from_ref(link)],
@@ -178,5 +184,10 @@ impl Rule {
     /// A rule that a constraint of `table` demands.
     pub fn declared(name: &str, table: TableId, kind: RuleKind) -> Rule {
         Rule { name: name.to_owned(), declared: true, broken: 0, of: 0, table, kind, condition: None }
+    }
+
+    /// A rule that only the rows of `table` show.
+    pub fn found(name: &str, table: TableId, kind: RuleKind) -> Rule {
+        Rule { declared: false, ..Rule::declared(name, table, kind) }
     }
 }

@@ -25,8 +25,8 @@ pub struct Source {
     pub rules: Vec<Rule>,
     /// How each table's rows change, end and go; empty unless the source is carried on in time.
     pub lives: Vec<Life>,
-    /// Rows that an application is managed with. They stay in any copy, though their links may change.
-    pub administrators: Vec<(TableId, Row)>,
+    /// Rows that an application needs, such as an administrator. They stay in any copy, though their links may change.
+    pub kept_rows: Vec<(TableId, Row)>,
     /// The rows that stay in any copy, with their links.
     pub pinned: BTreeSet<(TableId, Row)>,
 }
@@ -60,7 +60,7 @@ impl Source {
     pub fn single_rows(&self, table: TableId) -> Vec<Row> {
         let found = self.rules.iter().filter(|rule| rule.table == table && !rule.declared);
         let classes = found.filter_map(|rule| match &rule.kind {
-            RuleKind::Unique(unique) => Some(&unique.classes),
+            RuleKind::Unique(unique) if unique.paths.is_empty() && !unique.per_copy => Some(&unique.classes),
             _ => None,
         });
         classes
@@ -70,7 +70,7 @@ impl Source {
             .collect()
     }
 
-    /// The rows that no copy goes without: the single ones, a root of each tree, administrators, and those that
+    /// The rows that no copy goes without: the single ones, a root of each tree, the kept ones, and those that
     /// lookups point at.
     pub fn needed_rows(&self, table: TableId) -> Vec<Row> {
         let schema = &self.schema;
@@ -83,10 +83,24 @@ impl Source {
             }
             _ => None,
         });
-        let administrators = self.administrators.iter().filter(|row| row.0 == table).map(|row| row.1);
-        BTreeSet::from_iter(itertools::chain!(pointed, roots, administrators, self.single_rows(table)))
+        let kept = self.kept_rows.iter().filter(|row| row.0 == table).map(|row| row.1);
+        BTreeSet::from_iter(itertools::chain!(pointed, roots, kept, self.single_rows(table)))
             .into_iter()
             .collect()
+    }
+
+    /// For each of a table's rows that is a part of its parent, the link to that. The list is empty where none is.
+    pub fn part_links(&self, table: TableId) -> Vec<Option<LinkId>> {
+        let mut links = Vec::new();
+        for rule in self.rules.iter().filter(|rule| rule.table == table) {
+            if let RuleKind::Parts { link, rows } = &rule.kind {
+                links.resize(rows.len(), None);
+                for (own, _) in links.iter_mut().zip(rows).filter(|(_, is_part)| **is_part) {
+                    own.get_or_insert(*link);
+                }
+            }
+        }
+        links
     }
 
     /// The links by which a table extends some kinds of another's rows.

@@ -159,6 +159,12 @@ impl Request {
         self.rows.is_empty() && self.targets.is_none() && self.until.is_none() && !self.is_by_history()
     }
 
+    /// Whether the user asks for other counts or shares than the source has.
+    pub fn has_own_targets(&self) -> bool {
+        let sets_shares = self.config.columns.values().any(|column| column.has_target());
+        self.targets.is_some() || !self.config.targets.is_empty() || sets_shares
+    }
+
     /// Whether the source is carried on in time, as long as no table is to shrink.
     pub fn continues(&self) -> bool {
         self.until.is_some() || self.is_by_history() && self.other_scaler().is_none()

@@ -10,7 +10,7 @@ use crate::analysis::Analysis;
 use crate::analysis::lives::describe;
 use crate::analysis::personal::Suggestions;
 use crate::catalog::{Origin, Unfollowed};
-use crate::model::{FeatureInstances, Life, RuleKind};
+use crate::model::{FeatureInstances, Life};
 use crate::text;
 
 #[derive(Debug, Serialize)]
@@ -93,21 +93,10 @@ impl Inspection {
                 .map(|links| links.iter().map(|&l| catalog.links[l].name.clone()).collect())
                 .collect()
         };
-        let rule = |name: &String, broken: u32, of: u32| Rule {
-            name: name.clone(),
-            broken: f64::from(broken) / f64::from(of.max(1)),
-        };
-        let rules = source
-            .rules
+        let rules = analysis
+            .findings
             .iter()
-            .filter(|rule| !matches!(rule.kind, RuleKind::Frozen { .. }))
-            .map(|r| rule(&r.name, r.broken, r.of));
-        let derived = analysis.derived.iter().map(|found| rule(&found.name, found.broken, found.of));
-        let counters = analysis
-            .counters
-            .iter()
-            .map(|c| rule(&c.name, c.broken, source.rows[catalog.links[c.link].parent]));
-        let closures = analysis.closures.iter().map(|closure| rule(&closure.name, 0, 0));
+            .map(|finding| Rule { name: finding.name.clone(), broken: finding.broken_share() });
         let personal_columns = personal.iter().map(|(&(table, column), suggestion)| Personal {
             column: catalog.column_name(table, column),
             suggestion: suggestion.clone(),
@@ -132,9 +121,7 @@ impl Inspection {
                 .collect(),
             pairwise_triples: instances.triples.into_iter().map(|triple| triple.name).collect(),
             left_out: instances.left_out,
-            rules: itertools::chain!(rules, counters, derived, closures)
-                .unique_by(|rule| rule.name.clone())
-                .collect(),
+            rules: rules.unique_by(|rule| rule.name.clone()).collect(),
             lives: describe(catalog, lives),
             personal_columns: personal_columns.collect(),
             other_columns: other_columns.collect(),

@@ -6,7 +6,7 @@ use itertools::Itertools;
 use super::ColumnStrategy;
 use super::Strategies;
 use super::aged::AgedColumn;
-use super::counts::{self, Counter};
+use super::counts;
 use super::keys::{Keys, Numbers};
 use super::novelty::{NewNumbers, NewTexts};
 use super::text::Texts;
@@ -34,7 +34,6 @@ pub enum Method {
     Copy,
     Link(Vec<(LinkId, ColumnId)>),
     Attribute(FieldId),
-    Counter(Counter),
     Position(PagedList),
     Key(Keys),
     Stride(i64),
@@ -51,7 +50,6 @@ pub enum Method {
     Text(Texts, Option<NewTexts>),
     Number(NewNumbers),
     Sql,
-    Derived(ColumnId),
 }
 
 impl ColumnWriter {
@@ -89,9 +87,7 @@ impl ColumnWriter {
     /// Fails if values were read from a temporary file that failed.
     pub fn check(&self) -> Result<()> {
         match &self.method {
-            Method::Counter(Counter { children: list, .. })
-            | Method::Position(list)
-            | Method::Key(Keys::Listed(list)) => list.check(),
+            Method::Position(list) | Method::Key(Keys::Listed(list)) => list.check(),
             _ => Ok(()),
         }
     }
@@ -121,22 +117,26 @@ impl Method {
             (ColumnStrategy::Copy, Times::Part(part)) if habits.is_some() => {
                 return Ok(Method::Part(part.clone()));
             }
-            (ColumnStrategy::Copy | ColumnStrategy::Stride(_), Times::Whole(_) | Times::Inside(_)) => {
+            (
+                ColumnStrategy::Copy | ColumnStrategy::Derived | ColumnStrategy::Stride(_),
+                Times::Whole(_) | Times::Inside(_),
+            ) => {
                 return Ok(Method::Copy);
             }
             _ => {}
         }
         Ok(match (strategy, habits) {
-            (ColumnStrategy::Copy, Some(habits)) => match ranges::element_type(wire_type) {
-                Some(element) if !wire_type.is_time() => Method::Range(habits.clone(), element),
-                _ => Method::Time(habits.clone(), 0),
-            },
+            (ColumnStrategy::Copy | ColumnStrategy::Derived, Some(habits)) => {
+                match ranges::element_type(wire_type) {
+                    Some(element) if !wire_type.is_time() => Method::Range(habits.clone(), element),
+                    _ => Method::Time(habits.clone(), 0),
+                }
+            }
             (&ColumnStrategy::Stride(step), Some(habits)) => Method::Time(habits.clone(), step),
             (&ColumnStrategy::Stride(step), _) => Method::Stride(step),
-            (ColumnStrategy::Copy | ColumnStrategy::Vary(_), _) => Method::Copy,
+            (ColumnStrategy::Copy | ColumnStrategy::Derived | ColumnStrategy::Vary(_), _) => Method::Copy,
             (ColumnStrategy::Link(providers), _) => Method::Link(providers.clone()),
             (&ColumnStrategy::Attribute(field), _) => Method::Attribute(field),
-            (&ColumnStrategy::Counter(link), _) => Method::Counter(Counter::new(rows, link)),
             (ColumnStrategy::Renumber(links), _) => {
                 let values = values()?;
                 let largest = wire::largest(wire_type);
@@ -153,7 +153,8 @@ impl Method {
             (&ColumnStrategy::Uuid { ordered, salt }, _) => Method::Uuid { ordered, salt },
             (ColumnStrategy::Text(style), _) => {
                 let values = values()?;
-                let may_repeat = !rows.later_templates(table).is_empty() && !described.is_keyed_on(column);
+                let may_repeat =
+                    !rows.later_templates(table).is_empty() && !analysis.is_keyed_on((table, column));
                 let chosen = may_repeat.then(|| NewTexts::new(rows, table, &values));
                 Method::Text(Texts::new(style.clone(), &values), chosen)
             }
@@ -161,7 +162,6 @@ impl Method {
                 Method::Number(NewNumbers::new(rows, table, wire_type, &values()?))
             }
             (ColumnStrategy::Sql(_), _) => Method::Sql,
-            (ColumnStrategy::Derived, _) => Method::Derived(column),
         })
     }
 }

@@ -1,81 +1,13 @@
-//! Columns that count: a row's children, and its position among its siblings.
+//! A row's position among its siblings.
 
 use anyhow::{Result, ensure};
 use itertools::Itertools;
 use rustc_hash::FxHashMap;
 
 use crate::history::History;
-use crate::model::{CopyRow, LinkId, Row, TableId};
+use crate::model::{CopyRow, LinkId, Row};
 use crate::spool::paged::PagedList;
 use crate::spool::wire;
-
-/// The number of children that each row has on a link.
-pub struct Counter {
-    pub children: PagedList,
-    /// By source row.
-    before: Vec<u32>,
-    /// Plain replicas whose children point at the same rows, as they do at a lookup's.
-    further_replicas: i64,
-}
-
-impl Counter {
-    pub fn new(rows: &dyn History, link: LinkId) -> Counter {
-        let source = rows.source();
-        let described = &source.schema.links[link];
-        let parents = rows.slots(described.child).filter_map(|child| rows.parent(link, child));
-        Counter::of_owners(rows, described.parent, source.degrees(link), parents)
-    }
-
-    /// `owners` has a row of `table` for each counted row that has a slot, and `before` the source's counts.
-    pub fn of_owners(
-        rows: &dyn History,
-        table: TableId,
-        before: Vec<u32>,
-        owners: impl Iterator<Item = CopyRow>,
-    ) -> Counter {
-        let mut children = rows.list();
-        for slot in owners.filter_map(|owner| rows.slot(table, owner)) {
-            children.increment(slot);
-        }
-        Counter { children, before, further_replicas: rows.sharing_replicas(table).into() }
-    }
-
-    /// A row's count, unless it is its template's.
-    #[inline]
-    pub fn value(&self, rows: &dyn History, table: TableId, row: CopyRow, old: Option<i64>) -> Option<i64> {
-        Counter::with_drift(rows, row, old, self.before(row.template), self.now(rows, table, row)?)
-    }
-
-    /// The true count of a source row.
-    #[inline]
-    pub fn before(&self, row: Row) -> i64 {
-        self.before[row as usize].into()
-    }
-
-    /// The true count of a row of the copy, unless it is of a plain replica.
-    #[inline]
-    pub fn now(&self, rows: &dyn History, table: TableId, row: CopyRow) -> Option<i64> {
-        Some(
-            self.children.get(rows.slot(table, row)?) as i64
-                + self.before(row.template) * self.further_replicas,
-        )
-    }
-
-    /// What a row stores in place of `old`, if anything. A count that has drifted stays as far off, except in a row
-    /// that is new in time: the recent rows of a source may be off more often than the rest.
-    #[inline]
-    pub fn with_drift(
-        rows: &dyn History,
-        row: CopyRow,
-        old: Option<i64>,
-        before: i64,
-        now: i64,
-    ) -> Option<i64> {
-        let old = old.unwrap_or(0);
-        let new = if rows.is_later(row) { now } else { old + now - before };
-        (new != old).then_some(new.max(0))
-    }
-}
 
 /// The position of each slot among the rows with the same parents. `number` gives that of a source row.
 pub fn positions(

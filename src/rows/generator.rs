@@ -5,8 +5,9 @@ use std::sync::Arc;
 use anyhow::Result;
 use itertools::Itertools;
 
+use super::aged::AgedColumn;
 use super::column::{ColumnWriter, Method};
-use super::derived::{DerivedColumns, Outcome};
+use super::computed::Computed;
 use super::times::TimeHabits;
 use super::{ColumnStrategy, Strategies};
 use crate::analysis::Analysis;
@@ -27,7 +28,7 @@ pub struct RowGenerator {
     pub spool: Arc<Spool>,
     /// By table and column.
     writers: Vec<Vec<ColumnWriter>>,
-    pub(super) derived: DerivedColumns,
+    pub(super) computed: Computed,
 }
 
 /// What a column's method made of a value.
@@ -39,10 +40,20 @@ enum Made {
 }
 
 /// Takes a row of the copy, and its template's values.
-type Visit<'a> = &'a mut dyn FnMut(CopyRow, &[Option<&[u8]>]) -> Result<()>;
+pub(super) type Visit<'a> = &'a mut dyn FnMut(CopyRow, &[Option<&[u8]>]) -> Result<()>;
 
 impl RowGenerator {
     pub fn new(
+        analysis: Analysis,
+        strategies: Strategies,
+        copy: Box<dyn History>,
+        spool: Arc<Spool>,
+    ) -> Result<RowGenerator> {
+        RowGenerator::with(Computed::default(), analysis, strategies, copy, spool)
+    }
+
+    pub(super) fn with(
+        computed: Computed,
         analysis: Analysis,
         strategies: Strategies,
         copy: Box<dyn History>,
@@ -55,14 +66,13 @@ impl RowGenerator {
                 .collect()
         };
         let writers = (0..analysis.catalog.tables.len()).map(of_table).try_collect()?;
-        let derived = DerivedColumns::default();
-        let mut generator = RowGenerator { analysis, strategies, copy, spool, writers, derived };
-        generator.prepare_derived()?;
+        let mut generator = RowGenerator { analysis, strategies, copy, spool, writers, computed };
+        generator.prepare_findings()?;
         Ok(generator)
     }
 
     pub fn rows(&self, table: TableId) -> u64 {
-        self.copy.count(table)
+        self.computed.tables.get(&table).map_or_else(|| self.copy.count(table), |rows| rows.count())
     }
 
     /// The expression that makes a column's further values, if its own or its key's strategy is one.
@@ -87,6 +97,7 @@ impl RowGenerator {
         let fields = columns.len() + columns.iter().filter(|column| column.1).count();
         let mut out = wire::HEADER.to_vec();
         let mut rows = 0;
+        let computed_rows = self.computed.tables.get(&table);
         let mut visit = |row: CopyRow, values: &[Option<&[u8]>]| {
             if only_new && row.copy_index == 0 {
                 return Ok(());
@@ -94,7 +105,13 @@ impl RowGenerator {
             wire::begin_row(&mut out, fields);
             for &(column, with_copy_index) in columns {
                 let wire_type = &described[column].wire_type;
-                let copy_index = self.write((table, column), row, values[column], wire_type, &mut out);
+                let mut copy_index = 0;
+                match computed_rows {
+                    Some(_) => wire::put(&mut out, values[column]),
+                    None => {
+                        copy_index = self.write((table, column), row, values[column], wire_type, &mut out)
+                    }
+                }
                 if with_copy_index {
                     wire::put_number(&mut out, &WireType::Int4, copy_index.into());
                 }
@@ -108,7 +125,10 @@ impl RowGenerator {
             }
             Ok(())
         };
-        self.each_row(table, &mut visit)?;
+        match computed_rows {
+            Some(computed) => self.each_computed_row(table, &**computed, &mut visit)?,
+            None => self.each_row(table, &mut visit)?,
+        }
         self.check()?;
         out.extend_from_slice(wire::TRAILER);
         send(out, rows)
@@ -117,7 +137,7 @@ impl RowGenerator {
     /// Fails if a value so far was read from a temporary file that failed.
     pub fn check(&self) -> Result<()> {
         self.copy.check()?;
-        self.check_derived()?;
+        self.computed.check()?;
         self.writers.iter().flatten().try_for_each(ColumnWriter::check)
     }
 
@@ -167,7 +187,17 @@ impl RowGenerator {
         let writer = &self.writers[at.0][at.1];
         let column = &self.analysis.catalog.tables[at.0].columns[at.1];
         let (from, start) = (&column.wire_type, out.len());
-        if writer.aged.as_ref().is_some_and(|aged| aged.write(&*self.copy, at.0, column, row, out)) {
+        let moved = match (&writer.written_times, old) {
+            (Some(times), Some(old)) if row.copy_index > 0 && !matches!(writer.method, Method::Link(_)) => {
+                times.moved(&*self.copy, at.0, column, row, old)
+            }
+            _ => None,
+        };
+        let old = moved.as_deref().or(old);
+        // What a finding computes comes first, since it may follow from values that have aged.
+        let computed = self.computed_value(at, row, old).map(|value| wire::put(out, value.as_deref()));
+        let write_aged = |aged: &AgedColumn| aged.write(&*self.copy, at.0, column, row, out);
+        if computed.is_some() || writer.aged.as_ref().is_some_and(write_aged) {
             if from != to {
                 convert(from, to, start, out);
             }
@@ -178,13 +208,6 @@ impl RowGenerator {
         if let Method::Link(providers) = method {
             return self.write_link(at, providers, row, old, to, out);
         }
-        let moved = match (&writer.written_times, old) {
-            (Some(times), Some(old)) if row.copy_index > 0 => {
-                times.moved(&*self.copy, at.0, column, row, old)
-            }
-            _ => None,
-        };
-        let old = moved.as_deref().or(old);
         match self.make(method, at, row, old, from, out) {
             Made::Number(number) => {
                 wire::put_number(out, to, number);
@@ -238,7 +261,6 @@ impl RowGenerator {
         wire_type: &WireType,
         out: &mut Vec<u8>,
     ) -> Made {
-        let number = || wire::number(wire_type, old?);
         let made = match (method, old) {
             (&Method::Attribute(field), _) => {
                 let values = &self.analysis.attributes[field - self.analysis.catalog.links.len()].1;
@@ -246,17 +268,7 @@ impl RowGenerator {
                 wire::put(out, value.map(|value| values[value.template as usize].as_slice()));
                 return Made::Written;
             }
-            (&Method::Derived(column), _) => {
-                let Outcome::Set(new) = self.derive((table, column), row, old) else {
-                    return Made::Unchanged;
-                };
-                wire::put(out, new.as_deref());
-                return Made::Written;
-            }
             (Method::Part(part), _) => return self.write_part(at, part, row, out),
-            (Method::Counter(counter), _) => counter
-                .value(&*self.copy, table, row, number())
-                .map(|count| count.min(wire::largest(wire_type))),
             (Method::Copy | Method::Link(_) | Method::Sql, _) | (_, None) => None,
             (Method::Key(keys), _) => keys.value(&*self.copy, table, row),
             (Method::Position(list), _) => self.copy.slot(table, row).map(|slot| list.get(slot) as i64),

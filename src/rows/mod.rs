@@ -2,8 +2,8 @@
 
 mod aged;
 mod column;
+mod computed;
 mod counts;
-mod derived;
 pub mod generator;
 mod keys;
 pub mod mask;

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::FreeNumbers;
 use super::times::TimeHabits;
-use crate::catalog::ColumnId;
+use crate::catalog::{Catalog, ColumnId};
 use crate::model::{FieldId, LinkId, TableId};
 use crate::rows::text::Style;
 
@@ -43,9 +43,8 @@ pub enum ColumnStrategy {
     Sql(String),
     /// The row's position among those with the same parents.
     Renumber(Vec<LinkId>),
-    Counter(LinkId),
     Attribute(FieldId),
-    /// What its formulas in the analysis give, and the keys that it holds.
+    /// What a finding computes.
     Derived,
 }
 
@@ -60,6 +59,12 @@ pub struct Strategies {
 }
 
 impl Strategies {
+    /// Under which every row has its template's values.
+    pub fn unchanged(catalog: &Catalog) -> Strategies {
+        let columns = catalog.tables.iter().map(|table| vec![ColumnStrategy::Copy; table.columns.len()]);
+        Strategies { columns: columns.collect(), ..Strategies::default() }
+    }
+
     pub fn time_habits(&self, table: TableId, column: ColumnId) -> Option<&TimeHabits> {
         self.times.iter().find(|moving| (moving.0, moving.1) == (table, column)).map(|moving| &moving.2)
     }

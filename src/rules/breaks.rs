@@ -47,6 +47,13 @@ pub fn breaks_alone(data: &Dataset, rule: &Rule, row: Row, value: u32) -> bool {
             Presence::Always => value == NULL,
             Presence::Free => false,
         },
+        RuleKind::Parts { link, rows } if rows[data.template(rule.table, row)] => {
+            // The nth copy of a part belongs to the nth copy of its parent.
+            let parent = data.source.fields[*link][data.template(rule.table, row)];
+            let copies = (parent != NULL).then(|| data.copies(parents(*link), parent as usize));
+            let own = copies.and_then(|mut copies| copies.nth(data.copy_index(rule.table, row) as usize));
+            own.is_some_and(|own| own != value)
+        }
         _ if value == NULL => false,
         RuleKind::SimilarAge { link, ages, reach } => {
             let first_age = ages.get(data.source.fields[*link][row as usize] as usize);

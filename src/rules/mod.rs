@@ -46,6 +46,7 @@ impl Guards {
                 RuleKind::NotOlder { link, .. }
                 | RuleKind::Settled { field: link, .. }
                 | RuleKind::SimilarAge { link, .. }
+                | RuleKind::Parts { link, .. }
                 | RuleKind::MayBeParent { link, .. }
                 | RuleKind::MayHaveParent { link, .. } => local[link].push(position),
                 _ => {

@@ -8,18 +8,20 @@ use tokio_postgres::Client;
 use super::estimate::check_source;
 use super::select::{Part, Selecting};
 use super::{Context, Request, masks};
+use crate::analysis::finding::Finding;
 use crate::analysis::personal::identifiers::Identifiers;
 use crate::analysis::scan::scan;
-use crate::analysis::{Analysed, accounts, analyse, configure, links, references};
+use crate::analysis::{Analysed, accounts, configure, links, references};
 use crate::catalog::Catalog;
 use crate::catalog::definitions::SchemaDdl;
 use crate::config::Config;
 use crate::connect::Database;
 use crate::connect::settings::{READ_ONLY, begin_anew};
+use crate::conventions::analyse;
 use crate::model::{Row, TableId};
 use crate::plan::selection::Selected;
 use crate::rows::mask::definitions::Definitions;
-use crate::rows::recompute::DerivedColumns;
+use crate::rows::recompute::recompute;
 use crate::source::select::sample::Sampler;
 use crate::source::select::{Choice, RowLocator};
 use crate::source::snapshot::{Purpose, Snapshot};
@@ -48,7 +50,7 @@ pub struct Reading {
     identifiers: Identifiers,
     pinned: Vec<(TableId, Row)>,
     /// Set for a part of the source, whose own rows do not show its lookups and its derived columns.
-    surveyed: Option<(Vec<String>, DerivedColumns)>,
+    surveyed: Option<(Vec<String>, Vec<Finding>)>,
 }
 
 impl<'a> Opening<'a> {
@@ -210,11 +212,14 @@ impl<'a> Opening<'a> {
     pub fn analyse(self, reading: Reading, context: &Context) -> Result<(Analysed, Client)> {
         let Opening { snapshot, mut catalog, config, keep, empty, definitions, .. } = self;
         let Reading { spool, identifiers, pinned, surveyed } = reading;
+        let spool = Arc::new(spool);
         context.progress.begin("analysing", 1);
         let analysed = context.compute(|| {
             let mut digests = scan(&catalog, &spool)?;
             match &surveyed {
-                Some((_, derived)) => derived.recompute(&catalog, &mut digests, &spool)?,
+                Some((lookups, derived)) => {
+                    recompute(&catalog, lookups, derived.clone(), &mut digests, &spool)?
+                }
                 None => {
                     let sizes: Vec<u64> = digests.iter().map(|digest| digest.rows.into()).collect();
                     references::find(&mut catalog, &digests, &spool, &sizes, config)?;
@@ -226,7 +231,7 @@ impl<'a> Opening<'a> {
             let keep = surveyed.as_ref().map(|(lookups, _)| &lookups[..]).or(keep);
             let mut analysis = analyse(catalog, &digests, &spool, config, keep)?;
             Arc::make_mut(&mut analysis.source).pin(&pinned);
-            anyhow::Ok(Analysed { analysis, scan: digests, spool: Arc::new(spool), whole: None })
+            anyhow::Ok(Analysed { analysis, scan: digests, spool, whole: None })
         });
         Ok((analysed?, snapshot.client))
     }

@@ -43,6 +43,9 @@ impl Convention {
         {
             assert_eq!(self.survives(options), serde_json::json!([]));
         }
+        let report = self.db.json("subset --schema app --into share --share 0.3");
+        self.holds_in("share");
+        assert_eq!(report["warnings"], serde_json::json!([]));
     }
 }
 
@@ -93,6 +96,37 @@ fn inherited_tables_keep_their_rows_and_their_own_revisions() {
 #[test]
 fn inheritance_holds_over_several_layers() {
     Convention::new("layers").survives_every_mode();
+}
+
+#[test]
+fn closure_tables_list_the_ancestors_that_the_copy_has() {
+    Convention::new("closures").survives_every_mode();
+}
+
+#[test]
+fn accounts_keep_what_they_are_looked_up_by_and_their_administrator() {
+    Convention::new("accounts").survives_every_mode();
+}
+
+#[test]
+fn projects_keep_their_parts_and_their_counters() {
+    Convention::new("projects").survives_every_mode();
+}
+
+#[test]
+fn a_smaller_copy_is_right_for_every_plausible_parent() {
+    let db = Db::new(
+        "create table shops (id int primary key); insert into shops select generate_series(1, 60);
+         create table vans (id int primary key); insert into vans select generate_series(1, 61);
+         create table trips (id int primary key, origin_id int); insert into trips select n, 3 + 3 * (n * 7 % 20) from generate_series(1, 200) n",
+    );
+    for command in ["scale --factor 0.4 --tools none", "subset --share 0.1"] {
+        let report = db.json(&format!("{command} --into small --replace"));
+        assert_eq!(report["unfollowed"][0]["parents"], serde_json::json!(["shops", "vans"]));
+        assert_eq!(report["unfollowed"][0]["config"], "");
+        let named = "select bool_and(origin_id in (table small.shops) and origin_id in (table small.vans)) from small.trips";
+        assert_eq!(db.one(named), "t");
+    }
 }
 
 #[test]
@@ -200,7 +234,7 @@ fn a_uuid_within_a_text_is_named_with_the_line_that_keeps_its_row() {
 }
 
 #[test]
-fn a_total_that_cannot_be_computed_is_reported() {
+fn a_copy_that_breaks_a_total_is_refused_unless_that_is_waived() {
     let db = Db::new(
         "create table orders (id int primary key, total int check (total < 1000));
          create table lines (id serial primary key, order_id int not null references orders, price int);
@@ -208,20 +242,12 @@ fn a_total_that_cannot_be_computed_is_reported() {
          insert into lines (order_id, price) select id, id + k from orders, generate_series(1, 1 + id % 3) k;
          update orders o set total = (select sum(price) from lines where order_id = o.id)",
     );
-    let report = db.aspect("scale --into big --rows lines=300 --tools none");
+    let waiver = r#"waive = ["orders.total sums price over lines.order_id"]"#;
+    db.refuses("scale --into big --rows lines=300 --tools none", 1, waiver);
+    assert_eq!(db.one("select count(*) from pg_namespace where nspname ~ '^(big|aspect_)'"), "0");
+    db.file("c.toml", waiver);
+    let report = db.aspect("scale --into big --rows lines=300 --tools none --config c.toml");
     assert_has(&report, "Warning: the rule \"orders.total sums price over lines.order_id\" is broken");
-}
-
-#[test]
-fn a_closure_table_is_whole_or_reported() {
-    let db = Db::new(
-        "create table tags (id int primary key); insert into tags select generate_series(4, 63);
-         create table lines (above int references tags, below int references tags, primary key (above, below));
-         insert into lines select id >> up, id from tags, generate_series(0, 3) up where id >> up >= 4",
-    );
-    assert_eq!(db.json("scale --into big --factor 3")["warnings"], serde_json::json!([]));
-    let report = db.aspect("scale --into small --factor 0.5 --tools none");
-    assert_has(&report, "the rule \"lines.above lists all ancestors of lines.below\" is broken");
 }
 
 #[test]

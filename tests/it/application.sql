@@ -151,3 +151,53 @@ create table pages (id int primary key, owner text, created_at timestamp not nul
 insert into pages select n, 'user' || 1 + n * n % 37, '2023-01-01'::timestamp + n * interval '2 days' from generate_series(1, 120) n;
 create table grants (page_id int references pages, principal_name text, primary key (page_id, principal_name));
 insert into grants select n, 'user' || 1 + n * 7 % 29 from generate_series(1, 120) n;
+
+-- closures
+-- holds: with recursive up (a, d, n) as (select id, id, 0 from nodes union all select parent_id, d, n + 1 from up join nodes on id = a where parent_id is not null) select not exists ((table up except select above, below, steps from lines) union all (select above, below, steps from lines except all table up))
+-- holds: select not exists (select from pairs a join pairs b on a.below = b.above where (a.above, b.below) not in (table pairs))
+create table nodes (id serial primary key, parent_id int references nodes, created_at timestamp not null);
+insert into nodes (parent_id, created_at) select case when n > 6 then 1 + n * n % (n - 1) * 7 % (n / 2) end, '2023-01-01'::timestamp + n * interval '5 days' from generate_series(1, 120) n;
+create table lines (id serial primary key, above int not null references nodes, below int not null references nodes, steps int not null);
+insert into lines (above, below, steps)
+with recursive up (a, d, n) as (select id, id, 0 from nodes union all select parent_id, d, n + 1 from up join nodes on id = a where parent_id is not null) table up;
+create table tags (id int primary key, created_at timestamp not null); insert into tags select n, '2023-01-01'::timestamp + n * interval '9 days' from generate_series(4, 63) n;
+create table pairs (above int references tags, below int references tags, primary key (above, below));
+insert into pairs select id >> up, id from tags, generate_series(1, 3) up where id >> up >= 4;
+
+-- accounts
+-- holds: select bool_and(lower_name = lower(name) and avatar = md5(lower(email))) from users
+-- holds: select count(*) = count(distinct email) and bool_or(is_admin) from users
+-- holds: select count(*) = 1 from users where type = 'Anonymous'
+-- holds: select bool_and((select count(*) from emails e where uid = u.id and is_primary and e.address = u.email) = 1) from users u
+-- holds: select count(*) = 12 from options
+create table users (id serial primary key, type text not null, name text not null, lower_name text not null unique, email text not null, avatar text,
+                    is_admin boolean not null, created_at timestamp not null);
+insert into users (type, name, lower_name, email, avatar, is_admin, created_at)
+select case n when 2 then 'Anonymous' else 'User' end, 'Ann' || n, 'ann' || n, 'Ann' || n || '@example.org', md5('ann' || n || '@example.org'), n = 37,
+    '2023-01-01'::timestamp + n * interval '6 days' from generate_series(1, 90) n;
+create table emails (id serial primary key, uid int not null, address text not null unique, is_primary boolean not null);
+insert into emails (uid, address, is_primary) select id, case when k = 0 then email else 'work-' || email end, k = 0 from users, generate_series(0, (id % 5 = 0)::int) k;
+create table options (id serial primary key, name text not null, value text); insert into options (name) select 'option_' || n from generate_series(1, 12) n;
+
+-- projects
+-- holds: select bool_and((select array_agg(name order by name) from modules where project_id = p.id and name <> 'news') = '{tickets,wiki}') from projects p
+-- holds: select count(*) = count(distinct identifier) from projects
+-- holds: select count(*) = count(distinct (project_id, number)) from tickets
+-- holds: select bool_and(number < coalesce((select next_number from counters c where c.project_id = t.project_id), 0)) from tickets t
+-- holds: select bool_and(t.root_id = coalesce(p.root_id, t.id)) from tickets t left join tickets p on p.id = t.parent_id
+-- holds: select bool_and(active_at = coalesce((select max(created_at) from tickets where project_id = p.id), created_at)) from projects p
+-- holds: select bool_and((kind = 7) = (tag_id > 0) and (tag_id = 0 or tag_id in (select id from tags))) from events
+create table projects (id serial primary key, identifier text not null, created_at timestamp not null, active_at timestamp);
+insert into projects (identifier, created_at) select 'site-' || 7 * n, '2023-01-01'::timestamp + n * interval '9 days' from generate_series(1, 60) n;
+create table modules (id serial primary key, project_id int not null, name text not null);
+insert into modules (project_id, name) select id, name from projects, unnest('{tickets,wiki,news}'::text[]) name where name <> 'news' or id % 3 = 0 order by 1;
+create table tickets (id serial primary key, project_id int not null, number int not null, parent_id int, root_id int, created_at timestamp not null);
+insert into tickets (project_id, number, created_at)
+select id, k, created_at + k * interval '26 hours' from projects, generate_series(1, id * id % 11) k order by 3;
+update tickets t set parent_id = (select id from tickets p where p.project_id = t.project_id and p.number = t.number - 1 and t.number % 3 <> 1);
+update tickets t set root_id = (select id from tickets p where p.project_id = t.project_id and p.number = t.number - (t.number - 1) % 3);
+update projects p set active_at = coalesce((select max(created_at) from tickets where project_id = p.id), created_at);
+create table counters (project_id int primary key, next_number int not null); insert into counters select project_id, max(number) + 1 from tickets group by 1;
+create table tags (id serial primary key, created_at timestamp); insert into tags (created_at) select '2022-01-01' from generate_series(1, 40);
+create table events (id serial primary key, kind int not null, tag_id bigint);
+insert into events (kind, tag_id) select case when n % 4 = 0 then 7 else n % 3 end, case when n % 4 = 0 then 1 + n / 4 % 40 else 0 end from generate_series(1, 400) n;

@@ -18,7 +18,6 @@ use itertools::Itertools;
 pub use self::constraints::{closing_events, reads_state, rests_on_state};
 pub use self::sentences::{describe, retention_sentence};
 use super::Analysed;
-use super::derived::Formula;
 use super::names::snake;
 use super::scan::Digest;
 use crate::catalog::{Column, ColumnId, Table};
@@ -147,14 +146,10 @@ impl<'a> Evidence<'a> {
         let described = &table.columns[column];
         let is_own = |at: (TableId, ColumnId)| at == (self.id, column);
         // The time of a row's latest child is also an event or a touch.
-        let is_derived = analysis.derived.iter().any(|found| {
-            let is_latest_time = matches!(found.formula, Formula::Child(_)) && described.is_time();
-            is_own((found.table, found.column)) && !is_latest_time
+        let is_derived = analysis.findings.iter().any(|finding| {
+            let is_latest_time = finding.reads_children && described.is_time();
+            finding.explains.is_some_and(|explained| is_own((finding.table, explained))) && !is_latest_time
         });
-        let is_counter = analysis
-            .counters
-            .iter()
-            .any(|counter| is_own((analysis.catalog.links[counter.link].parent, counter.column)));
         let is_type = analysis
             .catalog
             .links
@@ -167,13 +162,7 @@ impl<'a> Evidence<'a> {
         let mut items = table.uniques.iter().flat_map(|unique| &unique.items);
         let is_key =
             items.any(|item| item.operator == "=" && table.inputs(&item.expression).contains(&column));
-        !(is_derived
-            || is_counter
-            || is_type
-            || holds_keys
-            || is_set
-            || is_key
-            || described.holds_large_objects)
+        !(is_derived || is_type || holds_keys || is_set || is_key || described.holds_large_objects)
             && described.generated.is_none()
             && (described.is_time()
                 || !described.tells_time()

@@ -3,12 +3,12 @@
 use anyhow::Result;
 use rustc_hash::FxHashSet;
 
-use crate::analysis::links::orphans;
+use crate::analysis::links::orphans_among;
 use crate::analysis::sample::texts;
 use crate::analysis::scan::Scan;
-use crate::catalog::{Catalog, Link, Origin, Reference};
-use crate::spool::Spool;
+use crate::catalog::{Catalog, Link, Origin, Reference, WireType};
 use crate::spool::embedded::Container;
+use crate::spool::{Spool, wire};
 
 /// Shares of the values, by the catalog's links and by its references.
 #[derive(Clone, Debug, Default)]
@@ -25,7 +25,18 @@ impl Dangling {
     pub fn of(catalog: &Catalog, scan: &Scan, spool: &Spool) -> Result<Dangling> {
         let of_link = |link: &Link| match link.origin {
             Origin::Declared => 0.0,
-            Origin::Configured | Origin::Found => share(orphans(catalog, scan, link)),
+            Origin::Configured | Origin::Found => {
+                // As `Catalog::is_set_sql` has it.
+                let is_blank = |value: i64| match link
+                    .columns
+                    .first()
+                    .map(|&at| &catalog.tables[link.child].columns[at].wire_type)
+                {
+                    Some(WireType::Text) => value == wire::hash(b""),
+                    other => other.is_some_and(WireType::is_integer) && value <= 0,
+                };
+                share(orphans_among(catalog, scan, link, |value| !link.may_be_blank() || !is_blank(value)))
+            }
         };
         let references = catalog.references.iter().map(|reference| of_reference(catalog, spool, reference));
         Ok(Dangling {

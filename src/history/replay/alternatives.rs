@@ -61,6 +61,7 @@ impl Placer<'_> {
         let upward = self.data.timeline.upward(self.draft.table);
         let can_change = |link: &LinkId| {
             self.links.contains(link)
+                && self.data.timeline.part_link(self.draft.table, self.draft.row.template) != Some(*link)
                 && self.source.schema.grows(*link)
                 && self.draft.parents[*link].row().is_some()
         };
@@ -163,6 +164,7 @@ impl Placer<'_> {
                 self.draft.parents[link] = Parent::of_source(parent);
             }
         }
+        self.join_whole();
         true
     }
 }

@@ -249,8 +249,11 @@ impl<'a> Placer<'a> {
             let mut most = quota.most_copies.get(period as usize - 1).copied().unwrap_or(0);
             for slot in slots {
                 let due = u64::from(quota.copies[slot]);
-                let further = if making_up.is_some() { owed.min(MOST_EXTRA * due) } else { 0 };
-                let wanted = (due + further).min(total - u64::from(self.data.made[table].count()));
+                let template = self.data.templates[table].rows[self.data.made[table].place(slot).1];
+                let is_part = self.data.timeline.part_link(table, template).is_some();
+                let further = if making_up.is_some() && !is_part { owed.min(MOST_EXTRA * due) } else { 0 };
+                let room = total.saturating_sub(self.data.made[table].count().into());
+                let wanted = if is_part { due } else { (due + further).min(room) };
                 // Where so many are owed, the table is full and more tries would only take time.
                 let copies =
                     self.fill_slot(slot, wanted as u32, if owed < 1000 { effort } else { Effort::Little });
@@ -311,7 +314,9 @@ impl<'a> Placer<'a> {
                 false => self.replayed_parent(link, position),
             };
         }
-        if !self.join_owner(copies) {
+        self.join_whole();
+        let has_owner = self.join_owner(copies);
+        if !self.join_whole() && !has_owner {
             return Outcome::NoOwner;
         }
         if !self.mend(tries) {
@@ -320,6 +325,15 @@ impl<'a> Placer<'a> {
         self.save();
         self.copy_attributes();
         Outcome::Made
+    }
+
+    /// If the draft is a part, gives it the copy of its parent whose turn it is. Returns whether it is one.
+    pub(super) fn join_whole(&mut self) -> bool {
+        let ReplayRow { period, template, .. } = self.draft.row;
+        let Some(link) = self.data.timeline.part_link(self.draft.table, template) else { return false };
+        let template = self.source.fields[link][template as usize];
+        self.draft.parents[link] = Parent::Row(ReplayRow { period, template, repetition: self.turn });
+        true
     }
 
     /// Whether a template points at itself, or at a template of its table that comes after it.

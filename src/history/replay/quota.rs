@@ -181,6 +181,19 @@ impl Replay {
 
     /// The copies of each template, period by period. The table's parents have their rows already.
     pub(super) fn quota(&self, plan: &ReplayPlan, table: TableId, followers: Option<&Followers>) -> Quota {
+        let mut quota = self.quota_by_rate(plan, table, followers);
+        let templates = &self.templates[table].rows;
+        for (slot, copies) in quota.copies.iter_mut().enumerate() {
+            let (period, template) = (1 + slot / templates.len(), templates[slot % templates.len()]);
+            if let Some(link) = self.timeline.part_link(table, template) {
+                let parent = self.source.fields[link][template as usize];
+                *copies = self.copies(self.source.schema.links[link].parent, parent, period as u32);
+            }
+        }
+        quota
+    }
+
+    fn quota_by_rate(&self, plan: &ReplayPlan, table: TableId, followers: Option<&Followers>) -> Quota {
         let templates = &self.templates[table].rows;
         if self.follows(table) {
             return Quota { copies: self.quota_of_parts(plan, table), ..Quota::default() };

@@ -21,6 +21,8 @@ pub struct Timeline {
     pub times: Vec<Vec<i64>>,
     /// For each table whose rows are parts of their parents, the links to those. Its rows come as the parents do.
     pub leaders: Vec<Vec<LinkId>>,
+    /// By table and row, the link to the parent that it must be copied with; empty where no row has one.
+    parts: Vec<Vec<Option<LinkId>>>,
     /// For the tables that are purged.
     pub kept: Vec<Option<Kept>>,
     pub(super) ordering: Ordering,
@@ -46,6 +48,7 @@ impl Timeline {
             last,
             times: vec![Vec::new(); tables],
             leaders: vec![Vec::new(); tables],
+            parts: vec![Vec::new(); tables],
             ordering: Ordering::of(source),
         };
         let growing = timeline.tables(source).collect_vec();
@@ -58,6 +61,7 @@ impl Timeline {
         for &table in &growing {
             timeline.date_by_column_or_parents(source, table);
             timeline.date_by_position(source, table);
+            timeline.date_parts(source, table);
         }
         Ok(timeline)
     }
@@ -84,6 +88,28 @@ impl Timeline {
         // Among equals the last wins, and the tightest link comes first.
         let parents = self.leaders[table].iter().rev().filter_map(|&link| born(link));
         parents.max_by_key(|parent| parent.0).map(|parent| parent.1)
+    }
+
+    /// The link to the parent that a rule ties a row to, so that each copy of the parent has one copy of the row.
+    #[inline]
+    pub(super) fn part_link(&self, table: TableId, row: Row) -> Option<LinkId> {
+        *self.parts[table].get(row as usize)?
+    }
+
+    /// A part is in the window if its parent is. Rows that are purged have periods of their own, and are not tied.
+    fn date_parts(&mut self, source: &Source, table: TableId) {
+        let can_follow = |link: &LinkId| {
+            let is_purged =
+                self.kept[table].is_some() || self.kept[source.schema.links[*link].parent].is_some();
+            self.upward(table).contains(link) && !is_purged
+        };
+        let parts = source.part_links(table).into_iter().map(|link| link.filter(can_follow)).collect_vec();
+        for (row, link) in parts.iter().enumerate() {
+            if let Some(time) = link.and_then(|link| self.parent_time(source, link, row as Row)) {
+                self.times[table][row] = time;
+            }
+        }
+        self.parts[table] = parts;
     }
 
     fn parent_time(&self, source: &Source, link: LinkId, row: Row) -> Option<i64> {

@@ -2,6 +2,7 @@
 
 mod balance;
 mod limits;
+mod parts;
 mod subtypes;
 
 use itertools::Itertools;
@@ -50,6 +51,7 @@ pub fn templates(
             house_families(order, table, &mut copies[table], random);
         }
         subtypes::match_sizes(order, table, &mut copies[table], random);
+        parts::follow_parents(order, table, &mut copies, random);
     }
     let repeat = |copies: &Vec<u32>| {
         (0..).zip(copies).flat_map(|(row, &n)| std::iter::repeat_n(row, n as usize)).collect()

@@ -73,7 +73,7 @@ pub fn decide(
             plan.strategies.columns[table][column] = ColumnStrategy::Copy;
         }
     }
-    assign_found(analysis, &mut plan);
+    assign_attributes(analysis, &mut plan.strategies);
     derived::assign(analysis, &mut plan);
     assign_configured(analysis, config, &mut plan.strategies)?;
     for id in 0..tables.len() {
@@ -91,24 +91,14 @@ pub fn decide(
             ConstraintPlanner { analysis, scan, growth, mode, id, plan: &mut plan }.gain_values(later);
         }
     }
-    derived::assign_pointers(analysis, &mut plan);
     Ok(plan)
 }
 
-/// The columns whose values follow from what the analysis found.
-fn assign_found(analysis: &Analysis, plan: &mut ConstraintPlan) {
-    let links = &analysis.catalog.links;
-    let columns = &mut plan.strategies.columns;
-    for counter in &analysis.counters {
-        columns[links[counter.link].parent][counter.column] = ColumnStrategy::Counter(counter.link);
-    }
+/// The columns whose values tools choose.
+fn assign_attributes(analysis: &Analysis, strategies: &mut Strategies) {
     let attributes = analysis.source.schema.attributes.iter().zip(&analysis.attributes);
-    for (field, (attribute, (column, _))) in (links.len()..).zip(attributes) {
-        columns[attribute.table][*column] = ColumnStrategy::Attribute(field);
-    }
-    for repeat in &analysis.repeats {
-        let link = &links[repeat.link];
-        plan.compared.extend([(link.child, repeat.column), (link.parent, repeat.parent_column)]);
+    for (field, (attribute, (column, _))) in (analysis.catalog.links.len()..).zip(attributes) {
+        strategies.columns[attribute.table][*column] = ColumnStrategy::Attribute(field);
     }
 }
 

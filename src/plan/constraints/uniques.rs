@@ -6,7 +6,6 @@ use rustc_hash::FxHashMap;
 use super::key::Key;
 use super::origins::providers;
 use super::{ConstraintPlanner, Mode};
-use crate::analysis::derived::Formula;
 use crate::catalog::{ColumnId, DateUnit, WireType};
 use crate::model::{LinkId, NO_VALUE, NULL, Path};
 use crate::plan::future::columns;
@@ -55,6 +54,20 @@ impl ConstraintPlanner<'_> {
             let key = self.key(unique, digest);
             let keeping = self.choose(&key);
             self.apply(&key, keeping);
+        }
+        self.keep_found_keys();
+    }
+
+    /// Keys that only the application keeps. PostgreSQL would take a clash, so their rules give way as found ones do.
+    fn keep_found_keys(&mut self) {
+        let id = self.id;
+        let found = self.analysis.findings.iter().flat_map(|finding| &finding.keys);
+        for (_, unique, digest) in found.filter(|key| key.0 == id) {
+            let (key, earlier_rules) = (self.key(unique, digest), self.plan.rules.len());
+            let keeping = self.choose(&key);
+            self.apply(&key, keeping);
+            let is_declared = self.table().uniques.iter().any(|own| own.name == unique.name);
+            self.plan.rules[earlier_rules..].iter_mut().for_each(|rule| rule.declared = is_declared);
         }
     }
 
@@ -147,22 +160,21 @@ impl ConstraintPlanner<'_> {
         match self.strategy(column) {
             ColumnStrategy::Vary(Some(_)) => key.equal_values.contains(&column),
             ColumnStrategy::Sql(_) => true,
-            ColumnStrategy::Derived => self.is_distinct_in_tree(column),
+            ColumnStrategy::Derived => self.is_computed_apart(column),
             _ => false,
         }
     }
 
-    fn is_distinct_in_tree(&self, column: ColumnId) -> bool {
-        let mut formulas =
-            self.analysis.derived.iter().filter(|found| (found.table, found.column) == (self.id, column));
-        formulas.any(|found| matches!(&found.formula, Formula::Tree { part, .. } if part.is_distinct()))
+    fn is_computed_apart(&self, column: ColumnId) -> bool {
+        let mut findings = self.analysis.findings.iter();
+        findings.any(|finding| finding.keeps_apart && finding.written() == Some((self.id, column)))
     }
 
     /// Whether a column gets new values and is a key of its own, so that any wider key holds too.
     fn separates_alone(&self, column: ColumnId) -> bool {
         matches!(self.strategy(column), ColumnStrategy::Vary(Some(_)) | ColumnStrategy::Sql(_))
             && self.table().is_key(&[column])
-            || self.is_distinct_in_tree(column)
+            || self.is_computed_apart(column)
     }
 
     fn growing_paths<'k>(&self, key: &'k Key) -> Vec<&'k Path> {

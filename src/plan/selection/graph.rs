@@ -4,6 +4,7 @@ use std::cmp::Reverse;
 
 use itertools::Itertools;
 
+use crate::analysis::finding::Need;
 use crate::analysis::names::{is_table_of, snake};
 use crate::catalog::{Catalog, ColumnId, Link};
 use crate::model::{LinkId, TableId};
@@ -34,12 +35,17 @@ pub struct Edge {
     pub extends_parent: bool,
 }
 
+#[derive(Default)]
 pub struct Graph {
     pub roles: Vec<Role>,
     /// Those between tables that have rows.
     pub edges: Vec<Edge>,
     /// All tables, with parents before their children as far as cycles allow.
     pub order: Vec<TableId>,
+    /// Edges that only complete a selection. One that extends its parent leads down, and any other up.
+    pub completing: Vec<Edge>,
+    /// For each of these conditions on a row `c` of a table, a share has the first row that meets it.
+    pub first_rows: Vec<(TableId, String)>,
 }
 
 impl Edge {
@@ -64,9 +70,35 @@ impl Edge {
 impl Graph {
     pub fn new(roles: Vec<Role>, mut edges: Vec<Edge>) -> Graph {
         edges.retain(|edge| roles[edge.child] != Role::Empty && roles[edge.parent] != Role::Empty);
-        let mut graph = Graph { roles, edges, order: Vec::new() };
+        let mut graph = Graph { roles, edges, ..Graph::default() };
         graph.order = graph.parents_first();
         graph
+    }
+
+    /// Has a selection take what a finding needs. One that `is_narrowed` by conditions is about some rows only, such
+    /// as one tenant's, so it takes nothing that would bring others.
+    pub fn add_need(&mut self, catalog: &Catalog, need: &Need, is_narrowed: bool) {
+        let edge =
+            |link: &Link, join| Edge { child: link.child, parent: link.parent, join, ..Edge::default() };
+        match need {
+            Need::Row(table, condition) if self.is_selected(*table) && !is_narrowed => {
+                self.first_rows.push((*table, condition.clone()));
+            }
+            Need::Children(id, condition) => {
+                let link = &catalog.links[*id];
+                let leads_on = |other: &Edge| {
+                    other.child == link.child && other.parent != link.parent && self.is_selected(other.parent)
+                };
+                if self.is_selected(link.child) && !(is_narrowed && self.edges.iter().any(leads_on)) {
+                    let join = format!("{} and {condition}", catalog.join_sql(link, "c", "p"));
+                    self.completing.push(Edge { extends_parent: true, ..edge(link, join) });
+                }
+            }
+            Need::Parents(link) if self.is_selected(link.parent) && !is_narrowed => {
+                self.completing.push(edge(link, catalog.join_sql(link, "c", "p")));
+            }
+            Need::Row(..) | Need::Parents(_) => {}
+        }
     }
 
     pub fn is_selected(&self, table: TableId) -> bool {

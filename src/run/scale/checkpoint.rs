@@ -6,8 +6,9 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use crate::analysis::scan::scan;
-use crate::analysis::{Analysed, Analysis, analyse};
+use crate::analysis::{Analysed, Analysis};
 use crate::catalog::Catalog;
+use crate::conventions::analyse;
 use crate::history::replay::Replay;
 use crate::model::{Dataset, Source};
 use crate::model::{Row, TableId};

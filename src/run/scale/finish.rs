@@ -5,6 +5,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use itertools::Itertools;
 
+use super::audit::{self, Unsound};
 use super::checkpoint::{Checkpoint, RunMemory, Scaled};
 use super::staging;
 use super::{batches, blocks};
@@ -18,7 +19,7 @@ use crate::report::Fidelity;
 use crate::report::Report;
 use crate::rows::generator::RowGenerator;
 use crate::run::{Context, Request};
-use crate::source::ddl::{Naming, copy_names};
+use crate::source::ddl::copy_names;
 use crate::sql::qualified;
 use crate::tools;
 
@@ -42,7 +43,20 @@ pub async fn finish(
         };
         let generator =
             context.compute(|| RowGenerator::new(analysis, checkpoint.strategies.clone(), rows, spool))?;
-        publish(context, request, &mut checkpoint, generator, &mut run).await?;
+        // Parts and computed tables follow their parents, whatever size was planned for them.
+        let sizes = generator.analysis.source.schema.tables.iter().enumerate();
+        checkpoint
+            .plan
+            .targets
+            .rows
+            .extend(sizes.map(|(id, table)| (table.name.clone(), generator.rows(id))));
+        if let Err(error) = publish(context, request, &mut checkpoint, generator, &mut run).await {
+            return Err(if error.is::<Unsound>() {
+                super::abandon(context, run, error).await
+            } else {
+                error
+            });
+        }
     }
     let report = report(context, request, checkpoint, &mut run).await?;
     close(context, report, run).await
@@ -144,27 +158,16 @@ async fn publish(
     let built = build.build(&context.target, context.jobs).await?;
     let mut warnings = Vec::new();
     if request.report {
-        warnings = audit(context, &build.generator.analysis, &naming.building(run.id)).await?;
+        warnings =
+            audit::check(context, request, &build.generator.analysis, &naming.building(run.id)).await?;
     }
     run.begin().await?;
     swap::swap(&mut run.connection, run.id, &request.schemas, naming, ddl, request.replace).await?;
     swap::execute(&mut run.connection, built.last_steps.join(";\n")).await?;
     run.note(&[&ddl.notes[..], &built.notes].concat()).await?;
     staging::forget_mask_sql(request, run).await?;
-    if !warnings.is_empty() {
-        // A later process that only writes the report no longer has the analysis.
-        checkpoint.warnings = warnings;
-        run.set("plan", &*checkpoint).await?;
-    }
+    // A later process that only writes the report no longer has the analysis.
+    checkpoint.warnings = warnings;
+    run.set("plan", &*checkpoint).await?;
     run.commit(Stage::Published).await
-}
-
-/// Checks the tables that `naming` leads to for what was found in the source.
-pub async fn audit(context: &Context, analysis: &analysis::Analysis, naming: &Naming) -> Result<Vec<String>> {
-    context.progress.begin("checking rules", 1);
-    let catalog = &analysis.catalog;
-    let names =
-        catalog.tables.iter().map(|table| qualified(&naming.0[&table.schema], &table.name)).collect_vec();
-    let pool = context.target.readers(context.jobs, &catalog.search_path(&naming.targets())).await?;
-    measure::audit::audit(&pool, analysis, &names).await
 }

@@ -7,9 +7,9 @@ use anyhow::{Result, bail, ensure};
 
 use super::check::check;
 use super::checkpoint::{RunMemory, Scaled};
-use super::finish::{audit, close, report};
+use super::finish::{close, report};
 use super::prepare::{Prepared, prepare};
-use super::{abandon, blocks, restart};
+use super::{abandon, audit, blocks, restart};
 use crate::connect::Identity;
 use crate::error::Usage;
 use crate::publish::grow::{Stager, guard};
@@ -77,7 +77,8 @@ async fn from_start(context: &Context, request: &Request, mut run: Run) -> Resul
             .tables
             .iter()
             .map(|table| (table.schema.clone(), table.schema.clone()));
-        report.warnings = audit(context, &generator.analysis, &Naming(schemas.collect())).await?;
+        let breaches = audit::breaches(context, &generator.analysis, &Naming(schemas.collect())).await?;
+        report.warnings = breaches.into_iter().map(|breach| breach.words).collect();
     }
     end(context, request, report, run).await
 }

@@ -1,5 +1,6 @@
 //! A scaling from its start, or from its last commit, to its report.
 
+mod audit;
 mod batches;
 mod blocks;
 mod check;

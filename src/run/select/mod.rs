@@ -1,6 +1,6 @@
 //! Reads a part of a source: surveys it, chooses rows, and spools them.
 
-mod derived;
+mod findings;
 mod survey;
 
 use anyhow::{Result, ensure};
@@ -11,12 +11,12 @@ use self::survey::{Survey, Surveyed};
 use super::Context;
 use super::estimate::check_source;
 use crate::analysis;
+use crate::analysis::finding::Finding;
 use crate::catalog::{Catalog, Placement};
 use crate::config::Config;
 use crate::model::{FeatureInstances, Profile, Row, TableId};
 use crate::plan::selection::graph::{Graph, Role};
 use crate::plan::selection::{Reason, RowCondition, Selected, Selection, TableSelection};
-use crate::rows::recompute::DerivedColumns;
 use crate::source::select::sample::Sampler;
 use crate::source::select::{self, Choice, RowLocator, RowSet};
 use crate::spool::Spool;
@@ -47,7 +47,8 @@ pub struct Part {
     /// With the links that were found.
     pub catalog: Catalog,
     pub lookups: Vec<String>,
-    pub derived: DerivedColumns,
+    /// The findings whose columns are to be computed anew.
+    pub derived: Vec<Finding>,
     pub pinned: Vec<(TableId, Row)>,
     pub selected: Selected,
     /// The source's features, if the part is to be compared with them.
@@ -66,19 +67,25 @@ impl Selecting<'_> {
         let locator = RowLocator { client, catalog: declared };
         let choice = Choice::check(locator, self.selection, self.seed).await?;
         let mut sampler = Sampler::new(locator, self.empty).await?;
-        let Surveyed { catalog, lookups: detected, nested_sets } =
+        let Surveyed { catalog, lookups: detected, spool: sampled, large } =
             Survey { context, sampler: &sampler, config }.links_and_lookups().await?;
         let locator = RowLocator { client, catalog: &catalog };
         sampler.locator = locator;
-        let graph = self.graph(&catalog, &detected, &choice.conditions);
+        let mut graph = self.graph(&catalog, &detected, &choice.conditions);
         let is_whole = graph.roles.iter().map(|&role| role == Role::Whole).collect_vec();
         let lookups = is_whole.iter().positions(|&is_whole| is_whole);
         let lookups = lookups.map(|table| catalog.tables[table].label.clone()).collect_vec();
 
+        let findings = Survey { context, sampler: &sampler, config }
+            .findings(&graph, &lookups, &sampled, &large)
+            .await?;
+        for need in findings.iter().flat_map(|finding| &finding.needs) {
+            graph.add_need(&catalog, need, !choice.conditions.is_empty());
+        }
+        let derived = findings::changed_by_selecting(findings);
+
         context.progress.begin("selecting", 1);
         let taken = choice.rows(&sampler, &graph).await?;
-        let derived = Survey { context, sampler: &sampler, config }.derived_columns(&graph, &lookups).await?;
-        let derived = DerivedColumns { nested_sets, ..derived };
         let size = |table: TableId| {
             if is_whole[table] { sampler.rows[table] } else { taken[table].rows().len() as u64 }
         };
@@ -93,7 +100,7 @@ impl Selecting<'_> {
         let pinned = choice.pinned_positions(locator, Some(&taken)).await?;
         let selected = Selected {
             tables: tables(&sampler, &is_whole, &taken, spool).collect(),
-            recomputed: derived.names(),
+            recomputed: derived.iter().map(|finding| finding.name.clone()).collect(),
             source_is_sampled: sampler.rows.iter().sum::<u64>() > MEASURED_WHOLE,
         };
         let whole = match self.is_compared {

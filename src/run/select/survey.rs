@@ -1,5 +1,5 @@
 //! Learns from samples what a selection must know before it chooses rows: the undeclared links and the lookups.
-//! The finders are those of a source that is read whole.
+//! They are found as in a source that is read whole.
 
 use std::collections::BTreeSet;
 
@@ -7,11 +7,12 @@ use anyhow::Result;
 use itertools::Itertools;
 
 use crate::analysis::names::{is_left_end, is_path};
-use crate::analysis::references::{natural, nested_sets};
+use crate::analysis::references::natural;
 use crate::analysis::scan::scan;
 use crate::analysis::{detect_lookups, references, times};
-use crate::catalog::{Catalog, Column, ColumnId, NestedSet, Table, WireType};
+use crate::catalog::{Catalog, Column, ColumnId, Table, WireType};
 use crate::config::{ColumnConfig, Config};
+use crate::conventions::administrator_conditions;
 use crate::model::TableId;
 use crate::run::Context;
 use crate::source::select::sample::Sampler;
@@ -39,7 +40,9 @@ pub struct Surveyed {
     pub catalog: Catalog,
     /// By table.
     pub lookups: Vec<bool>,
-    pub nested_sets: Vec<(TableId, NestedSet)>,
+    /// The rows that were read, and the tables of which they are a sample.
+    pub spool: Spool,
+    pub large: Vec<TableId>,
 }
 
 impl Survey<'_> {
@@ -57,7 +60,10 @@ impl Survey<'_> {
         for table in sizes.iter().positions(|&rows| rows > 0) {
             let mut rows = None;
             if large.contains(&table) {
-                let usual = self.sampler.some_rows(table, SAMPLE_ROWS).await?;
+                let mut usual = self.sampler.some_rows(table, SAMPLE_ROWS).await?;
+                for condition in administrator_conditions(&self.catalog().tables[table]) {
+                    usual.extend(self.sampler.first_row(table, &condition).await?);
+                }
                 rows = Some([usual, self.sampler.rare_rows(table).await?].concat());
             }
             self.read(table, rows.as_deref(), &spool).await?;
@@ -80,17 +86,11 @@ impl Survey<'_> {
             let mut digests = scan(&catalog, &spool)?;
             references::find(&mut catalog, &digests, &spool, sizes, self.config)?;
             times::find(&mut catalog, &digests, &spool, self.config)?;
-            let trees =
-                catalog.links.iter().filter(|link| link.child == link.parent).map(|link| link.child).unique();
-            let nested_set = |table: TableId| {
-                Some((table, nested_sets::find(&catalog.tables[table], &digests[table])?.set))
-            };
-            let nested_sets = trees.filter(|table| !large.contains(table)).filter_map(nested_set).collect();
             for (digest, &rows) in digests.iter_mut().zip(sizes) {
                 digest.rows = u32::try_from(rows).unwrap_or(u32::MAX);
             }
             let lookups = detect_lookups(&catalog, &digests, self.config);
-            Ok(Surveyed { catalog, lookups, nested_sets })
+            Ok(Surveyed { catalog, lookups, spool, large })
         })
     }
 

@@ -65,7 +65,7 @@ impl Preflight<'_> {
                     let varying =
                         Varying { preflight: self, at, most, takers: &takers[&at], strategies, is_key };
                     match (varying.strategy().await?, constraint) {
-                        (Err(why), Some(constraint)) => bail!(
+                        (Err(why), Some(constraint)) if self.is_declared(at.0, &constraint) => bail!(
                             "`{name}` needs new values to keep {constraint}, but {why}. Say how in the config, with \
                              [columns.\"{name}\"] new_value = \"SQL over value and copy\", or add its table to --keep"
                         ),
@@ -87,6 +87,11 @@ impl Preflight<'_> {
 
     fn column(&self, (table, column): At) -> &Column {
         &self.analysis.catalog.tables[table].columns[column]
+    }
+
+    /// A key that was only found is no reason to refuse here. The check of the copy shows whether it holds.
+    fn is_declared(&self, table: TableId, key: &str) -> bool {
+        self.analysis.catalog.tables[table].uniques.iter().any(|unique| unique.name == key)
     }
 
     fn is_abridged(&self, at: At) -> bool {

@@ -31,6 +31,8 @@ impl<'a> Closure<'a> {
         let mut hops = descents;
         hops.extend(upward.map(|edge| Hop::new(edge, Reason::Needed)));
         hops.extend(extending.map(|edge| Hop::new(edge, Reason::Extension)));
+        let reason = |edge: &Edge| if edge.extends_parent { Reason::Extension } else { Reason::Needed };
+        hops.extend(graph.completing.iter().map(|edge| Hop::new(edge, reason(edge))));
         let none = vec![RowSet::default(); graph.roles.len()];
         Closure { sampler, graph, hops, families: none.clone(), taken: none }
     }

@@ -78,6 +78,9 @@ impl Choice {
                 closure.take(table, &rows, Reason::Pinned);
             }
         }
+        for (table, condition) in &graph.first_rows {
+            closure.take(*table, &sampler.first_row(*table, condition).await?, Reason::Needed);
+        }
         closure.take_parents_of_lookups().await?;
         closure.complete(usize::MAX).await?;
         Ok(closure.taken)

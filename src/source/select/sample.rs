@@ -69,6 +69,14 @@ impl<'a> Sampler<'a> {
             .await
     }
 
+    /// The first row `c` that meets a condition, if there is one.
+    pub async fn first_row(&self, table: TableId, condition: &str) -> Result<Vec<RowId>> {
+        let rows = self.locator.relation(table);
+        self.locator
+            .rows(&format!("select tableoid, ctid from {rows} c where {condition} order by 1, 2 limit 1"))
+            .await
+    }
+
     /// Rows that a sample would miss, and that show an undeclared link: some in which a column with the name of a
     /// link is not NULL, and one for each type of a polymorphic link.
     pub async fn rare_rows(&self, table: TableId) -> Result<Vec<RowId>> {
