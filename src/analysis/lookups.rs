@@ -50,7 +50,9 @@ impl Detector<'_> {
         }
         let has_only_lookups_above = self.upward(table).all(|link| lookups[link.parent]);
         role != Role::Sized && self.is_settings(table)
-            || role != Role::Sized && has_only_lookups_above && self.is_named_settings(table)
+            || role != Role::Sized
+                && has_only_lookups_above
+                && (self.is_named_settings(table) || self.is_preset(table))
             || has_only_lookups_above && (self.is_vocabulary(table) || self.is_full(table))
     }
 
@@ -83,6 +85,19 @@ impl Detector<'_> {
             && !has_owner
             && !is_parent
             && self.distinct_texts(table).any(is_name)
+    }
+
+    /// A few named rows that came with the application, such as its default views, and that nothing uses yet.
+    fn is_preset(&self, table: TableId) -> bool {
+        let digest = &self.scan[table];
+        let is_used = |link: &Link| link.parent == table && self.scan[link.child].rows > 0;
+        let is_tiny =
+            digest.rows <= FEW_SETTINGS && self.scan.iter().any(|other| other.rows / 50 >= FEW_SETTINGS);
+        is_tiny
+            && self.time_columns[table].is_none_or(|column| digest.is_constant(column))
+            && !names::is_party(&self.catalog.tables[table].name)
+            && !self.catalog.links.iter().any(is_used)
+            && self.distinct_texts(table).any(names::is_name)
     }
 
     fn upward(&self, table: TableId) -> impl Iterator<Item = &Link> {

@@ -140,6 +140,11 @@ pub fn is_relative(word: &str) -> bool {
     matches_pattern!(word, "^(parent|root|ancestor|prev|previou|next|predecessor|successor|of|to)$")
 }
 
+/// Whether a column says where its row came from or went, as `inherited_from` and `merged_into` do.
+pub fn is_origin(column: &str) -> bool {
+    matches_pattern!(column, "(inherited|copied|cloned|derived|forked|split|merged)_(from|into)(_id)?$")
+}
+
 /// Whether a word after a thing only says which of two it is, as in `ticket_from_id`.
 pub fn is_direction(word: &str) -> bool {
     matches_pattern!(word, "^(from|to|old|new|left|right|src|dst|source|target|ref|a|b|[0-9]+)$")

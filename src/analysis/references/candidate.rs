@@ -82,7 +82,8 @@ impl Candidate {
 
     /// Whether its name says that it is a reference, if not to what.
     pub fn is_marked(&self) -> bool {
-        self.when.is_some() || names::referent(&self.name).is_some() || names::is_role(&self.name)
+        let is_called_so = names::is_role(&self.name) || names::is_origin(&self.name);
+        self.when.is_some() || names::referent(&self.name).is_some() || is_called_so
     }
 
     /// Whether it is all of a column's values.

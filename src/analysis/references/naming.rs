@@ -117,7 +117,9 @@ impl TableNames {
         let weight = if candidate.is_marked() { 4.5 } else { EXACT - UNMARKED };
         found.extend(keyed.map(|&table| (table, Clue::new(weight, "it has the name of the key"))));
         self.by_role(candidate, &mut found);
-        if names::is_relative(&thing[thing.len() - 1]) && candidate.when.is_none() {
+        // `assigned_to` only ends as `reports_to` does.
+        let is_relative = names::is_relative(&thing[thing.len() - 1]) && !names::is_role(&candidate.name);
+        if (is_relative || names::is_origin(&candidate.name)) && candidate.when.is_none() {
             let weight = if candidate.is_marked() { 4.5 } else { 2.5 };
             found.push((candidate.table, Clue::new(weight, "its name is that of a relative")));
         }
