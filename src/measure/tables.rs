@@ -5,12 +5,10 @@ use itertools::Itertools;
 
 use crate::catalog::{Catalog, Column, ColumnId, Link, Origin, WireType};
 use crate::connect::Pool;
+use crate::model::counting::{Key, LinkSql, aliased, is_set};
 use crate::model::{LinkId, SqlTables, TableId};
 use crate::source::catalog::is_cluster;
 use crate::sql::{ident, literal};
-
-/// One expression for each column of a key.
-pub type Key = Vec<String>;
 
 /// The tables of a catalog, under the names that they have in the schema being measured.
 #[derive(Clone, Copy)]
@@ -64,19 +62,38 @@ impl<'a> Tables<'a> {
         link.keys.iter().map(|&key| &self.catalog.tables[link.parent].columns[key])
     }
 
-    /// Names for the columns that hold a key of `link`, such as `r.u_0, r.u_1` for the stem `r.u`.
-    pub fn named(&self, link: LinkId, stem: &str) -> Key {
+    fn matches(&self, link: &Link, pairs: &[(&Column, &Column)], id: LinkId) -> String {
+        let equal = pairs.iter().map(|(column, key)| {
+            let (left, right) = (format!("t.{}", ident(&column.name)), format!("p{id}.{}", ident(&key.name)));
+            let kin = link.origin == Origin::Declared || column.wire_type == key.wire_type;
+            if alike(column, key) || kin && !foreign_operators(key) && !foreign_operators(column) {
+                format!("{left} = {right}")
+            } else if link.origin == Origin::Declared || column.base_type == key.base_type {
+                let base = &key.base_type;
+                format!("{left} is not null and array[{left}::{base}] = array[{right}::{base}]")
+            } else {
+                format!("{left}::text = {right}::text")
+            }
+        });
+        let of_type = link.when.iter().map(|(column, value)| {
+            let column = &self.catalog.tables[link.child].columns[*column];
+            format!("t.{}::text = {}", ident(&column.name), literal(value))
+        });
+        equal.chain(of_type).join(" and ")
+    }
+
+}
+
+impl LinkSql for Tables<'_> {
+    fn weight(&self, table: TableId) -> u64 {
+        self.catalog.tables[table].heap_bytes / 8192 + 1
+    }
+
+    fn named(&self, link: LinkId, stem: &str) -> Key {
         (0..self.catalog.links[link].keys.len()).map(|n| format!("{stem}_{n}")).collect()
     }
 
-    /// The value of `link` in the [`Tables::rows`] called `alias`.
-    pub fn value(&self, link: LinkId, alias: &str) -> Key {
-        self.named(link, &format!("{alias}.l{link}"))
-    }
-
-    /// A subquery over `table` that has the value of each of `links`, and as `k` the key that `from` points at. Rows
-    /// that have none of the links may be missing.
-    pub fn rows(&self, table: TableId, links: &[LinkId], from: Option<LinkId>) -> String {
+    fn rows(&self, table: TableId, links: &[LinkId], from: Option<LinkId>) -> String {
         let (mut outputs, mut joins) = (Vec::new(), String::new());
         for &id in links.iter().unique() {
             let link = &self.catalog.links[id];
@@ -105,28 +122,7 @@ impl<'a> Tables<'a> {
         format!("(select {} from {rows} t{joins})", outputs.join(", "))
     }
 
-    fn matches(&self, link: &Link, pairs: &[(&Column, &Column)], id: LinkId) -> String {
-        let equal = pairs.iter().map(|(column, key)| {
-            let (left, right) = (format!("t.{}", ident(&column.name)), format!("p{id}.{}", ident(&key.name)));
-            let kin = link.origin == Origin::Declared || column.wire_type == key.wire_type;
-            if alike(column, key) || kin && !foreign_operators(key) && !foreign_operators(column) {
-                format!("{left} = {right}")
-            } else if link.origin == Origin::Declared || column.base_type == key.base_type {
-                let base = &key.base_type;
-                format!("{left} is not null and array[{left}::{base}] = array[{right}::{base}]")
-            } else {
-                format!("{left}::text = {right}::text")
-            }
-        });
-        let of_type = link.when.iter().map(|(column, value)| {
-            let column = &self.catalog.tables[link.child].columns[*column];
-            format!("t.{}::text = {}", ident(&column.name), literal(value))
-        });
-        equal.chain(of_type).join(" and ")
-    }
-
-    /// Compares two values of `link`'s key with `operator`.
-    pub fn compare(&self, link: LinkId, left: &[String], operator: &str, right: &[String]) -> String {
+    fn compare(&self, link: LinkId, left: &[String], operator: &str, right: &[String]) -> String {
         let row = |key: &[String]| {
             let parts = key.iter().zip(self.key_columns(link));
             let wrapped = |(part, column): (&String, &Column)| match foreign_operators(column) {
@@ -180,12 +176,3 @@ fn bytewise(alias: &str, column: &Column) -> String {
     sql
 }
 
-/// A select list that calls the parts of `key` `stem_0`, `stem_1` and so on.
-pub fn aliased(key: &[String], stem: &str) -> String {
-    key.iter().enumerate().map(|(n, part)| format!("{part} as {stem}_{n}")).join(", ")
-}
-
-/// A key with a NULL in any column points at nothing.
-pub fn is_set(key: &[String]) -> String {
-    key.iter().map(|part| format!("{part} is not null")).join(" and ")
-}

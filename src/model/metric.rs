@@ -1,5 +1,6 @@
 //! How a tool says what its feature is, apart from how it tweaks it.
 
+use super::counting::{Counted, CountingPlan, Part};
 use super::{Cell, Cells, Counts, Dataset, LinkId, Past, Schema, Sizes, Target};
 
 /// A tool's feature as Aspect measures it: its part of a profile, its targets, its forecast and its SQL.
@@ -47,6 +48,22 @@ pub trait Metric: Send + Sync {
     /// text such as `'1,0'`, and that cell's count. Without it, the report has only the tool's own count.
     fn sql(&self, _instance: usize, _tables: &dyn SqlTables) -> Option<String> {
         None
+    }
+
+    /// Adds the statements that count all instances. A built-in feature lets its instances share work.
+    #[doc(hidden)]
+    fn plan_counting(&self, tool: &str, plan: &mut CountingPlan) {
+        for instance in 0..self.instances(plan.schema).len() {
+            if let Some(query) = self.sql(instance, plan.tables) {
+                plan.add(1).add_up(Part::new(tool, &[instance]), &query);
+            }
+        }
+    }
+
+    /// An instance's counts from what those statements gave.
+    #[doc(hidden)]
+    fn counted(&self, tool: &str, instance: usize, counted: &Counted) -> Option<Counts> {
+        counted.0.get(&Part::new(tool, &[instance])).cloned()
     }
 
     /// Whether counting nothing is a value like any other. If not, such an instance has no entry in a

@@ -3,6 +3,7 @@
 pub mod calendar;
 mod changes;
 mod children;
+pub mod counting;
 mod counts;
 mod dataset;
 mod instances;

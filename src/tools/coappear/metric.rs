@@ -2,7 +2,8 @@
 
 use itertools::Itertools;
 
-use super::tally;
+use super::{sql, tally};
+use crate::model::counting::CountingPlan;
 use crate::model::{
     Cell, Cells, Counts, Dataset, Group, LinkId, Metric, Past, Schema, Sizes, Target, spread,
 };
@@ -20,6 +21,12 @@ impl Metric for CoappearMetric<'_> {
     fn count(&self, data: &Dataset) -> Vec<Counts> {
         let no_target = Target::new(Cells::new());
         self.0.par_iter().map(|group| tally(data, group, &no_target).counts()).collect()
+    }
+
+    fn plan_counting(&self, _: &str, plan: &mut CountingPlan) {
+        for (instance, group) in self.0.iter().enumerate() {
+            sql::plan(plan, instance, group);
+        }
     }
 
     fn check_cell(&self, instance: usize, cell: &Cell) -> Result<(), String> {

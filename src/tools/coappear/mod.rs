@@ -2,6 +2,7 @@
 
 pub mod metric;
 mod moves;
+mod sql;
 
 use anyhow::Result;
 use rayon::prelude::*;

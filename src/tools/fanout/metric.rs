@@ -3,6 +3,7 @@
 use itertools::Itertools;
 
 use super::levels;
+use crate::model::counting::{CountingPlan, Part};
 use crate::model::{
     Cell, Cells, Counts, Dataset, LinkId, Metric, Past, Schema, Sizes, Target, Trend, at_least, outside,
     spread,
@@ -19,6 +20,13 @@ impl Metric for FanoutMetric<'_> {
 
     fn count(&self, data: &Dataset) -> Vec<Counts> {
         self.0.iter().map(|&link| levels::histogram(&levels::of(data, link))).collect()
+    }
+
+    fn plan_counting(&self, tool: &str, plan: &mut CountingPlan) {
+        for (instance, &link) in self.0.iter().enumerate() {
+            let (statement, parents) = plan.parents(link);
+            statement.count(Part::new(tool, &[instance]), &["n".into()], &parents);
+        }
     }
 
     fn check_cell(&self, _: usize, cell: &Cell) -> Result<(), String> {

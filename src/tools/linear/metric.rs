@@ -2,8 +2,9 @@
 
 use itertools::Itertools;
 
-use super::stretch;
+use super::{sql, stretch};
 use super::stretches::Stretches;
+use crate::model::counting::{Counted, CountingPlan};
 use crate::model::{Cell, Cells, Chain, Counts, Dataset, LinkId, Metric, Past, Schema, Sizes, Target};
 use crate::tools::{check_cell, fanout};
 
@@ -25,6 +26,20 @@ impl Metric for LinearMetric<'_> {
             cells.filter(|&(_, rows)| rows > 0).collect()
         };
         self.0.iter().map(count).collect()
+    }
+
+    fn plan_counting(&self, _: &str, plan: &mut CountingPlan) {
+        let ends = |chain: &Chain| (0..chain.links.len()).map(|start| chain.links[start..].to_vec()).collect_vec();
+        sql::plan(plan, &self.0.iter().flat_map(ends).collect());
+    }
+
+    fn counted(&self, _: &str, instance: usize, counted: &Counted) -> Option<Counts> {
+        let chain = &self.0[instance];
+        let cells = chain.stretches().map(|cell| {
+            let rows = counted.total(&sql::part(stretch(&chain.links, &cell)));
+            (cell, rows)
+        });
+        Some(cells.filter(|&(_, rows)| rows > 0).collect())
     }
 
     fn check_cell(&self, instance: usize, cell: &Cell) -> Result<(), String> {

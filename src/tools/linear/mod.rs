@@ -2,6 +2,7 @@
 
 mod adjust;
 pub mod metric;
+pub(crate) mod sql;
 mod stretches;
 
 use std::sync::Arc;

@@ -2,7 +2,8 @@
 
 use itertools::Itertools;
 
-use super::tally;
+use super::{sql, tally};
+use crate::model::counting::{Counted, CountingPlan};
 use crate::model::{Cell, Cells, Counts, Dataset, Metric, Past, Schema, Sizes, Target, Triple, spread};
 use crate::tools::check_cell;
 use rayon::prelude::*;
@@ -18,6 +19,14 @@ impl Metric for PairwiseMetric<'_> {
     fn count(&self, data: &Dataset) -> Vec<Counts> {
         let no_target = Target::new(Cells::new());
         self.0.par_iter().map(|triple| tally(data, triple, &no_target).counts()).collect()
+    }
+
+    fn plan_counting(&self, _: &str, plan: &mut CountingPlan) {
+        sql::plan(plan, self.0);
+    }
+
+    fn counted(&self, _: &str, instance: usize, counted: &Counted) -> Option<Counts> {
+        Some(sql::ordered_pairs(counted, instance))
     }
 
     fn check_cell(&self, _: usize, cell: &Cell) -> Result<(), String> {

@@ -3,6 +3,7 @@
 pub mod metric;
 mod moves;
 pub mod queries;
+pub(crate) mod sql;
 
 use anyhow::Result;
 use rayon::prelude::*;
