@@ -22,6 +22,7 @@ mod model;
 mod plan;
 mod progress;
 mod publish;
+mod queries;
 mod report;
 mod risks;
 mod rows;

@@ -77,6 +77,11 @@ pub trait Invariant: Debug + Send + Sync {
     /// A query for the share of a copy's rows that break it; none where SQL cannot tell.
     fn check_sql(&self, tables: &dyn CopyTables) -> Option<String>;
 
+    /// Where it says that a column counts all of its row's children on one link: that link.
+    fn counted_link(&self) -> Option<LinkId> {
+        None
+    }
+
     /// The columns that it reads are ready when this is called.
     fn column(&self, _copy: &dyn CopyView) -> Result<Option<Box<dyn ColumnValues>>> {
         Ok(None)

@@ -30,7 +30,7 @@ use self::references::{Dangling, trees};
 use self::scan::Scan;
 use crate::catalog::{Catalog, ColumnId, Unique};
 use crate::config::Config;
-use crate::model::{Link, NO_VALUE, Profile, Schema, Source, Table, TableId};
+use crate::model::{Link, LinkId, NO_VALUE, Profile, Schema, Source, Table, TableId};
 use crate::spool::Spool;
 
 /// Everything that is known about a source before it is scaled.
@@ -68,6 +68,12 @@ impl Analysed {
 }
 
 impl Analysis {
+    /// The link whose children a column counts, if it counts them all.
+    pub fn counted_link(&self, table: TableId, column: ColumnId) -> Option<LinkId> {
+        let finding = self.findings.iter().find(|finding| finding.written() == Some((table, column)))?;
+        finding.invariant.counted_link()
+    }
+
     /// Whether a unique key has a column, be it declared or found.
     pub fn is_keyed_on(&self, (table, column): At) -> bool {
         let mut keys = self.findings.iter().flat_map(|finding| &finding.keys);

@@ -12,9 +12,11 @@ use crate::history::Scaler;
 use crate::plan::request::sizes;
 use crate::publish::state::{Run, Stage};
 use crate::report::page;
+use crate::run::scale::matching::read_queries;
 use crate::run::{Context, Cut, Growth, Request, Until, parse_rows, scale};
 use crate::text::{parse_bytes, parse_factor, parse_time};
 use crate::tools::Factory;
+use crate::workload::Inputs;
 
 /// Make a larger or smaller copy of a schema
 #[derive(Debug, clap::Args)]
@@ -35,6 +37,9 @@ pub struct Args {
     /// A profile whose sizes, lookups and features the copy takes
     #[arg(long, value_name = "FILE", help_heading = "Size and shape")]
     targets: Option<PathBuf>,
+    /// Queries whose answers the copy is to give, in any form of workload
+    #[arg(long = "match", value_name = "FILE", help_heading = "Size and shape")]
+    queries: Option<PathBuf>,
     /// Carry the source on in time up to this date, or for so long, such as +2y
     #[arg(long, value_name = "DATE", value_parser = Until::parse, help_heading = "Size and shape")]
     until: Option<Until>,
@@ -67,7 +72,7 @@ pub struct Args {
 }
 
 pub async fn run(args: Args, tools: &[Factory]) -> Result<()> {
-    let request = Request {
+    let mut request = Request {
         factor: args.factor,
         rows: sizes(args.rows)?,
         targets: read_profile(args.targets.as_deref())?,
@@ -82,7 +87,11 @@ pub async fn run(args: Args, tools: &[Factory]) -> Result<()> {
         ..args.target.request(&args.source)?
     };
     args.output.check()?;
+    let inputs = args.queries.map(|path| Inputs::read(&[path], 0)).transpose()?;
     let destination = args.target.open(&args.source, tools)?;
+    if let Some(inputs) = inputs {
+        request.queries = read_queries(&destination.context.source, &request.schemas, inputs).await?;
+    }
     if args.dry_run {
         return show(&destination.dry_run(&request).await?, args.output.json);
     }

@@ -35,7 +35,7 @@ pub struct TargetArgs {
 
 /// The databases of a run, and the file if the copy goes into one.
 pub struct Destination {
-    context: Context,
+    pub context: Context,
     file: Option<DumpFile>,
 }
 

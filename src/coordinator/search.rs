@@ -85,8 +85,8 @@ impl<'a> Search<'a> {
     /// The record of each slice of a wave. Most go where tries have lately paid, and the rest where the error is.
     fn choose(&self, state: &SearchState, random: &mut Random) -> Vec<(usize, Random)> {
         let error = |record: &Record| {
-            let errors = &state.tools[record.tool].errors;
-            errors[record.instance] / errors.len() as f64
+            let tool = &state.tools[record.tool];
+            tool.feature.stress() * tool.errors[record.instance] / tool.errors.len() as f64
         };
         let rate = |record: &Record| if error(record) > 0.0 { record.gain / record.tries } else { 0.0 };
         let all_errors: f64 = self.records.iter().map(error).sum();

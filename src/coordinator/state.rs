@@ -125,7 +125,7 @@ impl SearchState {
     }
 
     pub fn total(&self) -> f64 {
-        (0..self.tools.len()).map(|tool| self.mean(tool)).sum()
+        (0..self.tools.len()).map(|tool| self.tools[tool].feature.stress() * self.mean(tool)).sum()
     }
 
     pub fn is_over_threshold(&self, tool: usize) -> bool {

@@ -38,6 +38,7 @@ fn tools(data: &Dataset, targets: &Targets) -> Vec<Box<dyn Tool>> {
         instances: &FeatureInstances::of(data.schema()),
         targets,
         config: &Config::default(),
+        queries: &Arc::default(),
     };
     BUILT_IN.iter().map(|make| make()).update(|tool| tool.generate(&context).unwrap()).collect()
 }

@@ -3,6 +3,7 @@
 pub mod audit;
 pub mod columns;
 pub mod differences;
+pub mod queries;
 pub mod rules;
 mod tables;
 

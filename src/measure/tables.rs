@@ -81,7 +81,6 @@ impl<'a> Tables<'a> {
         });
         equal.chain(of_type).join(" and ")
     }
-
 }
 
 impl LinkSql for Tables<'_> {
@@ -175,4 +174,3 @@ fn bytewise(alias: &str, column: &Column) -> String {
     }
     sql
 }
-

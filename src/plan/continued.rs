@@ -19,7 +19,7 @@ use crate::history::{History as _, Scaler};
 use crate::model::{Dataset, FeatureInstances, Source, Targets};
 use crate::rows::Strategies;
 use crate::text;
-use crate::tools::fanout;
+use crate::tools::{fanout, queries};
 
 /// The tools that set a column's shares as the config asks. They have no work without it.
 const COLUMN_TOOLS: [&str; 2] = ["nulls", "frequencies"];
@@ -69,7 +69,9 @@ impl Plan {
             || request.growth == Some(Growth::Proportional)
             || request.other_scaler().is_some();
         let sets_shares = request.config.columns.values().any(|column| column.has_target());
-        let default_tools = if sets_shares { COLUMN_TOOLS.map(String::from).to_vec() } else { Vec::new() };
+        let mut default_tools =
+            if sets_shares { COLUMN_TOOLS.map(String::from).to_vec() } else { Vec::new() };
+        default_tools.extend((!request.queries.is_empty()).then(|| queries::NAME.into()));
         let mut plan = Plan {
             scaler: Scaler::Continue,
             replay: Some(replay),

@@ -27,6 +27,7 @@ use crate::error::Usage;
 use crate::history::replay::ReplayPlan;
 use crate::history::{ScaleRequest, Scaler, check_rex, snapshot};
 use crate::model::MAX_ROWS_IN_MEMORY;
+use crate::model::query::Query;
 use crate::model::{Dataset, FeatureInstances, Layout, Source, Targets};
 use crate::plan::targets::history::{History, check_times, times_of};
 use crate::plan::targets::sizes::{self};
@@ -58,6 +59,9 @@ pub struct Plan {
     pub default_tools: Option<Vec<String>>,
     /// How many new rows of a copy that is carried on are tweaked at once.
     pub block_rows: u64,
+    /// The queries of `--match`. They are not stored, so a run that has any resumes from its source.
+    #[serde(skip)]
+    pub queries: Arc<[Query]>,
     /// For the report.
     pub notes: Vec<String>,
 }
@@ -109,6 +113,7 @@ impl Plan {
             && request.targets.is_none()
             && !request.is_by_history()
             && request.until.is_none()
+            && request.queries.iter().all(|query| query.target.is_none())
             && request.config.targets.is_empty();
         let is_plain = is_plain && !request.config.columns.values().any(|column| column.has_target());
         let repeats = is_plain
@@ -202,6 +207,7 @@ impl Plan {
             rows: &self.rows_of_block(source),
             targets: &self.block_targets,
             replicas: self.replicas,
+            queries: &self.queries,
         };
         self.scaler.scale(&order, seed)
     }

@@ -11,6 +11,7 @@ use crate::error::Usage;
 use crate::history::Scaler;
 use crate::model::Profile;
 use crate::plan::selection::Selection;
+use crate::queries::GivenQuery;
 use crate::text::parse_count;
 
 /// No table that is worth scaling stays within the limit on rows at a larger factor.
@@ -24,6 +25,8 @@ pub struct Request {
     pub factor: Option<f64>,
     pub rows: BTreeMap<String, u64>,
     pub targets: Option<Profile>,
+    /// The queries whose answers the copy is to match.
+    pub queries: Vec<GivenQuery>,
     pub growth: Option<Growth>,
     pub until: Option<Until>,
     /// Set for a snapshot, which is neither scaled nor tweaked.
@@ -91,6 +94,7 @@ impl Default for Request {
             factor: None,
             rows: BTreeMap::new(),
             targets: None,
+            queries: Vec::new(),
             growth: None,
             until: None,
             cut: None,
@@ -222,6 +226,10 @@ impl Request {
         ensure!(
             !matches!(self.cut, Some(Cut::Share(share)) if !(share > 0.0 && share <= 1.0)),
             usage("--share must be above 0 and at most 1, such as 0.5")
+        );
+        ensure!(
+            self.queries.is_empty() || !self.selection.narrows(),
+            usage("--match aims at the whole source's answers; leave out --where and --share")
         );
         if let Some(table) = self.empty.iter().find(|&table| self.rows.contains_key(table)) {
             return Err(Usage(format!("`{table}` is in both --empty and --rows; take it out of one")).into());

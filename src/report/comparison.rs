@@ -12,7 +12,7 @@ use crate::coordinator::TurnRecord;
 use crate::measure::columns::ColumnComparison;
 use crate::measure::rules::RuleComparison;
 use crate::text;
-use crate::workload::comparison::QueryComparison;
+use crate::workload::comparison::{Outcome, QueryComparison};
 use crate::workload::measurement::Status;
 
 /// A query that takes longer is told of, however it grows.
@@ -101,6 +101,12 @@ impl QueryComparison {
         let values = self.parameters.iter().map(|(name, value)| format!("{name} = {value}")).join(", ");
         let mark = if self.matches_no_row { ", which match no row" } else { "" };
         (!values.is_empty()).then(|| format!("With {values}{mark}."))
+    }
+
+    /// What each smaller copy's answer says of the source's.
+    pub fn estimate_texts(&self) -> Vec<String> {
+        let text = |side: &Outcome| Some(format!("On {}, {}.", side.schema, side.estimate.as_ref()?));
+        self.sides.iter().filter_map(text).collect()
     }
 
     fn was_compared(&self) -> bool {
@@ -209,6 +215,9 @@ impl fmt::Display for Comparison {
             }
             let (header, align, rows) = query.table();
             writeln!(f, "{}", text::table(header, align, rows))?;
+            for estimate in query.estimate_texts() {
+                writeln!(f, "{}", text::printable(&estimate))?;
+            }
         }
         for copy in &self.copies {
             if !self.queries.is_empty() || self.copies.len() > 1 {

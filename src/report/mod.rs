@@ -7,6 +7,7 @@ pub mod comparison;
 mod fidelity;
 mod inspection;
 pub mod page;
+mod queries;
 pub mod rehearsal;
 pub mod run;
 mod selection;

@@ -8,14 +8,19 @@ use serde::{Deserialize, Serialize};
 
 use crate::catalog::Unfollowed;
 use crate::coordinator::{Overlap, Schedule, TurnRecord};
+use crate::measure::queries::MatchedQuery;
 use crate::model::RowChanges;
 use crate::plan::future::SizeRange;
 use crate::plan::selection::Selected;
 use crate::plan::targets::Repair;
 use crate::plan::trust::Trust;
 use crate::progress::Step;
+use crate::queries::Unmatched;
 use crate::report::Fidelity;
 use crate::text;
+
+/// How many of the matched queries the short form of a report lists.
+const WORST_QUERIES: usize = 10;
 
 /// Errors by kind and instance.
 pub type Errors = BTreeMap<String, BTreeMap<String, f64>>;
@@ -47,6 +52,9 @@ pub struct Report {
     pub before: Errors,
     /// The copy as SQL measures it; none with `--no-report`.
     pub after: Option<Fidelity>,
+    /// The queries of `--match` as the copy answers them; empty with `--no-report`.
+    pub matched: Vec<MatchedQuery>,
+    pub unmatched: Vec<Unmatched>,
     pub rows_modified: u64,
     pub turns: Vec<TurnRecord>,
     pub touched: BTreeMap<String, BTreeSet<String>>,
@@ -135,7 +143,7 @@ impl Report {
 
     /// One sentence for each further thing that the tables do not show.
     pub fn remarks(&self) -> Vec<String> {
-        let mut remarks = self.tweaking_remarks();
+        let mut remarks = [self.query_sentences(), self.tweaking_remarks()].concat();
         if !self.lookups.is_empty() {
             remarks.push(format!("Lookups, which keep their rows: {}.", self.lookups.join(", ")));
         }
@@ -160,6 +168,11 @@ impl fmt::Display for Report {
         }
         if let Some(after) = &self.after {
             writeln!(f, "{}\n", after.summary(&self.means_before()))?;
+        }
+        if !self.matched.is_empty() {
+            let (header, align, rows) = self.query_table();
+            let shown = if f.alternate() { rows.len() } else { WORST_QUERIES };
+            writeln!(f, "{}\n", text::table(header, align, rows.into_iter().take(shown)))?;
         }
         let details = if f.alternate() { self.details() } else { Vec::new() };
         for sentence in [self.remarks(), details].concat() {

@@ -68,6 +68,7 @@ impl Setup<'_> {
             instances,
             targets: &plan.block_targets,
             config,
+            queries: &plan.queries,
         };
         for tool in &mut tools {
             tool.generate(&target_context)

@@ -23,6 +23,7 @@ use crate::publish::state::{self, Run, Stage};
 use crate::report::Report;
 use crate::run::{Context, Request, scale};
 use crate::tools::Factory;
+use crate::workload::Inputs;
 
 const LOCKS: i32 = state::LOCKS + 1;
 /// A worker that dies sends no notification, so idle ones also look this often.
@@ -110,7 +111,7 @@ impl Worker<'_> {
             cancel.clone(),
             done.clone(),
         ));
-        let prepared = self.prepare(&submitter, &options, gauge, cancel.clone());
+        let prepared = self.prepare(&submitter, &options, gauge, cancel.clone()).await;
         let outcome = match &prepared {
             Err(error) => Err(anyhow!(explain(error))),
             Ok(_) if attempts > MAX_ATTEMPTS => {
@@ -154,7 +155,7 @@ impl Worker<'_> {
         Ok(connection)
     }
 
-    fn prepare(
+    async fn prepare(
         &self,
         submitter: &str,
         options: &str,
@@ -176,7 +177,13 @@ impl Worker<'_> {
             (database(options.db.as_ref())?, database(options.to_db.as_ref().or(options.db.as_ref()))?);
         let mut context = Context::new(source, target, self.jobs, gauge, self.tools)?;
         context.cancel = cancel;
-        Ok((context, Request { memory_limit: self.memory_limit, ..options.request()? }))
+        let mut request = Request { memory_limit: self.memory_limit, ..options.request()? };
+        if let Some(script) = &options.queries {
+            let inputs = Inputs::of_script(script).context("in `match`")?;
+            request.queries =
+                scale::matching::read_queries(&context.source, &request.schemas, inputs).await?;
+        }
+        Ok((context, request))
     }
 }
 

@@ -31,6 +31,8 @@ pub struct Options {
     config: Option<String>,
     replace: Option<bool>,
     report: Option<bool>,
+    #[serde(rename = "match")]
+    pub queries: Option<String>,
     pub db: Option<String>,
     pub to_db: Option<String>,
 }

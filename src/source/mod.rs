@@ -9,4 +9,5 @@ pub mod read;
 pub mod select;
 pub mod sequences;
 pub mod snapshot;
+pub mod terms;
 pub mod usage;

@@ -99,6 +99,15 @@ fn select(table: &Table, config: &Config, condition: &str, members: &[u32]) -> S
         }));
     }
     fields.extend(preset_conditions(table, config).iter().map(|&(at, _)| condition_name(at)));
+    in_order(table, &fields, &masked_rows_where(table, config, condition), members)
+}
+
+/// Expressions over a table's real values, for the same rows in the same order as the spool has them.
+pub(super) fn select_real(table: &Table, fields: &[String], members: &[u32]) -> String {
+    in_order(table, fields, &table.only(&table.qualified()), members)
+}
+
+fn in_order(table: &Table, fields: &[String], rows: &str, members: &[u32]) -> String {
     // Shards answer in any order. This one is the same each time, and keeps the order within each shard.
     let order = match table.placement {
         Placement::Distributed(column) => {
@@ -112,11 +121,7 @@ fn select(table: &Table, config: &Config, condition: &str, members: &[u32]) -> S
         }
         _ => String::new(),
     };
-    format!(
-        "select {} from {} t{filter}{order}",
-        fields.join(", "),
-        masked_rows_where(table, config, condition)
-    )
+    format!("select {} from {rows} t{filter}{order}", fields.join(", "))
 }
 
 /// The tables that are not `skipped`, the largest last.

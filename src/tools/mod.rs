@@ -6,6 +6,7 @@ mod graph;
 pub mod linear;
 mod marks;
 pub mod pairwise;
+pub mod queries;
 pub mod responders;
 mod sampler;
 mod self_responses;
@@ -20,6 +21,7 @@ use anyhow::{Context as _, Result};
 pub(crate) use self::graph::LinkGraph;
 pub use self::sampler::MoveSampler;
 use crate::config::Config;
+use crate::model::query::Query;
 use crate::model::{
     Cell, Cells, Change, Counts, Dataset, FeatureInstances, FieldId, Metric, Modification, Schema, TableId,
     Target, Targets,
@@ -38,6 +40,7 @@ pub const BUILT_IN: &[Factory] = &[
     || Box::new(responders::Responders::default()),
     || Box::new(coappear::Coappear::default()),
     || Box::new(pairwise::Pairwise::default()),
+    || Box::new(queries::Queries::default()),
 ];
 
 /// The built-in tools that have a metric, in the order in which their targets are made and shown.
@@ -146,6 +149,12 @@ pub trait Feature: Send + Sync {
         add(self.cost(change));
     }
 
+    /// How much its error counts when effort is shared out, and when the coordinator asks whether to go on.
+    #[doc(hidden)]
+    fn stress(&self) -> f64 {
+        1.0
+    }
+
     /// The tweaking algorithm: one modification that is likely to lower the error of `instance`.
     /// Several threads call it at once.
     fn propose(&self, _instance: usize, _sampler: &mut MoveSampler) -> Option<Modification> {
@@ -194,6 +203,7 @@ pub struct TargetContext<'a> {
     pub(crate) instances: &'a FeatureInstances,
     pub(crate) targets: &'a Targets,
     pub(crate) config: &'a Config,
+    pub(crate) queries: &'a Arc<[Query]>,
 }
 
 impl TargetContext<'_> {

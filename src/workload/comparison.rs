@@ -6,6 +6,7 @@ use anyhow::Result;
 use itertools::Itertools;
 use serde::Serialize;
 
+use super::estimate::Estimate;
 use super::growth::{Growth, data_ratio, work_ratio};
 use super::kind::Exits;
 use super::masked::StatementMasker;
@@ -59,6 +60,8 @@ pub struct Outcome {
     pub result: Option<Answer>,
     /// The result over the source's: its number where it is one, else its rows.
     pub result_growth: Option<f64>,
+    /// Set on a smaller copy, for a count, sum or average.
+    pub estimate: Option<Estimate>,
     /// The least, the median and the most.
     pub milliseconds: Option<[f64; 3]>,
     pub cost: Option<f64>,
@@ -73,7 +76,7 @@ pub struct Outcome {
 }
 
 impl Outcome {
-    fn new(side: &Side, measured: &Measurement, on_source: &Measurement) -> Outcome {
+    fn new(unit: &Unit, side: &Side, measured: &Measurement, on_source: &Measurement) -> Outcome {
         let results = on_source.result.as_ref().zip(measured.result.as_ref());
         Outcome {
             schema: side.label.clone(),
@@ -84,6 +87,7 @@ impl Outcome {
             stopped_at_ms: measured.stopped_at_ms,
             result: measured.result.clone(),
             result_growth: results.map(result_growth).filter(|growth| growth.is_finite()),
+            estimate: Estimate::of(&unit.sql(), on_source, measured, side.size),
             milliseconds: measured
                 .ms
                 .zip(measured.ms_range)
@@ -210,7 +214,11 @@ async fn compare_with(
         sql: statement.text(),
         parameters: statement.describe(values),
         matches_no_row: bound.binding.is_unmatched(),
-        sides: sides.iter().zip(&measured).map(|(side, own)| Outcome::new(side, own, &measured[0])).collect(),
+        sides: sides
+            .iter()
+            .zip(&measured)
+            .map(|(side, own)| Outcome::new(statement, side, own, &measured[0]))
+            .collect(),
         exponent: work.filter(|_| size > 1.05).map(|work| work.ln() / size.ln()),
         gets_worse,
         verdict: if reasons.is_empty() { what } else { format!("{what}: {}", reasons.join("; ")) },

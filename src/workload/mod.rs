@@ -6,6 +6,7 @@ pub mod clients;
 pub mod clock;
 pub mod comparison;
 pub mod control;
+pub mod estimate;
 pub mod growth;
 pub mod input;
 pub mod kind;

@@ -12,7 +12,10 @@ fn worker(db: &Db, roles: &[&str], options: &str) -> Process {
     std::fs::set_permissions(&passwords, PermissionsExt::from_mode(0o600)).unwrap();
     let mut command = db.command(&format!("serve --jobs 1 --log-format json {options}"));
     let worker = Process(command.env("PGPASSFILE", passwords).stderr(Stdio::null()).spawn().unwrap());
-    wait_for("the queue", || db.attempt("table aspect.jobs").is_ok());
+    let migrations = std::fs::read_dir("migrations").unwrap().count().to_string();
+    wait_for("the queue", || {
+        db.attempt("select count(*) from aspect.migration") == Ok(vec![migrations.clone()])
+    });
     worker
 }
 
@@ -106,6 +109,22 @@ fn a_job_can_do_nothing_that_its_submitter_could_not() {
     assert_eq!(outcome(&as_ann, "'site', to_db => 'staging', rows => 'users=60', tools => 'none'"), "done|");
     assert_eq!(other.one("select nspowner::regrole, (select count(*) from site.users) from pg_namespace where nspname = 'site'"), format!("{ann}|60"));
     assert_eq!(as_bob.one("select count(*), aspect.cancel(1) from aspect.jobs"), "0|f");
+}
+
+#[test]
+fn a_job_matches_queries_and_reads_none_of_the_workers_files() {
+    let db = Db::site(200);
+    let _worker = worker(&db, &[], "");
+    let matching = |script: &str| outcome(&db, &format!("'site', 'small', 0.5, match => '{script}'"));
+    db.file("more.sql", "select count(*) from users");
+    assert_has(&matching("\\i more.sql"), "cannot include");
+
+    let query = "select count(*) from users where karma % 2 = 0";
+    assert_eq!(matching(&format!("-- target: 70\n{query}")), "done|");
+    assert_eq!(
+        db.one("select report -> 'matched' -> 0 ->> 'error' from aspect.jobs where state = 'done'"),
+        "0.0"
+    );
 }
 
 #[test]

@@ -171,6 +171,11 @@ impl Total {
 }
 
 impl Invariant for Total {
+    fn counted_link(&self) -> Option<LinkId> {
+        let is_plain = self.holder.is_none() && matches!(self.aggregate, Aggregate::Count(None));
+        self.route.paths.iter().flatten().copied().exactly_one().ok().filter(|_| is_plain)
+    }
+
     fn check_sql(&self, tables: &dyn CopyTables) -> Option<String> {
         let Total { at, route, .. } = self;
         let own = format!("coalesce({}, 0)", tables.name("h", *at));

@@ -17,6 +17,7 @@ mod checks;
 mod history;
 mod keys;
 mod lapsed;
+mod leaning;
 mod new_rows;
 mod owners;
 mod parents;
@@ -34,6 +35,7 @@ use serde::{Deserialize, Serialize};
 
 use self::ageing::TableAgeing;
 pub use self::lapsed::has_lapsed;
+pub use self::leaning::Leaning;
 use self::new_rows::NewRows;
 use self::owners::Members;
 use self::purge::Purge;
@@ -59,6 +61,9 @@ pub struct ReplayPlan {
     pub sizing: Vec<Sizing>,
     /// Optional links, each with the share of the new rows that should have a parent on it.
     pub linked: Vec<(LinkId, f64)>,
+    /// What the queries of `--match` need of the new rows.
+    #[serde(skip)]
+    pub leanings: Vec<Leaning>,
     /// The rate of new rows rises as this power of the database's age.
     pub powers: Vec<f64>,
     /// Whether the repetitions of a template are each made a microsecond after the one before.

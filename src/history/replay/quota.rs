@@ -126,7 +126,7 @@ impl Replay {
     }
 
     /// The table and row of the parent that a row is a part of.
-    fn leading_row(&self, table: TableId, row: Row) -> Option<(TableId, Row)> {
+    pub(super) fn leading_row(&self, table: TableId, row: Row) -> Option<(TableId, Row)> {
         let link = self.timeline.leader(&self.source, table, row)?;
         Some((self.source.schema.links[link].parent, self.source.fields[link][row as usize]))
     }
@@ -204,6 +204,7 @@ impl Replay {
         if plan.sizing[table] != Sizing::Trend && weights.iter().all(|&weight| weight == 0.0) {
             weights = self.weights(plan, table, None);
         }
+        self.lean(plan, table, &mut weights);
         let least = self.first_children(table);
         let rounded = |(slot, &weight): (usize, &f32)| {
             let least = least.get(slot).copied().filter(|_| weight > 0.0).unwrap_or(0);

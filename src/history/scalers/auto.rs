@@ -10,7 +10,7 @@ use crate::history::order::Ordering;
 use crate::model::{Dataset, LinkId, NULL, Random, Source, TableId};
 
 pub fn scale(order: &ScaleRequest, random: &mut Random) -> Result<Dataset> {
-    if order.rows == order.source.rows {
+    if order.rows == order.source.rows && !order.has_target() {
         return Ok(rex::scale(order));
     }
     let ordering = Ordering::of(order.source);

@@ -1,6 +1,7 @@
 //! Decides how many copies each source row gets.
 
 mod balance;
+mod exchange;
 mod limits;
 mod parts;
 mod subtypes;
@@ -86,8 +87,12 @@ fn choose(
         limits.make_exact(&mut copies, &expected, rows, &by_tenant);
         return copies;
     }
-    // A table that does not grow is a subset of the source's, and keeps its keys.
-    let most = if rows <= source.rows[table] { 1 } else { u32::MAX };
+    // A table that does not grow is a subset of the source's, and keeps its keys, unless a target needs rows repeated.
+    let is_aimed_at = order.queries.iter().any(|query| query.has_target && query.reads(table));
+    let most = if rows <= source.rows[table] && !is_aimed_at { 1 } else { u32::MAX };
+    let is_bound = ordering.tenants[table].is_some()
+        || ordering.upward[table].iter().any(|&link| source.keeps_families(link));
+    let has_home = expected.iter().map(|&expected| !is_bound || expected > 0.0).collect_vec();
     rake(order, table, &mut expected, &least, most);
 
     let mut copies = expected.iter().map(|&expected| expected.round() as u32).collect_vec();
@@ -109,13 +114,15 @@ fn choose(
             }
         }
     }
-    Limits::new(order, table, least, most, &mut copies).make_exact(
-        &mut copies,
-        &expected,
-        rows,
-        &light_first(source, table, random),
-    );
+    let mut limits = Limits::new(order, table, least, most, &mut copies);
+    limits.make_exact(&mut copies, &expected, rows, &light_first(source, table, random));
+    exchange::towards_queries(order, table, &mut limits, &|row| has_home[row], &mut copies, random);
     copies
+}
+
+fn is_category(source: &Source, link: LinkId) -> bool {
+    let parent = source.schema.links[link].parent;
+    source.schema.tables[parent].lookup && source.rows[parent] <= CATEGORIES
 }
 
 /// Whether a link's children are tied to their kind of parent, one each, as subtypes are.
@@ -172,9 +179,8 @@ fn rake(order: &ScaleRequest, table: TableId, expected: &mut [f64], least: &[u32
     let mut margins: Vec<(Vec<u8>, Vec<f64>)> = Vec::new();
     for link in source.schema.links_from(table) {
         let (Some(target), values) = (order.fanout(link), &source.fields[link]) else { continue };
-        let parent = source.schema.links[link].parent;
         let unlinked = (rows - target.children()).max(0.0);
-        if source.schema.tables[parent].lookup && source.rows[parent] <= CATEGORIES {
+        if is_category(source, link) {
             let degrees = source.degrees(link);
             let ranked = (0..degrees.len()).sorted_by_key(|&parent| std::cmp::Reverse(degrees[parent]));
             let mut totals = vec![0.0; degrees.len()];

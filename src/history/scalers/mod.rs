@@ -15,6 +15,7 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 pub use self::rex::{check as check_rex, replicas};
+use crate::model::query::Query;
 use crate::model::{Dataset, LinkId, Random, Source, Target, Targets};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
@@ -41,6 +42,8 @@ pub struct ScaleRequest<'a> {
     /// Its fan-outs say how many rows should have a parent, and which lookup rows.
     pub targets: &'a Targets,
     pub replicas: u32,
+    /// The user's queries, whose answers the choice of rows brings within reach.
+    pub queries: &'a [Query],
 }
 
 impl ScaleRequest<'_> {
@@ -50,6 +53,11 @@ impl ScaleRequest<'_> {
         let sizes = tables.map(|table| (f64::from(self.source.rows[table]), f64::from(self.rows[table])));
         let (old, new) = sizes.clone().fold((0.0, 0.0), |sums, size| (sums.0 + size.0, sums.1 + size.1));
         sizes.clone().all(|size| (size.0 * new / old - size.1).abs() < 2.0 + 0.01 * size.1)
+    }
+
+    /// Whether some query is to have another answer than the source's rows give.
+    fn has_target(&self) -> bool {
+        self.queries.iter().any(|query| query.has_target)
     }
 
     fn fanout(&self, link: LinkId) -> Option<&Target> {

@@ -86,6 +86,7 @@ pub fn plan(
         until.unwrap_or_else(|| forecast.time_of(new_rows.iter().sum(), latest).max(periods.last + DAY));
     check_periods(source, &periods)?;
     let mut replay = ReplayPlan {
+        leanings: Vec::new(),
         new_rows: new_rows.iter().map(|&rows| rows as u64).collect(),
         powers: forecast.trends(),
         ticks: habits.ticks,

@@ -136,6 +136,9 @@ pub fn of_run(report: &Report) -> Result<String> {
         |after| fidelity(after, &report.means_before(), &report.turns),
     );
     sections.push(section("How close it came", blocks));
+    if !report.matched.is_empty() {
+        sections.push(section("Matched queries", vec![table(report.query_table())]));
+    }
     let steps = report.steps.iter().map(|step| vec![step.step.clone(), format!("{:.2}", step.seconds)]);
     sections.push(section(
         "The run",
@@ -183,6 +186,7 @@ fn query(query: &QueryComparison) -> Section {
         Block::Listings(vec![("Query".into(), query.sql.clone())]),
         Block::Lines(query.values_text().into_iter().collect()),
         table(query.table()),
+        Block::Lines(query.estimate_texts()),
         Block::Lines(changes.collect()),
     ];
     blocks.extend(plans);

@@ -30,8 +30,13 @@ pub async fn tweak(
         let block = context.compute(|| data.block(slots));
         let source = context.compute(|| block.source(data));
         let instances = crate::tools::instances(&source.schema, &request.config, &context.tools)?;
-        let block_plan =
+        let mut block_plan =
             context.compute(|| for_block(request, plan, &data.source, &source, &instances, runs.len()))?;
+        if !plan.queries.is_empty() {
+            let (templates, share) = (block.templates(), 1.0 / runs.len() as f64);
+            block_plan.queries =
+                plan.queries.iter().map(|query| query.for_block(&templates, share)).collect();
+        }
         let mut layout = Layout::identity(&source);
         if number < runs.len() {
             context.progress.begin(&format!("tweaking block {number} of {}", runs.len()), 1);

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
+use super::matching::Matching;
 use crate::analysis::scan::scan;
 use crate::analysis::{Analysed, Analysis};
 use crate::catalog::Catalog;
@@ -37,6 +38,7 @@ pub struct Checkpoint {
     pub strategies: Strategies,
     pub plan: Plan,
     pub before: Errors,
+    pub matching: Matching,
     pub lookups: Vec<String>,
     /// What the check of the built copy found.
     pub warnings: Vec<String>,

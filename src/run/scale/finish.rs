@@ -69,7 +69,8 @@ pub async fn report(
     checkpoint: Checkpoint,
     run: &mut Run,
 ) -> Result<Report> {
-    let Checkpoint { catalog, naming, plan, before, lookups, trust, selected, warnings, .. } = checkpoint;
+    let Checkpoint { catalog, naming, plan, before, matching, lookups, trust, selected, warnings, .. } =
+        checkpoint;
     let schema = analysis::schema(&catalog, &analysis::listed(&catalog, &lookups));
     // A copy that no tool aimed at any feature has only its sizes to be measured against.
     let has_features = plan.replay.is_none() || !plan.targets.features.is_empty();
@@ -78,7 +79,7 @@ pub async fn report(
     } else {
         FeatureInstances::default()
     };
-    let mut after = None;
+    let (mut after, mut matched) = (None, Vec::new());
     if request.report && run.stage == Stage::Published {
         let names =
             catalog.tables.iter().map(|table| qualified(&naming.0[&table.schema], &table.name)).collect_vec();
@@ -88,6 +89,8 @@ pub async fn report(
             &measure::measure(&pool, &catalog, &schema, &instances, &names, &context.progress).await?,
             &instances,
         ));
+        let schemas = catalog.tables.iter().map(|table| naming.0[&table.schema].as_str()).collect_vec();
+        matched = measure::queries::measure(&pool, &catalog, &schemas, &matching.expected).await?;
     }
     let mut notes: Vec<String> = run.get("notes").await?;
     notes.extend(
@@ -113,6 +116,8 @@ pub async fn report(
         lookups,
         before,
         after,
+        matched,
+        unmatched: matching.unmatched,
         notes,
         selection: selected,
         leaks: Vec::new(),
@@ -165,7 +170,7 @@ async fn publish(
     swap::swap(&mut run.connection, run.id, &request.schemas, naming, ddl, request.replace).await?;
     swap::execute(&mut run.connection, built.last_steps.join(";\n")).await?;
     run.note(&[&ddl.notes[..], &built.notes].concat()).await?;
-    staging::forget_mask_sql(request, run).await?;
+    staging::forget_secrets(request, run).await?;
     // A later process that only writes the report no longer has the analysis.
     checkpoint.warnings = warnings;
     run.set("plan", &*checkpoint).await?;

@@ -7,6 +7,7 @@ mod check;
 mod checkpoint;
 mod finish;
 mod grow;
+pub mod matching;
 mod prepare;
 mod restart;
 mod staging;

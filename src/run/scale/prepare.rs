@@ -4,6 +4,7 @@ use anyhow::{Result, ensure};
 
 use super::check::Checked;
 use super::checkpoint::{Checkpoint, FORMAT, RunMemory, Scaled};
+use super::matching::Matching;
 use super::staging;
 use crate::analysis::Analysed;
 use crate::error::Usage;
@@ -57,10 +58,14 @@ pub async fn prepare(context: &Context, request: &Request, checked: Checked<'_>)
     let Checked { mut opening, mut ddl, naming, is_cluster, .. } = checked;
     opening.memory_limit = request.memory_limit;
     opening.include_definitions(&mut ddl).await?;
+    let mut matching = Matching::default();
+    let judged = matching.judge(context, request, &opening).await?;
     let (mut analysed, selected) = opening.finish_selection(context, request).await?;
+    let queries = context.compute(|| matching.bind(request, &analysed, judged))?;
     let (mut plan, mut strategies, estimate) = plan(context, request, &mut analysed)?;
     estimate.check(request.memory_limit, &plan)?;
     let trust = trust(context, request, &analysed, &mut plan)?;
+    context.compute(|| matching.aim(queries, &mut plan, &analysed.analysis.source));
     ddl.allow_orphans(&context.source, &analysed).await?;
     sequences::advance(&analysed, &mut ddl)?;
     let with_new_partitions = match plan.until() {
@@ -82,6 +87,9 @@ pub async fn prepare(context: &Context, request: &Request, checked: Checked<'_>)
         }
     };
     let before = context.compute(|| errors_before(request, &plan, &data, &instances));
+    if let Scaled::Block(data) = &data {
+        context.compute(|| matching.note_errors_before(&plan.queries, data, plan.share));
+    }
     let preflight = Preflight {
         client: &context.source.read().await?,
         analysis: &analysis,
@@ -111,9 +119,10 @@ pub async fn prepare(context: &Context, request: &Request, checked: Checked<'_>)
         strategies,
         plan,
         before,
+        matching,
         lookups,
         selected,
-        has_staged_rows: staging::is_worthwhile(&spool, &data),
+        has_staged_rows: request.queries.is_empty() && staging::is_worthwhile(&spool, &data),
         warnings: Vec::new(),
         pinned: analysis.source.pinned.iter().copied().collect(),
     };

@@ -42,13 +42,14 @@ pub async fn stage(
     run.commit(Stage::Staged).await
 }
 
-/// For a run that will not read its source again.
+/// For a run that will not read its source again. A `mask_sql` may hold a salt, and a query a real value.
 async fn forget_expressions(request: &Request, run: &mut Run) -> Result<()> {
-    run.set("request", &Request { config: request.config.redacted(), ..request.clone() }).await
+    run.set("request", &Request { config: request.config.redacted(), queries: Vec::new(), ..request.clone() })
+        .await
 }
 
 /// For a run that has published. Beside a masked copy, a condition such as `email = '…'` would be a real value.
-pub async fn forget_mask_sql(request: &Request, run: &mut Run) -> Result<()> {
+pub async fn forget_secrets(request: &Request, run: &mut Run) -> Result<()> {
     let mut request = request.clone();
     if request.config.has_masks() {
         request.selection.conditions.iter_mut().chain(&mut request.selection.pins).for_each(String::clear);

@@ -27,4 +27,3 @@ pub fn plan(plan: &mut CountingPlan, instance: usize, group: &Group) {
     let cell = (0..members.len()).map(|m| format!("v{m}")).collect_vec();
     statement.count(Part::new(NAME, &[instance]), &cell, &tuples);
 }
-

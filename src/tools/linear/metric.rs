@@ -2,8 +2,8 @@
 
 use itertools::Itertools;
 
-use super::{sql, stretch};
 use super::stretches::Stretches;
+use super::{sql, stretch};
 use crate::model::counting::{Counted, CountingPlan};
 use crate::model::{Cell, Cells, Chain, Counts, Dataset, LinkId, Metric, Past, Schema, Sizes, Target};
 use crate::tools::{check_cell, fanout};
@@ -29,7 +29,8 @@ impl Metric for LinearMetric<'_> {
     }
 
     fn plan_counting(&self, _: &str, plan: &mut CountingPlan) {
-        let ends = |chain: &Chain| (0..chain.links.len()).map(|start| chain.links[start..].to_vec()).collect_vec();
+        let ends =
+            |chain: &Chain| (0..chain.links.len()).map(|start| chain.links[start..].to_vec()).collect_vec();
         sql::plan(plan, &self.0.iter().flat_map(ends).collect());
     }
 

@@ -33,26 +33,25 @@ impl Climber<'_> {
     fn climb(&self, statement: &mut Statement, path: &[LinkId], reached: &str) {
         let Climber { tables, schema, stretches } = *self;
         statement.count(part(path), &[], reached);
-    let longer = stretches.range(path.to_vec()..).take_while(|links| links.starts_with(path));
-    let onward = longer.filter_map(|links| links.get(path.len()).copied()).dedup().collect_vec();
-    if onward.is_empty() {
-        return;
+        let longer = stretches.range(path.to_vec()..).take_while(|links| links.starts_with(path));
+        let onward = longer.filter_map(|links| links.get(path.len()).copied()).dedup().collect_vec();
+        if onward.is_empty() {
+            return;
+        }
+        let last = path[path.len() - 1];
+        let table = schema.links[last].parent;
+        statement.cost += (1 + onward.len() as u64) * tables.weight(table);
+        let rows = statement.step(format!(
+            "select {} from {reached} r join {} p on {}",
+            onward.iter().flat_map(|&link| tables.value(link, "p")).join(", "),
+            tables.rows(table, &onward, Some(last)),
+            tables.compare(last, &tables.named(last, "r.k"), "=", &tables.named(last, "p.k")),
+        ));
+        for link in onward {
+            let (value, path) = (tables.value(link, "c"), [path, &[link]].concat());
+            let (keys, set) = (aliased(&value, "k"), is_set(&value));
+            let above = statement.step(format!("select distinct {keys} from {rows} c where {set}"));
+            self.climb(statement, &path, &above);
+        }
     }
-    let last = path[path.len() - 1];
-    let table = schema.links[last].parent;
-    statement.cost += (1 + onward.len() as u64) * tables.weight(table);
-    let rows = statement.step(format!(
-        "select {} from {reached} r join {} p on {}",
-        onward.iter().flat_map(|&link| tables.value(link, "p")).join(", "),
-        tables.rows(table, &onward, Some(last)),
-        tables.compare(last, &tables.named(last, "r.k"), "=", &tables.named(last, "p.k")),
-    ));
-    for link in onward {
-        let (value, path) = (tables.value(link, "c"), [path, &[link]].concat());
-        let (keys, set) = (aliased(&value, "k"), is_set(&value));
-        let above = statement.step(format!("select distinct {keys} from {rows} c where {set}"));
-        self.climb(statement, &path, &above);
-    }
-}
-
 }

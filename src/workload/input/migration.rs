@@ -96,7 +96,7 @@ pub(super) fn of_text(text: &str, path: &Path) -> Result<Vec<Command>> {
 
     let halves = text.lines().filter_map(|line| HALF.captures(line)).collect_vec();
     let mut commands = Vec::new();
-    for item in Script::read(&up_half(text), path)?.items {
+    for item in Script::read(&up_half(text), Some(path))?.items {
         let Item::Statement(written) = item else { continue };
         if let Some(placeholder) = PLACEHOLDER.find(&written.text).filter(|_| is_flyway) {
             bail!("Aspect cannot fill Flyway's placeholder `{}`; write its value out", placeholder.as_str());

@@ -62,7 +62,7 @@ impl Inputs {
 
     pub fn of_script(text: &str) -> Result<Inputs> {
         let mut inputs = Inputs::default();
-        script::read(text, Path::new(""), &mut inputs.scripts)?;
+        script::read(text, None, &mut inputs.scripts)?;
         Ok(inputs)
     }
 
@@ -79,7 +79,7 @@ impl Inputs {
 
     fn add_file(&mut self, path: &Path) -> Result<()> {
         let Some(format) = log::Format::of(log::open(path)?)? else {
-            return script::read(&files::read(path)?, path, &mut self.scripts);
+            return script::read(&files::read(path)?, Some(path), &mut self.scripts);
         };
         let limit = text::bytes(MAX_LOG_BYTES);
         ensure!(path.metadata()?.len() <= MAX_LOG_BYTES, "a log may have {limit}; give a part of it");

@@ -22,7 +22,7 @@ pub fn directive<'a>(comment: &'a str, key: &str) -> Option<&'a str> {
 }
 
 /// Adds the script's units to `workload`.
-pub fn read(text: &str, path: &Path, workload: &mut Workload) -> Result<()> {
+pub fn read(text: &str, path: Option<&Path>, workload: &mut Workload) -> Result<()> {
     let script = Script::read(text, path)?;
     let calls_of_prepared = script.items.iter().filter_map(|item| match item {
         Item::Statement(written) => executed(&written.text),
@@ -164,7 +164,7 @@ mod tests {
 
     fn units(text: &str) -> Result<Vec<Unit>> {
         let mut workload = Workload::default();
-        read(text, Path::new(""), &mut workload).map(|()| workload.units)
+        read(text, None, &mut workload).map(|()| workload.units)
     }
 
     fn sql(unit: &Unit) -> String {

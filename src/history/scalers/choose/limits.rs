@@ -57,6 +57,28 @@ impl<'a> Limits<'a> {
         has_room
     }
 
+    pub fn can_spare(&self, copies: &[u32], row: usize) -> bool {
+        copies[row] > self.least[row]
+    }
+
+    pub fn can_repeat(&self, copies: &[u32], row: usize) -> bool {
+        copies[row] < self.most
+    }
+
+    /// Gives one copy of `leaver` to `comer`, if that has room then.
+    pub fn exchange(&mut self, copies: &mut [u32], leaver: usize, comer: usize) -> bool {
+        for (classes, room) in &mut self.quotas {
+            classes.get(leaver).and_then(|class| room.get_mut(class)).into_iter().for_each(|room| *room += 1);
+        }
+        if !self.admit(comer) {
+            self.admit(leaver);
+            return false;
+        }
+        copies[leaver] -= 1;
+        copies[comer] += 1;
+        true
+    }
+
     /// Adds or drops single copies in this `order` until there are `rows`; first where that undoes a rounding.
     pub fn make_exact(&mut self, copies: &mut [u32], expected: &[f64], rows: u32, order: &[usize]) {
         let mut over = copies.iter().map(|&n| i64::from(n)).sum::<i64>() - i64::from(rows);

@@ -53,21 +53,22 @@ enum Branch {
 /// One file, as far as it has been read.
 struct Reader<'a> {
     script: &'a mut Script,
-    path: &'a Path,
+    path: Option<&'a Path>,
     scanner: Scanner<'a>,
     open: OpenStatement,
     branches: Vec<Branch>,
 }
 
 impl Script {
-    /// `path` is where the text is from, for the files that it includes.
-    pub fn read(text: &str, path: &Path) -> Result<Script> {
+    /// `path` is where the text is from, for the files that it includes. A text without one may include none,
+    /// since a job's submitter must not read the worker's files.
+    pub fn read(text: &str, path: Option<&Path>) -> Result<Script> {
         let mut script = Script::default();
         script.add(text, path)?;
         Ok(script)
     }
 
-    fn add(&mut self, text: &str, path: &Path) -> Result<()> {
+    fn add(&mut self, text: &str, path: Option<&Path>) -> Result<()> {
         let scanner = Scanner::new(text);
         let mut reader =
             Reader { script: self, path, scanner, open: OpenStatement::default(), branches: Vec::new() };
@@ -221,12 +222,15 @@ impl Reader<'_> {
         let name = self.script.variables.expand(argument);
         let name = name
             .with_context(|| format!("Aspect cannot tell which file `{argument}` is; write its name out"))?;
+        let own = self
+            .path
+            .context("this script is no file, so it cannot include one; put the other's text into it")?;
         let is_here = !is_relative && Path::new(&name).exists();
-        let path = if is_here { name.into() } else { self.path.with_file_name(name) };
+        let path = if is_here { name.into() } else { own.with_file_name(name) };
         ensure!(self.script.depth < MAX_DEPTH, "{} includes itself; end the circle", path.display());
         let text = files::read(&path)?;
         self.script.depth += 1;
-        let outcome = self.script.add(&text, &path);
+        let outcome = self.script.add(&text, Some(&path));
         self.script.depth -= 1;
         outcome.with_context(|| format!("in {}", path.display()))
     }
