@@ -18,6 +18,7 @@ mod grow;
 mod isolation;
 mod keys;
 mod large_objects;
+mod layers;
 mod masks;
 mod matching;
 mod measuring;
