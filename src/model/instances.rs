@@ -71,26 +71,26 @@ impl FeatureInstances {
         for link in links.clone().filter(|&link| schema.grows(link)) {
             out[schema.links[link].child].push(link);
         }
-        let mut finder = Finder { schema, out, left_out: Vec::new() };
+        let mut search = InstanceSearch { schema, out, left_out: Vec::new() };
         FeatureInstances {
             fanouts: links.filter(|&link| !schema.tables[schema.links[link].child].lookup).collect(),
-            chains: finder.chains(),
-            groups: finder.groups(),
-            triples: finder.triples(),
+            chains: search.chains(),
+            groups: search.groups(),
+            triples: search.triples(),
             added: Vec::new(),
-            left_out: finder.left_out,
+            left_out: search.left_out,
         }
     }
 }
 
-struct Finder<'a> {
+struct InstanceSearch<'a> {
     schema: &'a Schema,
     /// The links between growing tables, by child.
     out: Vec<Vec<LinkId>>,
     left_out: Vec<String>,
 }
 
-impl Finder<'_> {
+impl InstanceSearch<'_> {
     fn parent(&self, link: LinkId) -> TableId {
         self.schema.links[link].parent
     }

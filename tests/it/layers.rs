@@ -9,8 +9,11 @@ use regex::Regex;
 fn layers() -> Vec<Vec<String>> {
     let manual = std::fs::read_to_string("docs/architecture.md").unwrap();
     let section = manual.split("\n## ").find(|section| section.starts_with("Layers")).unwrap();
-    let first_cells = section.lines().filter(|line| line.starts_with("| `")).filter_map(|row| row.split('|').nth(1));
-    first_cells.map(|cell| cell.split(',').map(|name| name.trim_matches([' ', '`']).into()).collect()).collect()
+    let first_cells =
+        section.lines().filter(|line| line.starts_with("| `")).filter_map(|row| row.split('|').nth(1));
+    first_cells
+        .map(|cell| cell.split(',').map(|name| name.trim_matches([' ', '`']).into()).collect())
+        .collect()
 }
 
 fn files_in(path: PathBuf) -> Vec<PathBuf> {
@@ -45,7 +48,8 @@ fn a_folder_imports_only_from_the_layers_below_it() {
             continue;
         }
         let own = layer_of(&module).unwrap_or_else(|| panic!("the manual gives `{module}` no layer"));
-        let is_not_below = |other: &String| *other != module && layer_of(other).is_some_and(|layer| layer <= own);
+        let is_not_below =
+            |other: &String| *other != module && layer_of(other).is_some_and(|layer| layer <= own);
         let wrong = imports_of(file).into_iter().filter(is_not_below);
         faults.extend(wrong.map(|other| format!("{} imports {other}", file.display())));
     }

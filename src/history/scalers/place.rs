@@ -13,7 +13,7 @@ const FEW: usize = 4;
 
 /// Which broken rules a placement puts up with.
 #[derive(Clone, Copy, PartialEq)]
-enum Lenience {
+enum AllowedBreaks {
     None,
     /// As many as the source has, for its size.
     AsInSource,
@@ -108,18 +108,18 @@ impl<'a> Placer<'a> {
         self.guards.is_frozen(link) || self.data.schema().tables[self.ends(link).0].lookup
     }
 
-    fn put(&mut self, link: LinkId, row: Row, parent: u32, lenience: Lenience) -> bool {
+    fn put(&mut self, link: LinkId, row: Row, parent: u32, breaks: AllowedBreaks) -> bool {
         let edits = [Edit { field: link, row, old: self.data.get(link, row), new: parent }];
         let (change, mut spent) = (Change { data: &self.data, edits: &edits }, Vec::new());
         let allowed = self.guards.judge(&change, |rule, more| {
             spent.push((rule, more));
             let undeclared = !self.data.source.rules[rule].declared;
             more < 0
-                || undeclared && lenience == Lenience::Undeclared
+                || undeclared && breaks == AllowedBreaks::Undeclared
                 || undeclared
-                    && lenience == Lenience::One
+                    && breaks == AllowedBreaks::One
                     && spent.iter().filter(|spent| spent.1 > 0).count() == 1
-                || undeclared && lenience == Lenience::AsInSource && more <= self.allowance[rule]
+                || undeclared && breaks == AllowedBreaks::AsInSource && more <= self.allowance[rule]
         });
         if allowed {
             spent.into_iter().for_each(|(rule, more)| self.allowance[rule] -= more);
@@ -143,7 +143,7 @@ impl<'a> Placer<'a> {
                 Overflow::Leave => copy_index,
             };
             if let Some(parent) = copies.clone().nth(nth as usize) {
-                self.put(link, row, parent, Lenience::AsInSource);
+                self.put(link, row, parent, AllowedBreaks::AsInSource);
             }
         }
     }
@@ -166,7 +166,7 @@ impl<'a> Placer<'a> {
                 let is_left_over = in_full_rounds > 0 && nth >= in_full_rounds;
                 dealt += usize::from(is_left_over);
                 let place = if is_left_over { dealt } else { nth } % count;
-                self.put(link, row, copies.start + place as Row, Lenience::AsInSource);
+                self.put(link, row, copies.start + place as Row, AllowedBreaks::AsInSource);
             }
         }
     }
@@ -180,7 +180,7 @@ impl<'a> Placer<'a> {
             if let Some(parent) =
                 twin.and_then(|twin| self.data.copies(parents, twin as usize).nth(copy_index))
             {
-                self.put(link, row, parent, Lenience::None);
+                self.put(link, row, parent, AllowedBreaks::None);
             }
         }
     }
@@ -211,7 +211,7 @@ impl<'a> Placer<'a> {
             let mut current = None;
             for (at, &(_, _, row)) in bundle.iter().enumerate() {
                 if let Some(parent) = current.filter(|&parent| room.spare(parent) > -1.0 - 0.1 * at as f32)
-                    && self.put(link, row, parent, Lenience::None)
+                    && self.put(link, row, parent, AllowedBreaks::None)
                 {
                     room.take(&self.data, parent, 1.0);
                     continue;
@@ -234,7 +234,7 @@ impl<'a> Placer<'a> {
                     self.data.source.class(parents, self.data.template(parents, parent), 0) == class
                 });
                 let mut candidates = itertools::chain!(own, suggested, alike, crowded, others);
-                current = candidates.find(|&parent| self.put(link, row, parent, Lenience::None));
+                current = candidates.find(|&parent| self.put(link, row, parent, AllowedBreaks::None));
                 drop(candidates);
                 current.into_iter().for_each(|parent| room.take(&self.data, parent, 1.0));
             }
@@ -247,13 +247,13 @@ impl<'a> Placer<'a> {
         let (is_optional, child) = (source.schema.links[link].optional, source.schema.links[link].child);
         let has_nulls = is_optional && source.fields[link].contains(&NULL);
         for row in self.unplaced(link) {
-            let placed = self.draw(link, row, Lenience::None)
-                || has_nulls && self.put(link, row, NULL, Lenience::None)
-                || self.search(link, row, Lenience::None, 2000)
+            let placed = self.draw(link, row, AllowedBreaks::None)
+                || has_nulls && self.put(link, row, NULL, AllowedBreaks::None)
+                || self.search(link, row, AllowedBreaks::None, 2000)
                 || self.start_over(link, row)
                 || self.bend_one_rule(link, row)
-                || self.search(link, row, Lenience::Undeclared, u32::MAX)
-                || is_optional && self.put(link, row, NULL, Lenience::Undeclared);
+                || self.search(link, row, AllowedBreaks::Undeclared, u32::MAX)
+                || is_optional && self.put(link, row, NULL, AllowedBreaks::Undeclared);
             if !placed {
                 let rules = source
                     .rules
@@ -273,10 +273,10 @@ impl<'a> Placer<'a> {
 
     /// A link that the source always has matters more to an application than a rule does. The report names the rule.
     fn bend_one_rule(&mut self, link: LinkId, row: Row) -> bool {
-        self.draw(link, row, Lenience::One) || self.search(link, row, Lenience::One, 2000)
+        self.draw(link, row, AllowedBreaks::One) || self.search(link, row, AllowedBreaks::One, 2000)
     }
 
-    fn draw(&mut self, link: LinkId, row: Row, lenience: Lenience) -> bool {
+    fn draw(&mut self, link: LinkId, row: Row, breaks: AllowedBreaks) -> bool {
         let parents = self.data.values(link);
         (0..32).any(|attempt| {
             let suggested =
@@ -284,19 +284,19 @@ impl<'a> Placer<'a> {
             // Old rows are stored first, and only they can be the parents of another old row.
             let reach = (parents >> (attempt / 8 * 3)).max(1);
             let parent = suggested.flatten().unwrap_or_else(|| self.random.below(reach));
-            self.put(link, row, parent, lenience)
+            self.put(link, row, parent, breaks)
         })
     }
 
     /// Tries the copies of the row's own parent, then up to `limit` others.
-    fn search(&mut self, link: LinkId, row: Row, lenience: Lenience, limit: u32) -> bool {
+    fn search(&mut self, link: LinkId, row: Row, breaks: AllowedBreaks, limit: u32) -> bool {
         let (parents, start) = (self.data.values(link), self.cursor);
         let own = match self.source_parent(link, row) {
             template if template == NULL as usize => 0..0,
             template => self.data.copies(self.ends(link).1, template),
         };
         let others = (0..parents.min(limit)).map(|step| (start % parents + step) % parents);
-        let found = own.chain(others).find(|&parent| self.put(link, row, parent, lenience));
+        let found = own.chain(others).find(|&parent| self.put(link, row, parent, breaks));
         self.cursor = found.unwrap_or(start);
         found.is_some()
     }
@@ -311,11 +311,11 @@ impl<'a> Placer<'a> {
             others
                 .iter()
                 .chain([&link])
-                .for_each(|&link| _ = placer.put(link, row, EMPTY, Lenience::Undeclared));
+                .for_each(|&link| _ = placer.put(link, row, EMPTY, AllowedBreaks::Undeclared));
         };
         for _ in 0..if others.is_empty() { 0 } else { 32 } {
             clear(self);
-            if [&link].into_iter().chain(&others).all(|&link| self.draw(link, row, Lenience::None)) {
+            if [&link].into_iter().chain(&others).all(|&link| self.draw(link, row, AllowedBreaks::None)) {
                 return true;
             }
         }
@@ -323,7 +323,7 @@ impl<'a> Placer<'a> {
         others
             .iter()
             .zip(old)
-            .for_each(|(&other, parent)| _ = self.put(other, row, parent, Lenience::Undeclared));
+            .for_each(|(&other, parent)| _ = self.put(other, row, parent, AllowedBreaks::Undeclared));
         false
     }
 }

@@ -14,7 +14,7 @@ use crate::spool::wire;
 
 /// What keeps the copies of one source row from clashing under a key.
 #[derive(Debug, PartialEq)]
-enum Keeping {
+enum ClashRemedy {
     /// One of its columns gets new values for another reason.
     AlreadyApart,
     /// This column gets new values.
@@ -52,8 +52,8 @@ impl ConstraintPlanner<'_> {
             in_order.filter(|(unique, _)| !self.holds_by_superseding(unique)).collect_vec()
         {
             let key = self.key(unique, digest);
-            let keeping = self.choose(&key);
-            self.apply(&key, keeping);
+            let remedy = self.choose(&key);
+            self.apply(&key, remedy);
         }
         self.keep_found_keys();
     }
@@ -64,32 +64,32 @@ impl ConstraintPlanner<'_> {
         let found = self.analysis.findings.iter().flat_map(|finding| &finding.keys);
         for (_, unique, digest) in found.filter(|key| key.0 == id) {
             let (key, earlier_rules) = (self.key(unique, digest), self.plan.rules.len());
-            let keeping = self.choose(&key);
-            self.apply(&key, keeping);
+            let remedy = self.choose(&key);
+            self.apply(&key, remedy);
             let is_declared = self.table().uniques.iter().any(|own| own.name == unique.name);
             self.plan.rules[earlier_rules..].iter_mut().for_each(|rule| rule.declared = is_declared);
         }
     }
 
     /// The one decision that is made for each key.
-    fn choose(&self, key: &Key) -> Keeping {
+    fn choose(&self, key: &Key) -> ClashRemedy {
         if key.values.iter().any(|&column| self.separates(key, column)) {
-            return Keeping::AlreadyApart;
+            return ClashRemedy::AlreadyApart;
         }
         if matches!(self.mode, Mode::InPlace) || self.analysis.source.schema.tables[self.id].lookup {
-            return Keeping::OtherParents;
+            return ClashRemedy::OtherParents;
         }
         if let Some((column, links)) = self.position_column(key) {
-            return Keeping::Renumber(column, links);
+            return ClashRemedy::Renumber(column, links);
         }
-        if let Some(keeping) = self.choose_for_later(key) {
-            return keeping;
+        if let Some(remedy) = self.choose_for_later(key) {
+            return remedy;
         }
         let best = self.fittest_column(key);
         let covered = key.digest.covered.iter().filter(|&&covered| covered).count();
         let covers_few = 2 * covered < key.digest.covered.len();
         if covers_few && best.is_none_or(|column| !self.fitness(column).can_vary) {
-            return Keeping::Rationed;
+            return ClashRemedy::Rationed;
         }
         let column = if self.growing_paths(key).is_empty() {
             let mut any = key.values.iter().copied().filter(|column| !key.pinned.contains(column));
@@ -97,12 +97,12 @@ impl ConstraintPlanner<'_> {
         } else {
             best.filter(|&column| self.is_better_new(key, column))
         };
-        column.map_or(Keeping::OtherParents, Keeping::NewValues)
+        column.map_or(ClashRemedy::OtherParents, ClashRemedy::NewValues)
     }
 
     /// Rows that are made later have room of their own under a key with a time. Their parents are often the
     /// source's, so a name within a parent gets new values as it did in the past.
-    fn choose_for_later(&self, key: &Key) -> Option<Keeping> {
+    fn choose_for_later(&self, key: &Key) -> Option<ClashRemedy> {
         let Mode::Later(later) = self.mode else { return None };
         let moving = self.moving_columns(later, key);
         let others = key.equal_values.iter().copied().filter(|column| !moving.contains(column));
@@ -114,7 +114,7 @@ impl ConstraintPlanner<'_> {
             let is_closed = self.closing_events(key) != 0;
             let must_be_new = self.covers_by_state(key.unique) && !is_closed;
             let renewed = best.filter(|&column| must_be_new || self.gains_values(later, column));
-            return renewed.map(Keeping::NewValues).or(is_closed.then_some(Keeping::UntilClosed));
+            return renewed.map(ClashRemedy::NewValues).or(is_closed.then_some(ClashRemedy::UntilClosed));
         }
         // A year leaves a number that counts within it too little room.
         let is_coarse = columns::unit(self.table(), moving[0]) > Some(DateUnit::Month);
@@ -122,10 +122,10 @@ impl ConstraintPlanner<'_> {
         let identifies = |&column: &ColumnId| {
             is_coarse || self.fitness(column).has_sequence || self.digest().distinct_share(column) > 0.9
         };
-        Some(best.filter(identifies).map_or(Keeping::LaterTimes(moving), Keeping::NewValues))
+        Some(best.filter(identifies).map_or(ClashRemedy::LaterTimes(moving), ClashRemedy::NewValues))
     }
 
-    fn apply(&mut self, key: &Key, keeping: Keeping) {
+    fn apply(&mut self, key: &Key, remedy: ClashRemedy) {
         let name = &key.unique.name;
         for &column in &key.pinned {
             self.pin(name, column);
@@ -133,26 +133,26 @@ impl ConstraintPlanner<'_> {
         for &column in &key.mixed {
             self.freeze(name, column);
         }
-        match keeping {
-            Keeping::Renumber(column, links) => {
+        match remedy {
+            ClashRemedy::Renumber(column, links) => {
                 return self.set_strategy(column, ColumnStrategy::Renumber(links));
             }
-            Keeping::NewValues(column) => {
+            ClashRemedy::NewValues(column) => {
                 self.set_strategy(column, ColumnStrategy::Vary(Some(name.clone())));
                 self.guard_endless(key, column);
             }
-            Keeping::LaterTimes(moving) => {
+            ClashRemedy::LaterTimes(moving) => {
                 if let Mode::Later(later) = self.mode {
                     self.guard_times(later, key, &moving);
                 }
                 return;
             }
-            Keeping::UntilClosed => return self.guard_until_closed(key),
-            Keeping::AlreadyApart | Keeping::OtherParents | Keeping::Rationed => {}
+            ClashRemedy::UntilClosed => return self.guard_until_closed(key),
+            ClashRemedy::AlreadyApart | ClashRemedy::OtherParents | ClashRemedy::Rationed => {}
         }
-        let links_matter = !key.link_columns.is_empty() || keeping == Keeping::Rationed;
+        let links_matter = !key.link_columns.is_empty() || remedy == ClashRemedy::Rationed;
         if links_matter && !key.values.iter().any(|&column| self.separates_alone(column)) {
-            self.guard_links(key, matches!(keeping, Keeping::AlreadyApart | Keeping::NewValues(_)));
+            self.guard_links(key, matches!(remedy, ClashRemedy::AlreadyApart | ClashRemedy::NewValues(_)));
         }
     }
 
