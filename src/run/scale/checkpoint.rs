@@ -25,7 +25,7 @@ use crate::source::ddl::{Naming, SchemaDdl};
 use crate::spool::Spool;
 
 /// Changes whenever a release stores something else, or makes other rows from the same checkpoint.
-pub const FORMAT: u32 = 3;
+pub const FORMAT: u32 = 4;
 
 /// Everything that later steps need of the source, apart from its rows.
 #[derive(Serialize, Deserialize)]
