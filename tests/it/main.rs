@@ -40,6 +40,7 @@ mod subset_shapes;
 mod support;
 mod targets;
 mod tidiness;
+mod times;
 mod tools;
 mod values;
 mod workloads;
