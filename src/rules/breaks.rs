@@ -1,9 +1,63 @@
-//! What it means for a row to break each kind of rule.
+//! The rules as they apply to a dataset, with those that only tools can break.
 
-use super::paths::{end, value};
+use super::evaluate::{Links, Parent, forbids, verdict};
 use crate::model::{
-    Change, DAY, Dataset, EMPTY, Edit, LinkId, NO_VALUE, NULL, Presence, Relation, Row, Rule, RuleKind,
+    Change, Dataset, EMPTY, Edit, LinkId, NO_VALUE, NULL, Row, Rule, RuleKind, Source, TableId,
 };
+
+impl Parent<Row> {
+    #[inline]
+    fn of_entry(value: u32) -> Parent<Row> {
+        match value {
+            EMPTY => Parent::Unplaced,
+            NULL => Parent::Null,
+            row => Parent::Row(row),
+        }
+    }
+}
+
+impl Links for Change<'_> {
+    type Row = Row;
+
+    #[inline]
+    fn source(&self) -> &Source {
+        &self.data.source
+    }
+
+    #[inline]
+    fn parent(&self, link: LinkId, row: Row) -> Parent<Row> {
+        Parent::of_entry(self.after(link, row))
+    }
+
+    #[inline]
+    fn template(&self, table: TableId, row: Row) -> usize {
+        self.data.template(table, row)
+    }
+
+    #[inline]
+    fn birth(&self, table: TableId, row: Row) -> Option<i64> {
+        Some(self.source().births[table].as_ref()?[self.template(table, row)])
+            .filter(|&time| time != NO_VALUE)
+    }
+
+    fn has_lower_key(&self, table: TableId, [a, b]: [Row; 2], keys: &[i64], new_keys_follow: bool) -> bool {
+        // Beside plain replicas, no row of the block has its source key.
+        let has_old_keys = new_keys_follow && self.data.layout.replicas == 0;
+        let order = |row| {
+            (has_old_keys && self.data.copy_index(table, row) > 0, keys[self.template(table, row)], row)
+        };
+        order(a) < order(b)
+    }
+
+    #[inline]
+    fn number(&self, row: Row) -> u64 {
+        u64::from(row) + 1
+    }
+
+    fn copy_number(&self, table: TableId, row: Row) -> u64 {
+        self.data.copy_index(table, row).into()
+    }
+}
 
 /// How many of a dataset's rows may break a rule: as many as in the source, for its size.
 pub fn allowance(data: &Dataset, rule: &Rule) -> i64 {
@@ -20,85 +74,34 @@ pub fn count_broken(data: &Dataset, rule: &Rule) -> (u32, u32) {
 pub fn breaks(data: &Dataset, rule: &Rule, row: Row) -> Option<bool> {
     let view = Change { data, edits: &[] };
     match rule.kind {
-        RuleKind::MayHaveParent { link, .. } => Some(breaks_alone(data, rule, row, data.get(link, row))),
-        RuleKind::NotOlder { link, .. } | RuleKind::MayBeParent { link, .. } => {
-            let parent = data.get(link, row);
-            (parent != NULL).then(|| breaks_alone(data, rule, row, parent))
-        }
         RuleKind::Acyclic { link } => {
             let new = data.get(link, row);
             (new != NULL).then(|| closes_cycle(&view, &Edit { field: link, row, old: new, new }))
         }
-        _ => breaks_on_paths(&view, rule, row),
+        _ => verdict(&view, rule, row),
     }
 }
 
 /// Whether `row` would break a rule that looks at one entry alone, if it held `value`.
 #[inline]
 pub fn breaks_alone(data: &Dataset, rule: &Rule, row: Row, value: u32) -> bool {
-    let parents = |link: LinkId| data.schema().links[link].parent;
     match &rule.kind {
-        _ if value == EMPTY => false,
         RuleKind::Settled { field, open } => {
-            !open.contains(&row) && value != data.source.fields[*field][row as usize]
+            value != EMPTY && !open.contains(&row) && value != data.source.fields[*field][row as usize]
         }
-        RuleKind::MayHaveParent { presence, .. } => match presence[data.template(rule.table, row)] {
-            Presence::Never => value != NULL,
-            Presence::Always => value == NULL,
-            Presence::Free => false,
-        },
-        RuleKind::Parts { link, rows } if rows[data.template(rule.table, row)] => {
+        RuleKind::Parts { link, rows } if value != EMPTY && rows[data.template(rule.table, row)] => {
             // The nth copy of a part belongs to the nth copy of its parent.
             let parent = data.source.fields[*link][data.template(rule.table, row)];
-            let copies = (parent != NULL).then(|| data.copies(parents(*link), parent as usize));
+            let copies =
+                (parent != NULL).then(|| data.copies(data.schema().links[*link].parent, parent as usize));
             let own = copies.and_then(|mut copies| copies.nth(data.copy_index(rule.table, row) as usize));
             own.is_some_and(|own| own != value)
         }
-        _ if value == NULL => false,
         RuleKind::SimilarAge { link, ages, reach } => {
             let first_age = ages.get(data.source.fields[*link][row as usize] as usize);
-            first_age.is_some_and(|age| age.abs_diff(ages[value as usize]) > *reach)
+            first_age.zip(ages.get(value as usize)).is_some_and(|(first, new)| first.abs_diff(*new) > *reach)
         }
-        RuleKind::MayBeParent { link, allowed } => !allowed[data.template(parents(*link), value)],
-        RuleKind::NotOlder { link, by_day } => {
-            let born = |table: usize, row: Row| {
-                let time = data.source.births[table].as_ref()?[data.template(table, row)];
-                let rounded = if *by_day { time.div_euclid(DAY) } else { time };
-                (time != NO_VALUE).then_some(rounded)
-            };
-            match (born(rule.table, row), born(parents(*link), value)) {
-                (Some(child), Some(parent)) => child < parent,
-                _ => false,
-            }
-        }
-        _ => false,
-    }
-}
-
-/// Whether a rule that compares the ends of two paths is broken, if it says anything of `row`.
-pub fn breaks_on_paths(view: &Change, rule: &Rule, row: Row) -> Option<bool> {
-    let data = view.data;
-    let table = |path: &[LinkId]| path.last().map_or(rule.table, |&link| data.schema().links[link].parent);
-    match &rule.kind {
-        RuleKind::SameRow { left, right } => Some(end(view, left, row)? != end(view, right, row)?),
-        RuleKind::SameValue { left, right, left_values, right_values } => {
-            Some(value(view, rule, left, left_values, row)? != value(view, rule, right, right_values, row)?)
-        }
-        RuleKind::Compare { left, right, relation, keys, new_keys_follow } => {
-            let a = end(view, left, row)?;
-            let b = end(view, right, row)?;
-            let table = table(left);
-            // Beside plain replicas, no row of the block has its source key.
-            let has_old_keys = *new_keys_follow && data.layout.replicas == 0;
-            let order =
-                |row| (has_old_keys && data.copy_index(table, row) > 0, keys[data.template(table, row)], row);
-            (a != NULL && b != NULL).then(|| match relation {
-                Relation::Different => a == b,
-                Relation::Less => order(a) >= order(b),
-                Relation::LessOrEqual => order(a) > order(b),
-            })
-        }
-        _ => None,
+        _ => forbids(&Change { data, edits: &[] }, rule, row, Parent::of_entry(value)),
     }
 }
 

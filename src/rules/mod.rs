@@ -1,6 +1,7 @@
 //! Constraints and rules as validators that never give way.
 
 mod breaks;
+pub mod evaluate;
 mod paths;
 mod suggest;
 #[cfg(test)]
@@ -11,7 +12,8 @@ use itertools::Itertools;
 use smallvec::SmallVec;
 
 pub use self::breaks::{allowance, breaks, count_broken};
-use self::breaks::{breaks_alone, breaks_on_paths, closes_cycle, joins_strangers};
+use self::breaks::{breaks_alone, closes_cycle, joins_strangers};
+use self::evaluate::verdict;
 use self::paths::subjects;
 use self::unique::Keys;
 use crate::model::{Change, Dataset, FieldId, LinkId, Row, RuleKind};
@@ -179,7 +181,7 @@ impl Guards {
                 change.on(link).filter(|edit| closes_cycle(change, edit)).count() as i64
             }
             _ => {
-                let breaks = |view: &Change, row| i64::from(breaks_on_paths(view, rule, row) == Some(true));
+                let breaks = |view: &Change, row| i64::from(verdict(view, rule, row) == Some(true));
                 let rows = subjects(change, &rule.kind).into_iter();
                 rows.map(|row| breaks(change, row) - breaks(&change.undone(), row)).sum()
             }

@@ -1,28 +1,8 @@
-//! Follows a rule's paths, forwards from a row and backwards from a change.
+//! Follows a rule's paths backwards from a change.
 
 use smallvec::SmallVec;
 
-use crate::model::{Change, EMPTY, LinkId, NO_VALUE, NULL, Row, Rule, RuleKind};
-
-/// Where `path` leads from `row`: a row, or `NULL` if a later link is. Nothing where its first link is
-/// NULL or any link is not yet placed.
-#[inline]
-pub fn end(view: &Change, path: &[LinkId], mut row: Row) -> Option<u32> {
-    for (step, &link) in path.iter().enumerate() {
-        row = view.after(link, row);
-        if row >= EMPTY {
-            return (row == NULL && step > 0).then_some(NULL);
-        }
-    }
-    Some(row)
-}
-
-/// The entry of `values` for the row to which one of a rule's paths leads, unless either is NULL.
-pub fn value(view: &Change, rule: &Rule, path: &[LinkId], values: &[i64], row: Row) -> Option<i64> {
-    let table = path.last().map_or(rule.table, |&link| view.data.schema().links[link].parent);
-    let end = end(view, path, row).filter(|&end| end != NULL)?;
-    Some(values[view.data.template(table, end)]).filter(|&value| value != NO_VALUE)
-}
+use crate::model::{Change, LinkId, Row, RuleKind};
 
 /// The rows from which one of the rule's paths passes through a changed entry.
 pub fn subjects(change: &Change, rule: &RuleKind) -> SmallVec<[Row; 8]> {

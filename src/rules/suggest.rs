@@ -3,8 +3,8 @@
 use itertools::Itertools;
 
 use super::Guards;
-use super::breaks::breaks_on_paths;
-use super::paths::{end, subjects, value};
+use super::evaluate::{end, follow, value, verdict};
+use super::paths::subjects;
 use crate::model::{Change, Dataset, Edit, Edits, LinkId, NULL, Path, Random, Row, Rule, RuleKind};
 
 /// The most edits that a change is mended with.
@@ -12,7 +12,7 @@ const MAX_EDITS: usize = 16;
 
 /// A parent on the first link of `path` from which that path leads to where `other` does.
 fn meet(view: &Change, row: Row, path: &Path, other: &Path, random: &mut Random) -> Option<Row> {
-    let meeting = end(view, other, row).filter(|&row| row != NULL)?;
+    let meeting = follow(view, other, row).row()?;
     path[1..].iter().rev().try_fold(meeting, |parent, &link| {
         random.around(view.data.children(link, parent)).find(|&child| view.after(link, child) == parent)
     })
@@ -82,7 +82,7 @@ impl Guards {
             if self.leeway[position] > 0 && random.chance(0.5) {
                 continue;
             }
-            let breaks = |view: &Change, row| breaks_on_paths(view, rule, row) == Some(true);
+            let breaks = |view: &Change, row| verdict(view, rule, row) == Some(true);
             let mut rows = subjects(change, &rule.kind).into_iter();
             if let Some(row) = rows.find(|&row| breaks(change, row) && !breaks(&change.undone(), row)) {
                 return Some((row, [left, right]));

@@ -3,8 +3,9 @@
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
+use super::evaluate;
 use super::paths::subjects;
-use crate::model::{Change, Dataset, EMPTY, NO_VALUE, NULL, Row, Rule, RuleKind};
+use crate::model::{Change, Dataset, Row, Rule, RuleKind};
 
 /// The keys of one unique rule, as hashes. A collision can only refuse a change that was valid.
 #[derive(Default)]
@@ -92,24 +93,5 @@ fn all_keys<'a>(data: &'a Dataset, rule: &'a Rule) -> impl Iterator<Item = (u64,
 /// The hash of a row's key, unless the row is exempt or not yet placed.
 fn key(view: &Change, rule: &Rule, row: Row) -> Option<u64> {
     let RuleKind::Unique(unique) = &rule.kind else { return None };
-    let class = unique.classes.get(view.data.template(rule.table, row)).copied().unwrap_or(0);
-    if class == NO_VALUE {
-        return None;
-    }
-    let mut ends = SmallVec::<[u32; 6]>::new();
-    for path in &unique.paths {
-        let end = path.iter().fold(row, |row, &link| if row < EMPTY { view.after(link, row) } else { row });
-        if end == EMPTY || (end == NULL && !unique.nulls_clash) {
-            return None;
-        }
-        ends.push(end);
-    }
-    if unique.unordered {
-        ends.sort_unstable();
-    }
-    if unique.per_copy {
-        ends.push(view.data.copy_index(rule.table, row));
-    }
-    let mix = |key, end: u32| xxhash_rust::xxh3::xxh3_64_with_seed(&end.to_le_bytes(), key);
-    Some(ends.into_iter().fold(class as u64, mix))
+    evaluate::key(view, rule.table, unique, row)
 }

@@ -76,9 +76,8 @@ impl Placer<'_> {
         match &rule.kind {
             RuleKind::SameRow { left, right } => {
                 let mut ways = [(left, right), (right, left)].into_iter();
-                let way = ways.find_map(|(short, long)| {
-                    Some((single(short)?, self.data.end(&self.draft, long).row()?))
-                });
+                let way = ways
+                    .find_map(|(short, long)| Some((single(short)?, self.data.follow(&self.draft, long)?)));
                 let Some((link, parent)) = way else { return false };
                 self.draft.parents[link] = Parent::Row(parent);
                 true

@@ -1,9 +1,8 @@
 //! Holds a new row's links against the source's rules.
 
-use std::cmp::Ordering;
-
 use super::{Parent, Replay, ReplayRow};
-use crate::model::{DAY, LinkId, NO_VALUE, Presence, Relation, Rule, RuleKind, TableId};
+use crate::model::{LinkId, Rule, RuleKind, Source, TableId};
+use crate::rules::evaluate::{Links, follow, verdict};
 
 /// A new row whose links are being chosen.
 pub struct Draft {
@@ -13,79 +12,67 @@ pub struct Draft {
     pub parents: Vec<Parent>,
 }
 
-impl Replay {
-    /// Where a path leads from the draft. It is `Unplaced` if the rule says nothing yet, or nothing of this row.
-    #[inline]
-    pub(super) fn end(&self, draft: &Draft, path: &[LinkId]) -> Parent {
-        match path.first() {
-            Some(&first) if draft.parents[first] == Parent::Null => Parent::Unplaced,
-            _ => self.follow(draft, path),
-        }
-    }
+/// The replay as it would be with a draft in it.
+pub(super) struct WithDraft<'a>(pub &'a Replay, pub &'a Draft);
 
+impl Replay {
     #[inline]
-    pub(super) fn follow(&self, draft: &Draft, path: &[LinkId]) -> Parent {
-        let mut at = Parent::Row(draft.row);
-        for &link in path {
-            let Parent::Row(row) = at else { break };
-            let table = self.source.schema.links[link].child;
-            let is_draft = table == draft.table && row == draft.row;
-            at = if is_draft { draft.parents[link] } else { self.held(link, table, row) };
-        }
-        at
+    pub(super) fn follow(&self, draft: &Draft, path: &[LinkId]) -> Option<ReplayRow> {
+        follow(&WithDraft(self, draft), path, draft.row).row()
     }
 
     /// Whether the draft breaks a rule. Unique keys are judged in `keys`, and the rest holds by the choice of parents.
     #[inline]
     pub(super) fn breaks(&self, draft: &Draft, rule: &Rule) -> bool {
-        let end = |path: &[LinkId]| self.end(draft, path);
-        let parents = |link: LinkId| self.source.schema.links[link].parent;
-        match &rule.kind {
-            RuleKind::NotOlder { link, by_day } => {
-                let born = |table, row| {
-                    self.birth(table, row).map(|time| if *by_day { time.div_euclid(DAY) } else { time })
-                };
-                let parent = draft.parents[*link].row().and_then(|parent| born(parents(*link), parent));
-                born(draft.table, draft.row).zip(parent).is_some_and(|(child, parent)| child < parent)
-            }
-            RuleKind::MayBeParent { link, allowed } => {
-                draft.parents[*link].row().is_some_and(|parent| !allowed[parent.template as usize])
-            }
-            RuleKind::MayHaveParent { link, presence } => {
-                draft.parents[*link] == Parent::Null
-                    && presence[draft.row.template as usize] == Presence::Always
-            }
-            RuleKind::SameRow { left, right } => {
-                let ends = [end(left), end(right)];
-                !ends.contains(&Parent::Unplaced) && ends[0] != ends[1]
-            }
-            RuleKind::SameValue { left, right, left_values, right_values } => {
-                let value = |path, values: &[i64]| {
-                    Some(values[end(path).row()?.template as usize]).filter(|&value| value != NO_VALUE)
-                };
-                value(left, left_values).zip(value(right, right_values)).is_some_and(|(a, b)| a != b)
-            }
-            RuleKind::Compare { left, right, relation, keys, .. } => {
-                let (Some(a), Some(b)) = (end(left).row(), end(right).row()) else { return false };
-                let table = left.last().map_or(draft.table, |&link| parents(link));
-                match relation {
-                    Relation::Different => a == b,
-                    Relation::Less => !self.has_lower_key(table, keys, a, b),
-                    Relation::LessOrEqual => a != b && !self.has_lower_key(table, keys, a, b),
-                }
-            }
-            _ => false,
+        match rule.kind {
+            // A row whose state has moved on may have a parent that its template could not.
+            RuleKind::MayHaveParent { link, .. } if draft.parents[link] != Parent::Null => false,
+            _ => verdict(&WithDraft(self, draft), rule, draft.row) == Some(true),
         }
+    }
+}
+
+impl Links for WithDraft<'_> {
+    type Row = ReplayRow;
+
+    #[inline]
+    fn source(&self) -> &Source {
+        &self.0.source
+    }
+
+    #[inline]
+    fn parent(&self, link: LinkId, row: ReplayRow) -> Parent {
+        let (WithDraft(replay, draft), table) = (self, self.0.source.schema.links[link].child);
+        if table == draft.table && row == draft.row {
+            draft.parents[link]
+        } else {
+            replay.held(link, table, row)
+        }
+    }
+
+    #[inline]
+    fn template(&self, _: TableId, row: ReplayRow) -> usize {
+        row.template as usize
+    }
+
+    #[inline]
+    fn birth(&self, table: TableId, row: ReplayRow) -> Option<i64> {
+        self.0.birth(table, row)
     }
 
     /// New keys follow the order of the rows, or where a check demands it, that of copy index and template.
     /// Which it will be is not settled yet, so both must agree.
-    fn has_lower_key(&self, table: TableId, keys: &[i64], a: ReplayRow, b: ReplayRow) -> bool {
+    fn has_lower_key(&self, table: TableId, [a, b]: [ReplayRow; 2], keys: &[i64], _: bool) -> bool {
         let by_copy = |row: ReplayRow| (row.period, row.repetition, keys[row.template as usize]);
-        let by_number = match (a.period, b.period) {
-            (0, _) | (_, 0) => Ordering::Less,
-            _ => self.number(table, a).cmp(&self.number(table, b)),
-        };
-        by_copy(a) < by_copy(b) && by_number == Ordering::Less
+        by_copy(a) < by_copy(b) && (a.period == 0 || self.0.number(table, a) < self.0.number(table, b))
+    }
+
+    #[inline]
+    fn number(&self, row: ReplayRow) -> u64 {
+        Parent::Row(row).pack()
+    }
+
+    fn copy_number(&self, _: TableId, row: ReplayRow) -> u64 {
+        self.number(ReplayRow { template: 0, ..row })
     }
 }

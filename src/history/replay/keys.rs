@@ -3,12 +3,12 @@
 use std::collections::BTreeSet;
 
 use anyhow::Result;
-use smallvec::SmallVec;
 
-use super::checks::Draft;
+use super::checks::{Draft, WithDraft};
 use super::{Parent, Replay, ReplayRow};
 use crate::model::calendar::add_months;
-use crate::model::{NO_VALUE, TableId, TimeSpans, UniqueRule};
+use crate::model::{TableId, TimeSpans, UniqueRule};
+use crate::rules::evaluate;
 use crate::spool::paged::PagedSet;
 
 /// A hash of a key's links and values, and the time from and to which it is held.
@@ -82,26 +82,7 @@ impl Keys {
 impl Replay {
     /// The draft's key, unless it is exempt or one of its links is not placed yet.
     pub(super) fn key(&self, draft: &Draft, rule: &UniqueRule) -> Option<Key> {
-        let class = rule.classes.get(draft.row.template as usize).copied().unwrap_or(0);
-        if class == NO_VALUE {
-            return None;
-        }
-        let mut parts = SmallVec::<[u64; 6]>::new();
-        for path in &rule.paths {
-            match self.follow(draft, path) {
-                Parent::Unplaced => return None,
-                Parent::Null if !rule.nulls_clash => return None,
-                end => parts.push(end.pack()),
-            }
-        }
-        if rule.unordered {
-            parts.sort_unstable();
-        }
-        if rule.per_copy {
-            parts.push(Parent::Row(ReplayRow { template: 0, ..draft.row }).pack());
-        }
-        let mix = |hash, part: u64| xxhash_rust::xxh3::xxh3_64_with_seed(&part.to_le_bytes(), hash);
-        let hash = parts.into_iter().fold(mix(0, class as u64), mix);
+        let hash = evaluate::key(&WithDraft(self, draft), draft.table, rule, draft.row)?;
         let (from, to) = match &rule.times {
             Some(times) => self.span(draft.table, times, draft.row)?,
             None => (0, 0),

@@ -43,8 +43,8 @@ pub use self::succession::is_tenant;
 pub use self::timeline::{Kept, Timeline};
 pub use self::window::Periods;
 use self::window::Templates;
-use super::History;
 use crate::model::{CopyRow, FieldId, LinkId, NO_VALUE, NULL, Row, RuleKind, Source, TableId};
+use crate::rules::evaluate;
 use crate::spool::paged::PagedList;
 
 /// The limits of what a [`ReplayRow`] can number.
@@ -99,12 +99,7 @@ struct ReplayRow {
 }
 
 /// What a row holds in a link. An attribute's value is held as the source row of that number.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Parent {
-    Unplaced,
-    Null,
-    Row(ReplayRow),
-}
+type Parent = evaluate::Parent<ReplayRow>;
 
 /// The source with the rows that come after it.
 pub struct Replay {
@@ -137,11 +132,6 @@ impl ReplayRow {
 impl Parent {
     fn of_source(value: u32) -> Parent {
         if value == NULL { Parent::Null } else { Parent::Row(ReplayRow::source(value)) }
-    }
-
-    #[inline]
-    fn row(self) -> Option<ReplayRow> {
-        if let Parent::Row(row) = self { Some(row) } else { None }
     }
 
     #[inline]

@@ -198,7 +198,7 @@ impl Replay {
     ) -> Option<ReplayRow> {
         let is_bound = |ownership: &&Ownership| ownership.within.contains(&link) && ownership.path != [link];
         let Some(ownership) = self.ownership(draft.table).filter(is_bound) else { return Some(parent) };
-        let Some(owner) = self.follow(draft, &ownership.path).row() else { return Some(parent) };
+        let Some(owner) = self.follow(draft, &ownership.path) else { return Some(parent) };
         self.in_owner(link, parent, owner, draft.row.repetition, by)
     }
 
