@@ -143,6 +143,9 @@ impl Method {
                 Method::Position(counts::positions(rows, links, |row| number(&values, row), largest)?)
             }
             (ColumnStrategy::Dense, _) => Method::Key(Keys::renumbered(rows, table, &numbers()?)),
+            (ColumnStrategy::Append(free), _) if !rows.later_templates(table).is_empty() => {
+                Method::Key(Keys::InOrder(free.clone()))
+            }
             (ColumnStrategy::Append(free), _) => {
                 Method::Key(Keys::appended(rows, table, &numbers()?, free.clone()))
             }

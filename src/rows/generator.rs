@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use itertools::Itertools;
+use smallvec::SmallVec;
 
 use super::aged::AgedColumn;
 use super::column::{ColumnWriter, Method};
@@ -15,6 +16,7 @@ use crate::catalog::{ColumnId, DatePart, WireType};
 use crate::history::History;
 use crate::model::{CopyRow, LinkId, NULL, TableId};
 use crate::spool::ranges::TimeRange;
+use crate::spool::shelf::{SHELF_BYTES, Shelf};
 use crate::spool::wire::{self, Fields};
 use crate::spool::{Spool, times};
 
@@ -142,18 +144,19 @@ impl RowGenerator {
     }
 
     /// The copies of a row stand side by side, which keeps the order of times. Later rows follow by their times.
-    fn each_row(&self, table: TableId, visit: Visit) -> Result<()> {
+    pub(super) fn each_row(&self, table: TableId, visit: Visit) -> Result<()> {
+        if let Some(computed) = self.computed.tables.get(&table) {
+            return self.each_computed_row(table, &**computed, visit);
+        }
         let data = &*self.copy;
-        let mut window = Vec::new();
-        let mut places = vec![0..0; data.later_templates(table).len()];
+        let mut window = Shelf::new(data.later_templates(table).len(), SHELF_BYTES);
         let mut template = 0;
         for chunk in self.spool.chunks(table) {
             let chunk = chunk?;
             let mut values = Vec::new();
             for fields in wire::Rows(&chunk) {
                 if let Some(position) = data.template_position(table, template) {
-                    places[position] = window.len()..window.len() + fields.0.len();
-                    window.extend_from_slice(fields.0);
+                    window.put(position, fields.0)?;
                 }
                 values.clear();
                 values.extend(fields);
@@ -163,12 +166,9 @@ impl RowGenerator {
                 template += 1;
             }
         }
-        let mut values = Vec::new();
         for row in data.later_rows(table) {
             let position = data.template_position(table, row.template).expect("a new row has a template");
-            values.clear();
-            values.extend(Fields(&window[places[position].clone()]));
-            visit(row, &values)?;
+            visit(row, &Fields(window.get(position)?).collect::<SmallVec<[_; 16]>>())?;
         }
         Ok(())
     }

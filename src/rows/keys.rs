@@ -63,11 +63,7 @@ impl Keys {
 
     /// The source's rows keep their numbers, and the others take free ones.
     pub fn appended(rows: &dyn History, table: TableId, numbers: &Numbers, free: FreeNumbers) -> Keys {
-        if rows.later_templates(table).is_empty() {
-            Keys::ByTemplate(free, runs(rows, table, numbers, 1, consecutive(0)))
-        } else {
-            Keys::InOrder(free)
-        }
+        Keys::ByTemplate(free, runs(rows, table, numbers, 1, consecutive(0)))
     }
 
     /// The source's rows keep their numbers, and another row gets the first free one that is `ahead` of its template's.

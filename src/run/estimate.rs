@@ -7,7 +7,7 @@ use anyhow::{Result, bail};
 use itertools::Itertools;
 use serde::Serialize;
 
-use super::memory::room;
+use super::memory::{self, room};
 use crate::analysis::Analysed;
 use crate::catalog::Catalog;
 use crate::history::Scaler;
@@ -17,6 +17,7 @@ use crate::model::{Cell, FeatureInstances};
 use crate::plan::Plan;
 use crate::plan::selection::Selected;
 use crate::rows::{ColumnStrategy, Strategies};
+use crate::spool::shelf::SHELF_BYTES;
 use crate::text;
 use crate::tools::{coappear, pairwise};
 
@@ -26,11 +27,19 @@ const SOURCE_LINK: f64 = 16.0;
 // While the source is analysed.
 const SCANNED_VALUE: f64 = 9.0;
 const SCANNED_LINK: f64 = 13.0;
+/// So much of what the analysis frees may stay with the allocator.
+const MOST_RETAINED: f64 = 96e6;
+// While a future is planned, and what backtesting it takes on top of that.
+const PLANNED_ROW: f64 = 20.0;
+const BACKTESTED_ROW: f64 = 40.0;
+const BACKTESTED_LINK: f64 = 20.0;
 // While the block is tweaked.
 const BLOCK_ROW: f64 = 7.0;
 const BLOCK_LINK: f64 = 18.0;
 const PARENT: f64 = 18.0;
 const TUPLE: f64 = 68.0;
+/// The rows that are on their way to the server, and their templates.
+const LOADING: f64 = 8e6 + SHELF_BYTES as f64;
 /// The figures above hold for values up to this long, on average.
 const SHORT_VALUE: u64 = 64;
 /// How many copies of a row one connection has in flight while it loads.
@@ -58,6 +67,9 @@ pub struct Estimate {
     /// What the block takes of the peak while it is tweaked.
     #[serde(skip)]
     block_bytes: u64,
+    /// For a future, what it takes beyond the work of a dry run.
+    #[serde(skip)]
+    later_bytes: Option<u64>,
 }
 
 impl Estimate {
@@ -70,7 +82,7 @@ impl Estimate {
     ) -> Estimate {
         let (catalog, source) = (&analysed.analysis.catalog, &analysed.analysis.source);
         let block = rows_in_memory(plan, source);
-        let (held, scanned) =
+        let (held, mut scanned) =
             source_bytes(catalog, &source.rows.iter().map(|&rows| rows.into()).collect_vec());
         let (mut disk, mut growing, mut entries) = (0.0, 0.0, 0.0);
         for (id, table) in catalog.tables.iter().enumerate() {
@@ -93,8 +105,10 @@ impl Estimate {
         growing += tops
             .map(|(below, &link)| 4.0 * below as f64 * f64::from(block[source.schema.links[link].parent]))
             .sum::<f64>();
+        let tweaked = growing;
         if let Some(replay) = &plan.replay {
-            growing += replay_bytes(analysed, replay);
+            growing += replay_bytes(analysed, replay) + scanned.min(MOST_RETAINED);
+            scanned += PLANNED_ROW * source_rows(source);
         }
         Estimate {
             rows: plan.targets.rows.clone(),
@@ -104,6 +118,7 @@ impl Estimate {
             selection: None,
             fixed_bytes: (held + scanned) as u64,
             block_bytes: growing as u64,
+            later_bytes: plan.replay.as_ref().map(|_| (tweaked + LOADING) as u64),
         }
     }
 
@@ -113,6 +128,15 @@ impl Estimate {
         let old_bytes: f64 = old.map(|(id, &rows)| analysed.disk_bytes(id, rows.into())).sum();
         self.disk_bytes = self.disk_bytes.saturating_sub(old_bytes as u64);
         self.working_disk_bytes = self.disk_bytes;
+    }
+
+    /// For the end of a dry run, which has done most of the work. What it took is a better guide than any formula.
+    pub fn with_own_peak(self) -> Estimate {
+        let later = match (self.later_bytes, memory::resident()) {
+            (Some(later), Some(resident)) => resident + later,
+            _ => self.memory_bytes,
+        };
+        Estimate { memory_bytes: later.max(memory::peak()), ..self }
     }
 
     pub fn with_selection(self, selection: Option<Selected>) -> Estimate {
@@ -145,6 +169,7 @@ impl Estimate {
         let bytes = longest_column + longest_column.min(LONG_BUFFERS) + in_flight;
         self.memory_bytes += bytes;
         self.fixed_bytes += bytes;
+        self.later_bytes = self.later_bytes.map(|later| later + bytes);
         Ok(self)
     }
 
@@ -168,6 +193,18 @@ impl Estimate {
             text::bytes(room)
         )
     }
+}
+
+/// Whether there is memory for a backtest, beside the analysis.
+pub fn has_room_for_backtest(source: &Source, estimate: &Estimate, limit: Option<u64>) -> bool {
+    let links: usize = source.fields.iter().map(Vec::len).sum();
+    let bytes = BACKTESTED_ROW * source_rows(source) + BACKTESTED_LINK * links as f64;
+    let taken = memory::resident().unwrap_or(estimate.fixed_bytes);
+    room(limit, taken).is_none_or(|room| taken + bytes as u64 <= room)
+}
+
+fn source_rows(source: &Source) -> f64 {
+    source.rows.iter().copied().map(f64::from).sum()
 }
 
 /// Fails if the analysis of so many rows of each table would not fit.
@@ -273,8 +310,11 @@ fn replay_bytes(analysed: &Analysed, replay: &ReplayPlan) -> f64 {
     const WINDOW_SHARE: f64 = 0.3;
     const SOURCE_ROW: f64 = 40.0;
     const PAGES: f64 = 64e6;
-    let rows: f64 = analysed.analysis.source.rows.iter().map(|&rows| f64::from(rows)).sum();
+    let rows = source_rows(&analysed.analysis.source);
     let counts = 8.0 * rows * f64::from(replay.periods.count());
     let pages = (4.0 * replay.new_rows.iter().sum::<u64>() as f64).min(PAGES);
-    SOURCE_ROW * rows + WINDOW_SHARE * (analysed.spool.bytes() as f64 + counts) + pages
+    SOURCE_ROW * rows
+        + WINDOW_SHARE * counts
+        + pages
+        + LOADING.min(WINDOW_SHARE * analysed.spool.bytes() as f64)
 }

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
+use nix::sys::resource::{RLIM_INFINITY, Resource, UsageWho, getrlimit, getrusage};
 
 /// The most memory that a process may have which now has `taken`: by the user's limit, the limits on its control groups
 /// and its address space, and what is free.
@@ -12,6 +12,17 @@ pub fn room(limit: Option<u64>, taken: u64) -> Option<u64> {
     let address_space = resource_limit(Resource::RLIMIT_AS, "VmSize:");
     let data = resource_limit(Resource::RLIMIT_DATA, "VmData:");
     [limit, free, groups, address_space, data].into_iter().flatten().min()
+}
+
+/// What this process has now, where the system tells.
+pub fn resident() -> Option<u64> {
+    kilobytes("/proc/self/status", "VmRSS:")
+}
+
+/// The most that this process has had so far.
+pub fn peak() -> u64 {
+    let peak = getrusage(UsageWho::RUSAGE_SELF).map_or(0, |usage| usage.max_rss() as u64);
+    if cfg!(target_os = "macos") { peak } else { peak * 1024 }
 }
 
 /// A file that this system lacks is empty.

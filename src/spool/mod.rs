@@ -8,6 +8,7 @@ pub mod paged;
 pub mod ranges;
 mod rewrite;
 pub mod scalar;
+pub mod shelf;
 pub mod times;
 pub mod wire;
 

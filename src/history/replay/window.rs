@@ -12,6 +12,9 @@ use crate::model::{DAY, NULL, Presence, Row, RuleKind, Source, TableId};
 /// The history is about so many windows long.
 const WINDOWS: f64 = 4.5;
 
+/// A table that got no rows in the window has at most about so many templates.
+const MOST_STALE: usize = 100_000;
+
 /// The window is period 0, and ends with the source's last row. Periods 1 and up follow it, each as long.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Periods {
@@ -92,7 +95,7 @@ pub struct Templates {
     pub rows: Vec<Row>,
     /// For each source row, its place in `rows`, or `NULL`.
     positions: Vec<u32>,
-    /// For a table that got no rows in the window, all rows serve. This has how many periods each lies before it.
+    /// For a table that got no rows in the window, rows of all times serve. This has how many periods each lies before it.
     ages: Vec<u32>,
     /// For a table whose rows are days apart, the empty days before each template.
     gaps: Vec<u32>,
@@ -112,7 +115,7 @@ impl Templates {
             _ => 0,
         };
         let is_stale = recent.is_empty();
-        let mut rows = if is_stale { usable.collect() } else { recent };
+        let mut rows = if is_stale { sample(usable.collect()) } else { recent };
         rows.sort_by_key(|&row| {
             times[row as usize].saturating_add(i64::from(age(row)) * periods.lengths[table])
         });
@@ -157,6 +160,14 @@ impl Templates {
     pub fn are_stale(&self) -> bool {
         !self.ages.is_empty()
     }
+}
+
+/// Rows from all over a table. The golden ratio keeps the sample out of step with any pattern in their order.
+fn sample(mut rows: Vec<Row>) -> Vec<Row> {
+    let share = MOST_STALE as f64 / rows.len() as f64;
+    rows.retain(|&row| (f64::from(row) * GOLDEN).fract() < share);
+    rows.shrink_to_fit();
+    rows
 }
 
 /// Whether a row can be made some days earlier: it has no parent that it could then precede, and no parts.

@@ -34,7 +34,9 @@ pub const PATIENCE: Duration = Duration::from_secs(5);
 
 /// Does all that can end in a refusal, and writes nothing.
 pub async fn dry_run(context: &Context, request: &Request) -> Result<Estimate> {
-    let request = &Request { report: false, ..spelled(context, request).await? };
+    // A backtest may be the peak of a future's memory.
+    let request =
+        &Request { report: request.report && request.continues(), ..spelled(context, request).await? };
     if request.in_place {
         grow::check_clone(context, request).await?;
     }
@@ -43,7 +45,8 @@ pub async fn dry_run(context: &Context, request: &Request) -> Result<Estimate> {
     if !request.in_place {
         swap::check(&mut context.target.sqlx().await?, &checked.naming.targets(), request.replace).await?;
     }
-    Ok(prepare(context, request, checked).await?.estimate)
+    let Prepared { estimate, memory: _held, .. } = prepare(context, request, checked).await?;
+    Ok(estimate.with_own_peak())
 }
 
 /// `tag` lets the caller find the run again.

@@ -18,6 +18,7 @@ use crate::plan::trust::{self, Trust};
 use crate::publish::schemas::citus::Distribution;
 use crate::report::run::Errors;
 use crate::rows::Strategies;
+use crate::run::estimate::has_room_for_backtest;
 use crate::run::tweak::{self};
 use crate::run::{Context, Estimate, Request};
 use crate::source::preflight::Preflight;
@@ -64,7 +65,7 @@ pub async fn prepare(context: &Context, request: &Request, checked: Checked<'_>)
     let queries = context.compute(|| matching.bind(request, &analysed, judged))?;
     let (mut plan, mut strategies, estimate) = plan(context, request, &mut analysed)?;
     estimate.check(request.memory_limit, &plan)?;
-    let trust = trust(context, request, &analysed, &mut plan)?;
+    let trust = trust(context, request, &analysed, &estimate, &mut plan)?;
     context.compute(|| matching.aim(queries, &mut plan, &analysed.analysis.source));
     ddl.allow_orphans(&context.source, &analysed).await?;
     sequences::advance(&analysed, &mut ddl)?;
@@ -134,9 +135,14 @@ fn trust(
     context: &Context,
     request: &Request,
     analysed: &Analysed,
+    estimate: &Estimate,
     plan: &mut Plan,
 ) -> Result<Option<Trust>> {
     let Some(replay) = plan.replay.as_ref().filter(|_| request.report) else { return Ok(None) };
+    if !has_room_for_backtest(&analysed.analysis.source, estimate, request.memory_limit) {
+        plan.notes.push("there was too little memory to test how far such a copy can be trusted".into());
+        return Ok(None);
+    }
     context.progress.begin("backtesting", 1);
     let trust = context.compute(|| trust::of_replay(analysed, replay, request.tweaking.seed))?;
     if trust.is_none() {
