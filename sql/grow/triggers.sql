@@ -13,6 +13,6 @@ with member as (
 )
 select coalesce(string_agg(format('alter table only %s disable %s %I;', relation::regclass, kind, name), ''), ''),
        coalesce(string_agg(format('alter table only %s enable %s %s %I;', relation::regclass,
-                                  case enabled when 'A' then 'always' end, kind, name), ''), '')
+                                  case enabled when 'A' then 'always' when 'R' then 'replica' end, kind, name), ''), '')
 from firing
-where enabled in ('O', 'A')
+where enabled <> 'D'

@@ -74,6 +74,7 @@ async fn rehearse_site(context: &Context) -> Result<Rehearsal> {
     };
     let options = rehearse::Options {
         to_db: None,
+        clone: None,
         steps: 4,
         migration: vec![Command {
             sql: "alter table comments alter score type bigint".into(),

@@ -36,6 +36,9 @@ pub struct Args {
     /// An empty database to work in [default: a private server with the source's planner settings]
     #[arg(long, value_name = "URL")]
     to_db: Option<String>,
+    /// A clone of the source that is marked as for `aspect grow`, and is grown in place; it is also the default of --db
+    #[arg(long, value_name = "URL", conflicts_with = "to_db")]
+    clone: Option<String>,
     /// Tables that the copies have without rows
     #[arg(long, value_name = "T,...", value_delimiter = ',')]
     empty: Vec<String>,
@@ -154,6 +157,7 @@ impl Args {
         let commands = |path: &Option<PathBuf>| path.as_deref().map_or(Ok(Vec::new()), read_commands);
         Ok(Options {
             to_db: self.to_db.as_deref().map(|url| Database::resolve(Some(url))).transpose()?,
+            clone: self.clone.as_deref().map(|url| Database::resolve(Some(url))).transpose()?,
             steps: self.size.steps,
             migration: commands(migration)?,
             fix: commands(fix)?,
@@ -175,7 +179,7 @@ pub async fn run(args: Args, tools: &[Factory]) -> Result<()> {
     let paths = [&args.markdown, &args.junit, &args.write_advice];
     paths.into_iter().flatten().try_for_each(|path| files::check_writable(path))?;
     let inputs = Inputs::read(&args.workload.workload, args.workload.statements.unwrap_or(0))?;
-    let source = Database::resolve(args.source.database.db.as_deref())?;
+    let source = Database::resolve(args.source.database.db.as_deref().or(args.clone.as_deref()))?;
     let context =
         Context::new(source.clone(), source, args.source.database.jobs(), super::watch::progress(), tools)?;
     cancel_on_signal(&context);

@@ -1,5 +1,6 @@
-//! Finds the source's rows that a history changes or removes, and the SQL that does so in their own table.
+//! Finds the rows that a history changes, removes or adds in a table, and the SQL that changes and removes them there.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
@@ -7,10 +8,10 @@ use itertools::Itertools;
 use tokio_postgres::Client;
 
 use super::load::copy_in;
-use crate::catalog::{Column, ColumnId, Table, WireType};
-use crate::model::{CopyRow, TableId};
-use crate::rows::generator::{PIECE, RowGenerator};
-use crate::spool::wire::{self, Fields};
+use crate::catalog::{Column, ColumnId, Table};
+use crate::model::TableId;
+use crate::rows::difference::{Difference, States};
+use crate::rows::generator::RowGenerator;
 use crate::sql::ident;
 
 /// The query for the statements that turn the triggers of some tables off, and on again.
@@ -19,181 +20,153 @@ pub const TRIGGERS: &str = include_str!("../../sql/grow/triggers.sql");
 /// Without it, each batch of changes could scan its whole table.
 pub const BY_ADDRESS: &str = "set local enable_hashjoin = off; set local enable_mergejoin = off;";
 
+/// Rows are numbered as they were read: in physical order.
+pub const IN_ORDER: &str =
+    "set local synchronize_seqscans = off; set local max_parallel_workers_per_gather = 0;";
+
+/// A row's version tells whether another row has come to its place.
 const IS_SAME_ROW: &str = "t.tableoid = c.part and t.ctid = c.place and t.xmin = c.version";
 
-/// A table that holds rows to be applied, and the statement that applies them. That calls the table `c`, and ends in a
-/// condition.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Action {
+    Delete,
+    Update,
+    Insert,
+}
+
+/// A table that holds rows to be applied, each with its slot as `n`, and the statement that applies them. That calls
+/// the table `c`, and ends in a condition.
 pub struct Pending {
     pub table: String,
     pub sql: String,
-    pub deletes: bool,
+    pub action: Action,
 }
 
 /// Rows of which some columns change.
 pub struct Updates {
     /// Holds their addresses and their new values.
-    pub table: String,
+    table: String,
     /// The columns that change in some row.
     columns: Vec<ColumnId>,
-    /// Whether a unique key reads one of them.
-    pub changes_key: bool,
 }
 
 #[derive(Default)]
 pub struct Changes {
     pub deletes: Option<Pending>,
     pub updates: Option<Updates>,
+    /// The slots of the rows that the table lacks.
+    pub new_slots: Vec<Range<u64>>,
 }
 
-/// What the comparison of a table has found.
-struct Found {
-    has_gone_rows: bool,
-    /// By column.
-    is_changed: Vec<bool>,
+/// A query for the slot and the address of each row, while a table is as it was read.
+pub fn addresses(table: &Table) -> String {
+    let columns = "row_number() over () - 1 as n, tableoid as part, ctid as place, xmin as version";
+    format!("select {columns} from {}", relation(table))
 }
 
-/// Puts a table's changes into tables of `schema`. `client` has held its lock since before it was read.
+/// The same from a table that has every address that a row has had.
+pub fn current_addresses(table: &Table, recorded: &str) -> String {
+    format!("select * from {recorded} c where exists (select from {} t where {IS_SAME_ROW})", relation(table))
+}
+
+/// Puts a table's changes into tables of `schema`. `addresses` is the query that finds its rows.
 pub async fn stage(
     client: &Client,
     generator: &Arc<RowGenerator>,
     id: TableId,
-    schema: &str,
+    states: States,
+    (schema, addresses): (&str, &str),
 ) -> Result<Changes> {
     let table = &generator.analysis.catalog.tables[id];
-    let stored = table.columns.iter().positions(|column| column.generated.is_none()).collect_vec();
-    let carried = stored.iter().map(|&at| format!(", c{at} {}", table.columns[at].wire_type.sql())).join("");
+    let carried = generator.changing_columns(id).into_iter();
+    let carried = carried.map(|at| format!(", c{at} {}", table.columns[at].wire_type.sql())).join("");
     client
         .batch_execute(&format!("create temporary table aspect_changes (n bigint, changed bytea{carried})"))
         .await?;
-    let compare = {
-        let (generator, stored) = (generator.clone(), stored.clone());
-        move |send: &mut dyn FnMut(Vec<u8>, u64) -> Result<()>| compare(&generator, id, &stored, send)
-    };
-    let found =
-        copy_in(client, "copy pg_temp.aspect_changes from stdin (format binary)", |_| (), compare).await?;
+    let own = generator.clone();
+    let copy = "copy pg_temp.aspect_changes from stdin (format binary)";
+    let found = copy_in(client, copy, |_| (), move |send| own.difference(id, &states, send)).await?;
+    let Difference { gone_rows, changed_rows, changed_columns, new_slots } = found;
 
-    let relation = table.only(&table.qualified());
-    // Rows are numbered as they were read: in physical order. Their version tells if another row has come to their place.
-    let locate = async |kind: &str, condition: &str| {
+    client.batch_execute(&format!("analyze pg_temp.aspect_changes (n, changed); {IN_ORDER}")).await?;
+    let locate = async |kind: &str, condition: &str, rows: u64| {
         let name = format!("{schema}.{kind}_{id}");
         let sql = format!(
-            "analyze pg_temp.aspect_changes (n, changed);
-             set local synchronize_seqscans = off; set local max_parallel_workers_per_gather = 0;
-             create table {name} as select part, place, version, c.*
-             from (select tableoid as part, ctid as place, xmin as version, row_number() over () as n from {relation}) r
-             join pg_temp.aspect_changes c using (n) where {condition} order by n"
+            "create table {name} as select part, place, version, c.*
+             from ({addresses}) r join pg_temp.aspect_changes c using (n) where {condition} order by n"
         );
-        client.batch_execute(&sql).await.map(|()| name)
+        ensure!(
+            client.execute(&sql, &[]).await? == rows,
+            "someone else has changed its rows since they were read"
+        );
+        Ok(name)
     };
-    let mut changes = Changes::default();
-    if found.has_gone_rows {
-        changes.deletes = Some(deletes(table, locate("gone", "changed is null").await?));
+    let mut changes = Changes { new_slots, ..Changes::default() };
+    if gone_rows > 0 {
+        changes.deletes = Some(deletes(table, locate("gone", "changed is null", gone_rows).await?));
     }
-    let columns = found.is_changed.iter().positions(|&is_changed| is_changed).collect_vec();
-    if !columns.is_empty() {
-        let changes_key = columns.iter().any(|&column| table.is_keyed_on(column));
-        changes.updates =
-            Some(Updates { table: locate("changed", "changed is not null").await?, columns, changes_key });
+    if changed_rows > 0 {
+        let table = locate("changed", "changed is not null", changed_rows).await?;
+        changes.updates = Some(Updates { table, columns: changed_columns.into_iter().collect() });
     }
     client.batch_execute("drop table pg_temp.aspect_changes").await?;
     Ok(changes)
 }
 
+fn relation(table: &Table) -> String {
+    table.only(&table.qualified())
+}
+
 fn deletes(table: &Table, rows: String) -> Pending {
-    let sql = format!("delete from {} t using {rows} c where {IS_SAME_ROW}", table.only(&table.qualified()));
-    Pending { table: rows, sql, deletes: true }
+    let sql = format!("delete from {} t using {rows} c where {IS_SAME_ROW}", relation(table));
+    Pending { table: rows, sql, action: Action::Delete }
 }
 
 impl Updates {
+    pub fn changes_key(&self, table: &Table) -> bool {
+        self.columns.iter().any(|&column| table.is_keyed_on(column))
+    }
+
     pub fn pending(self, table: &Table) -> Pending {
         let assignment =
-            |&at: &ColumnId| format!("{} = {}", ident(&table.columns[at].name), new_value(table, at));
-        let (relation, assignments) =
-            (table.only(&table.qualified()), self.columns.iter().map(assignment).join(", "));
-        let sql = format!("update {relation} t set {assignments} from {} c where {IS_SAME_ROW}", self.table);
-        Pending { table: self.table, sql, deletes: false }
+            |&at: &ColumnId| format!("{} = {}", ident(&table.columns[at].name), self.value(table, at));
+        let assignments = self.columns.iter().map(assignment).join(", ");
+        let sql = format!(
+            "update {} t set {assignments} from {} c where {IS_SAME_ROW}",
+            relation(table),
+            self.table
+        );
+        Pending { table: self.table, sql, action: Action::Update }
     }
 
     /// The same as deletes and inserts. An update fails if a row takes a key that another has yet to give up, as when
     /// positions in a list move up.
     pub async fn as_replacements(&self, client: &Client, table: &Table) -> Result<(Pending, Pending)> {
         let stored = table.columns.iter().positions(|column| column.generated.is_none()).collect_vec();
-        let value = |&at: &ColumnId| format!("{} as c{at}", new_value(table, at));
-        let (name, rows) = (table.qualified(), format!("{}_whole", self.table));
+        let rows = format!("{}_whole", self.table);
         let create = format!(
-            "create table {rows} as select {} from {} t join {} c on {IS_SAME_ROW} order by c.n",
-            stored.iter().map(value).join(", "),
-            table.only(&name),
+            "create table {rows} as select c.n, {} from {} t join {} c on {IS_SAME_ROW} order by c.n",
+            stored.iter().map(|&at| format!("{} as c{at}", self.value(table, at))).join(", "),
+            relation(table),
             self.table
         );
         client.batch_execute(&create).await?;
-        let names = stored.iter().map(|&at| ident(&table.columns[at].name)).join(", ");
-        let sql =
-            format!("insert into {name} ({names}) overriding system value select * from {rows} c where true");
-        Ok((deletes(table, self.table.clone()), Pending { table: rows, sql, deletes: false }))
+        let sql = format!(
+            "insert into {} ({}) overriding system value select {} from {rows} c where true",
+            table.qualified(),
+            stored.iter().map(|&at| ident(&table.columns[at].name)).join(", "),
+            stored.iter().map(|at| format!("c{at}")).join(", ")
+        );
+        Ok((deletes(table, self.table.clone()), Pending { table: rows, sql, action: Action::Insert }))
     }
-}
 
-fn new_value(table: &Table, at: ColumnId) -> String {
-    let Column { name, base_type, .. } = &table.columns[at];
-    format!("case get_byte(c.changed, {at}) when 1 then c.c{at}::{base_type} else t.{} end", ident(name))
-}
-
-/// Sends a row for each source row that differs: its number, a byte for each column that says whether it has changed
-/// or NULL if the row is gone, and the new values.
-fn compare(
-    generator: &RowGenerator,
-    id: TableId,
-    stored: &[ColumnId],
-    send: &mut dyn FnMut(Vec<u8>, u64) -> Result<()>,
-) -> Result<Found> {
-    let columns = &generator.analysis.catalog.tables[id].columns;
-    let mut found = Found { has_gone_rows: false, is_changed: vec![false; columns.len()] };
-    let mut out = wire::HEADER.to_vec();
-    let mut values = Vec::new();
-    let mut changed = vec![0; columns.len()];
-    let mut row = CopyRow { template: 0, copy_index: 0 };
-    generator.spool.each_row(id, |fields| {
-        let is_gone = generator.copy.contemporaries(id, row.template) == 0;
-        values.clear();
-        for (at, (column, old)) in
-            columns.iter().zip(fields).enumerate().filter(|(_, own)| own.0.generated.is_none())
-        {
-            let start = values.len();
-            changed[at] = 0;
-            if !is_gone {
-                let unfinished = generator.write((id, at), row, old, &column.wire_type, &mut values);
-                ensure!(
-                    unfinished == 0,
-                    "`{}` would point at a key that only SQL can make; make a copy with `aspect scale`",
-                    column.name
-                );
-                changed[at] = differs(column, old, Fields(&values[start..]).next().flatten()).into();
-            }
-            if changed[at] == 0 {
-                values.truncate(start);
-                wire::put(&mut values, None);
-            }
-            found.is_changed[at] |= changed[at] == 1;
+    /// What a column of the row `t` is to hold.
+    fn value(&self, table: &Table, at: ColumnId) -> String {
+        let Column { name, base_type, .. } = &table.columns[at];
+        let old = format!("t.{}", ident(name));
+        if !self.columns.contains(&at) {
+            return old;
         }
-        row.template += 1;
-        found.has_gone_rows |= is_gone;
-        if is_gone || changed.contains(&1) {
-            wire::begin_row(&mut out, stored.len() + 2);
-            wire::put_number(&mut out, &WireType::Int8, row.template.into());
-            wire::put(&mut out, (!is_gone).then_some(&changed));
-            out.extend_from_slice(&values);
-        }
-        if out.len() >= PIECE { send(std::mem::take(&mut out), 0) } else { Ok(()) }
-    })?;
-    generator.check()?;
-    out.extend_from_slice(wire::TRAILER);
-    send(out, 0)?;
-    Ok(found)
-}
-
-/// A number that is written anew may have other bytes than the server gave it.
-fn differs(column: &Column, old: Option<&[u8]>, new: Option<&[u8]>) -> bool {
-    old != new
-        && (column.wire_type != WireType::Numeric || wire::digest(column, old) != wire::digest(column, new))
+        format!("case get_byte(c.changed, {at}) when 1 then c.c{at}::{base_type} else {old} end")
+    }
 }

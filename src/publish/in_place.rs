@@ -8,6 +8,7 @@ use tokio_postgres::Client;
 
 use super::changes::{self, TRIGGERS};
 use crate::catalog::{Catalog, Placement, Table};
+use crate::rows::difference::States;
 use crate::rows::generator::RowGenerator;
 
 /// Fails unless the tables that may change are in the named schemas, and on one server.
@@ -45,7 +46,10 @@ pub async fn apply(client: &Client, generator: &Arc<RowGenerator>) -> Result<()>
     let mut changed = Vec::new();
     for (id, table) in tables {
         let failure = || format!("cannot update `{}`; nothing was changed", table.label);
-        let changes = changes::stage(client, generator, id, "pg_temp").await.with_context(failure)?;
+        let addresses = changes::addresses(table);
+        let changes = changes::stage(client, generator, id, States::default(), ("pg_temp", &addresses))
+            .await
+            .with_context(failure)?;
         if let Some(updates) = changes.updates.map(|updates| updates.pending(table)) {
             client
                 .batch_execute(&format!("{}; drop table {}", updates.sql, updates.table))

@@ -1,5 +1,6 @@
 //! Writes a table's rows with binary COPY.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use anyhow::{Result, anyhow};
@@ -24,8 +25,8 @@ pub struct Load<'a> {
     pub staging_table: &'a str,
     /// Whether the rows may be written frozen, which spares them a vacuum.
     pub freeze: bool,
-    /// Whether the source's own rows are there already.
-    pub only_new: bool,
+    /// For a table that has its other rows already. The staging table then has each row's slot as `n`.
+    pub slots: Option<Vec<Range<u64>>>,
 }
 
 impl Load<'_> {
@@ -129,7 +130,8 @@ impl Load<'_> {
             let copy_index = if has_sql { format!(", o{column} integer") } else { String::new() };
             format!("c{column} {}{copy_index}", self.described().columns[column].wire_type.sql())
         });
-        let (table, kind) = (self.staging_table, if self.only_new { "" } else { "unlogged" });
+        let (table, kind) = (self.staging_table, if self.slots.is_some() { "" } else { "unlogged" });
+        let carried = carried.chain(self.slots.as_ref().map(|_| "n bigint".into()));
         let create = format!("create {kind} table {table} ({})", carried.format(", "));
         client.batch_execute(&create).await?;
         self.copy(client, &format!("copy {table} from stdin (format binary)"), progress).await
@@ -159,12 +161,12 @@ impl Load<'_> {
 
     async fn copy(&self, client: &Client, sql: &str, progress: &Progress) -> Result<()> {
         let (generator, table, columns) = (self.generator.clone(), self.table, self.columns());
-        let only_new = self.only_new;
+        let slots = self.slots.clone();
         copy_in(
             client,
             sql,
             |rows| progress.advance(rows),
-            move |send| generator.table(table, &columns, only_new, send),
+            move |send| generator.table(table, &columns, slots.as_deref(), send),
         )
         .await
     }

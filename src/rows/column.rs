@@ -84,12 +84,17 @@ impl ColumnWriter {
         })
     }
 
+    /// What its method has worked out for all rows of the history, if anything.
+    pub fn list(&self) -> Option<&PagedList> {
+        match &self.method {
+            Method::Position(list) | Method::Key(Keys::Listed(list)) => Some(list),
+            _ => None,
+        }
+    }
+
     /// Fails if values were read from a temporary file that failed.
     pub fn check(&self) -> Result<()> {
-        match &self.method {
-            Method::Position(list) | Method::Key(Keys::Listed(list)) => list.check(),
-            _ => Ok(()),
-        }
+        self.list().map_or(Ok(()), PagedList::check)
     }
 }
 

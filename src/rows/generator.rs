@@ -1,5 +1,7 @@
 //! Makes the rows of a copy from the source's rows, the copy's links and the columns' strategies.
 
+use std::collections::BTreeMap;
+use std::ops::{Range, RangeFrom};
 use std::sync::Arc;
 
 use anyhow::Result;
@@ -26,7 +28,7 @@ pub const PIECE: usize = 1 << 18;
 pub struct RowGenerator {
     pub analysis: Analysis,
     pub strategies: Strategies,
-    pub copy: Box<dyn History>,
+    pub copy: Arc<dyn History>,
     pub spool: Arc<Spool>,
     /// By table and column.
     writers: Vec<Vec<ColumnWriter>>,
@@ -48,7 +50,7 @@ impl RowGenerator {
     pub fn new(
         analysis: Analysis,
         strategies: Strategies,
-        copy: Box<dyn History>,
+        copy: Arc<dyn History>,
         spool: Arc<Spool>,
     ) -> Result<RowGenerator> {
         RowGenerator::with(Computed::default(), analysis, strategies, copy, spool)
@@ -58,7 +60,7 @@ impl RowGenerator {
         computed: Computed,
         analysis: Analysis,
         strategies: Strategies,
-        copy: Box<dyn History>,
+        copy: Arc<dyn History>,
         spool: Arc<Spool>,
     ) -> Result<RowGenerator> {
         let of_table = |table: TableId| -> Result<Vec<_>> {
@@ -73,8 +75,45 @@ impl RowGenerator {
         Ok(generator)
     }
 
+    /// Goes on with the same history at another date. A row keeps the texts and numbers that were drawn for it.
+    pub fn set_history(&mut self, copy: Arc<dyn History>) -> Result<()> {
+        self.copy = copy;
+        for (table, writers) in self.writers.iter_mut().enumerate() {
+            for (column, writer) in
+                writers.iter_mut().enumerate().filter(|(_, writer)| writer.list().is_some())
+            {
+                *writer = ColumnWriter::new(
+                    &self.analysis,
+                    &self.strategies,
+                    &*self.copy,
+                    &self.spool,
+                    (table, column),
+                )?;
+            }
+        }
+        self.computed = Computed::default();
+        self.prepare_findings()
+    }
+
+    /// Whether a row's value in a column may depend on the history's date.
+    pub(super) fn may_change(&self, (table, column): (TableId, ColumnId)) -> bool {
+        let writer = &self.writers[table][column];
+        let is_drawn_once = matches!(
+            writer.method,
+            Method::Copy | Method::Stride(_) | Method::Text(..) | Method::Number(_) | Method::Sql
+        );
+        let is_computed = self.computed.writes((table, column));
+        !is_drawn_once || is_computed || writer.written_times.is_some() || writer.aged.is_some()
+    }
+
     pub fn rows(&self, table: TableId) -> u64 {
         self.computed.tables.get(&table).map_or_else(|| self.copy.count(table), |rows| rows.count())
+    }
+
+    /// By the table's name. Parts and computed tables follow their parents, whatever size was planned for them.
+    pub fn sizes(&self) -> BTreeMap<String, u64> {
+        let tables = self.analysis.source.schema.tables.iter().enumerate();
+        tables.map(|(id, table)| (table.name.clone(), self.rows(id))).collect()
     }
 
     /// The expression that makes a column's further values, if its own or its key's strategy is one.
@@ -88,36 +127,32 @@ impl RowGenerator {
 
     /// Hands a table's rows to `send` in their physical order, some at a time, with their number. A row has a field
     /// for each of `columns`, and after one that is marked the copy index that [`RowGenerator::write`] returned.
+    /// With `slots`, there are only the rows that have those, and each ends with its own.
     pub fn table(
         &self,
         table: TableId,
         columns: &[(ColumnId, bool)],
-        only_new: bool,
+        slots: Option<&[Range<u64>]>,
         mut send: impl FnMut(Vec<u8>, u64) -> Result<()>,
     ) -> Result<()> {
-        let described = &self.analysis.catalog.tables[table].columns;
-        let fields = columns.len() + columns.iter().filter(|column| column.1).count();
+        let fields =
+            columns.len() + columns.iter().filter(|column| column.1).count() + usize::from(slots.is_some());
         let mut out = wire::HEADER.to_vec();
         let mut rows = 0;
-        let computed_rows = self.computed.tables.get(&table);
+        let mut computed_rows = 0..;
         let mut visit = |row: CopyRow, values: &[Option<&[u8]>]| {
-            if only_new && row.copy_index == 0 {
+            let slot = slots.and_then(|_| self.slot(table, row, &mut computed_rows));
+            if slots.is_some_and(|slots| !slot.is_some_and(|(slot, _)| is_among(slots, slot))) {
                 return Ok(());
             }
             wire::begin_row(&mut out, fields);
             for &(column, with_copy_index) in columns {
-                let wire_type = &described[column].wire_type;
-                let mut copy_index = 0;
-                match computed_rows {
-                    Some(_) => wire::put(&mut out, values[column]),
-                    None => {
-                        copy_index = self.write((table, column), row, values[column], wire_type, &mut out)
-                    }
-                }
+                let copy_index = self.write_stored((table, column), row, values[column], &mut out);
                 if with_copy_index {
                     wire::put_number(&mut out, &WireType::Int4, copy_index.into());
                 }
             }
+            slot.iter().for_each(|(slot, _)| wire::put(&mut out, Some(&slot.to_be_bytes())));
             rows += 1;
             if out.len() >= PIECE {
                 send(
@@ -127,10 +162,7 @@ impl RowGenerator {
             }
             Ok(())
         };
-        match computed_rows {
-            Some(computed) => self.each_computed_row(table, &**computed, &mut visit)?,
-            None => self.each_row(table, &mut visit)?,
-        }
+        self.each_row(table, &mut visit)?;
         self.check()?;
         out.extend_from_slice(wire::TRAILER);
         send(out, rows)
@@ -171,6 +203,36 @@ impl RowGenerator {
             visit(row, &Fields(window.get(position)?).collect::<SmallVec<[_; 16]>>())?;
         }
         Ok(())
+    }
+
+    /// The slot of a row that [`RowGenerator::each_row`] gives, and the row as that is known at any date. Those of a
+    /// computed table have only their order, and take the next of `numbers` for both.
+    pub(super) fn slot(
+        &self,
+        table: TableId,
+        row: CopyRow,
+        numbers: &mut RangeFrom<u32>,
+    ) -> Option<(u64, CopyRow)> {
+        if !self.computed.tables.contains_key(&table) {
+            return Some((self.copy.slot(table, row)?, row));
+        }
+        numbers.next().map(|template| (template.into(), CopyRow { template, copy_index: 0 }))
+    }
+
+    /// [`RowGenerator::write`] for a value that [`RowGenerator::each_row`] gives. A computed table's is final.
+    #[inline]
+    pub(super) fn write_stored(
+        &self,
+        at: (TableId, ColumnId),
+        row: CopyRow,
+        value: Option<&[u8]>,
+        out: &mut Vec<u8>,
+    ) -> u32 {
+        if self.computed.tables.contains_key(&at.0) {
+            wire::put(out, value);
+            return 0;
+        }
+        self.write(at, row, value, &self.analysis.catalog.tables[at.0].columns[at.1].wire_type, out)
     }
 
     /// Appends one field in the format of `to`. `old` is the template's value. Returns the copy index to which the
@@ -336,6 +398,13 @@ impl RowGenerator {
         }
         Made::Written
     }
+}
+
+/// `ranges` are ascending.
+fn is_among(ranges: &[Range<u64>], number: u64) -> bool {
+    ranges
+        .get(ranges.partition_point(|range| range.end <= number))
+        .is_some_and(|range| range.contains(&number))
 }
 
 /// A hash of the UUID and the copy index, or if `ordered` their sum. The time that leads a version 7 moves `ahead`.

@@ -4,6 +4,7 @@ mod aged;
 mod column;
 mod computed;
 mod counts;
+pub mod difference;
 pub mod generator;
 mod keys;
 pub mod mask;

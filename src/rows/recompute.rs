@@ -35,7 +35,7 @@ pub fn recompute(
     for &(table, column) in &written {
         strategies.columns[table][column] = ColumnStrategy::Derived;
     }
-    let rows = Box::new(Dataset::of_source(&analysis.source));
+    let rows = Arc::new(Dataset::of_source(&analysis.source));
     let generator = RowGenerator::with(
         Computed::of_selection(),
         Analysis { findings, ..analysis },

@@ -95,7 +95,7 @@ pub async fn tweak(context: &Context, request: &Request) -> Result<Report> {
     context.progress.begin("updating", 1);
     let Analysed { analysis, spool, .. } = analysed;
     let generator =
-        RowGenerator::new(analysis, strategies, Box::new(coordinator.into_data().without_children()), spool)?;
+        RowGenerator::new(analysis, strategies, Arc::new(coordinator.into_data().without_children()), spool)?;
     let generator = Arc::new(generator);
     in_place::apply(&client, &generator).await?;
     drop(client);

@@ -109,7 +109,7 @@ fn finished_rows_stay_in_place_and_partitions_are_added() {
 }
 
 /// Kills a run in the transaction of its first DDL statement that is like `statement`.
-fn killed_at(db: &Db, statement: &str) {
+fn killed_at(db: &Db, command: &str, statement: &str) {
     db.run(&format!(
         "create function public.hold() returns event_trigger language plpgsql as
              $$ begin if current_query() like '{statement}' then perform pg_advisory_xact_lock(7); end if; end $$;
@@ -117,7 +117,8 @@ fn killed_at(db: &Db, statement: &str) {
     ));
     let holder = Session::open(&db.url).unwrap();
     holder.query("select pg_advisory_lock(7)").unwrap();
-    let mut process = Process(db.command(GROW).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap());
+    let mut process =
+        Process(db.command(command).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap());
     let waiting = "select count(*) from pg_stat_activity where datname = current_database() and wait_event = 'advisory'";
     wait_for(statement, || {
         assert!(process.0.try_wait().unwrap().is_none(), "the run never came to {statement}");
@@ -141,10 +142,104 @@ fn a_killed_run_resumes_to_the_same_rows() {
     for statement in ["create  table%new_%", "%enable  trigger quiet%", "%validate constraint%"] {
         let db = clone_with_copy();
         let definitions = db.dump(&["site"]);
-        killed_at(&db, statement);
+        killed_at(&db, GROW, statement);
         db.refuses(GROW, 1, "`aspect resume 2` continues it");
         assert_has(&db.aspect("resume"), "were inserted");
         assert_eq!(rows(&db, "site"), rows(&db, "copy"), "{statement}");
         assert_eq!(db.dump(&["site"]), definitions, "{statement}");
     }
+}
+
+/// Tickets close within two months, and sessions are purged after three.
+fn helpdesk() -> Db {
+    marked(Db::new(
+        "create schema app; set search_path = app; select setseed(0.5);
+         create table tickets (id serial primary key, created_at timestamp not null, closed_at timestamp, status text not null);
+         insert into tickets (created_at, closed_at, status)
+         select t, nullif(least(t + wait, '2024-01-01'), '2024-01-01'), case when t + wait < '2024-01-01' then 'closed' else 'open' end
+         from (select t, random() * interval '60 days' from generate_series('2021-01-01'::timestamp, '2023-12-31', '12 hours') t) x (t, wait);
+         create table sessions (id serial primary key, ticket_id int not null references tickets, created_at timestamp not null);
+         insert into sessions (ticket_id, created_at) select id, created_at + interval '1 hour' from tickets, generate_series(1, 4) order by 2;
+         delete from sessions where created_at < '2023-10-03';
+         create table notes (ticket_id int not null references tickets, at timestamp not null, body text) partition by range (at);
+         create table notes_2023 partition of notes for values from ('2021-01-01') to ('2023-07-01');
+         create table notes_2024 partition of notes for values from ('2023-07-01') to ('2024-01-01');
+         insert into notes select id, created_at + interval '3 hours', md5(id::text) from tickets where id % 3 = 0;
+         create view recent as select count(*) from tickets where created_at > now() - interval '1 week';
+         create trigger quiet before update on tickets for each row execute function suppress_redundant_updates_trigger()",
+    ))
+}
+
+#[test]
+fn rows_change_state_and_are_purged_as_in_a_copy() {
+    let db = helpdesk();
+    db.aspect("scale --schema app --into copy --until +6mo --no-report");
+    let changes = db.json("grow --schema app --until +6mo")["changes"].clone();
+    assert_eq!(rows(&db, "app"), rows(&db, "copy"));
+    assert!((1..200).contains(&changes["tickets"]["updated"].as_u64().unwrap()), "{changes}");
+    assert!(changes["sessions"]["deleted"].as_u64().unwrap() > 500, "{changes}");
+}
+
+#[test]
+fn a_run_whose_rows_were_changed_stops_and_can_be_dropped() {
+    let db = helpdesk();
+    let keys =
+        "select count(*) from pg_constraint where contype = 'f' and connamespace = 'app'::regnamespace";
+    killed_at(&db, "grow --schema app --until +6mo", "%enable  trigger quiet%");
+    assert_eq!(db.one(keys), "0");
+    db.run("update app.tickets set status = status || '!'");
+    db.refuses("resume", 1, "someone else has changed its rows");
+    db.aspect("drop 1");
+    assert_eq!(db.one(&format!("{keys} and conparentid = 0")), "2");
+}
+
+#[test]
+fn a_tree_is_numbered_anew_under_its_unique_keys() {
+    let db = marked(Db::new(
+        "create schema app; set search_path = app;
+         create table nodes (id serial primary key, parent_id int references nodes, lft int not null unique, rgt int not null unique,
+                             created_at timestamp not null);
+         insert into nodes (parent_id, lft, rgt, created_at) values (null, 1, 602, '2021-01-01');
+         insert into nodes (parent_id, lft, rgt, created_at)
+         select 1, 2 * n, 2 * n + 1, '2021-01-01'::timestamp + n * interval '3 days' from generate_series(1, 300) n;
+         create table paths (ancestor_id int references nodes, descendant_id int references nodes, depth int not null,
+                             primary key (ancestor_id, descendant_id));
+         insert into paths select id, id, 0 from nodes union all select 1, id, 1 from nodes where id > 1",
+    ));
+    db.aspect("scale --schema app --into copy --until +1y --no-report --keep=");
+    assert!(
+        db.json("grow --schema app --until +1y --keep=")["changes"]["nodes"]["updated"].as_u64().unwrap() > 0
+    );
+    assert_eq!(rows(&db, "app"), rows(&db, "copy"));
+}
+
+#[test]
+fn the_steps_of_a_rehearsal_add_up_to_the_rows_of_a_copy() {
+    for size in ["--until +1y", "--until +1y --factor 2", "--factor 1.5 --growth history"] {
+        let db = helpdesk();
+        db.aspect(&format!("scale --schema app --into copy {size} --no-report"));
+        let rehearsal = db.json(&format!("rehearse --schema app --clone {} {size} --steps 4", db.url));
+        assert_eq!(rehearsal["steps"].as_array().unwrap().len(), 4, "{rehearsal}");
+        assert_eq!(rows(&db, "app"), rows(&db, "copy"), "{size}");
+        // Rows that stay as they are keep the transaction of their step.
+        assert_eq!(db.one("select count(distinct xmin::text) from app.notes"), "4", "{size}");
+    }
+}
+
+#[test]
+fn what_a_step_commits_reaches_neither_the_next_nor_the_clone() {
+    let db = helpdesk();
+    db.aspect("scale --schema app --into copy --until +1y --no-report");
+    let view = db.one("select pg_get_viewdef('app.recent')");
+    db.file("workload.sql", "table recent; update tickets set status = 'spam' where id = 5");
+    db.file("migration.sql", "alter table tickets add column due date; delete from sessions");
+    let rehearse = "rehearse --schema app --until +1y --steps 3 --workload workload.sql --migration migration.sql --clients 1";
+    let rehearsal = db.json(&format!("{rehearse} --clone {}", db.url));
+    assert_eq!(rehearsal["steps"].as_array().unwrap().len(), 3, "{rehearsal}");
+    assert_eq!(rows(&db, "app"), rows(&db, "copy"));
+    assert_eq!(db.one("select pg_get_viewdef('app.recent')"), view);
+    assert_eq!(db.one("select count(*) from pg_namespace where nspname like 'aspect_work%'"), "0");
+
+    db.run(&format!("alter database {} reset aspect.clone", db.name()));
+    db.refuses(&format!("{rehearse} --clone {}", db.url), 1, "is not marked as a clone");
 }

@@ -25,9 +25,10 @@ pub struct SchemaDdl {
     pub schemas: BTreeMap<String, SchemaTraits>,
     /// The schemas that objects are copied from, and that the target database has for purposes of its own.
     pub occupied: BTreeSet<String>,
-    /// The numbers that stand for the oids of the partitions that the source lacks.
+    /// The numbers that stand for the oids of the partitions that the source lacks, each with the date from which
+    /// a copy needs it.
     #[serde(skip)]
-    pub added_relations: BTreeSet<u32>,
+    pub added_relations: BTreeMap<u32, i64>,
     /// The keys that count as valid in the source, although some of its rows have no parent.
     #[serde(skip)]
     pub broken_keys: Vec<ForeignKey>,

@@ -1,6 +1,7 @@
 //! Adds partitions that the source does not have.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 
 use anyhow::{Context, Result};
 use itertools::Itertools;
@@ -59,7 +60,7 @@ impl SchemaDdl {
     ///
     /// A name that is too long or taken is changed. Sub-partitions keep their bounds, unless they divide the model by
     /// its parent's key again, as months divide a year: the new partition then has one, which takes all its rows.
-    pub fn add_partition(&mut self, model: u32, name: &str, bounds: &str) -> Result<()> {
+    pub fn add_partition(&mut self, model: u32, name: &str, bounds: &str, needed_from: i64) -> Result<()> {
         let table =
             self.statements.iter().find(|statement| statement.relation == model).map_or(0, |s| s.table);
         let partitions = self.partitions(table);
@@ -94,7 +95,7 @@ impl SchemaDdl {
             }
             twins.insert(original.id, twin);
         }
-        self.added_relations.extend(oids.into_values());
+        self.added_relations.extend(oids.into_values().map(|oid| (oid, needed_from)));
         // Right after its original, a twin has all that it needs.
         let old = std::mem::take(&mut self.statements).into_iter();
         self.statements =
@@ -104,9 +105,12 @@ impl SchemaDdl {
 
     /// The statements that make the added partitions beside the source's own. PostgreSQL gives them what their parents
     /// have, so of their indexes only those are named that the model had for itself.
-    pub fn added_partitions(&self) -> Vec<String> {
-        let added =
-            self.statements.iter().filter(|statement| self.added_relations.contains(&statement.relation));
+    ///
+    /// They are those that a copy needs at the end of `dates`, and not yet at their start.
+    pub fn added_partitions(&self, dates: &Range<i64>) -> Vec<String> {
+        let is_due =
+            |oid| self.added_relations.get(&oid).is_some_and(|&date| dates.start < date && date <= dates.end);
+        let added = self.statements.iter().filter(|statement| is_due(statement.relation));
         let tables =
             self.statements.iter().filter_map(|statement| match (&statement.kind, &statement.makes) {
                 (Kind::Table { partition_key }, Some((schema, name))) => {
@@ -246,7 +250,7 @@ mod tests {
             Statement { relation, table: 100, makes, ..Statement::new(id, kind, sql.into()) }
         });
         let mut ddl = SchemaDdl { statements: statements.collect(), ..SchemaDdl::default() };
-        ddl.add_partition(101, "t_2", "FOR VALUES FROM (2) TO (3)").unwrap();
+        ddl.add_partition(101, "t_2", "FOR VALUES FROM (2) TO (3)", 0).unwrap();
 
         let added: Vec<&str> = ddl.statements.iter().filter(|s| s.id >= 5).map(|s| &*s.sql).collect();
         let expected = [

@@ -14,6 +14,7 @@ mod ageing;
 mod alternatives;
 pub mod block;
 mod checks;
+mod earlier;
 mod history;
 mod keys;
 mod lapsed;
@@ -121,6 +122,8 @@ pub struct Replay {
     purges: Vec<Purge>,
     /// The rows for which a rule left no room.
     left_out: Vec<u64>,
+    /// The rows that the first templates made up for, since the last ones had no room for them.
+    made_up: Vec<u64>,
 }
 
 impl ReplayRow {
@@ -177,6 +180,7 @@ impl Replay {
             members: tables.clone().map(|table| Members::of(&source, &timeline, table)).collect(),
             purges: tables.clone().map(|_| Purge::default()).collect(),
             left_out: vec![0; tables.len()],
+            made_up: vec![0; tables.len()],
             templates,
             is_fixed,
             source,
@@ -188,10 +192,7 @@ impl Replay {
     /// Makes all new rows. The same arguments give the same rows.
     pub fn grow(source: &Arc<Source>, plan: &ReplayPlan, seed: u64, advance: &dyn Fn(u64)) -> Result<Replay> {
         let empty = Replay::new(source.clone(), Timeline::of(source)?, plan, seed);
-        let mut replay = place::fill(empty, plan, advance)?;
-        replay.note_latest_children();
-        replay.check()?;
-        Ok(replay)
+        place::fill(empty, plan, None, advance)
     }
 
     /// How many new rows a rule left no room for.

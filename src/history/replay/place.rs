@@ -59,6 +59,8 @@ enum Outcome {
     NoRoom,
 }
 
+type Horizon<'a> = (&'a Replay, &'a ReplayPlan);
+
 pub struct Placer<'a> {
     pub data: Replay,
     pub source: &'a Source,
@@ -87,7 +89,13 @@ pub struct Placer<'a> {
     obstacle: Option<Fault>,
 }
 
-pub fn fill(data: Replay, plan: &ReplayPlan, advance: &dyn Fn(u64)) -> Result<Replay> {
+/// With a `horizon`, which is the replay to a later date and its plan, the rows are the first of that one's.
+pub fn fill(
+    data: Replay,
+    plan: &ReplayPlan,
+    horizon: Option<Horizon>,
+    advance: &dyn Fn(u64),
+) -> Result<Replay> {
     let source = data.source.clone();
     let links = &source.schema.links;
     let tables = data.timeline.tables(&source).collect_vec();
@@ -96,7 +104,7 @@ pub fn fill(data: Replay, plan: &ReplayPlan, advance: &dyn Fn(u64)) -> Result<Re
         let is_later = |parent: TableId| tables[done + 1..].contains(&parent);
         let (waiting, ready): (Vec<_>, Vec<_>) =
             source.schema.links_from(table).partition(|&link| is_later(links[link].parent));
-        placer.make_rows(plan, table, &ready)?;
+        placer.make_rows(plan, horizon, table, &ready)?;
         // A link to a later row of its own table, or one that closes a cycle, can be placed now.
         for link in
             source.schema.links_into(table).filter(|&link| tables[..=done].contains(&links[link].child))
@@ -112,6 +120,8 @@ pub fn fill(data: Replay, plan: &ReplayPlan, advance: &dyn Fn(u64)) -> Result<Re
         placer.forget_keys(table)?;
         placer.data.supersede(table);
     }
+    placer.data.note_latest_children();
+    placer.data.check()?;
     Ok(placer.data)
 }
 
@@ -143,18 +153,24 @@ impl<'a> Placer<'a> {
     }
 
     /// Makes a table's rows, with the links whose parents exist.
-    fn make_rows(&mut self, plan: &ReplayPlan, table: TableId, links: &[LinkId]) -> Result<()> {
+    fn make_rows(
+        &mut self,
+        plan: &ReplayPlan,
+        horizon: Option<Horizon>,
+        table: TableId,
+        links: &[LinkId],
+    ) -> Result<()> {
         let sizing = plan.sizing[table];
         let wanted = u64::from(self.source.rows[table]) + plan.new_rows[table];
         self.followers = self.data.followers(table);
         self.obstacle = None;
         match self.source.is_purged(table) {
             true => self.make_purged_rows(plan, table, links, wanted)?,
-            false => self.make_lasting_rows(plan, table, links)?,
+            false => self.make_lasting_rows(plan, horizon, table, links)?,
         }
         let name = &self.source.schema.tables[table].name;
         let rows = self.data.count(table);
-        if plan.is_open(table) || rows >= wanted {
+        if plan.is_open(table) || horizon.is_some() || rows >= wanted {
             return Ok(());
         }
         let obstacle = match self.obstacle {
@@ -176,20 +192,34 @@ impl<'a> Placer<'a> {
         Ok(())
     }
 
-    fn make_lasting_rows(&mut self, plan: &ReplayPlan, table: TableId, links: &[LinkId]) -> Result<()> {
-        let quota = self.data.quota(plan, table, self.followers.as_ref());
+    fn make_lasting_rows(
+        &mut self,
+        plan: &ReplayPlan,
+        horizon: Option<Horizon>,
+        table: TableId,
+        links: &[LinkId],
+    ) -> Result<()> {
+        let (quota, total) = match horizon {
+            Some((later, plan)) => later.quota_until(plan, table, self.data.periods.until),
+            None => {
+                let quota = self.data.quota(plan, table, self.followers.as_ref());
+                let total = quota.total();
+                (quota, total)
+            }
+        };
         // What one template has no room for, the next ones make up. Parts stay with their parents, and an owner's
         // rows are its own.
         let is_tied =
             self.data.follows(table) || self.followers.is_some() && plan.sizing[table] == Sizing::Trend;
         let makes_up = !plan.is_open(table) || !is_tied;
-        let total = if plan.sizing[table] == Sizing::Trend { u64::MAX } else { quota.total() };
-        let mut missing = 0;
+        let total = if plan.sizing[table] == Sizing::Trend { u64::MAX } else { total };
+        let mut missing = horizon.map_or(0, |(later, _)| later.made_up[table]);
         for &effort in Effort::by_attempt(plan.sizing[table]) {
             // The last templates have nobody after them to make up for them, so the first ones do.
             self.meet_quota(table, links, &quota, effort, makes_up.then_some((missing, total)))?;
+            self.data.made_up[table] = missing;
             missing = quota.total().saturating_sub(self.data.made[table].count().into());
-            if missing == 0 {
+            if missing == 0 || horizon.is_some() {
                 break;
             }
         }

@@ -69,7 +69,7 @@ pub fn add(
                 let bounds = period
                     .bounds(&table.columns[column], &model.bounds)
                     .context("a partition has no date")?;
-                ddl.add_partition(model.oid, &period.name, &bounds)?;
+                ddl.add_partition(model.oid, &period.name, &bounds, period.from - (latest - until))?;
             }
             extended.extend((!periods.is_empty()).then_some(id));
         }

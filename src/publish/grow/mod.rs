@@ -6,6 +6,7 @@
 //! Foreign keys are dropped for the time, since batches come in no order that a cycle of keys allows, and since a
 //! delete would scan each child table that has no index for it.
 
+mod autovacuum;
 pub mod guard;
 mod stage;
 
@@ -13,7 +14,8 @@ use anyhow::{Context, Result, ensure};
 use sqlx::postgres::types::Oid;
 use sqlx::{AssertSqlSafe, PgConnection};
 
-pub use self::stage::Stager;
+pub use self::autovacuum::Autovacuum;
+pub use self::stage::{Stager, record_addresses};
 use super::changes::{BY_ADDRESS, TRIGGERS};
 use super::schemas::swap::execute;
 use super::state::{Run, is_installed};

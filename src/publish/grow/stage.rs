@@ -1,19 +1,21 @@
 //! Puts the difference between a schema and its future into a run's working schema, with the steps that apply it.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use itertools::Itertools;
 use tokio_postgres::Client;
 
-use super::Kind;
-use crate::catalog::Table;
+use super::{Autovacuum, Kind};
 use crate::catalog::definitions::{self, SchemaDdl};
+use crate::catalog::{Catalog, Table};
 use crate::model::{RowChanges, TableId};
 use crate::progress::Progress;
-use crate::publish::changes::{self, Pending};
+use crate::publish::changes::{self, Action, IN_ORDER, Pending};
 use crate::publish::load::Load;
+use crate::rows::difference::States;
 use crate::rows::generator::RowGenerator;
 use crate::sql::literal;
 
@@ -21,10 +23,16 @@ use crate::sql::literal;
 const BATCH_PAGES: i32 = 512;
 
 pub struct Stager<'a> {
-    /// In the transaction that has held the tables' locks since before they were read.
+    /// In a transaction. Unless addresses are recorded, that has held the tables' locks since before they were read.
     pub client: &'a Client,
     pub generator: &'a Arc<RowGenerator>,
     pub ddl: &'a SchemaDdl,
+    /// From the date that the schema has, to the generator's.
+    pub dates: Range<i64>,
+    /// With a state before or after, the rows' addresses are in the tables of [`record_addresses`], and kept up there.
+    pub states: States,
+    /// Whether foreign keys stay as they are and go unchecked, which takes a superuser.
+    pub trusts_keys: bool,
     pub work_schema: &'a str,
     pub progress: &'a Progress,
 }
@@ -35,7 +43,15 @@ struct NewStep {
     sql: String,
     relation: u32,
     rows: i64,
-    deletes: bool,
+}
+
+/// What happens to one table.
+struct Staged<'a> {
+    id: TableId,
+    table: &'a Table,
+    counts: RowChanges,
+    loses_rows: bool,
+    steps: Vec<NewStep>,
 }
 
 /// The steps that drop the foreign keys, and those that put them back and check them.
@@ -47,106 +63,137 @@ struct KeySteps {
 
 impl NewStep {
     fn new(kind: Kind, title: &'static str, sql: String) -> NewStep {
-        NewStep { kind, title, sql, relation: 0, rows: 1, deletes: false }
+        NewStep { kind, title, sql, relation: 0, rows: 1 }
     }
 }
 
-impl Stager<'_> {
+/// Notes where each row is, for a schema that is to be advanced more than once.
+pub async fn record_addresses(client: &Client, catalog: &Catalog, work_schema: &str) -> Result<()> {
+    for (id, table) in catalog.tables.iter().enumerate().filter(|(_, table)| !table.outside) {
+        let (name, addresses) = (address_table(work_schema, id), changes::addresses(table));
+        client.batch_execute(&format!("{IN_ORDER} create unlogged table {name} as {addresses}")).await?;
+    }
+    Ok(())
+}
+
+fn address_table(work_schema: &str, table: TableId) -> String {
+    format!("{work_schema}.address_{table}")
+}
+
+impl<'a> Stager<'a> {
     /// Stages everything, and leaves the transaction open. Returns what will happen to each table that changes.
-    pub async fn stage(&self) -> Result<BTreeMap<String, RowChanges>> {
+    pub async fn stage(&self, autovacuum: &mut [Autovacuum]) -> Result<BTreeMap<String, RowChanges>> {
         let catalog = &self.generator.analysis.catalog;
         // What is outside the schemas is never written to.
         let tables = catalog.tables.iter().enumerate().filter(|(_, table)| !table.outside).collect_vec();
         self.progress.begin("staging", tables.iter().map(|&(id, _)| self.generator.rows(id)).sum());
-        let mut batches = Vec::new();
         let mut changed = Vec::new();
         for (id, table) in tables {
-            let counts = self.stage_table(id, &mut batches).await;
-            let counts = counts.with_context(|| format!("cannot stage the changes of `{}`", table.label))?;
-            changed.extend((counts != RowChanges::default()).then_some((id, table, counts)));
+            let staged = self.stage_table(id, table).await;
+            changed.push(staged.with_context(|| format!("cannot stage the changes of `{}`", table.label))?);
         }
-        let keys =
-            self.key_steps(&changed, &batches.iter().filter(|step| step.deletes).collect_vec()).await?;
-        let partitions =
-            self.ddl.added_partitions().into_iter().map(|sql| NewStep::new(Kind::Plain, "preparing", sql));
-        let steps =
-            itertools::chain!(keys.before, partitions, batches, keys.after, self.last_steps(&changed));
-        self.store(steps.collect()).await?;
-        Ok(changed.into_iter().map(|(_, table, counts)| (table.label.clone(), counts)).collect())
-    }
+        changed.retain(|staged| !staged.steps.is_empty());
 
-    /// Rows go or change before new ones come, which may take the unique keys that they held.
-    async fn stage_table(&self, id: TableId, steps: &mut Vec<NewStep>) -> Result<RowChanges> {
-        let &Stager { client, generator, work_schema, progress, .. } = self;
-        let table = &generator.analysis.catalog.tables[id];
-        let changes = changes::stage(client, generator, id, work_schema).await?;
-        let mut inserts = None;
-        if generator.copy.new_rows(id) > 0 {
-            let staging_table = format!("{work_schema}.new_{id}");
-            let name = &table.qualified();
-            let load = Load {
-                generator,
-                table: id,
-                name,
-                staging_table: &staging_table,
-                freeze: false,
-                only_new: true,
-            };
-            load.stage(client, progress).await?;
-            let sql = format!("{} c where true", load.insert(&str::to_owned));
-            inserts = Some(Pending { table: staging_table, sql, deletes: false });
-        }
-        let deleted = self.add_batches(changes.deletes, table, steps).await?;
-        let updated = match changes.updates {
-            Some(updates) if updates.changes_key => {
-                let (deletes, inserts) = updates.as_replacements(client, table).await?;
-                self.add_batches(Some(deletes), table, steps).await?;
-                self.add_batches(Some(inserts), table, steps).await?
-            }
-            updates => self.add_batches(updates.map(|updates| updates.pending(table)), table, steps).await?,
-        };
-        let counts =
-            RowChanges { deleted, updated, inserted: self.add_batches(inserts, table, steps).await? };
-        progress.advance(generator.rows(id).saturating_sub(counts.inserted));
+        let counts = changed.iter().map(|staged| (staged.table.label.clone(), staged.counts)).collect();
+        let (keys, last_steps) = (self.key_steps(&changed).await?, self.last_steps(&changed, autovacuum));
+        let partitions = self.ddl.added_partitions(&self.dates).into_iter();
+        let partitions = partitions.map(|sql| NewStep::new(Kind::Plain, "preparing", sql));
+        let batches = changed.into_iter().flat_map(|staged| staged.steps);
+        self.store(itertools::chain!(keys.before, partitions, batches, keys.after, last_steps).collect())
+            .await?;
         Ok(counts)
     }
 
+    /// Rows go or change before new ones come, which may take the unique keys that they held.
+    async fn stage_table(&self, id: TableId, table: &'a Table) -> Result<Staged<'a>> {
+        let &Stager { client, generator, work_schema, progress, .. } = self;
+        let addresses = match self.recorded(id) {
+            Some(recorded) => changes::current_addresses(table, &recorded),
+            None => changes::addresses(table),
+        };
+        let changes =
+            changes::stage(client, generator, id, self.states.clone(), (work_schema, &addresses)).await?;
+        let mut staged =
+            Staged { id, table, counts: RowChanges::default(), loses_rows: false, steps: Vec::new() };
+        if let Some(deletes) = changes.deletes {
+            staged.counts.deleted = self.add_batches(deletes, &mut staged).await?;
+        }
+        staged.counts.updated = match changes.updates {
+            Some(updates) if updates.changes_key(table) => {
+                let (deletes, inserts) = updates.as_replacements(client, table).await?;
+                self.add_batches(deletes, &mut staged).await?;
+                self.add_batches(inserts, &mut staged).await?
+            }
+            Some(updates) => self.add_batches(updates.pending(table), &mut staged).await?,
+            None => 0,
+        };
+        if !changes.new_slots.is_empty() {
+            let (name, rows) = (&table.qualified(), format!("{work_schema}.new_{id}"));
+            let slots = Some(changes.new_slots);
+            let load = Load { generator, table: id, name, staging_table: &rows, freeze: false, slots };
+            load.stage(client, progress).await?;
+            let sql = format!("{} c where true", load.insert(&str::to_owned));
+            let inserts = Pending { table: rows, sql, action: Action::Insert };
+            staged.counts.inserted = self.add_batches(inserts, &mut staged).await?;
+        }
+        progress.advance(generator.rows(id).saturating_sub(staged.counts.inserted));
+        Ok(staged)
+    }
+
+    fn recorded(&self, table: TableId) -> Option<String> {
+        (self.states.before.is_some() || self.states.after.is_some())
+            .then(|| address_table(self.work_schema, table))
+    }
+
     /// Returns the number of rows.
-    async fn add_batches(
-        &self,
-        pending: Option<Pending>,
-        table: &Table,
-        steps: &mut Vec<NewStep>,
-    ) -> Result<u64> {
-        let Some(Pending { table: rows, sql, deletes }) = pending else { return Ok(0) };
-        let batches = format!(
-            "select (ctid::text::point)[0]::int / {BATCH_PAGES}, count(*) from {rows} group by 1 order by 1"
-        );
+    async fn add_batches(&self, pending: Pending, staged: &mut Staged<'_>) -> Result<u64> {
+        let page = "(ctid::text::point)[0]::int";
+        let batches =
+            format!("select {page} / {BATCH_PAGES}, count(*) from {} group by 1 order by 1", pending.table);
         let mut total = 0;
         for batch in self.client.query(&batches, &[]).await? {
             let (first, rows) = (batch.get::<_, i32>(0) * BATCH_PAGES, batch.get::<_, i64>(1));
-            let sql = format!("{sql} and c.ctid >= '({first},0)' and c.ctid < '({},0)'", first + BATCH_PAGES);
-            steps.push(NewStep {
-                relation: table.oid,
+            let in_batch = format!("c.ctid >= '({first},0)' and c.ctid < '({},0)'", first + BATCH_PAGES);
+            let sql = self.batch(&pending, &in_batch, staged.id);
+            staged.steps.push(NewStep {
+                relation: staged.table.oid,
                 rows,
-                deletes,
                 ..NewStep::new(Kind::Rows, "growing", sql)
             });
             total += rows as u64;
         }
+        let drop = NewStep::new(Kind::Plain, "growing", format!("drop table {}", pending.table));
+        staged.steps.push(NewStep { rows: 0, ..drop });
+        staged.loses_rows |= pending.action == Action::Delete;
         Ok(total)
     }
 
-    /// `deleting` are the batches that delete rows.
-    async fn key_steps(
-        &self,
-        changed: &[(TableId, &Table, RowChanges)],
-        deleting: &[&NewStep],
-    ) -> Result<KeySteps> {
+    fn batch(&self, pending: &Pending, in_batch: &str, table: TableId) -> String {
+        let role = if self.trusts_keys { "set local session_replication_role = replica;" } else { "" };
+        let change = format!("{} and {in_batch}", pending.sql);
+        // Where no date is to follow, nobody asks for the new addresses.
+        let recorded = self.recorded(table).filter(|_| self.states.after.is_some());
+        let (recorded, returned, slot) = match (recorded, pending.action) {
+            (Some(recorded), Action::Update) => (recorded, "c.n, t.tableoid, t.ctid", "n".into()),
+            // An insert cannot return what it has read, but returns its rows in that order.
+            (Some(recorded), Action::Insert) => {
+                let slots = format!("array(select n from {} c where {in_batch})", pending.table);
+                (recorded, "tableoid, ctid", format!("({slots})[row_number() over ()]"))
+            }
+            _ => return format!("{role} {change}"),
+        };
+        format!(
+            "{role} with done as ({change} returning {returned})
+             insert into {recorded} select {slot}, tableoid, ctid, pg_current_xact_id()::xid from done"
+        )
+    }
+
+    async fn key_steps(&self, changed: &[Staged<'_>]) -> Result<KeySteps> {
         let tables = &self.generator.analysis.catalog.tables;
         let inside = tables.iter().filter(|table| !table.outside).map(|table| table.oid).collect_vec();
-        let written = changed.iter().map(|(_, table, _)| table.oid).collect_vec();
-        let shrinking = deleting.iter().map(|step| step.relation).dedup().collect_vec();
+        let written = changed.iter().map(|staged| staged.table.oid).collect_vec();
+        let shrinking =
+            changed.iter().filter(|staged| staged.loses_rows).map(|staged| staged.table.oid).collect_vec();
         let keys = self
             .client
             .query(include_str!("../../../sql/grow/keys.sql"), &[&inside, &written, &shrinking])
@@ -160,6 +207,9 @@ impl Stager<'_> {
                 is_inside,
                 "rows would go that {child} may point at by {name}; add its schema to --schema"
             );
+            if self.trusts_keys {
+                continue;
+            }
             let has_orphans =
                 self.ddl.broken_keys.iter().any(|broken| broken.name == name && broken.table == child);
             ensure!(
@@ -175,16 +225,15 @@ impl Stager<'_> {
         Ok(steps)
     }
 
-    /// Moves the sequences on, fills the materialized views, and gathers statistics.
-    fn last_steps(&self, changed: &[(TableId, &Table, RowChanges)]) -> Vec<NewStep> {
+    /// Gathers statistics, moves the sequences on, and fills the materialized views.
+    fn last_steps(&self, changed: &[Staged], autovacuum: &mut [Autovacuum]) -> Vec<NewStep> {
         let listed = |sql: String| NewStep::new(Kind::Listed, "finishing", sql);
         let mut steps = Vec::new();
-        for &(id, table, counts) in changed {
+        for &Staged { id, table, counts, .. } in changed {
             let name = table.qualified();
-            // Autovacuum by default leaves a table alone until a fifth of its rows are dead or new.
-            let most = (counts.deleted + counts.updated).max(counts.inserted);
-            let is_due = 5 * most > self.generator.analysis.source.rows[id].into();
-            let command = if is_due { "vacuum (analyze)" } else { "analyze" };
+            let rows_before = self.generator.rows(id) + counts.deleted - counts.inserted;
+            let command =
+                if autovacuum[id].is_due_after(counts, rows_before) { "vacuum (analyze)" } else { "analyze" };
             steps.push(listed(format!("select {}::text", literal(&format!("{command} {name}")))));
             if table.columns.iter().any(|column| column.holds_large_objects) {
                 steps.push(listed(Load::large_object_access(self.work_schema, &name)));
@@ -208,15 +257,14 @@ impl Stager<'_> {
 
     async fn store(&self, steps: Vec<NewStep>) -> Result<()> {
         let table = format!("{}.step", self.work_schema);
-        let create = format!(
-            "create table {table} (n int primary key, kind text, title text, sql text, relation oid, rows bigint, search_path text)"
-        );
-        self.client.batch_execute(&create).await?;
+        let columns =
+            "n int primary key, kind text, title text, sql text, relation oid, rows bigint, search_path text";
+        self.client.batch_execute(&format!("create table if not exists {table} ({columns})")).await?;
         let insert =
             self.client.prepare(&format!("insert into {table} values ($1, $2, $3, $4, $5, $6, $7)")).await?;
         let catalog = &self.generator.analysis.catalog;
         let search_path = catalog.search_path(&catalog.schemas);
-        for (n, NewStep { kind, title, sql, relation, rows, .. }) in (0i32..).zip(steps) {
+        for (n, NewStep { kind, title, sql, relation, rows }) in (0i32..).zip(steps) {
             let kind = format!("{kind:?}").to_lowercase();
             self.client.execute(&insert, &[&n, &kind, &title, &sql, &relation, &rows, &search_path]).await?;
         }

@@ -95,7 +95,7 @@ impl<'a> Builder<'a> {
         let name = &self.name(table);
         let staging_table = &qualified(work_schema, &format!("passage_{table}"));
         let load =
-            Load { generator, table, name, staging_table, freeze: distribution.is_none(), only_new: false };
+            Load { generator, table, name, staging_table, freeze: distribution.is_none(), slots: None };
         let label = &generator.analysis.catalog.tables[table].label;
         let loaded = load.run(client, &self.renamer, progress).await;
         let needs_vacuum = loaded.with_context(|| format!("cannot load `{label}`"))?;

@@ -103,7 +103,7 @@ impl Curve {
 
     /// With a date, steps are equally long, and the rate is a straight line from today's. Without, each step
     /// multiplies the rows by the same number.
-    fn share_of_new_rows(&self, way: f64) -> f64 {
+    pub fn share_of_new_rows(&self, way: f64) -> f64 {
         let Some(History { last, end: Some(end), window, new_rows }) = &self.history else {
             return (self.factor.powf(way) - 1.0) / (self.factor - 1.0);
         };

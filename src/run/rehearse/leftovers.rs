@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use anyhow::Result;
+use anyhow::{Context as _, Result};
 use tokio_postgres::Client;
 
 use crate::connect::Database;
@@ -107,6 +107,35 @@ impl Leftovers {
         Ok(())
     }
 
+    /// Makes the second database anew, as a copy of this one. Nobody else may be connected to this one.
+    pub async fn branch(&self) -> Result<Database> {
+        let (name, session) = (ident(&self.tag), &self.session);
+        let sql =
+            "select quote_ident(current_database()), current_setting('server_version_num')::int >= 150000";
+        let row = session.query_one(sql, &[]).await?;
+        let (template, strategy): (&str, _) =
+            (row.get(0), if row.get(1) { "strategy file_copy" } else { "" });
+        self.drop_second_database().await?;
+        let made =
+            session.batch_execute(&format!("create database {name} template {template} {strategy}")).await;
+        made.context("cannot copy the database for what this step commits")?;
+        let client = self.database.named(&self.tag)?.connect().await?;
+        for row in
+            session.query(include_str!("../../../sql/rehearse/database_settings.sql"), &[&self.tag]).await?
+        {
+            // Some take a superuser, as the mark of a clone does.
+            if client.batch_execute(row.get(0)).await.is_err() {
+                client.batch_execute("rollback").await?;
+            }
+        }
+        self.database.named(&self.tag)
+    }
+
+    async fn drop_second_database(&self) -> Result<()> {
+        let sql = format!("drop database if exists {} with (force)", ident(&self.tag));
+        Ok(self.database.connect().await?.batch_execute(&sql).await?)
+    }
+
     /// The schemas of the copy that is there now.
     pub async fn schemas(&self, client: &Client) -> Result<Vec<String>> {
         let sql = "select name from aspect.copy join pg_namespace n on (n.oid, nspname) = (namespace, name)
@@ -150,7 +179,7 @@ impl Leftovers {
     /// Also removes the second database, the extensions that the copies needed, and Aspect's own tables.
     pub async fn clear_all(&mut self) -> Result<()> {
         let client = self.database.connect().await?;
-        client.batch_execute(&format!("drop database if exists {} with (force)", ident(&self.tag))).await?;
+        self.drop_second_database().await?;
         self.clear_copy().await?;
         let mut new = extensions(&client).await?;
         new.retain(|name, _| !self.extensions_before.contains_key(name));

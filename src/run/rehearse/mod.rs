@@ -15,6 +15,7 @@ use std::time::Duration;
 use anyhow::{Context as _, Result, anyhow, ensure};
 
 use self::copies::Copies;
+pub use self::copies::as_today;
 use self::leftovers::Leftovers;
 use self::roles::Roles;
 use self::server::RehearsalServer;
@@ -30,9 +31,12 @@ use crate::workload::Inputs;
 use crate::workload::kind::Exits;
 use crate::workload::unit::Command;
 
+#[derive(Default)]
 pub struct Options {
     /// None for a private server.
     pub to_db: Option<Database>,
+    /// A marked clone of the source to work in, in place of either.
+    pub clone: Option<Database>,
     /// The number of sizes, today's among them.
     pub steps: u32,
     pub migration: Vec<Command>,
@@ -49,6 +53,13 @@ pub struct Options {
     pub advises: bool,
     /// A risk within this time fails the run.
     pub fail_within: Option<Until>,
+}
+
+impl Options {
+    /// Whether something may be committed at each step.
+    fn commits(&self) -> bool {
+        self.clients.is_some() || !self.migration.is_empty()
+    }
 }
 
 /// `request` is that of the largest copy. Whatever the outcome, and also when the context is cancelled, nothing is left behind.
@@ -68,6 +79,12 @@ pub async fn rehearse(
         request.factor.is_none_or(|factor| factor >= 1.0) || request.targets.is_some(),
         Usage("a rehearsal grows the source; give a --factor above 1".into())
     );
+    let changes_today =
+        request.config.has_masks() || request.selection.narrows() || !request.empty.is_empty();
+    ensure!(
+        !(options.clone.is_some() && changes_today),
+        Usage("a clone keeps its rows as they are; leave out --clone to mask, select or empty them".into())
+    );
 
     let source = context.source.read().await?;
     let catalog = catalog::read(&source, &request.schemas).await?;
@@ -79,9 +96,16 @@ pub async fn rehearse(
         catalog,
     };
     let tag = format!("aspect_rehearsal_{}_{}", jiff::Timestamp::now().as_second(), std::process::id());
-    let server = match &options.to_db {
-        Some(database) => RehearsalServer::given(&source, database.clone(), &request.schemas, &tag).await?,
-        None => RehearsalServer::private(&source, options.clients.unwrap_or(0) + 4 * context.jobs).await?,
+    let server = match (&options.clone, &options.to_db) {
+        (Some(clone), _) => {
+            RehearsalServer::of_clone(&source, clone.clone(), &request.schemas, options.commits()).await?
+        }
+        (None, Some(database)) => {
+            RehearsalServer::given(&source, database.clone(), &request.schemas, &tag).await?
+        }
+        (None, None) => {
+            RehearsalServer::private(&source, options.clients.unwrap_or(0) + 4 * context.jobs).await?
+        }
     };
     let mut leftovers = Leftovers::watch(&server.database, &source, &tag).await?;
     server.create_seed(&source).await?;
@@ -100,7 +124,7 @@ pub async fn rehearse(
     if !server.is_private() {
         context.progress.begin("cleaning up", 1);
         server.cancel().await;
-        let failure = "cannot clean up in --to-db; the next rehearsal there will";
+        let failure = "cannot clean up in the rehearsal's database; the next rehearsal there will";
         if let Err(error) = leftovers.clear_all().await.context(failure) {
             tracing::warn!("{}", crate::error::explain(&error));
         }

@@ -21,7 +21,7 @@ impl Steps<'_> {
     pub(super) async fn make_widening_keys(&mut self, way: f64, step: u32) -> Result<PublishedCopy> {
         let mut widened = Vec::new();
         loop {
-            let error = match self.copies.make(&self.curve.request_at(way)).await {
+            let error = match self.copies.next(&self.curve, way).await {
                 Ok(copy) => return Ok(copy),
                 Err(error) => error,
             };

@@ -1,6 +1,6 @@
-//! The database that a rehearsal works in: the one of `--to-db`, or one on a private server. It is never the source.
+//! The database that a rehearsal works in: a marked clone, the one of `--to-db`, or one on a private server.
 
-use anyhow::{Context as _, Result, bail};
+use anyhow::{Context as _, Result, bail, ensure};
 use tokio_postgres::Client;
 
 use super::roles;
@@ -9,6 +9,7 @@ use crate::connect::locale::create_like;
 use crate::connect::server::Server;
 use crate::connect::{Database, Identity};
 use crate::error::Usage;
+use crate::publish::grow::guard;
 
 /// Connections beyond those of `--clients` and `--jobs`.
 const SPARE_CONNECTIONS: usize = 30;
@@ -23,6 +24,8 @@ pub struct RehearsalServer {
     pub session_settings: Vec<String>,
     /// How it differs from the source's server.
     pub notes: Vec<String>,
+    /// Whether the database has the source's rows already, and is grown in place.
+    pub is_clone: bool,
     /// Stops and removes itself when it is dropped.
     server: Option<Server>,
 }
@@ -60,6 +63,7 @@ impl RehearsalServer {
             ),
             session_settings: theirs.for_sessions(),
             notes,
+            is_clone: false,
             server: Some(server),
         })
     }
@@ -99,7 +103,45 @@ impl RehearsalServer {
         }
         let description =
             format!("It ran in the database {} of --to-db, with that one's settings.", row.get::<_, &str>(0));
-        Ok(RehearsalServer { database, seed, description, session_settings: Vec::new(), notes, server: None })
+        Ok(RehearsalServer {
+            database,
+            seed,
+            description,
+            session_settings: Vec::new(),
+            notes,
+            is_clone: false,
+            server: None,
+        })
+    }
+
+    /// `commits` says that steps will need a copy of the clone for themselves.
+    pub async fn of_clone(
+        source: &Client,
+        database: Database,
+        schemas: &[String],
+        commits: bool,
+    ) -> Result<RehearsalServer> {
+        let client = database.connect().await?;
+        guard::check(&client, schemas).await?;
+        let sql = "select datname::text, rolsuper or rolcreatedb and pg_has_role(datdba, 'usage')
+                   from pg_database, pg_roles where datname = current_database() and rolname = current_user";
+        let row = client.query_one(sql, &[]).await?;
+        let (name, may_branch): (&str, bool) = (row.get(0), row.get(1));
+        ensure!(
+            may_branch || !commits,
+            "--migration and --clients run on a copy of the clone, so that they do not reach the next step; connect as \
+             the owner of {name}, with CREATEDB"
+        );
+        super::leftovers::clear_abandoned(&database).await?;
+        Ok(RehearsalServer {
+            description: format!("It ran in the clone {name}, with that one's settings."),
+            notes: Settings::read(source).await?.differences(&Settings::read(&client).await?, false),
+            database,
+            seed: None,
+            session_settings: Vec::new(),
+            is_clone: true,
+            server: None,
+        })
     }
 
     pub fn is_private(&self) -> bool {

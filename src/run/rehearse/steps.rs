@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::Options;
 use super::cases::{Cases, Round, StepCopy};
-use super::copies::{Copies, PublishedCopy, as_today};
+use super::copies::{Copies, PublishedCopy};
 use super::curve::Curve;
 use super::roles::Roles;
 use super::server::RehearsalServer;
@@ -77,8 +77,10 @@ impl<'a> Steps<'a> {
         copies.announce("source");
         copies.plant_seed(request).await?;
         copies.announce(&format!("step 1 of {}", options.steps));
-        let today = copies.make(&as_today(request)).await?;
-        let curve = Curve::new(&copies.analyse(request).await?.analysis.source, request)?;
+        let (today, source) = copies.today(request).await?;
+        let curve = Curve::new(&source, request)?;
+        drop(source);
+        let loaded_anew = copies.plan_steps(&curve.request_at(1.0), options.commits()).await?;
         let watch = copies.watch(request, curve.today()).await?;
         let mut steps = Steps {
             copies,
@@ -95,6 +97,7 @@ impl<'a> Steps<'a> {
             rehearsal: Rehearsal::new(&request.schemas, &server.description, options.budget),
         };
 
+        steps.rehearsal.notes.extend(loaded_anew);
         steps.start(today).await?;
         // A copy that cannot be made leaves the smaller ones worth reporting.
         for step in 2..=options.steps {
@@ -109,7 +112,11 @@ impl<'a> Steps<'a> {
                 }
             }
         }
-        steps.narrow_cliffs().await?;
+        if server.is_clone {
+            steps.copies.set_clock(None).await?;
+        } else {
+            steps.narrow_cliffs().await?;
+        }
         Ok(steps.finish(request))
     }
 
@@ -200,23 +207,32 @@ impl<'a> Steps<'a> {
             published.vacuum(&copy.site).await?;
             self.cases.run(copy, Round::Tried(&self.fix), limits, &progress).await?;
         }
-        if let Some(clients) = self.options.clients {
-            progress.begin(&format!("running {clients} clients"), 1);
+        let writes = self.cases.latest().any(|(bound, _, own)| bound.may_write() || own.wal_bytes > 0);
+        if self.copies.is_carried_on() && (writes || !self.fix.is_empty()) {
             published.vacuum(&copy.site).await?;
-            let (runnable, left_out) = self.cases.by_outcome();
-            let load = clients::run(&copy.site, &runnable, clients, limits.timeout).await?;
-            step.clients = Some(clients::Load { left_out, ..load });
-            let has_written =
-                self.cases.latest().any(|(bound, _, own)| bound.may_write() || own.wal_bytes > 0);
-            if has_written && !self.migration.is_empty() {
-                published = self.copies.make(&published.request).await?;
-                self.copies.ready(&published, &copy.site).await?;
+        }
+        if let Some(clients) = self.options.clients {
+            if writes {
+                published = self.copies.for_commits(published, &copy.site).await?;
             }
+            progress.begin(&format!("running {clients} clients"), 1);
+            let site = published.site(&copy.site);
+            published.vacuum(&site).await?;
+            let (runnable, left_out) = self.cases.by_outcome();
+            let load = clients::run(&site, &runnable, clients, limits.timeout).await?;
+            step.clients = Some(clients::Load { left_out, ..load });
+            published.is_spent = writes;
         }
         self.rehearsal.steps.push(step);
         if !self.migration.is_empty() {
+            published = self.copies.for_commits(published, &copy.site).await?;
+            let copy = StepCopy {
+                site: published.site(&copy.site),
+                moment: copy.moment,
+                table_rows: copy.table_rows.clone(),
+            };
             published.vacuum(&copy.site).await?;
-            self.migrate(&published, copy, &stage).await?;
+            self.migrate(&published, &copy, &stage).await?;
         }
         Ok(())
     }
@@ -228,7 +244,9 @@ impl<'a> Steps<'a> {
         let mut migrator = Migrator::open(&copy.site, &published.schemas, exits).await?;
         for command in &self.migration {
             let outcome = migrator.run(command).await;
-            self.copies.leftovers.add(std::mem::take(&mut migrator.made)).await?;
+            if !published.is_branch {
+                self.copies.leftovers.add(std::mem::take(&mut migrator.made)).await?;
+            }
             outcome?;
             progress.advance(1);
         }

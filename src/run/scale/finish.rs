@@ -41,15 +41,9 @@ pub async fn finish(
                 data
             }
         };
-        let generator =
-            context.compute(|| RowGenerator::new(analysis, checkpoint.strategies.clone(), rows, spool))?;
-        // Parts and computed tables follow their parents, whatever size was planned for them.
-        let sizes = generator.analysis.source.schema.tables.iter().enumerate();
-        checkpoint
-            .plan
-            .targets
-            .rows
-            .extend(sizes.map(|(id, table)| (table.name.clone(), generator.rows(id))));
+        let generator = context
+            .compute(|| RowGenerator::new(analysis, checkpoint.strategies.clone(), rows.into(), spool))?;
+        checkpoint.plan.targets.rows = generator.sizes();
         if let Err(error) = publish(context, request, &mut checkpoint, generator, &mut run).await {
             return Err(if error.is::<Unsound>() {
                 super::abandon(context, run, error).await

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
+use tokio_postgres::Client;
 
 use super::check::check;
 use super::checkpoint::{RunMemory, Scaled};
@@ -12,9 +13,10 @@ use super::prepare::{Prepared, prepare};
 use super::{abandon, audit, blocks, restart};
 use crate::connect::Identity;
 use crate::error::Usage;
-use crate::publish::grow::{Stager, guard};
+use crate::publish::grow::{Autovacuum, Stager, guard};
 use crate::publish::state::{self, Run, Stage};
 use crate::report::Report;
+use crate::rows::difference::States;
 use crate::rows::generator::RowGenerator;
 use crate::run::open::spelled;
 use crate::run::{Context, Request};
@@ -26,6 +28,15 @@ use crate::spool::Spool;
 pub async fn grow(context: &Context, request: &Request, tag: Option<&str>) -> Result<Report> {
     check_clone(context, request).await?;
     let request = &spelled(context, request).await?;
+    from_start(context, request, start_run(context, request, tag).await?).await
+}
+
+/// The same without asking for the mark, for a copy that the caller has just made.
+pub async fn grow_copy(context: &Context, request: &Request) -> Result<Report> {
+    from_start(context, request, start_run(context, request, None).await?).await
+}
+
+pub async fn start_run(context: &Context, request: &Request, tag: Option<&str>) -> Result<Run> {
     let schemas = &request.schemas;
     let mut connection = context.target.sqlx().await?;
     state::lock(&mut connection, schemas, Duration::from_millis(700)).await?;
@@ -35,8 +46,7 @@ pub async fn grow(context: &Context, request: &Request, tag: Option<&str>) -> Re
         );
     }
     let database = Identity::of(&context.source.read().await?).await?.stored();
-    let run = Run::start(connection, (schemas, &database), schemas, request, tag).await?;
-    from_start(context, request, run).await
+    Run::start(connection, (schemas, &database), schemas, request, tag).await
 }
 
 /// Once its steps are stored, a run needs nothing else. Until then it starts again.
@@ -90,36 +100,52 @@ async fn end(context: &Context, request: &Request, report: Report, mut run: Run)
 
 /// Makes the future as a copy would have it, and stores how that differs from the schema.
 async fn stage(context: &Context, request: &Request, run: &mut Run) -> Result<(Arc<RowGenerator>, Report)> {
-    // Rows are known by their places, so nobody may write until those are noted.
-    let locked = Snapshot::take(&context.source, &request.schemas, Purpose::Update).await?;
-    let checked = check(context, request).await?;
-    let Prepared { checkpoint, memory, .. } = prepare(context, request, checked).await?;
+    let (locked, Prepared { checkpoint, memory, .. }) = lock_and_prepare(context, request, run).await?;
     let RunMemory { analysis, spool, data: Scaled::Continued(mut data) } = memory else {
         bail!("only the scaler `continue` leaves the source's rows where they are");
     };
-    run.begin().await?;
-    run.stage(&Spool::new(0)?, |_| ()).await?;
-    run.stage_large_objects(&spool, |_| ()).await?;
-    run.set("targets", &checkpoint.plan.targets).await?;
-    run.commit(Stage::Staged).await?;
     blocks::tweak(context, request, &checkpoint.plan, &mut data, run).await?;
 
-    let strategies = checkpoint.strategies.clone();
+    let dates = i64::MIN..data.periods.until;
+    let mut autovacuum = Autovacuum::read(&locked, &analysis.catalog).await?;
+    let (strategies, data) = (checkpoint.strategies.clone(), Arc::new(*data));
     let generator = Arc::new(context.compute(|| RowGenerator::new(analysis, strategies, data, spool))?);
     let stager = Stager {
-        client: &locked.client,
+        client: &locked,
         generator: &generator,
         ddl: &checkpoint.ddl,
+        dates,
+        states: States::default(),
+        trusts_keys: false,
         work_schema: &run.work_schema(),
         progress: &context.progress,
     };
-    let changes = Some(stager.stage().await?);
-    let broken = checkpoint.ddl.broken_keys.iter();
+    let changes = Some(stager.stage(&mut autovacuum).await?);
+    let report =
+        Report { changes, rows: generator.sizes(), ..report(context, request, checkpoint, run).await? };
+    run.set("plan", &report).await?;
+    locked.batch_execute("commit").await?;
+    Ok((generator, report))
+}
+
+/// Plans the future, and makes the working schema. Rows are known by their addresses, so nobody may write until
+/// those are noted: the connection that is returned holds the locks.
+pub async fn lock_and_prepare(
+    context: &Context,
+    request: &Request,
+    run: &mut Run,
+) -> Result<(Client, Prepared)> {
+    let locked = Snapshot::take(&context.source, &request.schemas, Purpose::Update).await?;
+    let prepared = prepare(context, request, check(context, request).await?).await?;
+    let broken = prepared.checkpoint.ddl.broken_keys.iter();
     let notes = broken
         .map(|key| format!("rows of {} had no parent, so the key {} is NOT VALID", key.table, key.name));
-    run.note(&notes.collect::<Vec<_>>()).await?;
-    let report = Report { changes, ..report(context, request, checkpoint, run).await? };
-    run.set("plan", &report).await?;
-    locked.client.batch_execute("commit").await?;
-    Ok((generator, report))
+    let notes: Vec<String> = notes.collect();
+    run.begin().await?;
+    run.stage(&Spool::new(0)?, |_| ()).await?;
+    run.stage_large_objects(&prepared.memory.spool, |_| ()).await?;
+    run.set("targets", &prepared.checkpoint.plan.targets).await?;
+    run.note(&notes).await?;
+    run.commit(Stage::Staged).await?;
+    Ok((locked.client, prepared))
 }

@@ -11,11 +11,14 @@ pub mod matching;
 mod prepare;
 mod restart;
 mod staging;
+mod stepwise;
 
 use self::check::{Checked, check};
 use self::checkpoint::{Checkpoint, recover};
 use self::finish::{close, finish};
+pub use self::grow::grow_copy;
 use self::prepare::{Prepared, prepare};
+pub use self::stepwise::Stepwise;
 
 use std::time::Duration;
 
