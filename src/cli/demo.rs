@@ -11,7 +11,8 @@ use crate::connect::Database;
 use crate::connect::server::Server;
 use crate::report::rehearsal::Rehearsal;
 use crate::report::{Report, page};
-use crate::run::{Context, Growth, Request, Until, bench, rehearse, scale};
+use crate::run::bench::{Bencher, Measure};
+use crate::run::{Context, Growth, Request, Until, rehearse, scale};
 use crate::tools::Factory;
 use crate::workload::Inputs;
 use crate::workload::unit::Command;
@@ -118,14 +119,15 @@ pub async fn run(args: Args, tools: &[Factory]) -> Result<()> {
     Ok(())
 }
 
-/// Time Aspect against plain INSERT ... SELECT
+/// Time a copy against plain INSERT ... SELECT, growing against a copy, or the steps of a rehearsal
 #[derive(Debug, clap::Args)]
 #[command(
     after_help = "Without --db and --schema it uses a private server and generated data. It drops the copies that it makes.
 
 Examples:
   aspect bench
-  aspect bench --db postgres://localhost/shop --schema app --factor 10.5"
+  aspect bench --db postgres://localhost/shop --schema app --factor 10.5
+  aspect bench --db postgres://localhost/shop --schema app --measure grow --until +3mo"
 )]
 #[command(mut_arg("schema", |schema| schema.default_value(None)))]
 pub struct BenchArgs {
@@ -134,9 +136,21 @@ pub struct BenchArgs {
     /// Another database for Aspect's copy
     #[arg(long, value_name = "URL")]
     to_db: Option<String>,
-    /// How many times the source's rows the copies have
-    #[arg(long, value_name = "F", value_parser = crate::text::parse_factor, default_value_t = 10.0, allow_hyphen_values = true)]
-    factor: f64,
+    /// What is timed, and against what
+    #[arg(long, default_value = "copy", requires_if("grow", "until"))]
+    measure: Measure,
+    /// How many times the source's rows the copies have [default: 10, unless there is an --until]
+    #[arg(long, value_name = "F", value_parser = crate::text::parse_factor, allow_hyphen_values = true)]
+    factor: Option<f64>,
+    /// The date that the copies are carried on to, such as +3mo
+    #[arg(long, value_name = "DATE", value_parser = Until::parse)]
+    until: Option<Until>,
+    /// The memory that a run may have, such as 2GB [default: what is free]
+    #[arg(long, value_name = "SIZE", value_parser = crate::text::parse_bytes)]
+    memory_limit: Option<u64>,
+    /// What a rehearsal runs at each step; may be repeated
+    #[arg(long, value_name = "FILE")]
+    workload: Vec<std::path::PathBuf>,
     /// How often each is timed
     #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..=100))]
     runs: u32,
@@ -149,7 +163,12 @@ pub struct BenchArgs {
 }
 
 pub async fn bench(args: BenchArgs, tools: &[Factory]) -> Result<()> {
-    let mut request = Request { factor: Some(args.factor), ..args.source.request()? };
+    let mut request = Request {
+        factor: args.factor.or(args.until.is_none().then_some(10.0)),
+        until: args.until,
+        memory_limit: args.memory_limit,
+        ..args.source.request()?
+    };
     let DatabaseArgs { db, .. } = &args.source.database;
     let private =
         if db.is_none() && request.schemas.is_empty() { Some(private_site(args.users).await?) } else { None };
@@ -163,5 +182,6 @@ pub async fn bench(args: BenchArgs, tools: &[Factory]) -> Result<()> {
     let progress = super::watch::progress();
     let fresh =
         || Context::new(source.clone(), target.clone(), args.source.database.jobs(), progress.clone(), tools);
-    show(&bench::bench(fresh, request, args.runs).await?, args.json)
+    let bencher = Bencher { fresh: &fresh, measure: args.measure, workload: &args.workload };
+    show(&bencher.run(request, args.runs).await?, args.json)
 }
