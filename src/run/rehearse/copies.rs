@@ -118,10 +118,9 @@ impl<'a> Copies<'a> {
         } else if commits && !is_clone && !self.server.is_private() {
             "what it commits in --to-db must not reach the next".into()
         } else {
-            let (context, production) =
-                (self.context(database, database)?, self.context.source.connect().await?);
+            let context = self.context(database, database)?;
             let goal = for_a_copy(goal);
-            match Box::pin(Stepwise::plan(&context, &goal, &self.leftovers.tag, &production)).await {
+            match Box::pin(Stepwise::plan(&context, &goal, &self.leftovers.tag, &self.context.source)).await {
                 Ok(Some(stepwise)) => {
                     self.stepwise = Some(stepwise);
                     return Ok(None);

@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use anyhow::Result;
-use tokio_postgres::Client;
 
 use super::PATIENCE;
 use super::checkpoint::{RunMemory, Scaled};
 use super::finish::report;
 use super::grow::{lock_and_prepare, start_run};
 use super::prepare::Prepared;
+use crate::connect::Database;
 use crate::history::replay::{Replay, ReplayPlan};
 use crate::publish::grow::{Autovacuum, Stager, record_addresses};
 use crate::publish::state::Run;
@@ -45,7 +45,7 @@ impl Stepwise {
         context: &Context,
         request: &Request,
         tag: &str,
-        production: &Client,
+        production: &Database,
     ) -> Result<Option<Stepwise>> {
         let request = &Request { in_place: true, ..request.clone() };
         let mut run = start_run(context, request, Some(tag)).await?;
@@ -59,7 +59,7 @@ impl Stepwise {
         record_addresses(&locked, &analysis.catalog, &run.work_schema()).await?;
         locked.batch_execute("commit").await?;
 
-        let autovacuum = Autovacuum::read(production, &analysis.catalog).await?;
+        let autovacuum = Autovacuum::read(&production.read().await?, &analysis.catalog).await?;
         let (horizon, strategies) = (Arc::new(*horizon), checkpoint.strategies.clone());
         let generator =
             context.compute(|| RowGenerator::new(analysis, strategies, horizon.clone(), spool))?;
