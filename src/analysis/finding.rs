@@ -14,9 +14,6 @@ use crate::spool::{Values, embedded, wire};
 
 pub type At = (TableId, ColumnId);
 
-/// What holds for fewer rows than this may do so by chance.
-pub const CONVINCING_ROWS: u32 = 20;
-
 /// What was found in a source, and what a copy must do to keep it.
 #[derive(Clone, Debug)]
 pub struct Finding {
@@ -224,7 +221,7 @@ impl Finding {
             owner: table,
             broken: 0,
             of,
-            is_significant: of >= CONVINCING_ROWS,
+            is_significant: of >= Rule::CONVINCING_ROWS,
             explains: None,
             writes: Writes::Nothing,
             reads: Vec::new(),

@@ -87,7 +87,10 @@ fn of_column(evidence: &Evidence, at: At, links: &[LinkId]) -> Option<Finding> {
 fn is_code(evidence: &Evidence, at: At) -> bool {
     let texts = evidence.samples[at.0].values(at.1).map(|(_, text)| text).filter(|text| !text.is_empty());
     let is_word = |text: &[u8]| text[0].is_ascii_uppercase() && text[1..].iter().all(u8::is_ascii_lowercase);
-    let prose = texts.clone().filter(|text| text.iter().any(u8::is_ascii_whitespace) || is_word(text));
+    let is_document = |text: &[u8]| b"{[<".contains(&text[0]);
+    let prose = texts
+        .clone()
+        .filter(|text| text.iter().any(u8::is_ascii_whitespace) || is_word(text) || is_document(text));
     is_handle(&evidence.column(at).name) || 10 * prose.count() < texts.count()
 }
 

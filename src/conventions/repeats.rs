@@ -157,10 +157,12 @@ impl Linked<'_> {
         let repeat = Repeat { at, link, original, is_by_one: true };
         let finding = evidence.judged(at, words, vec![original], repeat, verdicts)?;
         let parts = RuleKind::Parts { link, rows: (0..data.rows(at.0)).map(agrees).collect() };
+        let allowed = source.degrees(link).into_iter().map(|children| children > 0).collect();
+        let rules = [parts, RuleKind::MayBeParent { link, allowed }];
         Some(Finding {
             owner: original.0,
             writes: Writes::Over(at.1),
-            rules: vec![Rule::found(&finding.name, at.0, parts)],
+            rules: rules.map(|kind| Rule::found(&finding.name, at.0, kind)).into(),
             keys: vec![evidence.key(&finding.name, original.0, &[original.1])],
             ..finding
         })
@@ -235,7 +237,12 @@ impl ColumnValues for Repeat {
         });
         let parent = copy.written_parent(self.link, row).filter(|_| agreed)?;
         // Only one row can be that copy of that child, so no two get the same value.
-        let is_the_one = before == Some(parent.template) && parent.copy_index == row.copy_index;
-        (!self.is_by_one || is_the_one).then(|| copy.new_value(self.original, parent))
+        let turn = |table: TableId, row: CopyRow| match copy.history().shift(table, row) {
+            shift if copy.history().is_later(row) => (shift.steps, shift.ticks),
+            _ => (0, row.copy_index.into()),
+        };
+        let is_the_one =
+            || before == Some(parent.template) && turn(self.original.0, parent) == turn(self.at.0, row);
+        (!self.is_by_one || is_the_one()).then(|| copy.new_value(self.original, parent))
     }
 }

@@ -2,7 +2,7 @@
 
 use itertools::Itertools;
 
-use crate::model::{Layout, NULL, Presence, Row, RuleKind, Source, firsts};
+use crate::model::{Layout, NULL, Presence, Row, RuleKind, Source};
 
 /// The rows made by `cut`. A row whose parent came later loses the link if it may, and is left out if not.
 /// Lookups stay whole, with the rows that they point at.
@@ -39,24 +39,7 @@ pub fn at(source: &Source, cut: i64) -> Layout {
     settle(&mut |child, parent| {
         !kept[parent.0][parent.1] && std::mem::replace(&mut kept[child.0][child.1], false)
     });
-
-    let templates = kept
-        .iter()
-        .map(|kept| kept.iter().positions(|&kept| kept).map(|row| row as Row).collect_vec())
-        .collect_vec();
-    let numbers =
-        templates.iter().zip(&source.rows).map(|(templates, &rows)| firsts(templates, rows)).collect_vec();
-    let fields = source.fields.iter().enumerate().map(|(field, values)| {
-        let renumber = |value: u32| match schema.links.get(field) {
-            Some(link) if value != NULL && kept[link.parent][value as usize] => {
-                numbers[link.parent][value as usize]
-            }
-            Some(_) => NULL,
-            None => value,
-        };
-        templates[schema.field_table(field)].iter().map(|&row| renumber(values[row as usize])).collect()
-    });
-    Layout { replicas: 0, fields: fields.collect(), templates }
+    Layout::identity(source).only(schema, &kept)
 }
 
 /// For each link and row, whether a constraint keeps it from becoming NULL.

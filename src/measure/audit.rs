@@ -6,11 +6,11 @@ use itertools::Itertools;
 use super::Tables;
 use super::rules::{Probe, probes, run};
 use crate::analysis::Analysis;
-use crate::analysis::finding::{CONVINCING_ROWS, CopyTables};
+use crate::analysis::finding::CopyTables;
 use crate::catalog::{Origin, Reference};
 use crate::connect::Pool;
 use crate::error::{code, explain};
-use crate::model::{LinkId, NULL};
+use crate::model::{LinkId, NULL, Rule};
 
 /// A link that has NULLs in the source may get this much more of them, as a forecast or a target may ask.
 const MORE_NULLS: f64 = 0.1;
@@ -153,7 +153,7 @@ fn nulls(tables: Tables, analysis: &Analysis, link: LinkId) -> Option<Probe> {
         tables.catalog.is_set_sql(described, "c"),
         tables.relation(described.child)
     );
-    let is_significant = parents.len() >= CONVINCING_ROWS as usize;
+    let is_significant = parents.len() >= Rule::CONVINCING_ROWS as usize;
     Some(Probe { name: described.name.clone(), in_source, is_significant, sql })
 }
 

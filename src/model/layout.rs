@@ -1,6 +1,6 @@
 //! Which rows a copy consists of.
 
-use super::{Row, Source};
+use super::{NULL, Row, Schema, Source};
 
 /// A copy is some plain replicas of the source and one *tweaked block* that was scaled and tweaked.
 ///
@@ -30,6 +30,34 @@ impl Layout {
     pub fn identity(source: &Source) -> Layout {
         let templates = source.rows.iter().map(|&rows| (0..rows).collect()).collect();
         Layout { replicas: 0, templates, fields: source.fields.clone() }
+    }
+
+    /// The block's rows that are `kept`, by table. A link to any other becomes NULL.
+    pub fn only(&self, schema: &Schema, kept: &[Vec<bool>]) -> Layout {
+        let pick = |table: usize, values: &[u32]| -> Vec<u32> {
+            values
+                .iter()
+                .zip(&kept[table])
+                .filter(|(_, is_kept)| **is_kept)
+                .map(|(&value, _)| value)
+                .collect()
+        };
+        let new_numbers = |kept: &Vec<bool>| -> Vec<Row> {
+            let mut numbers = 0..;
+            kept.iter().map(|&is_kept| is_kept.then(|| numbers.next()).flatten().unwrap_or(NULL)).collect()
+        };
+        let numbers: Vec<_> = kept.iter().map(new_numbers).collect();
+        let fields = self.fields.iter().enumerate().map(|(field, values)| {
+            let mut values = pick(schema.field_table(field), values);
+            if let Some(link) = schema.links.get(field) {
+                for value in values.iter_mut().filter(|value| **value != NULL) {
+                    *value = numbers[link.parent][*value as usize];
+                }
+            }
+            values
+        });
+        let templates = self.templates.iter().enumerate().map(|(table, templates)| pick(table, templates));
+        Layout { replicas: self.replicas, templates: templates.collect(), fields: fields.collect() }
     }
 }
 

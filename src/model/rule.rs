@@ -181,6 +181,9 @@ impl RuleKind {
 }
 
 impl Rule {
+    /// What holds for fewer rows than this may do so by chance.
+    pub const CONVINCING_ROWS: u32 = 20;
+
     /// A rule that a constraint of `table` demands.
     pub fn declared(name: &str, table: TableId, kind: RuleKind) -> Rule {
         Rule { name: name.to_owned(), declared: true, broken: 0, of: 0, table, kind, condition: None }

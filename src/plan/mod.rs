@@ -28,7 +28,7 @@ use crate::history::replay::ReplayPlan;
 use crate::history::{ScaleRequest, Scaler, check_rex, snapshot};
 use crate::model::MAX_ROWS_IN_MEMORY;
 use crate::model::query::Query;
-use crate::model::{Dataset, FeatureInstances, Layout, Source, Targets};
+use crate::model::{Dataset, FeatureInstances, Layout, Source, Table, TableId, Targets};
 use crate::plan::targets::history::{History, check_times, times_of};
 use crate::plan::targets::sizes::{self};
 use crate::plan::targets::{BaseCounts, Repair};
@@ -47,6 +47,9 @@ pub struct Plan {
     pub share: f64,
     /// The factor of each table.
     pub growth: Vec<f64>,
+    /// The tables whose sizes `--rows` or a profile gives.
+    #[serde(default)]
+    pub named: Vec<TableId>,
     /// The time of a snapshot.
     pub cut: Option<i64>,
     /// Whether the copy is the rows that were read, as they are.
@@ -138,6 +141,7 @@ impl Plan {
             ))
             .into());
         }
+        let is_named = |table: &Table| request.targets.is_some() || request.rows.contains_key(&table.name);
         let (targets, repairs) = targets::generate(&base_counts, source, instances, &rows, &request.config)?;
         let block_targets = if replicas == 0 {
             targets.clone()
@@ -152,6 +156,7 @@ impl Plan {
                 block_targets,
                 share: 1.0 - f64::from(replicas) / factor,
                 growth,
+                named: source.schema.tables.iter().positions(is_named).collect(),
                 scaler,
                 notes,
                 ..Plan::default()
@@ -191,6 +196,21 @@ impl Plan {
         ))
     }
 
+    /// Takes over the sizes that the tables got. Parts follow their parents, and rows that fit nowhere are left out.
+    pub fn adopt_sizes(&mut self, sizes: impl IntoIterator<Item = (String, u64)>) {
+        let mut changes = Vec::new();
+        for (name, size) in sizes {
+            if let Some(planned) =
+                self.targets.rows.insert(name.clone(), size).filter(|&planned| planned != size)
+            {
+                changes.push(format!("`{name}` has {} rows in place of {}", count(size), count(planned)));
+            }
+        }
+        if !changes.is_empty() {
+            self.notes.push(format!("so that the source's rules hold, {}", changes.join(", ")));
+        }
+    }
+
     pub fn rows_of_block(&self, source: &Source) -> Vec<u32> {
         source.schema.tables.iter().map(|table| self.block_targets.rows[&table.name] as u32).collect()
     }
@@ -205,6 +225,7 @@ impl Plan {
         let order = ScaleRequest {
             source,
             rows: &self.rows_of_block(source),
+            named: &self.named,
             targets: &self.block_targets,
             replicas: self.replicas,
             queries: &self.queries,

@@ -40,6 +40,8 @@ pub(super) fn finding(evidence: &Evidence, rule: Rule) -> Finding {
         RuleKind::Compare { left, .. } => {
             (f64::from(rule.of) >= NO_CHANCE * f64::from(evidence.data.values(left[0])), None)
         }
+        // An application shows a row that is older than its parent, so that is worth a warning only.
+        RuleKind::NotOlder { .. } => (false, None),
         &RuleKind::Subtype { link } => (finding.is_significant, Some(evidence.frozen(&rule.name, link))),
         _ => (finding.is_significant, None),
     };

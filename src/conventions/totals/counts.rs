@@ -42,7 +42,9 @@ pub(super) fn find(evidence: &Evidence, table: TableId) -> Vec<Finding> {
             let counted = snake(&evidence.table(route.from).name);
             counted.split('_').any(|word| open.iter().any(|&column| mentions(name(column), word)))
         };
-        for route in routes.sorted_by_cached_key(|route| !is_named(route)) {
+        for route in
+            routes.sorted_by_cached_key(|route| (evidence.skips_a_generation(route), !is_named(route)))
+        {
             // Most tables have many routes and filters, so beyond a row's own children a name must speak too.
             let is_direct = holder.is_none() && !evidence.skips_a_generation(&route);
             let columns =

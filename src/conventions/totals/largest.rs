@@ -19,7 +19,7 @@ pub(super) fn find(evidence: &Evidence, table: TableId) -> (Vec<Finding>, Vec<Fi
     let columns = columns.filter(|&at| is_number(at) && evidence.takes_from(at, 1)).collect_vec();
     let (mut named, mut others) = (Vec::new(), Vec::new());
     for (holder, owner) in holders(evidence, table).into_iter().filter(|_| !columns.is_empty()) {
-        for route in evidence.routes_into(owner) {
+        for route in evidence.routes_into(owner).filter(|route| holder.is_none() || route.from != table) {
             let is_numbering = |&column: &ColumnId| {
                 let at = (route.from, column);
                 is_number(at)

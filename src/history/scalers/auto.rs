@@ -5,7 +5,7 @@ use anyhow::Result;
 use itertools::Itertools;
 
 use super::place::{Overflow, Placer};
-use super::{ScaleRequest, choose, rex, twins};
+use super::{ScaleRequest, choose, repair, rex, twins};
 use crate::history::order::Ordering;
 use crate::model::{Dataset, LinkId, NULL, Random, Source, TableId};
 
@@ -47,7 +47,7 @@ pub fn scale(order: &ScaleRequest, random: &mut Random) -> Result<Dataset> {
         placer.use_stand_ins(link);
         placer.use_any(link)?;
     }
-    Ok(placer.data)
+    Ok(repair::without(placer.data, &placer.misfits, order, &ordering))
 }
 
 /// Whether the same parents are to have more children.

@@ -5,6 +5,7 @@ mod choose;
 mod dscaler;
 mod place;
 mod rand;
+mod repair;
 mod rex;
 mod room;
 mod twins;
@@ -16,7 +17,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::rex::{check as check_rex, replicas};
 use crate::model::query::Query;
-use crate::model::{Dataset, LinkId, Random, Source, Target, Targets};
+use crate::model::{Dataset, LinkId, Random, Source, TableId, Target, Targets};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
@@ -39,6 +40,8 @@ pub struct ScaleRequest<'a> {
     pub source: &'a Arc<Source>,
     /// The size of each table.
     pub rows: &'a [u32],
+    /// The tables whose sizes the user gave. The others' give way to rules.
+    pub named: &'a [TableId],
     /// Its fan-outs say how many rows should have a parent, and which lookup rows.
     pub targets: &'a Targets,
     pub replicas: u32,

@@ -5,7 +5,9 @@ use itertools::Itertools;
 
 use super::ScaleRequest;
 use super::room::Room;
-use crate::model::{Change, Dataset, EMPTY, Edit, Layout, LinkId, NULL, Random, Row, TableId};
+use crate::model::{
+    Change, Dataset, EMPTY, Edit, Layout, LinkId, NULL, Random, Row, Rule, RuleKind, TableId,
+};
 use crate::rules::{self, Guards};
 
 /// So many siblings may go to a parent that has no room for them.
@@ -17,6 +19,8 @@ enum AllowedBreaks {
     None,
     /// As many as the source has, for its size.
     AsInSource,
+    /// Those that say that a row is not older than its parent.
+    Times,
     /// Any one that no constraint declares.
     One,
     /// All that no constraint declares.
@@ -40,6 +44,8 @@ pub struct Placer<'a> {
     /// While this is set, a row counts as the copy that its parent on this link is, so that all its parents are of
     /// one replica.
     pub leader: Option<LinkId>,
+    /// The rows that had to break a rule which no source row does.
+    pub misfits: Vec<(TableId, Row)>,
     guards: Guards,
     /// How many more rows may break each rule.
     allowance: Vec<i64>,
@@ -65,7 +71,15 @@ impl<'a> Placer<'a> {
         let layout = Layout { replicas: order.replicas, fields: fields.collect(), templates };
         let data = Dataset::new(source.clone(), layout);
         let allowance = source.rules.iter().map(|rule| rules::allowance(&data, rule)).collect();
-        Placer { guards: Guards::new(&data), data, random, leader: None, allowance, cursor: 0 }
+        Placer {
+            guards: Guards::new(&data),
+            data,
+            random,
+            leader: None,
+            misfits: Vec::new(),
+            allowance,
+            cursor: 0,
+        }
     }
 
     fn ends(&self, link: LinkId) -> (TableId, TableId) {
@@ -117,11 +131,17 @@ impl<'a> Placer<'a> {
             more < 0
                 || undeclared && breaks == AllowedBreaks::Undeclared
                 || undeclared
+                    && breaks == AllowedBreaks::Times
+                    && is_about_times(&self.data.source.rules[rule])
+                || undeclared
                     && breaks == AllowedBreaks::One
                     && spent.iter().filter(|spent| spent.1 > 0).count() == 1
                 || undeclared && breaks == AllowedBreaks::AsInSource && more <= self.allowance[rule]
         });
         if allowed {
+            if spent.iter().any(|&(rule, more)| more > 0 && is_strict(&self.data.source.rules[rule])) {
+                self.misfits.push((self.ends(link).0, row));
+            }
             spent.into_iter().for_each(|(rule, more)| self.allowance[rule] -= more);
             self.guards.update(&change);
             self.data.set(link, row, parent);
@@ -254,6 +274,10 @@ impl<'a> Placer<'a> {
                 || self.bend_one_rule(link, row)
                 || self.search(link, row, AllowedBreaks::Undeclared, u32::MAX)
                 || is_optional && self.put(link, row, NULL, AllowedBreaks::Undeclared);
+            let is_always_set = !has_nulls && source.rows[child] >= Rule::CONVINCING_ROWS;
+            if placed && is_always_set && self.data.get(link, row) == NULL {
+                self.misfits.push((child, row));
+            }
             if !placed {
                 let rules = source
                     .rules
@@ -271,9 +295,10 @@ impl<'a> Placer<'a> {
         Ok(())
     }
 
-    /// A link that the source always has matters more to an application than a rule does. The report names the rule.
+    /// A link that the source always has matters more to an application than a rule does, and the order of times least.
     fn bend_one_rule(&mut self, link: LinkId, row: Row) -> bool {
-        self.draw(link, row, AllowedBreaks::One) || self.search(link, row, AllowedBreaks::One, 2000)
+        let ways = [AllowedBreaks::Times, AllowedBreaks::One];
+        ways.into_iter().any(|breaks| self.draw(link, row, breaks) || self.search(link, row, breaks, 2000))
     }
 
     fn draw(&mut self, link: LinkId, row: Row, breaks: AllowedBreaks) -> bool {
@@ -326,4 +351,14 @@ impl<'a> Placer<'a> {
             .for_each(|(&other, parent)| _ = self.put(other, row, parent, AllowedBreaks::Undeclared));
         false
     }
+}
+
+fn is_about_times(rule: &Rule) -> bool {
+    matches!(rule.kind, RuleKind::NotOlder { .. })
+}
+
+/// Whether an application may rely on a rule.
+fn is_strict(rule: &Rule) -> bool {
+    let may_be_chance = (1..Rule::CONVINCING_ROWS).contains(&rule.of);
+    rule.broken == 0 && !may_be_chance && !is_about_times(rule)
 }

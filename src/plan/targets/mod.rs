@@ -227,7 +227,7 @@ mod tests {
             let (targets, repairs) = generate(&base_counts, source, &instances, &rows.iter().map(|&n| n.into()).collect_vec(), &Config::default()).unwrap();
             prop_assert_eq!(repairs, []);
             for scaler in [Scaler::Auto, Scaler::Rex] {
-                let data = scaler.scale(&ScaleRequest { source, rows: &rows, targets: &targets, replicas: 0, queries: &[] }, seed).unwrap();
+                let data = scaler.scale(&ScaleRequest { source, rows: &rows, targets: &targets, named: &[], replicas: 0, queries: &[] }, seed).unwrap();
                 let means = Fidelity::by_metrics(&targets, &profile(&data, &instances), &instances).means();
                 prop_assert!(means.values().all(|&error| error < 1e-9), "{:?}: {:?}", scaler, means);
             }
@@ -241,7 +241,7 @@ mod tests {
             let base_counts = BaseCounts::from(&profile(&Dataset::of_source(source), &instances));
             let (targets, _) = generate(&base_counts, source, &instances, &rows.iter().map(|&n| n.into()).collect_vec(), &Config::default()).unwrap();
             for scaler in [Scaler::Auto, Scaler::Dscaler, Scaler::Rand] {
-                let data = scaler.scale(&ScaleRequest { source, rows: &rows, targets: &targets, replicas: 0, queries: &[] }, seed).unwrap();
+                let data = scaler.scale(&ScaleRequest { source, rows: &rows, targets: &targets, named: &[], replicas: 0, queries: &[] }, seed).unwrap();
                 prop_assert_eq!((0..rows.len()).map(|table| data.rows(table)).collect_vec(), &rows[..]);
                 for (id, link) in source.schema.links.iter().enumerate() {
                     prop_assert!(data.column(id).iter().all(|&parent| parent < rows[link.parent] || link.optional && parent == crate::model::NULL));

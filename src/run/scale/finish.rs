@@ -43,7 +43,7 @@ pub async fn finish(
         };
         let generator = context
             .compute(|| RowGenerator::new(analysis, checkpoint.strategies.clone(), rows.into(), spool))?;
-        checkpoint.plan.targets.rows = generator.sizes();
+        checkpoint.plan.adopt_sizes(generator.sizes());
         if let Err(error) = publish(context, request, &mut checkpoint, generator, &mut run).await {
             return Err(if error.is::<Unsound>() {
                 super::abandon(context, run, error).await

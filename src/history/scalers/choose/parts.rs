@@ -48,8 +48,7 @@ pub fn follow_parents(order: &ScaleRequest, table: TableId, copies: &mut [Vec<u3
             missing -= step;
         }
     }
-    // Sizes that differ by table were asked for one by one, and are met.
-    if missing != 0 && !order.is_uniform() {
+    if missing != 0 && order.named.contains(&table) {
         *copies = before;
     }
 }
