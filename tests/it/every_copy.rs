@@ -11,18 +11,31 @@ const DIARY: &str = "create schema app;
     insert into app.event (person_id, created_at)
     select 1 + n * 31 % (1 + n / 10), '2024-01-01Z'::timestamptz + n * interval '12 hours' from generate_series(1, 599) n;";
 
+/// Makes the schema `copy` beside its source, and makes it anew once the commands have had it.
 fn goes_through_every_command(making: &str) {
     let db = Db::new(DIARY);
     db.file("masks.toml", "[columns.\"person.email\"]\nmask = 'email'");
-    db.file("q.sql", "select count(*) from event where person_id = $1");
     let make = format!("{making} --schema app --into copy");
     db.aspect(&make);
     let events = db.number("select count(*) from copy.event");
+    is_accepted(&db, &db);
+    db.aspect(&format!("{make} --replace"));
+    assert_eq!(db.number("select count(*) from copy.event"), events);
+}
 
-    let compared = db.json("compare --schema app --with copy --queries q.sql --runs 1 --html page.html");
+/// The copy is the schema `copy` of `db`.
+fn is_accepted(source: &Db, db: &Db) {
+    let events = db.number("select count(*) from copy.event");
+    for own in [source, db] {
+        own.file("q.sql", "select count(*) from event where person_id = $1");
+    }
+    let compare = "compare --schema app --with copy --queries q.sql --runs 1 --html page.html";
+    let compared = source.json(&format!("{compare} --with-db {}", db.url));
     assert_eq!(compared["queries"][0]["sides"][1]["status"], "ran", "{compared}");
-    db.aspect("compare --schema copy --with app");
-    db.aspect("inspect --schema copy");
+    db.aspect(&format!("compare --schema copy --with app --with-db {}", source.url));
+    for command in ["inspect", "checkup", "backtest", "profile --out profile.json"] {
+        db.aspect(&format!("{command} --schema copy"));
+    }
     for command in ["scale --factor 2", "scale --until +1mo", "subset --share 1", "snapshot --share 1"] {
         db.aspect(&format!("{command} --schema copy --into again --replace"));
         assert!(db.number("select count(*) from again.event") >= events, "{command}");
@@ -32,8 +45,12 @@ fn goes_through_every_command(making: &str) {
         "rehearse --schema copy --factor 2 --steps 2 --workload q.sql --to-db {}",
         scratch.url
     ));
-    db.aspect(&format!("{make} --replace"));
-    assert_eq!(db.number("select count(*) from copy.event"), events);
+
+    // These change it.
+    db.aspect("tweak --schema copy --targets profile.json");
+    db.run(&format!("alter database {} set aspect.clone = on", db.name()));
+    db.aspect("grow --schema copy --until +2mo");
+    assert!(db.number("select count(*) from copy.event") > events);
 }
 
 #[test]
@@ -59,6 +76,34 @@ fn a_masked_subset() {
 #[test]
 fn a_snapshot() {
     goes_through_every_command("snapshot --at 2024-08-01");
+}
+
+#[test]
+fn a_masked_future_in_another_database() {
+    let (source, db) = (Db::new(DIARY), Db::new(""));
+    source.file("masks.toml", "[columns.\"person.email\"]\nmask = 'email'");
+    source.aspect(&format!(
+        "scale --schema app --until +3mo --config masks.toml --into copy --to-db {}",
+        db.url
+    ));
+    assert_eq!(db.one("select count(*) from copy.person where email like '%mail.test'"), "0");
+    is_accepted(&source, &db);
+}
+
+#[test]
+fn a_restored_file() {
+    let (source, db) = (Db::new(DIARY), Db::new(""));
+    source.aspect("scale --schema app --factor 1.5 --into copy --to-file copy.sql");
+    crate::file::restore(&db, &source.folder.path().join("copy.sql"));
+    is_accepted(&source, &db);
+}
+
+#[test]
+fn a_grown_clone() {
+    let (source, db) = (Db::new(DIARY), Db::new(DIARY));
+    db.run(&format!("alter schema app rename to copy; alter database {} set aspect.clone = on", db.name()));
+    db.aspect("grow --schema copy --until +3mo");
+    is_accepted(&source, &db);
 }
 
 #[test]

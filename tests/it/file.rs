@@ -23,7 +23,7 @@ fn forget(db: &Db, role: &str) {
     db.run(&format!("drop owned by {role}; drop role {role}"));
 }
 
-fn restore(db: &Db, file: &Path) {
+pub fn restore(db: &Db, file: &Path) {
     let script = r#"set -o pipefail; gzip -dcf "$0" | "$1" -Xq -v ON_ERROR_STOP=1 "$2""#;
     let mut shell = command("bash");
     shell.args(["-c", script]).arg(file).arg(programs().unwrap().join("psql")).arg(&db.url);
