@@ -138,3 +138,24 @@ fn the_benchmark_times_both_and_leaves_no_copy() {
     assert_eq!(bench["aspect_seconds"].as_array().unwrap().len(), 2);
     assert_eq!(db.one("select count(*) from pg_namespace where nspname like 'aspect\\_%'"), "0");
 }
+
+#[test]
+fn a_smaller_copy_keeps_most_tenants_whole_whichever_it_leaves_out() {
+    let db = Db::new(
+        "create schema app; set search_path = app;
+         create table tenants (id int primary key, slug text not null unique);
+         create table users (id int primary key, tenant_id int not null references tenants, invited_by int references users);
+         insert into tenants select n, 'shop-' || n from generate_series(1, 40) n;
+         insert into users (id, tenant_id)
+         select row_number() over (order by nth, t), t from generate_series(1, 40) t, generate_series(1, 30 + t) nth;
+         update users set invited_by = tenant_id where id > 40 and id % 3 = 0",
+    );
+    for seed in 0..4 {
+        db.aspect(&format!("scale --schema app --into half --replace --factor 0.5 --tools none --no-report --seed {seed}"));
+        let whole = db.number(
+            "select count(*) from half.tenants t
+             where (select count(*) from half.users where tenant_id = t.id) = (select count(*) from app.users where tenant_id = t.id)",
+        );
+        assert!(whole >= 16.0, "with seed {seed}, {whole} of 20 tenants are whole");
+    }
+}

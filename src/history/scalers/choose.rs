@@ -77,10 +77,11 @@ fn choose(
     let (least, rows) = (least_copies(order, table), order.rows[table]);
     // Rows cannot leave their tenant later, so whole tenants stay as they are and a few make up the difference.
     let is_near = (expected.iter().sum::<f64>() - f64::from(rows)).abs() < 0.2 * f64::from(rows);
-    let is_whole =
-        is_near && expected.iter().zip(&least).all(|(&e, &least)| e.fract() == 0.0 && e >= least.into());
+    let is_whole = is_near && expected.iter().all(|expected| expected.fract() == 0.0);
     if let Some(tenants) = ordering.tenants[table].as_ref().filter(|_| order.is_uniform() && is_whole) {
-        let mut copies = expected.iter().map(|&expected| expected.round() as u32).collect_vec();
+        // A row that must stay joins another tenant if its own is left out.
+        let mut copies =
+            expected.iter().zip(&least).map(|(&expected, &least)| least.max(expected as u32)).collect_vec();
         let mut by_tenant = light_first(source, table, random);
         by_tenant.sort_by_key(|&row| (std::cmp::Reverse(copies[row]), tenants[row]));
         let mut limits = Limits::new(order, table, least, u32::MAX, &mut copies);
