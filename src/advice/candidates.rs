@@ -206,7 +206,7 @@ impl<'a, 'p> Scan<'a, 'p> {
         let mut lists = vec![equal.clone(), equal.iter().cloned().chain(order).collect()];
         lists.extend(keys_of(Test::Range).map(|range| [&equal[..], &[range]].concat()));
         for key in &self.joined_by {
-            let joined = vec![(key.clone(), String::new())];
+            let joined = [(key.clone(), String::new())];
             lists.push([&joined[..], &equal[..]].concat());
             lists.extend(
                 keys_of(Test::Range).take(1).map(|range| [&joined[..], &equal[..], &[range]].concat()),

@@ -191,7 +191,7 @@ impl Evidence<'_> {
             let ends_alone = self.rows().map(|row| next[row].is_none() && ends[row] != NO_VALUE).collect();
             let event = Event { column: Some(end), times: ends.to_vec(), ..Event::default() };
             (same.of >= LEAST && same.value() >= 0.95)
-                .then(|| (Superseding { offset, ends_alone, ..chains }, event))
+                .then_some((Superseding { offset, ends_alone, ..chains }, event))
         })
     }
 
