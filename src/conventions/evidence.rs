@@ -105,6 +105,13 @@ impl<'a> Evidence<'a> {
         self.fixed.contains(&at)
     }
 
+    /// Whether a column is part of a unique key, be it declared or found.
+    pub fn is_in_key(&self, (table, column): At) -> bool {
+        let mut found = self.findings.iter().flat_map(|finding| &finding.keys);
+        self.table(table).is_keyed_on(column)
+            || found.any(|key| key.0 == table && key.1.columns().contains(&column))
+    }
+
     /// The plain columns that no earlier finding writes.
     pub fn unwritten(&self, table: TableId) -> impl Iterator<Item = ColumnId> + Clone {
         self.plain[table].iter().copied().filter(move |&column| !self.is_written((table, column)))

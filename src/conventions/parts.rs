@@ -10,7 +10,7 @@ use super::evidence::{Evidence, LEAST_ROWS, MAX_CATEGORIES, NO_CHANCE};
 use super::sql::is_among;
 use crate::analysis::finding::{At, CopyTables, Finding, Invariant, Need};
 use crate::analysis::names::is_kind;
-use crate::catalog::{ColumnId, Role, WireType};
+use crate::catalog::{ColumnId, Item, Role, WireType};
 use crate::model::{DAY, LinkId, NO_VALUE, NULL, Row, Rule, RuleKind, TableId};
 use crate::sql::ident;
 
@@ -155,8 +155,18 @@ impl Families<'_> {
         };
         columns
             .chain(evidence.unwritten(self.table))
+            .filter(|&column| !self.gets_new_values(column))
             .filter_map(of_column)
             .min_by_key(|found| std::cmp::Reverse(found.1.len()))
+    }
+
+    /// Whether a key keeps the copies of a row apart by this column, since it has the link only within an expression.
+    fn gets_new_values(&self, column: ColumnId) -> bool {
+        let link = &self.evidence.catalog.links[self.link].columns;
+        let hides_link =
+            |item: &Item| !item.plain && item.expression.columns.iter().any(|own| link.contains(own));
+        let mut keys = self.evidence.table(self.table).uniques.iter();
+        keys.any(|key| key.columns().contains(&column) && key.items.iter().any(hides_link))
     }
 
     /// All children where each parent has equally many, and else the first of each.
@@ -180,12 +190,14 @@ impl Families<'_> {
     /// family after the other, and the rows of one kind in the order of their parents.
     fn are_made_at_once(&self, rows: &[Row], siblings: &[Row]) -> bool {
         let (births, count) = (&self.evidence.source.births, self.parents.len());
-        if let (Some(own), Some(other)) = (&births[self.table], &births[self.parent_table()])
-            && 2 * self.parents.iter().map(|&parent| other[parent as usize]).unique().count() > count
-        {
+        if let (Some(own), Some(other)) = (&births[self.table], &births[self.parent_table()]) {
             let is_late =
                 |&&row: &&Row| own[row as usize].abs_diff(other[self.parent(row) as usize]) > AT_ONCE as u64;
-            return rows.iter().filter(is_late).count() <= rows.len() / 10;
+            let are_prompt = rows.iter().filter(is_late).count() <= rows.len() / 10;
+            let times = self.parents.iter().map(|&parent| other[parent as usize]).unique().count();
+            if !are_prompt || 2 * times > count {
+                return are_prompt;
+            }
         }
         let in_order = siblings.iter().sorted_by_key(|&&row| self.order(self.table, row));
         let parents =

@@ -122,7 +122,8 @@ fn a_smaller_copy_is_right_for_every_plausible_parent() {
     );
     for command in ["scale --factor 0.4 --tools none", "subset --share 0.1"] {
         let report = db.json(&format!("{command} --into small --replace"));
-        assert_eq!(report["unfollowed"][0]["parents"], serde_json::json!(["shops", "vans"]));
+        let parents = report["unfollowed"][0]["parents"].as_array().unwrap();
+        assert!(parents.len() == 2 && parents.contains(&"shops".into()) && parents.contains(&"vans".into()));
         assert_eq!(report["unfollowed"][0]["config"], "");
         let named = "select bool_and(origin_id in (table small.shops) and origin_id in (table small.vans)) from small.trips";
         assert_eq!(db.one(named), "t");

@@ -6,6 +6,7 @@ use itertools::Itertools;
 
 use super::check::has_parent;
 use crate::analysis::finding::Finding;
+use crate::analysis::names::is_kind;
 use crate::catalog::ColumnId;
 use crate::conventions::evidence::{Evidence, MAX_CATEGORIES, NO_CHANCE, TOLERANCE};
 use crate::model::{LinkId, NO_VALUE, NULL, Presence, Rule, RuleKind, TableId};
@@ -92,9 +93,13 @@ impl Evidence<'_> {
         let by_link = to_lookups.filter_map(|link| {
             divide(*self.catalog.links[link].columns.iter().exactly_one().ok()?, Some(link))
         });
-        // A row's category is its template's, which a computed value need not be.
-        let is_stable =
-            |&&column: &&usize| !self.is_written((table, column)) || self.is_fixed((table, column));
+        // A row's category is its template's, which a computed value or a position among siblings need not be.
+        let is_stable = |&&column: &&usize| {
+            let (at, described) = ((table, column), &own.columns[column]);
+            let is_position =
+                described.wire_type.is_integer() && !is_kind(&described.name) && self.is_in_key(at);
+            self.is_fixed(at) || !self.is_written(at) && !is_position
+        };
         by_link
             .chain(self.plain[table].iter().filter(is_stable).filter_map(|&column| divide(column, None)))
             .collect()

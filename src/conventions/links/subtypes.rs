@@ -62,7 +62,11 @@ impl Evidence<'_> {
             let table = path[..level].last().map_or(base, |&link| catalog.links[link].parent);
             let has_few_values = move |&column: &ColumnId| {
                 let known = self.scan[table].dictionaries[column].as_ref();
+                // A link into a growing table has other values in a copy.
+                let mut links =
+                    self.data.schema().links_from(table).filter(|&link| self.data.schema().grows(link));
                 known.is_some_and(|kinds| 2 * kinds.len() <= is_extended.len())
+                    && !links.any(|link| catalog.links[link].columns.contains(&column))
             };
             (0..catalog.tables[table].columns.len()).filter(has_few_values).map(move |column| {
                 let rows = (0..self.data.rows(base)).map(|row| self.follow(&path[..level], row));
