@@ -34,12 +34,36 @@ pub enum Action {
     Insert,
 }
 
-/// A table that holds rows to be applied, each with its slot as `n`, and the statement that applies them. That calls
-/// the table `c`, and ends in a condition.
+/// A table that holds rows to be applied, each with its slot as `n`.
 pub struct Pending {
     pub table: String,
+    /// The whole of an insert, or what follows the target `t` in a delete or an update.
     pub sql: String,
     pub action: Action,
+}
+
+impl Pending {
+    /// A query for the partition, first page and rows of each batch. A statement on all partitions at once would look
+    /// for each row in each of them.
+    pub fn batches(&self, pages: i32) -> String {
+        let part = if self.action == Action::Insert { "0::oid" } else { "part" };
+        format!(
+            "select part, (select format('%s.%I', relnamespace::regnamespace, relname) from pg_class where oid = part), page, rows
+             from (select {part} as part, (ctid::text::point)[0]::int / {pages} * {pages} as page, count(*) as rows
+                   from {} group by 1, 2) batch
+             order by page, part",
+            self.table
+        )
+    }
+
+    /// The statement that applies the rows of a partition. It calls this table `c`, and ends in a condition.
+    pub fn statement(&self, oid: u32, partition: &str) -> String {
+        match self.action {
+            Action::Insert => self.sql.clone(),
+            Action::Delete => format!("delete from only {partition} t {} and c.part = {oid}", self.sql),
+            Action::Update => format!("update only {partition} t {} and c.part = {oid}", self.sql),
+        }
+    }
 }
 
 /// Rows of which some columns change.
@@ -103,7 +127,7 @@ pub async fn stage(
     };
     let mut changes = Changes { new_slots, ..Changes::default() };
     if gone_rows > 0 {
-        changes.deletes = Some(deletes(table, locate("gone", "changed is null", gone_rows).await?));
+        changes.deletes = Some(deletes(locate("gone", "changed is null", gone_rows).await?));
     }
     if changed_rows > 0 {
         let table = locate("changed", "changed is not null", changed_rows).await?;
@@ -117,8 +141,8 @@ fn relation(table: &Table) -> String {
     table.only(&table.qualified())
 }
 
-fn deletes(table: &Table, rows: String) -> Pending {
-    let sql = format!("delete from {} t using {rows} c where {IS_SAME_ROW}", relation(table));
+fn deletes(rows: String) -> Pending {
+    let sql = format!("using {rows} c where {IS_SAME_ROW}");
     Pending { table: rows, sql, action: Action::Delete }
 }
 
@@ -131,11 +155,7 @@ impl Updates {
         let assignment =
             |&at: &ColumnId| format!("{} = {}", ident(&table.columns[at].name), self.value(table, at));
         let assignments = self.columns.iter().map(assignment).join(", ");
-        let sql = format!(
-            "update {} t set {assignments} from {} c where {IS_SAME_ROW}",
-            relation(table),
-            self.table
-        );
+        let sql = format!("set {assignments} from {} c where {IS_SAME_ROW}", self.table);
         Pending { table: self.table, sql, action: Action::Update }
     }
 
@@ -157,7 +177,7 @@ impl Updates {
             stored.iter().map(|&at| ident(&table.columns[at].name)).join(", "),
             stored.iter().map(|at| format!("c{at}")).join(", ")
         );
-        Ok((deletes(table, self.table.clone()), Pending { table: rows, sql, action: Action::Insert }))
+        Ok((deletes(self.table.clone()), Pending { table: rows, sql, action: Action::Insert }))
     }
 
     /// What a column of the row `t` is to hold.

@@ -19,7 +19,7 @@ pub use self::stage::{Stager, record_addresses};
 use super::changes::{BY_ADDRESS, TRIGGERS};
 use super::schemas::swap::execute;
 use super::state::{Run, is_installed};
-use crate::error::Lasting;
+use crate::error::{Lasting, explain};
 use crate::progress::Progress;
 
 #[derive(Clone, Copy, Debug, PartialEq, sqlx::Type)]
@@ -103,9 +103,15 @@ impl Run {
             );
         }
         for step in steps.iter().filter(|step| step.kind == Kind::Key) {
-            self.take(step)
-                .await
-                .context("cannot put a foreign key back; resume the run, or take a new clone")?;
+            // A partitioned table takes no unchecked key, and its rows may lack their parents.
+            if let Err(error) = self.take(step).await {
+                execute(&mut self.connection, "rollback".into()).await?;
+                tracing::warn!(
+                    "a foreign key stays out: {}. Mend the rows, and run: {}",
+                    explain(&error),
+                    step.sql
+                );
+            }
         }
         Ok(())
     }

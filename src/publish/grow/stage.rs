@@ -11,6 +11,7 @@ use tokio_postgres::Client;
 use super::{Autovacuum, Kind};
 use crate::catalog::definitions::{self, SchemaDdl};
 use crate::catalog::{Catalog, Table};
+use crate::history::order::Ordering;
 use crate::model::{RowChanges, TableId};
 use crate::progress::Progress;
 use crate::publish::changes::{self, Action, IN_ORDER, Pending};
@@ -93,6 +94,9 @@ impl<'a> Stager<'a> {
             changed.push(staged.with_context(|| format!("cannot stage the changes of `{}`", table.label))?);
         }
         changed.retain(|staged| !staged.steps.is_empty());
+        // Parents come first, so that a run which is given up leaves few rows without theirs.
+        let order = Ordering::of(&self.generator.analysis.source).tables;
+        changed.sort_by_cached_key(|staged| order.iter().position(|&table| table == staged.id));
 
         let counts = changed.iter().map(|staged| (staged.table.label.clone(), staged.counts)).collect();
         let (keys, last_steps) = (self.key_steps(&changed).await?, self.last_steps(&changed, autovacuum));
@@ -147,14 +151,13 @@ impl<'a> Stager<'a> {
 
     /// Returns the number of rows.
     async fn add_batches(&self, pending: Pending, staged: &mut Staged<'_>) -> Result<u64> {
-        let page = "(ctid::text::point)[0]::int";
-        let batches =
-            format!("select {page} / {BATCH_PAGES}, count(*) from {} group by 1 order by 1", pending.table);
         let mut total = 0;
-        for batch in self.client.query(&batches, &[]).await? {
-            let (first, rows) = (batch.get::<_, i32>(0) * BATCH_PAGES, batch.get::<_, i64>(1));
+        for batch in self.client.query(&pending.batches(BATCH_PAGES), &[]).await? {
+            let statement =
+                pending.statement(batch.get(0), batch.get::<_, Option<&str>>(1).unwrap_or_default());
+            let (first, rows): (i32, i64) = (batch.get(2), batch.get(3));
             let in_batch = format!("c.ctid >= '({first},0)' and c.ctid < '({},0)'", first + BATCH_PAGES);
-            let sql = self.batch(&pending, &in_batch, staged.id);
+            let sql = self.batch(&pending, &statement, &in_batch, staged.id);
             staged.steps.push(NewStep {
                 relation: staged.table.oid,
                 rows,
@@ -168,9 +171,9 @@ impl<'a> Stager<'a> {
         Ok(total)
     }
 
-    fn batch(&self, pending: &Pending, in_batch: &str, table: TableId) -> String {
+    fn batch(&self, pending: &Pending, statement: &str, in_batch: &str, table: TableId) -> String {
         let role = if self.trusts_keys { "set local session_replication_role = replica;" } else { "" };
-        let change = format!("{} and {in_batch}", pending.sql);
+        let change = format!("{statement} and {in_batch}");
         // Where no date is to follow, nobody asks for the new addresses.
         let recorded = self.recorded(table).filter(|_| self.states.after.is_some());
         let (recorded, returned, slot) = match (recorded, pending.action) {
