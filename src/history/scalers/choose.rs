@@ -12,7 +12,7 @@ use self::balance::Balance;
 use self::limits::Limits;
 use super::ScaleRequest;
 use crate::history::order::Ordering;
-use crate::model::{LinkId, NULL, Random, Row, Rule, RuleKind, Source, TableId};
+use crate::model::{DAY, LinkId, NO_VALUE, NULL, Random, Row, Rule, RuleKind, Source, TableId};
 
 /// A link into a lookup with at most this many rows is a category, whose counts the choice of rows sets.
 const CATEGORIES: u32 = 64;
@@ -47,7 +47,8 @@ pub fn templates(
             })
         });
         let tree = ordering.tree[table].as_ref().filter(|_| follow);
-        copies[table] = choose(order, ordering, table, inherited.collect(), tree, random);
+        let is_too_old = older_than_all_parents(source, ordering, table, &copies);
+        copies[table] = choose(order, ordering, table, inherited.collect(), tree, &is_too_old, random);
         if ordering.tenants[table].is_none() {
             house_families(order, table, &mut copies[table], random);
         }
@@ -66,6 +67,7 @@ fn choose(
     table: TableId,
     mut expected: Vec<f64>,
     tree: Option<&(LinkId, Vec<u32>)>,
+    is_too_old: &[bool],
     random: &mut Random,
 ) -> Vec<u32> {
     let source = &**order.source;
@@ -93,7 +95,8 @@ fn choose(
     let most = if rows <= source.rows[table] && !is_aimed_at { 1 } else { u32::MAX };
     let is_bound = ordering.tenants[table].is_some()
         || ordering.upward[table].iter().any(|&link| source.keeps_families(link));
-    let has_home = expected.iter().map(|&expected| !is_bound || expected > 0.0).collect_vec();
+    let has_home = |(&expected, &is_too_old): (&f64, &bool)| !is_too_old && (!is_bound || expected > 0.0);
+    let has_home = expected.iter().zip(is_too_old).map(has_home).collect_vec();
     rake(order, table, &mut expected, &least, most);
 
     let mut copies = expected.iter().map(|&expected| expected.round() as u32).collect_vec();
@@ -117,8 +120,42 @@ fn choose(
     }
     let mut limits = Limits::new(order, table, least, most, &mut copies);
     limits.make_exact(&mut copies, &expected, rows, &light_first(source, table, random));
+    let mut comers = has_home.iter().positions(|&has_home| has_home);
+    for row in is_too_old.iter().positions(|&is_too_old| is_too_old) {
+        while limits.can_spare(&copies, row)
+            && let Some(comer) = comers.find(|&comer| limits.can_repeat(&copies, comer))
+        {
+            limits.exchange(&mut copies, row, comer);
+        }
+    }
     exchange::towards_queries(order, table, &mut limits, &|row| has_home[row], &mut copies, random);
     copies
+}
+
+/// Which rows would be older than every parent that the copy has for them on some link, where no source row is.
+fn older_than_all_parents(
+    source: &Source,
+    ordering: &Ordering,
+    table: TableId,
+    copies: &[Vec<u32>],
+) -> Vec<bool> {
+    let mut is_too_old = vec![false; source.rows[table] as usize];
+    for rule in source.rules.iter().filter(|rule| rule.table == table && rule.broken == 0) {
+        let RuleKind::NotOlder { link, by_day } = rule.kind else { continue };
+        let parents = source.schema.links[link].parent;
+        let (Some(own), Some(theirs)) = (&source.births[table], &source.births[parents]) else { continue };
+        let chosen = theirs.iter().zip(&copies[parents]).filter(|(_, copies)| **copies > 0);
+        let Some(oldest) =
+            chosen.map(|(&birth, _)| birth).min().filter(|_| ordering.upward[table].contains(&link))
+        else {
+            continue;
+        };
+        let unit = if by_day { DAY } else { 1 };
+        for (row, &birth) in own.iter().enumerate().filter(|&(row, _)| source.fields[link][row] != NULL) {
+            is_too_old[row] |= birth != NO_VALUE && birth.div_euclid(unit) < oldest.div_euclid(unit);
+        }
+    }
+    is_too_old
 }
 
 fn is_category(source: &Source, link: LinkId) -> bool {
