@@ -94,8 +94,11 @@ impl Setup<'_> {
     /// Applications rely on a link that is never NULL, whether or not it is declared so.
     fn is_always_set(&self, data: &Dataset, link: LinkId) -> bool {
         let target = self.plan.block_targets.get(fanout::NAME, &data.schema().links[link].name);
-        // A size and a target are rounded each on its own.
-        let wants_all = |target: &Target| target.children() > data.column(link).len() as f64 - 1.5;
+        // A size and a target are rounded each on its own, and parts may make a table larger than was planned.
+        let planned =
+            self.plan.block_targets.rows.get(&data.schema().tables[data.schema().links[link].child].name);
+        let rows = (data.column(link).len() as u64).min(planned.copied().unwrap_or(u64::MAX));
+        let wants_all = |target: &Target| target.children() > rows as f64 - 1.5;
         !self.source.fields[link].contains(&NULL) && target.is_none_or(wants_all)
     }
 }
