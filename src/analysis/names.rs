@@ -205,6 +205,27 @@ pub fn is_handle(column: &str) -> bool {
     matches_pattern!(column, "(^|_)(identifier|slug|login|username|handle|key|code|token|email|mail)$")
 }
 
+/// Whether a table is called something that applications keep only for a while.
+pub fn is_transient(table: &str) -> bool {
+    matches_pattern!(
+        table,
+        "(^|_)(session|token|log|event|job|task|queue|cache|notification|message|metric|request|attempt|outbox|audit)s?(_|$)"
+    )
+}
+
+/// Whether a column is called a count of the times that its row was looked at.
+pub fn counts_visits(column: &str) -> bool {
+    matches_pattern!(column, "(^|_)(view|hit|download|visit|play|impression|click)(s|s?_?(count|total))(_|$)")
+}
+
+/// Whether a column is called the hash of some content, which is the same wherever that content is.
+pub fn is_checksum(column: &str) -> bool {
+    matches_pattern!(
+        column,
+        "^((file|content|body|blob)_)?(checksum|digest|etag|crc|md5)$|^(file|content|body|blob)_hash$"
+    )
+}
+
 /// Whether a column marks a row that the application relies on.
 pub fn is_built_in(column: &str) -> bool {
     matches_pattern!(column, "^(is_)?(default|built_?in|system|anonymous|guest)(_|$)")

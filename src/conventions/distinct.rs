@@ -7,7 +7,7 @@ use itertools::Itertools;
 use super::evidence::{Evidence, LEAST_ROWS, NO_CHANCE};
 use super::sql::repeated_share;
 use crate::analysis::finding::{At, CopyTables, Finding, Invariant};
-use crate::analysis::names::is_handle;
+use crate::analysis::names::{is_checksum, is_handle};
 use crate::catalog::{ColumnId, Role, WireType};
 use crate::model::{LinkId, NO_VALUE, NULL, TableId};
 use crate::spool::wire;
@@ -91,7 +91,8 @@ fn is_code(evidence: &Evidence, at: At) -> bool {
     let prose = texts
         .clone()
         .filter(|text| text.iter().any(u8::is_ascii_whitespace) || is_word(text) || is_document(text));
-    is_handle(&evidence.column(at).name) || 10 * prose.count() < texts.count()
+    let name = &evidence.column(at).name;
+    is_handle(name) || !is_checksum(name) && 10 * prose.count() < texts.count()
 }
 
 /// Whether a column's numbers are positions among siblings: from 0 or 1, and not above their number.
