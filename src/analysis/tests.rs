@@ -32,6 +32,7 @@ impl Fixture {
             columns,
             ..Table::default()
         });
+        self.catalog.schemas = vec![String::new()];
         self.rows.push(rows);
         self
     }

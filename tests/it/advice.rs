@@ -86,7 +86,7 @@ fn statistics_and_memory_are_offered_where_no_index_helps() {
     );
     db.file(
         "workload.sql",
-        "-- name: join\nselect count(*) from places p join places q using (n) where (p.a, p.b, p.c, q.a, q.b, q.c) = (1, 1, 1, 1, 1, 1);
+        "-- name: join\nselect count(*) from places p join places q on p.n + p.a = q.n + q.b where (p.a, p.b, p.c, q.a, q.b, q.c) = (1, 1, 1, 1, 1, 1);
          set work_mem = '64kB';\n-- name: unseen\nselect count(*) from places where n % 100 = 0 and n not in (select n from seen)",
     );
     let said = db.aspect(&command("--keep= --factor 2 --workload workload.sql --advise"));

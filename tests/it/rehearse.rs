@@ -123,7 +123,10 @@ fn a_cliff_is_narrowed_down_with_its_cause_and_a_fix_is_tried() {
 #[test]
 fn a_migration_is_timed_and_the_database_is_left_as_it_was() {
     let db = Db::new(SHOP);
-    db.run("drop view shop.this_month; select setval('shop.orders_id_seq', 2147483647 - 3650)");
+    db.run(
+        "drop view shop.this_month; update shop.orders set id = id + (2147483647 - 3650 - 2192);
+         select setval('shop.orders_id_seq', 2147483647 - 3650); analyze shop.orders",
+    );
     let scratch = Db::new("create table precious as select 1 as n");
     db.file(
         "up.sql",

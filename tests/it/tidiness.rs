@@ -62,7 +62,7 @@ fn a_file_is_built_under_the_sources_locale() {
 fn a_rehearsal_clears_what_a_killed_one_left() {
     let (source, scratch) = (Db::new(NOTES), Db::new("create table mine (n int)"));
     let state = || {
-        scratch.run("select nspname from pg_namespace union all select extname from pg_extension order by 1")
+        scratch.run("select nspname from pg_namespace where nspname !~ '^pg_' union all select extname from pg_extension order by 1")
     };
     let before = state();
     let rehearse = format!("rehearse --schema app --until +1mo --steps 2 --to-db {}", scratch.url);
