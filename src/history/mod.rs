@@ -1,8 +1,9 @@
 //! Which rows a copy has, with the template and the parents of each. [`History`] is the one way to ask.
 
 mod block;
+pub mod fitted;
 mod lives;
-mod order;
+pub mod order;
 pub mod replay;
 mod scalers;
 pub mod snapshot;

@@ -32,6 +32,9 @@ pub struct Life {
     pub detail_links: Vec<LinkId>,
     pub touches: Vec<Touch>,
     pub tallies: Vec<Tally>,
+    /// Where a tally rises with the children: the links on which they count, and how many each row has.
+    pub counted_links: Vec<LinkId>,
+    pub children: Vec<u32>,
     pub superseding: Option<Superseding>,
     pub retention: Option<Retention>,
     pub ownership: Option<Ownership>,
@@ -66,12 +69,20 @@ pub struct Touch {
 }
 
 /// A number that builds up with age, such as `view_count`.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug)]
 pub struct Tally {
     pub column: usize,
     pub values: Vec<i64>,
+    pub rise: Rise,
+}
+
+/// What a tally rises with.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Rise {
     /// Beyond the oldest age in the source, it rises as this power of the age.
-    pub power: f64,
+    WithAge { power: f64 },
+    /// Old rows have more of it since they have more children, as with a user's reputation.
+    WithChildren,
 }
 
 /// Each row is current until the next one of its group starts. That is the table's only event.

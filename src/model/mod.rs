@@ -29,7 +29,7 @@ pub use dataset::Dataset;
 pub use instances::{Chain, FeatureInstances, Group, Triple};
 pub use layout::{CopyRow, Layout, firsts};
 pub use life::{
-    Ageing, Event, Events, Expiry, LASTING, Life, Ownership, Retention, Superseding, Tally, Touch,
+    Ageing, Event, Events, Expiry, LASTING, Life, Ownership, Retention, Rise, Superseding, Tally, Touch,
 };
 pub use line::line;
 pub use metric::{Metric, SqlTables};

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use anyhow::{Result, ensure};
 use itertools::{Itertools, izip};
 
-use super::constraints::{self, Later, Mode};
+use super::constraints::{self, Mode, MovingColumns};
 use super::future::{self, FuturePlan, columns};
 use super::request::{Growth, Request};
 use super::targets::history::{self, History};
@@ -227,7 +227,7 @@ pub fn decide_later(
         let start = periods.start(table);
         times.iter().map(|&time| time > start).collect()
     };
-    let later = Later {
+    let later = MovingColumns {
         time_columns: columns::time_columns(analysed, timeline.first, timeline.last)?,
         free_amounts: columns::free_amounts(analysed, &timeline)?,
         calendar_days: columns::calendar_days(analysed, periods)?,

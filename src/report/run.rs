@@ -92,7 +92,8 @@ impl Report {
             None => format!("tweaking modified {}", text::count(self.rows_modified)),
         };
         let rows = text::count(self.rows.values().sum());
-        format!("{} has {rows} rows in {} tables; {work}.", self.copy.join(", "), self.rows.len())
+        let size = format!("{} has {rows} rows in {} tables; {work}.", self.copy.join(", "), self.rows.len());
+        [size.as_str()].into_iter().chain(self.trust.as_ref().and_then(Trust::caveat)).join(" ")
     }
 
     /// What may keep an application from working on the copy.

@@ -392,7 +392,8 @@ impl RowGenerator {
             }
             Method::Text(texts, _) => wire::put_with(out, |out| texts.write(old, row.copy_index, out)),
             Method::Number(numbers) => {
-                return if numbers.write(wire_type, row, old, out) { Made::Written } else { Made::Unchanged };
+                let is_new = numbers.write(&*self.copy, (table, row), wire_type, old, out);
+                return if is_new { Made::Written } else { Made::Unchanged };
             }
             _ => return Made::Unchanged,
         }

@@ -5,7 +5,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::catalog::WireType;
 use crate::history::History;
-use crate::model::{CopyRow, TableId};
+use crate::model::{CopyRow, LinkId, Row, Source, TableId};
 use crate::spool::{Values, decimal, wire};
 
 /// A number that occurs at most so often is a chance one, and another row would have had another.
@@ -22,46 +22,73 @@ fn draw(value: &[u8], row: CopyRow) -> f64 {
 pub struct NewTexts {
     /// By template position.
     is_recent: Vec<bool>,
-    share: f64,
+    vocabulary: Vocabulary,
+    /// The new texts for each row, if all that may be replaced were.
+    possible: f64,
 }
 
 impl NewTexts {
     pub fn new(data: &dyn History, table: TableId, values: &Values) -> NewTexts {
-        // For each text, its rows in the window and whether it has any before.
-        let mut uses = FxHashMap::<i64, (i32, bool)>::default();
+        // For each text, whether it has rows before the window.
+        let mut is_old = FxHashMap::<i64, bool>::default();
         for (row, value) in (0..).zip(values.iter()) {
             let Some(value) = value else { continue };
-            let entry = uses.entry(wire::hash(value)).or_default();
-            match data.template_position(table, row) {
-                Some(_) => entry.0 += 1,
-                None => entry.1 = true,
-            }
+            *is_old.entry(wire::hash(value)).or_default() |= data.template_position(table, row).is_none();
         }
         let templates = data.later_templates(table);
         let is_recent =
-            |&row: &u32| values.get(row as usize).is_some_and(|value| !uses[&wire::hash(value)].1);
-        let recent = uses.values().filter(|uses| !uses.1).map(|uses| uses.0).collect_vec();
-
-        let wanted = distinct_in_copy(data, table, values) - uses.len() as f64;
-        // Each copy index has a template with this chance, and can make one new text of each recent one that it has.
-        let indexes = f64::from(data.last_copy_index(table));
-        let chance = data.new_rows(table) as f64 / (templates.len() as f64 * indexes).max(1.0);
-        let possible: f64 = recent.iter().map(|&rows| indexes * (1.0 - (1.0 - chance).powi(rows))).sum();
-        // One or two new values are events, such as a new status, and no rate.
-        let share = if recent.len() < 3 { 0.0 } else { wanted / possible.max(1e-9) };
-        NewTexts { is_recent: templates.iter().map(is_recent).collect(), share }
+            |&row: &Row| values.get(row as usize).is_some_and(|value| !is_old[&wire::hash(value)]);
+        let recent = is_old.values().filter(|&&is_old| !is_old).count();
+        NewTexts {
+            is_recent: templates.iter().map(is_recent).collect(),
+            vocabulary: Vocabulary::of(data, table, values),
+            // One or two new values are events, such as a new status, and no rate.
+            possible: if recent < 3 { f64::INFINITY } else { recent as f64 / templates.len() as f64 },
+        }
     }
 
     #[inline]
     pub fn is_new(&self, data: &dyn History, table: TableId, row: CopyRow, value: &[u8]) -> bool {
         data.template_position(table, row.template).is_some_and(|at| self.is_recent[at])
-            && draw(value, row) < self.share
+            && draw(value, row) * self.possible < self.vocabulary.rate_at(data, table, row)
     }
 }
 
-/// How many distinct values a column should have in the copy.
-fn distinct_in_copy(data: &dyn History, table: TableId, values: &Values) -> f64 {
-    distinct_at(data.count(table) as f64, &first_uses(data, table, values), data.later_templates(table).len())
+/// How a column gains distinct values. A row's chance of one depends only on the rows before it, so it is the same
+/// whichever date is asked for.
+struct Vocabulary {
+    rows: f64,
+    /// The new values for each row today. That falls as a power of the rows, which is `slowing`.
+    rate: f64,
+    slowing: f64,
+}
+
+impl Vocabulary {
+    fn of(data: &dyn History, table: TableId, values: &Values) -> Vocabulary {
+        Vocabulary::new(&first_uses(data, table, values), data.later_templates(table).len())
+    }
+
+    /// Distinct values grow as a power of the rows (Heaps' law). A burst must not pass for that power,
+    /// so the least is taken of those over the window, the last half and all but the first eighth.
+    fn new(first_uses: &[bool], window: usize) -> Vocabulary {
+        let now = first_uses.len();
+        let distinct = |rows: usize| first_uses[..rows].iter().filter(|&&is_first| is_first).count() as f64;
+        let power = |then: usize| (distinct(now) / distinct(then)).ln() / (now as f64 / then as f64).ln();
+        let earlier = [now - window, now / 2, now / 8].into_iter().filter(|&then| distinct(then) > 0.0);
+        let power = earlier.map(power).fold(1.0, f64::min);
+        let rows = now.max(1) as f64;
+        // Names go on so, and a vocabulary flattens towards a logarithm.
+        Vocabulary { rows, rate: power * distinct(now) / rows, slowing: power.powi(4) - 1.0 }
+    }
+
+    fn rate_after(&self, new_rows: u64) -> f64 {
+        self.rate * (1.0 + new_rows as f64 / self.rows).powf(self.slowing)
+    }
+
+    #[inline]
+    fn rate_at(&self, data: &dyn History, table: TableId, row: CopyRow) -> f64 {
+        self.rate_after(data.later_number(table, row).unwrap_or(0))
+    }
 }
 
 /// For each of a table's rows in the order of their times, whether it is the first with its value.
@@ -70,19 +97,6 @@ fn first_uses(data: &dyn History, table: TableId, values: &Values) -> Vec<bool> 
     let mut seen = FxHashSet::default();
     let in_order = (0..times.len()).sorted_by_key(|&row| times[row]);
     in_order.map(|row| values.get(row).is_some_and(|value| seen.insert(wire::hash(value)))).collect()
-}
-
-/// Distinct values grow as a power of the rows (Heaps' law). A burst must not pass for that power,
-/// so the least is taken of those over the window, the last half and all but the first eighth.
-fn distinct_at(rows: f64, first_uses: &[bool], window: usize) -> f64 {
-    let now = first_uses.len();
-    let distinct = |rows: usize| first_uses[..rows].iter().filter(|&&is_first| is_first).count() as f64;
-    let power = |then: usize| (distinct(now) / distinct(then)).ln() / (now as f64 / then as f64).ln();
-    let powers = [now - window, now / 2, now / 8].into_iter().filter(|&then| distinct(then) > 0.0).map(power);
-    let power = powers.fold(1.0, f64::min);
-    // The growth starts at that power's rate. Names go on so, and a vocabulary flattens towards a logarithm.
-    let lasting = power.powi(4).max(1e-6);
-    distinct(now) * (1.0 + power * ((rows / now as f64).powf(lasting) - 1.0) / lasting)
 }
 
 /// The numbers that a column has in the source.
@@ -94,9 +108,8 @@ struct KnownNumbers {
 }
 
 impl KnownNumbers {
-    /// A value's place among the distinct ones, if it is rare.
-    fn place_of_rare(&self, wire_type: &WireType, value: &[u8]) -> Option<usize> {
-        let number = decimal::read(wire_type, value, self.scale)?;
+    /// A number's place among the distinct ones, if it is rare.
+    fn place_of_rare(&self, number: i64) -> Option<usize> {
         let at = self.distinct.binary_search_by_key(&number, |known| known.0).ok()?;
         (self.distinct[at].1 <= RARE).then_some(at)
     }
@@ -108,16 +121,42 @@ pub struct NewNumbers {
     known: KnownNumbers,
     /// What nearly all are multiples of, such as a cent or a hundred.
     step: i64,
-    /// The share of a rare number's copies that get a new one.
-    share: f64,
+    gain: Gain,
+}
+
+/// Which rows get new numbers.
+enum Gain {
+    /// With the share of the templates whose numbers are rare.
+    ByRow(Vocabulary, f64),
+    /// All rows of an owner have one number, such as the price that a tenant pays. With the path to the owner, and
+    /// the number of each that has rows in the source.
+    ByOwner(Vec<LinkId>, FxHashMap<Row, i64>),
+}
+
+/// The number of each owner, if all of its rows have the same and that is no chance.
+fn of_owners(source: &Source, path: &[LinkId], numbers: &[Option<i64>]) -> Option<FxHashMap<Row, i64>> {
+    let mut of_owners = FxHashMap::default();
+    for (row, &number) in (0..).zip(numbers) {
+        if let Some((owner, number)) = source.follow(path, row).zip(number)
+            && *of_owners.entry(owner).or_insert(number) != number
+        {
+            return None;
+        }
+    }
+    (numbers.iter().flatten().count() >= 2 * of_owners.len()).then_some(of_owners)
 }
 
 impl NewNumbers {
     pub fn new(data: &dyn History, table: TableId, wire_type: &WireType, values: &Values) -> NewNumbers {
         let scale = values.iter().flatten().map(|bytes| decimal::scale(wire_type, bytes)).max().unwrap_or(0);
-        let numbers = values.iter().flatten().filter_map(|bytes| decimal::read(wire_type, bytes, scale));
-        let distinct = numbers.sorted_unstable().dedup_with_count().map(|(n, number)| (number, n as u32));
-        let distinct = distinct.collect_vec();
+        let numbers = values.iter().map(|bytes| decimal::read(wire_type, bytes?, scale)).collect_vec();
+        let path = data.source().life(table).ownership.as_ref().map(|ownership| &ownership.path);
+        let by_owner = path.and_then(|path| Some((path.clone(), of_owners(data.source(), path, &numbers)?)));
+        let sorted = match &by_owner {
+            Some((_, numbers)) => numbers.values().copied().sorted_unstable(),
+            None => numbers.iter().flatten().copied().sorted_unstable(),
+        };
+        let distinct = sorted.dedup_with_count().map(|(n, number)| (number, n as u32)).collect_vec();
         let divides =
             |step: &i64| distinct.iter().filter(|n| n.0 % step == 0).count() * 20 >= distinct.len() * 19;
         let steps = (0..10).flat_map(|power| [10i64.pow(power), 5 * 10i64.pow(power)]);
@@ -125,25 +164,49 @@ impl NewNumbers {
         let known = KnownNumbers { scale, distinct };
 
         let templates = data.later_templates(table);
-        let wanted = distinct_in_copy(data, table, values) - known.distinct.len() as f64;
-        let recent = templates.iter().filter_map(|&row| values.get(row as usize));
-        let rare = recent.filter_map(|value| known.place_of_rare(wire_type, value)).count();
-        let possible = rare as f64 * data.new_rows(table) as f64 / templates.len().max(1) as f64;
-        NewNumbers { known, step, share: (wanted / possible.max(1.0)).clamp(1e-9, 1.0) }
+        let recent = templates.iter().filter_map(|&row| numbers[row as usize]);
+        let rare = recent.filter_map(|number| known.place_of_rare(number)).count();
+        let gain = match by_owner {
+            Some((path, numbers)) => Gain::ByOwner(path, numbers),
+            None => {
+                Gain::ByRow(Vocabulary::of(data, table, values), rare as f64 / templates.len().max(1) as f64)
+            }
+        };
+        NewNumbers { known, step, gain }
     }
 
     /// Appends a new number as a field. Returns whether there is one.
     #[inline]
-    pub fn write(&self, wire_type: &WireType, row: CopyRow, value: &[u8], out: &mut Vec<u8>) -> bool {
-        let number = self.near(wire_type, row, value);
+    pub fn write(
+        &self,
+        data: &dyn History,
+        (table, row): (TableId, CopyRow),
+        wire_type: &WireType,
+        value: &[u8],
+        out: &mut Vec<u8>,
+    ) -> bool {
+        let number = decimal::read(wire_type, value, self.known.scale).and_then(|old| match &self.gain {
+            Gain::ByRow(vocabulary, rare) => {
+                let at = self.known.place_of_rare(old)?;
+                self.near(
+                    at,
+                    draw(value, row) / (vocabulary.rate_at(data, table, row) / rare).clamp(1e-9, 1.0),
+                )
+            }
+            Gain::ByOwner(path, numbers) => {
+                let owner = path.iter().try_fold(row, |row, &link| data.parent(link, row))?;
+                let number = numbers.get(&owner.template).copied().unwrap_or(old);
+                let at = self.known.place_of_rare(number).filter(|_| owner.copy_index > 0);
+                at.and_then(|at| self.near(at, draw(&number.to_le_bytes(), owner))).or(Some(number))
+            }
+        });
         number.inspect(|&number| decimal::put(out, wire_type, number, self.known.scale)).is_some()
     }
 
-    fn near(&self, wire_type: &WireType, row: CopyRow, value: &[u8]) -> Option<i64> {
+    /// A number near the known one at a position, if `place` is below 1.
+    fn near(&self, at: usize, place: f64) -> Option<i64> {
         let distinct = &self.known.distinct;
-        let at = self.known.place_of_rare(wire_type, value)?;
         let old = distinct[at].0;
-        let place = draw(value, row) / self.share;
         if place >= 1.0 {
             return None;
         }
@@ -165,7 +228,9 @@ mod tests {
     #[test]
     fn distinct_values_follow_their_own_power() {
         let at_1600 = |is_first: fn(usize) -> bool| {
-            distinct_at(1600.0, &(1..=400).map(is_first).collect_vec(), 111).round()
+            let vocabulary = Vocabulary::new(&(1..=400).map(is_first).collect_vec(), 111);
+            let new: f64 = (0..1200).map(|rows| vocabulary.rate_after(rows)).sum();
+            ((1..=400).filter(|&row| is_first(row)).count() as f64 + new).round()
         };
         assert_eq!(at_1600(|row| row.isqrt().pow(2) == row), 34.0);
         assert_eq!(at_1600(|row| row <= 20), 20.0);

@@ -135,8 +135,8 @@ fn foresight(
     )?;
     let mut results = Vec::new();
     for &to in &options.to {
-        let times = [options.from, to].map(|share| trust::time_of_share(&timeline, share));
-        match trust::backtest(analysed, habits.clone(), times, request.tweaking.seed) {
+        let times = [options.from, to].map(|share| timeline.time_of_share(share));
+        match trust::backtest(analysed, habits.clone(), times, true, request.tweaking.seed) {
             Ok(result) => results.extend(result),
             Err(error) => tracing::warn!("the snapshot cannot be carried on in time: {error}"),
         }

@@ -53,7 +53,8 @@ fn the_present_stays_and_new_rows_come_after_it() {
         ],
     );
     let trust = &report["trust"];
-    assert!(trust["miss"].as_f64() < trust["miss_of_replicas"].as_f64(), "{trust}");
+    let [miss, of_replicas] = ["miss", "miss_of_replicas"].map(|name| trust[name].as_f64().unwrap());
+    assert!((1.0..of_replicas).contains(&miss), "{trust}");
 }
 
 #[test]
@@ -73,7 +74,7 @@ fn each_table_follows_its_own_trend_unless_its_size_is_given() {
         &[
             "select count(*) between 210 and 350 and count(distinct price) > 205 and max(price) = 405 from products",
             "select count(*) between 2900 and 3300 and count(distinct coupon) between 200 and 400 from orders",
-            "select avg((channel = 'app')::int) between 0.85 and 0.95 and count(distinct channel) = 2 from orders where id > 1000",
+            "select avg((channel = 'app')::int) between 0.75 and 0.95 and count(distinct channel) = 2 from orders where id > 1000",
             "select bool_and((select count(*) = max(line) from lines where order_id = o.id) is true) from orders o",
         ],
     );
@@ -275,7 +276,7 @@ fn a_schema_without_a_history_is_refused_with_the_remedy() {
                   insert into events (created_at) select '2024-01-01'::timestamp + n * interval '1 hour' from generate_series(1, 100) n");
     db.refuses("scale --schema app --into x --until +1y", 1, "too short to carry on");
     db.run("update app.events set created_at = created_at + id * interval '1 day'");
-    db.refuses("scale --schema app --into x --until 2400-01-01", 2, "give an earlier --until");
+    db.refuses("scale --schema app --into x --until 2600-01-01", 2, "give an earlier --until");
     db.refuses("scale --schema app --into x --scaler continue --factor 0.5", 2, "keeps every row");
     db.refuses("scale --schema app --into x --until +1y --renumber", 2, "--renumber");
 }

@@ -19,6 +19,7 @@ mod isolation;
 mod keys;
 mod large_objects;
 mod layers;
+mod lives;
 mod masks;
 mod matching;
 mod measuring;

@@ -151,7 +151,9 @@ fn a_smaller_copy_keeps_most_tenants_whole_whichever_it_leaves_out() {
          update users set invited_by = tenant_id where id > 40 and id % 3 = 0",
     );
     for seed in 0..4 {
-        db.aspect(&format!("scale --schema app --into half --replace --factor 0.5 --tools none --no-report --seed {seed}"));
+        db.aspect(&format!(
+            "scale --schema app --into half --replace --factor 0.5 --tools none --no-report --seed {seed}"
+        ));
         let whole = db.number(
             "select count(*) from half.tenants t
              where (select count(*) from half.users where tenant_id = t.id) = (select count(*) from app.users where tenant_id = t.id)",

@@ -32,7 +32,8 @@ fn every_scaler_grows_a_snapshot_to_a_profile_of_the_present() {
 fn a_copy_of_the_future_keeps_the_present_and_adds_later_rows() {
     let db = Db::site(200);
     db.aspect("scale --schema site --into later --until 2026-01-01");
-    assert_eq!(db.one("select count(*) from (table site.users except table later.users) x"), "0");
+    let kept = "select count(*) from site.users old join later.users new using (id, email, created_at) where new.karma >= old.karma";
+    assert_eq!(db.one(kept), "200");
     let new = "select count(*) > 50, bool_and(created_at between (select max(created_at) from site.users) and '2026-01-02') from later.users where id > 200";
     assert_eq!(db.one(new), "t|t");
     assert_eq!(db.one("select count(*) from later.comments c join later.posts p on p.id = post_id where c.created_at < p.created_at"), "0");

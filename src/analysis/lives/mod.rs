@@ -75,7 +75,8 @@ pub fn find(analysed: &Analysed, config: &Config) -> Result<Vec<Life>> {
         let kept =
             (0..source.schema.links.len()).map(|link| purged(link).map(|own| own.complete)).collect_vec();
         all[table].finish_touches(&kept);
-        all[table].find_tallies();
+        let is_lasting = |&link: &LinkId| source.schema.grows(link) && kept[link].is_none();
+        all[table].find_tallies(source.schema.links_into(table).filter(is_lasting).collect());
         all[table].check_stated().with_context(|| in_config(table))?;
     }
     Ok(all.into_iter().map(Evidence::into_life).collect())

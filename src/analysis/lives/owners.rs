@@ -9,11 +9,16 @@ use crate::model::{DAY, Event, LinkId, NO_VALUE, NULL, Ownership, Row, TableId};
 
 /// Fewer parents than this show nothing.
 const LEAST: usize = 5;
+/// A few regulars among many who came once, as in an open-source project, do not make their table one of owners.
+const LEAST_RETURNING: f64 = 0.5;
 
 /// How the parents on a link fared in the last stretch of time, against the one before it.
 struct Steadiness {
+    stretch: i64,
     /// The share of the busy ones that went on getting children, or were seen to end.
     lasting: Share,
+    /// The share of all parents with children that still got some a while after their first.
+    returning: Share,
     /// Among those that went on: their children in the two stretches, and those that both stretches have.
     before: f64,
     after: f64,
@@ -31,6 +36,7 @@ impl Steadiness {
         let is_level = (0.75..1.33).contains(&(self.after / self.before.max(1.0)));
         let has_many = self.after >= 2.0 * self.lasting.hits as f64;
         self.lasting.of >= LEAST
+            && self.returning.value() >= LEAST_RETURNING
             && self.lasting.value() >= 0.7
             && self.overlap() >= 0.65
             && is_level
@@ -88,6 +94,7 @@ fn ownership(all: &[Evidence], id: TableId) -> Result<Option<Ownership>> {
     let Some(path) = path else { return Ok(None) };
 
     let owners = schema.links[path[path.len() - 1]].parent;
+    let start = table.timeline.last - table.window;
     let stays_within = |&link: &LinkId| {
         let parents = schema.links[link].parent;
         let rest = match &all[parents].life.ownership {
@@ -97,13 +104,15 @@ fn ownership(all: &[Evidence], id: TableId) -> Result<Option<Ownership>> {
             _ => return false,
         };
         let of_parent = |row: Row| source.follow(rest, source.follow(&[link], row)?);
-        let same =
-            table.rows().filter_map(|row| Some(of_parent(row as Row)? == source.follow(&path, row as Row)?));
-        is_usable(link) && Share::of(same).is_nearly_all()
+        let is_same = |row: usize| Some(of_parent(row as Row)? == source.follow(&path, row as Row)?);
+        let recent =
+            Share::of(table.rows().filter(|&row| table.life.births[row] > start).filter_map(is_same));
+        is_usable(link)
+            && Share::of(table.rows().filter_map(is_same)).is_nearly_all()
+            && (recent.of == 0 || recent.is_nearly_all())
     };
     let within = schema.links_from(id).filter(stays_within).collect();
     let steadiness = steadiness(all, id, &path);
-    let start = table.timeline.last - table.window;
     let of_old_owners = table
         .rows()
         .filter(|&row| table.life.births[row] > start)
@@ -155,11 +164,8 @@ fn steadiness(all: &[Evidence], id: TableId, path: &[LinkId]) -> Steadiness {
     let (source, last) = (table.source(), table.timeline.last);
     let last_link = path[path.len() - 1];
     let owners = &all[source.schema.links[last_link].parent].life;
-    let stretch = table
-        .life
-        .retention
-        .as_ref()
-        .map_or(table.window, |retention| table.window.min(retention.complete / 2));
+    let kept = table.life.retention.as_ref().map_or(i64::MAX, |retention| retention.complete);
+    let stretch = table.window.min(kept / 2).min((last - table.timeline.first) / 4);
     let mut counts = vec![[0.0f64; 2]; owners.births.len()];
     for (row, &birth) in (0..).zip(&table.life.births).filter(|(_, birth)| **birth > last - 2 * stretch) {
         if let Some(owner) =
@@ -174,12 +180,28 @@ fn steadiness(all: &[Evidence], id: TableId, path: &[LinkId]) -> Steadiness {
     let sum = |of: fn([f64; 2]) -> f64| going_on.iter().copied().map(of).sum::<f64>();
     let after = sum(|counts| counts[1]);
     Steadiness {
+        stretch,
         lasting: Share::of(busy.map(|(_, counts)| counts[1] > 0.0)),
+        returning: returning(table, path, owners.births.len(), stretch),
         before: sum(|counts| counts[0]),
         after,
         in_both: sum(|counts| counts[0].min(counts[1])),
         is_regular: sum(|counts| counts[1] * counts[1]) * going_on.len() as f64 <= 1.15 * after * after,
     }
+}
+
+/// The parents at the end of a path that have had time to come back, and whether they did.
+fn returning(table: &Evidence, path: &[LinkId], parents: usize, stretch: i64) -> Share {
+    let mut spans = vec![[i64::MAX, i64::MIN]; parents];
+    for (row, &birth) in (0..).zip(&table.life.births) {
+        if let Some([first, last]) =
+            table.source().follow(path, row).map(|parent| &mut spans[parent as usize])
+        {
+            (*first, *last) = (birth.min(*first), birth.max(*last));
+        }
+    }
+    let had_time = spans.into_iter().filter(|span| span[0] <= table.timeline.last - stretch / 4);
+    Share::of(had_time.map(|[first, last]| last - first > stretch / 16))
 }
 
 impl Evidence<'_> {
@@ -189,7 +211,7 @@ impl Evidence<'_> {
         let change = ((steadiness.after + 1.0) / (steadiness.before + 1.0)).ln();
         let chance = (3.0 * (2.0 / (steadiness.before + 1.0)).sqrt()).max(0.12);
         let [then, now] =
-            [3, 1].map(|halves| self.timeline.age(self.timeline.last - halves * self.window / 2));
+            [3, 1].map(|halves| self.timeline.age(self.timeline.last - halves * steadiness.stretch / 2));
         if change.abs() < chance { 0.0 } else { (DAMPING * change / (now / then).ln()).clamp(-0.9, 1.5) }
     }
 }

@@ -6,6 +6,7 @@ use anyhow::{Context, Result, ensure};
 use itertools::Itertools;
 
 use super::Evidence;
+use crate::analysis::names;
 use crate::catalog::ColumnId;
 use crate::model::{DAY, Expiry, LinkId, NO_VALUE, Retention, TableId};
 
@@ -36,6 +37,8 @@ struct Edge {
     is_round: bool,
     /// How far the oldest is from that.
     error: i64,
+    /// Whether the rows are so dense, and the error so small, that a table's own age is unlikely to fit as well.
+    is_sharp: bool,
 }
 
 /// A table's parents have their retention already.
@@ -146,7 +149,8 @@ impl Evidence<'_> {
         let class = |row: usize| by.map_or(0, |by| self.digest().columns[by][row]);
         let classes = self.rows().filter(|&row| times[row] != NO_VALUE).into_group_map_by(|&row| class(row));
         let edges = classes.iter().filter_map(|(&class, rows)| Some((class, self.edge(times, rows)?)));
-        let edges = edges.filter(|(_, edge)| edge.is_round || keys != Keys::Silent).collect_vec();
+        let is_telling = |edge: &Edge| edge.is_round && (edge.is_sharp || self.looks_transient());
+        let edges = edges.filter(|(_, edge)| keys != Keys::Silent || is_telling(edge)).collect_vec();
         let (_, usual) = *edges
             .iter()
             .filter(|(class, _)| self.has_lost_rows(&classes[class]))
@@ -199,7 +203,16 @@ impl Evidence<'_> {
             .filter(|round| (round - early..=round + late).contains(&age))
             .min_by_key(|round| round.abs_diff(age));
         let kept = round.unwrap_or(age);
-        (kept >= 0).then_some(Edge { kept, is_round: round.is_some(), error: (kept - age).abs() })
+        let error = (kept - age).abs();
+        let is_sharp = 50 * error.max(gap) <= newest - oldest;
+        (kept >= 0).then_some(Edge { kept, is_round: round.is_some(), error, is_sharp })
+    }
+
+    /// Whether the table or one of its times is called what applications purge.
+    fn looks_transient(&self) -> bool {
+        let table = self.table();
+        let expires = |column: ColumnId| self.is_time(column) && self.is_called(column, &["expir"]);
+        names::is_transient(&table.name) || (0..table.columns.len()).any(expires)
     }
 
     /// Whether the table was much thinner before some of its rows begin, although the database was there.

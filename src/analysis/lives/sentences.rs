@@ -3,7 +3,7 @@
 use itertools::Itertools;
 
 use crate::catalog::{Catalog, ColumnId};
-use crate::model::{DAY, Event, Life, LinkId, NO_VALUE, TableId, Touch};
+use crate::model::{DAY, Event, Life, LinkId, NO_VALUE, Rise, TableId, Tally, Touch};
 
 /// A sentence for each finding, table by table.
 pub fn describe(catalog: &Catalog, lives: &[Life]) -> Vec<String> {
@@ -57,7 +57,7 @@ impl Words<'_> {
             states,
             details.map(|name| format!("{name} is set in some states only")),
             life.touches.iter().map(|touch| self.touch(touch)),
-            life.tallies.iter().map(|tally| format!("{} builds up with age", self.name(tally.column))),
+            life.tallies.iter().map(|tally| self.tally(tally)),
             retention_sentence(self.catalog, self.table, life),
             owner,
         )
@@ -97,6 +97,14 @@ impl Words<'_> {
                 self.name(column)
             ),
         }
+    }
+
+    fn tally(&self, tally: &Tally) -> String {
+        let cause = match tally.rise {
+            Rise::WithAge { .. } => "age",
+            Rise::WithChildren => "the row's children",
+        };
+        format!("{} builds up with {cause}", self.name(tally.column))
     }
 
     fn touch(&self, touch: &Touch) -> String {

@@ -3,14 +3,17 @@
 use itertools::Itertools;
 
 use super::Evidence;
+use crate::analysis::names;
 use crate::catalog::ColumnId;
 use crate::config::ColumnLife;
-use crate::model::{NO_VALUE, Tally, line};
+use crate::model::{LinkId, NO_VALUE, Rise, Tally, line};
 
 /// Fewer rows than this show nothing.
 const LEAST: usize = 150;
 /// Where the groups of rows that are compared end, as shares of all rows from the youngest on.
 const GROUPS: [f64; 4] = [0.04, 0.16, 0.45, 1.0];
+/// So many of the youngest rows show whether a count of visits starts low.
+const YOUNGEST: usize = 5;
 
 /// Some rows of about one age.
 struct Group {
@@ -21,7 +24,8 @@ struct Group {
 }
 
 impl Evidence<'_> {
-    pub(super) fn find_tallies(&mut self) {
+    /// `lasting` are the links into the table whose children stay.
+    pub(super) fn find_tallies(&mut self, lasting: Vec<LinkId>) {
         let table = self.table();
         let may_rise = |&column: &ColumnId| {
             let described = &table.columns[column];
@@ -32,50 +36,56 @@ impl Evidence<'_> {
                 && !self.analysed.analysis.catalog.is_linked(self.id, column)
                 && self.life.ageing(column).is_none()
         };
-        self.life.tallies =
-            self.free.iter().copied().filter(may_rise).filter_map(|column| self.tally(column)).collect();
+        let mut children = vec![0; self.rows().len()];
+        for &link in &lasting {
+            children.iter_mut().zip(self.source().degrees(link)).for_each(|(all, more)| *all += more);
+        }
+        let columns = self.free.iter().copied().filter(may_rise);
+        self.life.tallies = columns.filter_map(|column| self.tally(column, &children)).collect();
+        if self.life.tallies.iter().any(|tally| tally.rise == Rise::WithChildren) {
+            (self.life.counted_links, self.life.children) = (lasting, children);
+        }
     }
 
-    fn tally(&self, column: ColumnId) -> Option<Tally> {
+    fn tally(&self, column: ColumnId, children: &[u32]) -> Option<Tally> {
         let values = &self.digest().columns[column];
         let is_stated = self.stated(column) == Some(ColumnLife::Tally);
+        let tally = |rise: Rise| Tally { column, values: values.clone(), rise };
+        let age = |row: usize| self.life.now - self.life.births[row];
         let sample = self.rows().step_by(values.len() / 50_000 + 1).filter(|&row| values[row] != NO_VALUE);
-        let by_age = sample
-            .map(|row| (self.life.now - self.life.births[row], values[row]))
-            .sorted_unstable_by_key(|row| row.0)
-            .collect_vec();
+        let by_age = sample.clone().map(|row| (age(row), values[row]));
+        let by_age = by_age.sorted_unstable_by_key(|row| row.0).collect_vec();
         if by_age.len() < LEAST || self.is_called(column, &["id", "year", "version"]) {
-            return is_stated.then(|| Tally { column, values: values.clone(), power: 0.0 });
+            return is_stated.then(|| tally(Rise::WithAge { power: 0.0 }));
         }
         let ends =
             [0].into_iter().chain(GROUPS.map(|share| ((share * by_age.len() as f64) as usize).max(12)));
         let groups = ends.tuple_windows().map(|(from, to)| Group::of(&by_age[from..to])).collect_vec();
         let (youngest, oldest) = (&groups[0], &groups[groups.len() - 1]);
-        let counts_visits =
-            self.is_called(column, &["view", "hit", "download", "visit", "play", "impression", "click"]);
-        let starts_low =
-            youngest.level.exp_m1() <= oldest.level.exp_m1() * if counts_visits { 0.6 } else { 0.35 };
+        let is_below = |group: &Group, share: f64| group.level.exp_m1() <= oldest.level.exp_m1() * share;
+
+        // Every row is visited now and then, whatever else happens to it.
+        if names::counts_visits(&self.table().columns[column].name) && oldest.level.exp_m1() >= 10.0 {
+            let starts_low = is_below(&Group::of(&by_age[..YOUNGEST]), 0.7);
+            return (is_stated || starts_low).then(|| tally(Rise::WithAge { power: 1.0 }));
+        }
         let is_significant = oldest.level - youngest.level >= 3.0 * youngest.error.hypot(oldest.error);
         let rises = groups.iter().tuple_windows().all(|(a, b)| b.level >= a.level - a.error.hypot(b.error));
-        // A count of visits goes on rising. Of others, the oldest rows may only have come in better days.
-        let points = groups[1..]
-            .iter()
-            .map(|group| (group.age.ln(), group.level.exp_m1().max(1e-3).ln()))
-            .collect_vec();
-        let power = line(&points).slope.clamp(0.0, 1.0);
-        let is_straight = line(&points).fit > 0.95 && power > 0.8;
-        let power = if counts_visits {
-            power.max(0.7)
-        } else if is_straight || is_stated {
-            power
-        } else {
-            0.0
+        if !(is_stated || is_below(youngest, 0.35) && is_significant && rises) {
+            return None;
+        }
+        let explained_by = |cause: &dyn Fn(usize) -> f64| {
+            let point = |row: usize| (cause(row).ln_1p(), (values[row].max(0) as f64).ln_1p());
+            line(&sample.clone().map(point).collect_vec()).fit
         };
-        (is_stated || starts_low && is_significant && rises).then(|| Tally {
-            column,
-            values: values.clone(),
-            power,
-        })
+        if explained_by(&|row| children[row].into()) > explained_by(&|row| age(row).max(0) as f64) {
+            return Some(tally(Rise::WithChildren));
+        }
+        // Unless it rises steadily, the oldest rows may only have come in better days.
+        let points = groups[1..].iter().map(|group| (group.age.ln(), group.level.exp_m1().max(1e-3).ln()));
+        let line = line(&points.collect_vec());
+        let is_steady = is_stated || line.fit > 0.95 && line.slope > 0.8;
+        Some(tally(Rise::WithAge { power: if is_steady { line.slope.clamp(0.0, 1.0) } else { 0.0 } }))
     }
 }
 

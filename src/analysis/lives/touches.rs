@@ -5,6 +5,7 @@ use itertools::Itertools;
 use super::{Evidence, Share};
 use crate::catalog::ColumnId;
 use crate::config::ColumnLife;
+use crate::model::calendar::WEEK;
 use crate::model::{DAY, LinkId, NO_VALUE, Row, Touch};
 
 const MINUTE: i64 = DAY / 1440;
@@ -94,7 +95,8 @@ impl Evidence<'_> {
         Share::of(changed.map(|row| times[row] >= life.last_change(row as Row) - MINUTE)).is_nearly_all()
     }
 
-    /// The power of the age by which the share of rows that are still in use falls.
+    /// The power of the age by which the share of rows that are still in use falls. Where few old rows are left in
+    /// use, those go on leaving as the others did.
     fn fading(&self, times: &[i64]) -> f64 {
         let life = &self.life;
         let living = self
@@ -102,16 +104,12 @@ impl Evidence<'_> {
             .filter(|&row| times[row] != NO_VALUE && life.first_of(life.ends(), row as Row).is_none());
         let in_use = living.map(|row| {
             let age = (life.now - life.births[row]).max(1);
-            (age, life.now - times[row] < age / 2)
+            (age, life.now - times[row] < age / 4)
         });
         let by_age = in_use.sorted_unstable().collect_vec();
-        let [young, old] = [&by_age[..by_age.len() / 3], &by_age[by_age.len() / 2..]].map(|rows| {
-            let share = Share::of(rows.iter().map(|row| row.1));
-            (
-                rows.get(rows.len() / 2).map_or(1.0, |row| row.0 as f64),
-                (share.hits as f64 + 0.5) / (share.of as f64 + 0.5),
-            )
-        });
-        ((young.1 / old.1).ln() / (old.0 / young.0).ln().max(0.1)).clamp(0.0, 1.5)
+        let old = &by_age[by_age.len() / 2..];
+        let share = Share::of(old.iter().map(|row| row.1));
+        let weeks = old.get(old.len() / 2).map_or(0.0, |row| row.0 as f64 / WEEK as f64);
+        (((share.of as f64 + 0.5) / (share.hits as f64 + 0.5)).ln() / weeks.ln().max(2.0)).min(1.5)
     }
 }

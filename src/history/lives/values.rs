@@ -2,7 +2,10 @@
 
 use super::bands::{AgeBands, AgedValue};
 use super::{Lives, Subject};
-use crate::model::{Life, NO_VALUE, Row, Tally, Touch};
+use crate::model::{Life, NO_VALUE, Rise, Row, Tally, Touch};
+
+/// From so many children on, a tally that rises with them does so in proportion. Below that, its common values matter.
+const MANY_CHILDREN: u32 = 8;
 
 /// What a row holds in a column in place of its template's value.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -18,7 +21,17 @@ pub enum Aged {
 
 pub(super) fn tally_bands(life: &Life, tally: &Tally) -> AgeBands {
     let counted = (0..).zip(&tally.values).filter(|(_, value)| **value != NO_VALUE);
-    AgeBands::new(counted.map(|(row, &value)| AgedValue { age: age_in_use(life, row), value, row }).collect())
+    let aged = counted.filter_map(|(row, &value)| {
+        let age = match tally.rise {
+            Rise::WithAge { .. } => age_in_use(life, row),
+            Rise::WithChildren => {
+                let children = Some(life.children[row as usize]).filter(|&own| own < 2 * MANY_CHILDREN)?;
+                children.min(MANY_CHILDREN).into()
+            }
+        };
+        Some(AgedValue { age, value, row })
+    });
+    AgeBands::new(aged.collect())
 }
 
 /// For how long a source row has been in use: until its end, if it has had one.
@@ -40,23 +53,44 @@ impl Lives {
         (step >= state.steps.known || shown < time).then_some(Aged::Time(shown))
     }
 
-    /// A tally keeps its rank among the rows of its age.
-    pub fn tally(&self, life: &Life, at: usize, subject: Subject, date: i64) -> Option<Aged> {
+    /// A tally keeps its rank among the rows of its age, or among those with as many children. `children` gives the
+    /// row's at the date.
+    pub fn tally(
+        &self,
+        life: &Life,
+        at: usize,
+        subject: Subject,
+        date: i64,
+        children: impl FnOnce() -> u64,
+    ) -> Option<Aged> {
         let (tally, bands) = (&life.tallies[at], &self.tallies[at]);
         let own = Some(tally.values[subject.template as usize]).filter(|&value| value != NO_VALUE)?;
-        let own_age = age_in_use(life, subject.template);
-        let age = self.end_by(life, subject, date).saturating_sub(subject.birth(life));
-        let (own_band, band) = (bands.band(own_age), bands.band(age));
-        let ranked = match band == own_band {
-            true => own,
-            false => bands.at(band, bands.rank(own_band, own, subject.draw(17))).value,
+        let ranked = |value: i64, from: i64, to: i64| match (bands.band(from), bands.band(to)) {
+            (from, to) if from == to => value,
+            (from, to) => bands.at(to, bands.rank(from, value, subject.draw(17))).value,
         };
-        if age <= own_age {
-            return Some(Aged::Number(ranked.min(own)));
-        }
-        let beyond = (age as f64 / bands.oldest().max(own_age).max(1) as f64).max(1.0).powf(tally.power);
-        let built_up = (ranked as f64 * beyond + subject.draw(18)) as i64;
-        Some(Aged::Number(if ranked > 0 { built_up.max(own) } else { ranked.max(own) }))
+        let scaled = |value: i64, factor: f64| match value {
+            ..=0 => value,
+            _ => (value as f64 * factor + subject.draw(18)) as i64,
+        };
+        Some(Aged::Number(match tally.rise {
+            Rise::WithAge { power } => {
+                let from = age_in_use(life, subject.template);
+                let to = self.end_by(life, subject, date).saturating_sub(subject.birth(life));
+                let beyond = (to as f64 / bands.oldest().max(from).max(1) as f64).max(1.0).powf(power);
+                let value = scaled(ranked(own, from, to), beyond);
+                if to > from { value.max(own) } else { value.min(own) }
+            }
+            Rise::WithChildren => {
+                let (from, to) = (i64::from(life.children[subject.template as usize]), children() as i64);
+                let many = i64::from(MANY_CHILDREN);
+                let factor = to.max(many) as f64 / from.max(many) as f64;
+                match to > from {
+                    true => scaled(ranked(own, from.min(many), to.min(many)), factor).max(own),
+                    false => ranked(scaled(own, factor), from.min(many), to.min(many)).min(own),
+                }
+            }
+        }))
     }
 
     /// When a row was last touched, apart from what its new children did. Nobody uses it after `in_use_until`.

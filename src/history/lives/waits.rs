@@ -9,6 +9,8 @@ use crate::model::Events;
 
 /// Fewer events than this among the long waits make no rate.
 const LEAST_LATE: usize = 3;
+/// How many times more slowly than the shorter ones the longest waits are taken to end, where they were not seen to.
+const SLOWING: f64 = 4.0;
 const SECOND: i64 = 1_000_000;
 
 /// The part of one row's wait that was seen.
@@ -51,10 +53,22 @@ impl Waits {
         }
 
         let longest = seen.last().map_or(0, |wait| wait.to);
-        let late_exits = exits.iter().filter(|exit| exit.wait > longest / 2).count();
-        let late_time: f64 =
-            seen.iter().map(|wait| (wait.to - wait.from.max(longest / 2)).max(0) as f64).sum();
-        let late_rate = if late_exits < LEAST_LATE { 0.0 } else { late_exits as f64 / late_time };
+        let exposure = |from: i64, to: i64| -> f64 {
+            seen.iter().map(|wait| (wait.to.min(to) - wait.from.max(from)).max(0) as f64).sum()
+        };
+        let exits_after = |wait: i64| exits.iter().filter(|exit| exit.wait > wait).count();
+        let (late, earlier) = (longest / 2, longest / 16);
+        let (late_exits, late_rate) = if exits_after(late) >= LEAST_LATE {
+            (exits_after(late), exits_after(late) as f64 / exposure(late, longest))
+        } else {
+            // Long waits end ever more slowly. That none was seen to end says nothing where hardly a row waits so long.
+            let slower = exits_after(earlier) as f64 / exposure(earlier, longest).max(1.0) / SLOWING;
+            let is_unrefuted = slower * exposure(late, longest) < LEAST_LATE as f64;
+            (
+                exits_after(earlier),
+                if is_unrefuted && exits_after(earlier) >= LEAST_LATE { slower } else { 0.0 },
+            )
+        };
         Waits { exits, longest, late_rate, late_exits }
     }
 

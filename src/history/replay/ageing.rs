@@ -20,6 +20,8 @@ pub struct TableAgeing {
     superseded: Times,
     /// For each touch, when each row got its latest new child.
     latest_children: Vec<Times>,
+    /// By the index of the row, where a tally rises with them.
+    new_children: PagedList,
     /// For each of the life's detail links, the source rows that have it.
     linked: Vec<Vec<Row>>,
 }
@@ -52,12 +54,17 @@ impl TableAgeing {
             lives: Lives::new(life, recent),
             superseded: Times::new(),
             latest_children: life.touches.iter().map(|_| Times::new()).collect(),
+            new_children: PagedList::scattered(),
             linked: life.detail_links.iter().map(linked).collect(),
         }
     }
 
     pub fn lists(&self) -> impl Iterator<Item = &PagedList> {
-        self.latest_children.iter().chain([&self.superseded]).map(|times| &times.0)
+        self.latest_children
+            .iter()
+            .chain([&self.superseded])
+            .map(|times| &times.0)
+            .chain([&self.new_children])
     }
 }
 
@@ -123,7 +130,10 @@ impl Replay {
             Ageing::State | Ageing::Detail => {
                 Some(self.example(table, row)).filter(|&example| example != row.template).map(Aged::Like)
             }
-            Ageing::Tally(tally) => lives.tally(life, tally, self.subject(table, row), until),
+            Ageing::Tally(tally) => lives.tally(life, tally, self.subject(table, row), until, || {
+                let old = if row.period == 0 { life.children[row.template as usize] } else { 0 };
+                u64::from(old) + self.ageing[table].new_children.get(self.index(table, row))
+            }),
             Ageing::Touch(at) => {
                 let touch = &life.touches[at];
                 let in_use_until = self.end_of_owner(table, row).unwrap_or(i64::MAX);
@@ -219,6 +229,21 @@ impl Replay {
             }
         }
         self.ageing[table].superseded = superseded;
+    }
+
+    pub(super) fn count_new_children(&mut self) {
+        for table in 0..self.source.rows.len() {
+            let mut counts = PagedList::scattered();
+            for &link in &self.source.life(table).counted_links {
+                let children = self.source.schema.links[link].child;
+                for parent in
+                    self.made_rows(children).filter_map(|child| self.held(link, children, child).row())
+                {
+                    counts.increment(self.index(table, parent));
+                }
+            }
+            self.ageing[table].new_children = counts;
+        }
     }
 
     pub(super) fn note_latest_children(&mut self) {

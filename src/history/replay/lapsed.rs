@@ -13,10 +13,13 @@ pub fn has_lapsed(rule: &Rule, source: &Dataset, timeline: &Timeline, periods: &
     if rule.declared || rule.broken == 0 {
         return false;
     }
+    // A change of habit within the window shows only in its last part.
     let start = periods.start(rule.table);
-    let recent = (0..).zip(&timeline.times[rule.table]).filter(|(_, time)| **time > start);
-    let verdicts: Vec<bool> = recent.filter_map(|(row, _): (Row, _)| breaks(source, rule, row)).collect();
-    let broken = verdicts.iter().filter(|&&breaks| breaks).count();
-    // A few exceptions in a small window are chance.
-    broken as f64 > 10.0 + 2.0 * TOLERANCE * verdicts.len() as f64
+    [start, periods.last - (periods.last - start) / 3].into_iter().any(|since| {
+        let recent = (0..).zip(&timeline.times[rule.table]).filter(|(_, time)| **time > since);
+        let verdicts: Vec<bool> = recent.filter_map(|(row, _): (Row, _)| breaks(source, rule, row)).collect();
+        let broken = verdicts.iter().filter(|&&breaks| breaks).count();
+        // A few exceptions in a small window are chance.
+        broken as f64 > 10.0 + 2.0 * TOLERANCE * verdicts.len() as f64
+    })
 }

@@ -19,12 +19,14 @@ mod history;
 mod keys;
 mod lapsed;
 mod leaning;
+mod members;
 mod new_rows;
 mod owners;
 mod parents;
 mod place;
 mod purge;
 mod quota;
+mod shape;
 mod succession;
 mod timeline;
 mod window;
@@ -37,10 +39,11 @@ use serde::{Deserialize, Serialize};
 use self::ageing::TableAgeing;
 pub use self::lapsed::has_lapsed;
 pub use self::leaning::Leaning;
+use self::members::Members;
 use self::new_rows::NewRows;
-use self::owners::Members;
 use self::purge::Purge;
-pub use self::succession::is_tenant;
+pub use self::shape::Shape;
+pub use self::succession::{Handover, is_tenant};
 pub use self::timeline::{Kept, Timeline};
 pub use self::window::Periods;
 use self::window::Templates;
@@ -53,7 +56,7 @@ pub const MAX_PERIODS: u32 = (1 << 12) - 2;
 const MAX_REPETITIONS: u32 = 1 << 20;
 pub const MAX_NEW_ROWS: u64 = 4_000_000_000;
 
-/// The future that is asked for. Each list is by table.
+/// The future that is asked for. Lists are by table unless they say otherwise.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct ReplayPlan {
     pub periods: Periods,
@@ -69,6 +72,8 @@ pub struct ReplayPlan {
     pub powers: Vec<f64>,
     /// Whether the repetitions of a template are each made a microsecond after the one before.
     pub ticks: Vec<bool>,
+    /// By link, as fitted to the source's past.
+    pub handovers: Vec<Handover>,
 }
 
 /// How firmly a table is held to its number of new rows.
@@ -110,6 +115,8 @@ pub struct Replay {
     seed: u64,
     /// By link: whether a row's parent must be its template's, or a copy of that.
     is_fixed: Vec<bool>,
+    /// By link.
+    handovers: Vec<Handover>,
     /// By field: what each new row holds.
     fields: Vec<PagedList>,
 
@@ -177,7 +184,8 @@ impl Replay {
             fields: source.fields.iter().map(|_| PagedList::sequential()).collect(),
             made: templates.iter().map(|templates| NewRows::new(templates.rows.len(), None)).collect(),
             ageing: tables.clone().map(|table| TableAgeing::new(&source, &plan.periods, table)).collect(),
-            members: tables.clone().map(|table| Members::of(&source, &timeline, table)).collect(),
+            members: tables.clone().map(|_| Members::default()).collect(),
+            handovers: plan.handovers.clone(),
             purges: tables.clone().map(|_| Purge::default()).collect(),
             left_out: vec![0; tables.len()],
             made_up: vec![0; tables.len()],

@@ -6,17 +6,14 @@
 
 use itertools::Itertools;
 
-use super::checks::Draft;
 use super::succession::classes;
-use super::{Replay, ReplayRow, Timeline};
-use crate::model::{DAY, LinkId, NULL, Ownership, Row, Source, TableId};
+use super::{Replay, ReplayRow};
+use crate::model::{DAY, LinkId, NULL, Ownership, Row, TableId};
 
 /// A young owner chooses among at most so many models, from the quietest to the busiest.
 const CHOICES: usize = 64;
-/// How many copies of a template are looked at for the one that an owner has.
-const NEARBY_COPIES: u32 = 32;
-/// How many of an owner's rows are tried, from the one of the right rank on.
-const NEARBY_MEMBERS: usize = 12;
+/// The copies of one owner are spread over so many draws of a model. The followers of one model act at the same time.
+const DRAWS: usize = 8;
 
 #[derive(Clone, Copy)]
 struct Follower {
@@ -39,24 +36,18 @@ impl Followers {
     }
 }
 
-/// The source rows of an owned table that others point at: by owner, and then by time.
-#[derive(Default)]
-pub struct Members(Vec<(Row, i64, Row)>);
-
-impl Members {
-    pub fn of(source: &Source, timeline: &Timeline, table: TableId) -> Members {
-        let is_parent = source.schema.links_into(table).next().is_some();
-        let Some(ownership) = source.life(table).ownership.as_ref().filter(|_| is_parent) else {
-            return Members::default();
-        };
-        let member = |(row, &time): (Row, &i64)| Some((source.follow(&ownership.path, row)?, time, row));
-        Members((0..).zip(&timeline.times[table]).filter_map(member).sorted_unstable().collect())
-    }
-
-    fn of_owner(&self, owner: Row) -> &[(Row, i64, Row)] {
-        let rest = &self.0[self.0.partition_point(|member| member.0 < owner)..];
-        &rest[..rest.partition_point(|member| member.0 == owner)]
-    }
+/// Draws at even steps from some models, each with the logarithm of its likelihood. `offset` is from 0 to 1.
+fn draw_by_likelihood(fits: &[(Row, f64)], offset: f64) -> [Row; DRAWS] {
+    let best = fits.iter().map(|fit| fit.1).fold(f64::MIN, f64::max);
+    let add = |sum: &mut f64, fit: &(Row, f64)| {
+        *sum += (fit.1 - best).exp();
+        Some(*sum)
+    };
+    let sums = fits.iter().scan(0.0, add).collect_vec();
+    std::array::from_fn(|nth| {
+        let point = sums[sums.len() - 1] * (nth as f64 + offset) / DRAWS as f64;
+        fits[sums.partition_point(|&sum| sum < point).min(fits.len() - 1)].0
+    })
 }
 
 impl Replay {
@@ -94,7 +85,8 @@ impl Replay {
                 _ => born,
             };
             let to = self.time_of(owners, row, ends).unwrap_or(i64::MAX);
-            if let Some(followers) = followers.get_mut(models[row.template as usize] as usize)
+            let model = models[row.template as usize][self.seed_of(owners, row) as usize % DRAWS];
+            if let Some(followers) = followers.get_mut(model as usize)
                 && to > from.max(self.periods.last)
             {
                 followers.push(Follower { row, from, to });
@@ -103,9 +95,9 @@ impl Replay {
         Some(Followers(followers))
     }
 
-    /// The model of each of the source's owners, or `NULL`. It is drawn by how well its rate explains the rows that the
-    /// owner has had so far.
-    fn models(&self, table: TableId, owners: TableId, last_link: LinkId) -> Vec<Row> {
+    /// Models for each of the source's owners, or `NULL`. They are drawn by how well their rates explain the rows that
+    /// the owner has had so far.
+    fn models(&self, table: TableId, owners: TableId, last_link: LinkId) -> Vec<[Row; DRAWS]> {
         let (start, last) = (self.periods.start(table), self.periods.last);
         let born = &self.timeline.times[owners];
         let life = self.source.life(owners);
@@ -122,16 +114,15 @@ impl Replay {
             let step = models.len().div_ceil(CHOICES);
             let fit = |&model: &Row| {
                 let expected = (f64::from(counts[model as usize]) + 0.5) * (days(row) + 0.01) / days(model);
-                let likelihood = f64::from(counts[row as usize]) * expected.ln() - expected;
-                // Adding Gumbel noise and taking the greatest draws by likelihood.
-                likelihood - (-self.unit(owners, u64::from(row) << 24 ^ u64::from(model)).ln()).ln()
+                f64::from(counts[row as usize]) * expected.ln() - expected
             };
             let choices = models.iter().rev().skip(row as usize % step).step_by(step);
-            choices.map(|model| (fit(model), *model)).max_by(|a, b| a.0.total_cmp(&b.0)).map(|best| best.1)
+            let fits = choices.map(|model| (*model, fit(model))).collect_vec();
+            Some(draw_by_likelihood(&fits, self.unit(owners, u64::from(row) + 1)))
         };
-        (0..born.len() as Row)
-            .map(|row| if is_model(&row) { row } else { choose(row).unwrap_or(NULL) })
-            .collect()
+        let of_owner =
+            |row: Row| if is_model(&row) { [row; DRAWS] } else { choose(row).unwrap_or([NULL; DRAWS]) };
+        (0..born.len() as Row).map(of_owner).collect()
     }
 
     /// Each owner's rows in the windows that are as long as a table's, without those that it was set up with.
@@ -156,7 +147,12 @@ impl Replay {
 
     /// The link to the parent whose copies decide a template's owner, since it was made a short while before.
     pub(super) fn anchor(&self, table: TableId, ownership: &Ownership, template: Row) -> Option<LinkId> {
-        let links = self.timeline.leaders[table].iter().chain(self.timeline.upward(table));
+        // A reply goes with its thread, which must be made before it.
+        let position = |row: Row| self.templates[table].position(row);
+        let thread = self.timeline.ordering.tree[table].iter().map(|tree| &tree.0);
+        let thread = thread
+            .filter(|&&link| self.source.follow(&[link], template).and_then(position) < position(template));
+        let links = thread.chain(&self.timeline.leaders[table]).chain(self.timeline.upward(table));
         links.copied().filter(|link| ownership.within.contains(link)).find(|&link| {
             let Some(parent) = self.source.follow(&[link], template) else { return false };
             match self.is_in_step(link) {
@@ -173,9 +169,12 @@ impl Replay {
         row: ReplayRow,
         ownership: &Ownership,
     ) -> Option<ReplayRow> {
-        if table == self.owner_table(ownership) {
-            return Some(row);
-        }
+        if table == self.owner_table(ownership) { Some(row) } else { self.own_owner(table, row) }
+    }
+
+    /// The row at the end of the path from a row to its owner.
+    #[inline]
+    pub(super) fn own_owner(&self, table: TableId, row: ReplayRow) -> Option<ReplayRow> {
         let path = &self.source.life(table).ownership.as_ref()?.path;
         path.iter()
             .try_fold(row, |row, &link| self.held(link, self.source.schema.links[link].child, row).row())
@@ -186,62 +185,5 @@ impl Replay {
         let ownership = self.source.life(table).ownership.as_ref()?;
         let owners = self.owner_table(ownership);
         self.time_of(owners, self.owner_of(table, row, ownership)?, self.source.life(owners).ends())
-    }
-
-    /// `parent`, or the row that stands for it in the draft's owner, where the link must stay within that.
-    pub(super) fn in_owner_of(
-        &self,
-        draft: &Draft,
-        link: LinkId,
-        parent: ReplayRow,
-        by: i64,
-    ) -> Option<ReplayRow> {
-        let is_bound = |ownership: &&Ownership| ownership.within.contains(&link) && ownership.path != [link];
-        let Some(ownership) = self.ownership(draft.table).filter(is_bound) else { return Some(parent) };
-        let Some(owner) = self.follow(draft, &ownership.path) else { return Some(parent) };
-        self.in_owner(link, parent, owner, draft.row.repetition, by)
-    }
-
-    /// The row of an owner that is most like `parent`, and made by some time: a copy of the same template if it has
-    /// one, or else its own row of the same rank in age. `near` is the repetition that is likeliest to be the owner's.
-    pub(super) fn in_owner(
-        &self,
-        link: LinkId,
-        parent: ReplayRow,
-        owner: ReplayRow,
-        near: u32,
-        by: i64,
-    ) -> Option<ReplayRow> {
-        let described = &self.source.schema.links[link];
-        let (table, ownership) = (described.parent, self.source.life(described.child).ownership.as_ref()?);
-        if table == self.owner_table(ownership) {
-            return Some(owner);
-        }
-        let is_owned = |&row: &ReplayRow| self.owner_of(table, row, ownership) == Some(owner);
-        if is_owned(&parent) {
-            return Some(parent);
-        }
-        let owned_copy = |template: Row, period: u32, near: u32| {
-            let copies = if period == 0 { 1 } else { self.copies(table, template, period) };
-            let around = (0..copies.min(NEARBY_COPIES)).map(|step| match step % 2 {
-                0 => (near + step / 2) % copies,
-                _ => (near + copies - step.div_ceil(2)) % copies,
-            });
-            around.map(|repetition| ReplayRow { period, template, repetition }).find(is_owned)
-        };
-        let mut periods = (parent.period.saturating_sub(1)..=parent.period).rev();
-        periods.find_map(|period| owned_copy(parent.template, period, near)).or_else(|| {
-            let path = &self.source.life(table).ownership.as_ref()?.path;
-            let theirs = self.members[table].of_owner(self.source.follow(path, parent.template)?);
-            let time = self.timeline.times[table][parent.template as usize];
-            let rank = theirs.partition_point(|member| (member.1, member.2) < (time, parent.template));
-            let own = self.members[table].of_owner(owner.template);
-            let (older, younger) = own.split_at((rank * own.len() / theirs.len().max(1) + 1).min(own.len()));
-            // The rows of a purged table have other periods than their owner.
-            let period = if self.source.is_purged(table) { 0 } else { owner.period };
-            let nearby = older.iter().rev().take(NEARBY_MEMBERS).chain(own.first()).chain(younger.first());
-            let mut made = nearby.filter(|member| self.time(table, member.2, period) <= by);
-            made.find_map(|member| owned_copy(member.2, period, owner.repetition))
-        })
     }
 }

@@ -2,17 +2,16 @@
 
 use super::place::Placer;
 use super::quota::GOLDEN;
-use super::{Parent, Replay, ReplayRow};
+use super::{Handover, Parent, Replay, ReplayRow};
+use crate::history::fitted::{TO_NEWCOMERS, TO_PEERS};
 use crate::history::lives::unit;
 use crate::model::{LinkId, NULL, Row, TableId};
 
 /// How many periods back a template's latest copy is looked for, before the source's own row stands in.
 const LOOK_BACK: u32 = 64;
 
-/// The share of an older parent's further load that goes to a newcomer.
-const TO_NEWCOMERS: f64 = 0.15;
-/// The share that goes to less busy rows of its own age.
-const TO_QUIETER_PEERS: f64 = 0.7;
+/// How many parents a part looks back over for one that has none yet.
+const FREE_PARENTS: u32 = 64;
 
 /// The row that stands for a template's parent in the current period.
 #[derive(Clone, Copy)]
@@ -38,11 +37,15 @@ impl Placer<'_> {
             for &link in self.links.iter().filter(|&&link| !self.data.is_fixed[link]) {
                 let parents = self.source.schema.links[link].parent;
                 let Some(succession) = &self.successions[parents] else { continue };
+                let successors = &mut self.successors[link];
+                if successors.is_empty() {
+                    *successors = succession.successors(self.data.handovers[link]);
+                }
                 let start = periods.start(parents);
                 let times = &self.data.timeline.times[parents];
                 for stand_in in self.stand_ins[link].iter_mut().filter(|stand_in| stand_in.row != NULL) {
                     if times[stand_in.row as usize] <= start {
-                        let row = succession.successors[stand_in.row as usize];
+                        let row = successors[stand_in.row as usize];
                         *stand_in = StandIn { row, age: self.whole_periods };
                     }
                 }
@@ -76,7 +79,10 @@ impl Placer<'_> {
         let original = self.source.fields[link][template as usize];
         if !data.is_fixed[link] && data.goes_by_time(link, template, original) {
             let before = data.time(table, template, 0) - data.time(parents, original, 0);
-            let parent = data.made_by(parents, self.time - before.max(0), self.turn);
+            let earlier = |back: u32| data.made_by(parents, self.time - before.max(0), self.turn + back);
+            let taken = self.taken.as_ref().filter(|taken| taken.0 == link);
+            let is_free = |parent: &ReplayRow| taken.is_none_or(|taken| !taken.1.contains(parent));
+            let parent = (0..FREE_PARENTS).map_while(earlier).find(is_free).or_else(|| earlier(0));
             return Parent::Row(parent.unwrap_or(ReplayRow::source(original)));
         }
         let mut period = self.parent_period(link).saturating_sub(stand_in.age);
@@ -89,7 +95,8 @@ impl Placer<'_> {
             && data.time(parents, original, 0) > data.time(table, template, 0);
         let by = if is_later { i64::MAX } else { self.time };
         let parent = data.latest_copy(parents, stand_in.row, period, self.turn, by);
-        let is_shared = stand_in.age > 0 && parent.repetition != self.turn;
+        // The further copies of an owned row are those of other owners.
+        let is_shared = stand_in.age > 0 && parent.repetition != self.turn && !self.is_within_owner[link];
         Parent::Row(if is_shared { self.relief(link, stand_in, original).unwrap_or(parent) } else { parent })
     }
 
@@ -101,10 +108,10 @@ impl Placer<'_> {
             self.data.latest_copy(table, row, period.saturating_sub(age), turn, self.time)
         };
         let draw = (self.data.unit(table, original.into()) + f64::from(turn) * GOLDEN).fract();
-        if draw > 1.0 - TO_QUIETER_PEERS {
+        if draw > 1.0 - TO_PEERS {
             let peer = |row: Row| (0..=turn % 4).fold(row, |row, _| succession.quieter_peers[row as usize]);
             // Where rows fade, the load moves on in time with the stand-in, and does not pile up on the source's rows.
-            return Some(match 1.0 - draw < TO_QUIETER_PEERS * succession.lasting {
+            return Some(match 1.0 - draw < TO_PEERS * succession.lasting {
                 true => ReplayRow::source(peer(original)),
                 false => copy(peer(stand_in.row), stand_in.age),
             });
@@ -121,7 +128,8 @@ impl Placer<'_> {
             return true;
         };
         let Some(model) = self.source.follow(&ownership.path, template) else { return true };
-        let owner = match data.anchor(table, ownership, template) {
+        let anchor = data.anchor(table, ownership, template);
+        let owner = match anchor {
             Some(link) => self.draft.parents[link]
                 .row()
                 .and_then(|row| data.owner_of(self.parents(link), row, ownership)),
@@ -150,10 +158,30 @@ impl Placer<'_> {
         };
         for &link in &ownership.within {
             let Some(parent) = self.draft.parents[link].row() else { continue };
-            let Some(parent) = data.in_owner(link, parent, owner, self.turn, self.time) else { return false };
+            let goes_by_age = data.handovers[link] == Handover::ByAge && anchor != Some(link);
+            let by_age = if goes_by_age { self.parent_by_age(link, owner) } else { None };
+            let Some(parent) = by_age.or_else(|| data.in_owner(link, parent, owner, self.turn, self.time))
+            else {
+                return false;
+            };
             self.draft.parents[link] = Parent::Row(parent);
         }
         true
+    }
+
+    /// The owner's row that ranks by age as the template's parent did, unless that parent is replayed with it.
+    fn parent_by_age(&self, link: LinkId, owner: ReplayRow) -> Option<ReplayRow> {
+        let (data, table, row, parents) = (&self.data, self.draft.table, self.draft.row, self.parents(link));
+        let is_replayed = |&parent: &Row| data.is_in_step(link) && data.is_recent(parents, parent);
+        let original = self.source.follow(&[link], row.template).filter(|parent| !is_replayed(parent))?;
+        let times = [data.time(table, row.template, 0), self.time];
+        data.of_same_rank(
+            parents,
+            ReplayRow::source(original),
+            owner,
+            times,
+            unit(data.seed_of(table, row), 98),
+        )
     }
 }
 

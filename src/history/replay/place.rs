@@ -2,6 +2,7 @@
 
 use anyhow::{Result, bail, ensure};
 use itertools::Itertools;
+use rustc_hash::FxHashSet;
 use smallvec::SmallVec;
 
 use super::checks::Draft;
@@ -77,6 +78,12 @@ pub struct Placer<'a> {
     pub whole_periods: u32,
     /// By table, once a link has needed them.
     pub successions: Vec<Option<Succession>>,
+    /// By link, once it has needed them: who takes over from each of its parents.
+    pub successors: Vec<Vec<Row>>,
+    /// By link.
+    pub is_within_owner: Vec<bool>,
+    /// In a purged table of which each lasting parent has one row at most: that link, and the parents that have theirs.
+    pub taken: Option<(LinkId, FxHashSet<ReplayRow>)>,
     /// Those of the table's owners, and those that the draft's template is replayed for.
     pub followers: Option<Followers>,
     pub following: Vec<ReplayRow>,
@@ -121,6 +128,7 @@ pub fn fill(
         placer.data.supersede(table);
     }
     placer.data.note_latest_children();
+    placer.data.count_new_children();
     placer.data.check()?;
     Ok(placer.data)
 }
@@ -141,6 +149,9 @@ impl<'a> Placer<'a> {
             stand_ins: vec![Vec::new(); schema.links.len()],
             whole_periods: 0,
             successions: vec![None; schema.tables.len()],
+            successors: Vec::new(),
+            is_within_owner: Vec::new(),
+            taken: None,
             followers: None,
             following: Vec::new(),
             rules: Vec::new(),
@@ -268,6 +279,7 @@ impl<'a> Placer<'a> {
         );
         self.data.made[table] = NewRows::new(self.data.templates[table].rows.len(), quota.listed.clone());
         self.data.left_out[table] = 0;
+        self.data.list_members(table);
         self.begin(table, links.to_vec(), |_| true);
         self.open_keys(table, quota.total());
         let (mut owed, total) = making_up.unwrap_or((0, u64::MAX));
@@ -354,6 +366,10 @@ impl<'a> Placer<'a> {
         }
         self.save();
         self.copy_attributes();
+        self.data.add_member(self.draft.table, self.draft.row);
+        if let Some((link, taken)) = &mut self.taken {
+            taken.extend(self.draft.parents[*link].row());
+        }
         Outcome::Made
     }
 
@@ -443,6 +459,14 @@ impl<'a> Placer<'a> {
         self.stand_ins.fill(Vec::new());
         self.whole_periods = 0;
         self.following.clear();
+        self.successors = vec![Vec::new(); self.stand_ins.len()];
+        let within = self.data.ownership(table).map_or(&[][..], |ownership| &ownership.within);
+        self.is_within_owner = (0..self.stand_ins.len()).map(|link| within.contains(&link)).collect();
+        let is_single = |&link: &LinkId| {
+            self.source.is_purged(table) && self.source.degrees(link).iter().all(|&children| children <= 1)
+        };
+        let leader = self.data.timeline.leaders[table].first().copied();
+        self.taken = leader.filter(is_single).map(|link| (link, FxHashSet::default()));
         for &link in &links {
             let parents = self.parents(link);
             let own = |&template: &Row| StandIn { row: self.source.fields[link][template as usize], age: 0 };

@@ -82,13 +82,16 @@ impl Replay {
     }
 
     /// The copies of a template that has an owner: as many as a recent parent has, or else one for each follower.
-    fn owned_copies(&self, table: TableId, followers: &Followers, row: Row, period: u32) -> Option<f64> {
+    fn owned_copies(&self, table: TableId, followers: &Followers, mut row: Row, period: u32) -> Option<f64> {
         let ownership = self.ownership(table)?;
-        let model = self.source.follow(&ownership.path, row)?;
-        if let Some(link) = self.anchor(table, ownership, row) {
-            let parent = self.source.fields[link][row as usize];
-            return Some(self.copies(self.source.schema.links[link].parent, parent, period).into());
+        while let Some(link) = self.anchor(table, ownership, row) {
+            let parents = self.source.schema.links[link].parent;
+            row = self.source.fields[link][row as usize];
+            if parents != table {
+                return Some(self.copies(parents, row, period).into());
+            }
         }
+        let model = self.source.follow(&ownership.path, row)?;
         let time = self.time(table, row, period);
         let growth = self.timeline.age(time) / self.timeline.age(self.time(table, row, 0));
         Some(followers.of(model, time, time).count() as f64 * growth.powf(ownership.power))

@@ -6,28 +6,35 @@
 
 use itertools::Itertools;
 use rustc_hash::FxHashMap;
+use serde::{Deserialize, Serialize};
 
 use super::Replay;
+use super::quota::GOLDEN;
+use crate::history::fitted::{FORGETTING, HALF_STRETCHED, STAYING, STAYING_OF_FADING, STAYING_OF_NEW};
 use crate::model::{LinkId, NULL, Row, RuleKind, Source, TableId};
 use crate::spool::wire::combine;
 
-/// The shares of the rows that keep their own part: of the older ones, and of those that were new when the window
-/// began. Ranks alone let old rows fall silent too soon, since they know nothing of habits that last. In a table whose
-/// rows fade with age, down to half as many stay.
-const OLD_ROWS_STAYING: f64 = 0.4;
-const NEW_ROWS_STAYING: f64 = 0.3;
-/// How fast a child counts less for its parent's rank, as the exponent for each period.
-const FORGETTING: f32 = 0.8;
-/// The rank at which a ranking is stretched half as much as at its end.
-const HALF_STRETCHED: f64 = 10.0;
 /// The first so many parents on each link are looked at for hubs.
 const HUBS: usize = 50;
 
-/// Who stands in for each row of a table that is older than the window.
-#[derive(Clone)]
+/// Who gets the children that a link's older parents had in the window.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Handover {
+    /// The rows that now rank by activity as they did, but this share of them keep their own. Ranks alone let old rows
+    /// fall silent too soon, since they know nothing of habits that last.
+    ByActivity { staying: f64 },
+    /// The rows of the same owner that now rank by age as they did, as where all users of a tenant share its work.
+    ByAge,
+}
+
+/// Where the rows of a table stood when the window began, and where they stand now.
+#[derive(Clone, Default)]
 pub struct Succession {
-    /// The row that takes its place a period later.
-    pub successors: Vec<Row>,
+    then: Rankings,
+    now: Rankings,
+    /// The rows that no other could replace, and those that get no more children.
+    hubs: Vec<Row>,
+    has_ended: Vec<bool>,
     /// A row of the window that ranks as it did, or `NULL`. It takes some of the load where the rate rises.
     pub newcomers: Vec<Row>,
     /// A row of its age and about half its standing, which takes some of that load too.
@@ -39,43 +46,63 @@ pub struct Succession {
 /// The rows that existed at some time, the busiest first, by class and by whether they were new.
 type Rankings = FxHashMap<(i64, bool), Vec<Row>>;
 
+impl Succession {
+    /// For each row, the one that takes its place a period later.
+    pub fn successors(&self, handover: Handover) -> Vec<Row> {
+        let at_most = match handover {
+            Handover::ByActivity { staying } => staying,
+            Handover::ByAge => STAYING,
+        };
+        let staying = at_most * (STAYING_OF_FADING + (1.0 - STAYING_OF_FADING) * self.lasting);
+        let mut stays = vec![false; self.has_ended.len()];
+        for (&(_, is_new), rows) in &self.then {
+            let share = if is_new { staying * STAYING_OF_NEW } else { staying };
+            for (rank, &row) in (1..).zip(rows) {
+                stays[row as usize] = (f64::from(rank) * GOLDEN).fract() < share;
+            }
+        }
+        self.hubs.iter().for_each(|&row| stays[row as usize] = true);
+        let leaves = |&row: &Row| !stays[row as usize] || self.has_ended[row as usize];
+        let mut successors = (0..stays.len() as Row).collect_vec();
+        for (class, old) in &self.then {
+            let old = old.iter().copied().filter(leaves).collect_vec();
+            let new = self.now.get(class).into_iter().flatten().copied().filter(leaves).collect_vec();
+            let stretch = new.len() as f64 / old.len() as f64;
+            for (rank, &row) in old.iter().enumerate().filter(|_| !new.is_empty()) {
+                successors[row as usize] = new[stretched(rank, stretch).min(new.len() - 1)];
+            }
+        }
+        successors
+    }
+}
+
 impl Replay {
     pub(super) fn succession(&self, table: TableId) -> Succession {
-        let rows = self.source.rows[table];
+        let (rows, start) = (self.source.rows[table], self.periods.start(table));
         let mut succession = Succession {
-            successors: (0..rows).collect(),
+            has_ended: (0..rows as usize).map(|row| self.had_ended(table, row, self.periods.last)).collect(),
             quieter_peers: (0..rows).collect(),
             newcomers: vec![NULL; rows as usize],
-            lasting: self.lasting(table),
+            lasting: self.retained(table).min(1.0),
+            ..Succession::default()
         };
         if is_tenant(&self.source, table) {
             return succession;
         }
         let classes = classes(&self.source, table, true);
-        let then = self.rankings(table, &classes, self.periods.start(table));
-        let now = self.rankings(table, &classes, self.periods.last);
-        let stays = self.staying(table, &then, succession.lasting);
-        let leaving = |rows: &[Row]| rows.iter().copied().filter(|&row| !stays[row as usize]).collect_vec();
+        let [then, now] = [start, self.periods.last].map(|time| self.rankings(table, &classes, time));
         for rows in now.values() {
             for (rank, &row) in rows.iter().enumerate() {
                 succession.quieter_peers[row as usize] = rows.get(2 * rank + 1).copied().unwrap_or(row);
             }
         }
         for (&(class, is_new), old) in &then {
-            if let Some(young) = now.get(&(class, true)) {
-                for (rank, &row) in old.iter().enumerate() {
-                    succession.newcomers[row as usize] =
-                        young.get(rank + usize::from(is_new)).copied().unwrap_or(NULL);
-                }
-            }
-            let old = leaving(old);
-            let new = leaving(now.get(&(class, is_new)).map_or(&[], Vec::as_slice));
-            let stretch = new.len() as f64 / old.len() as f64;
-            for (rank, &row) in old.iter().enumerate().filter(|_| !new.is_empty()) {
-                succession.successors[row as usize] = new[stretched(rank, stretch).min(new.len() - 1)];
+            let young = now.get(&(class, true)).into_iter().flatten().skip(is_new.into());
+            for (&row, &newcomer) in old.iter().zip(young) {
+                succession.newcomers[row as usize] = newcomer;
             }
         }
-        succession
+        Succession { then, now, hubs: self.hubs(table), ..succession }
     }
 
     /// The links into a table whose children still show its past.
@@ -90,7 +117,8 @@ impl Replay {
         life.first_of(life.ends(), row as Row).is_some_and(|end| end <= time)
     }
 
-    fn lasting(&self, table: TableId) -> f64 {
+    /// The children that the older rows got in the window, over those in the period before.
+    fn retained(&self, table: TableId) -> f64 {
         let start = self.periods.start(table);
         let is_old = |parent: Row| parent != NULL && self.timeline.times[table][parent as usize] <= start;
         let (mut before, mut within) = (1.0, 1.0);
@@ -104,20 +132,12 @@ impl Replay {
                 }
             }
         }
-        f64::min(1.0, within / before)
+        within / before
     }
 
-    /// Which rows are their own successors: a share from all ranks, and the hubs.
-    fn staying(&self, table: TableId, rankings: &Rankings, lasting: f64) -> Vec<bool> {
-        let mut stays = vec![false; self.source.rows[table] as usize];
-        for (&(_, is_new), rows) in rankings {
-            let share = if is_new { NEW_ROWS_STAYING } else { OLD_ROWS_STAYING };
-            let share = share * (1.0 + lasting) / 2.0;
-            for (rank, &row) in rows.iter().enumerate() {
-                stays[row as usize] = ((rank + 1) as f64 * share) as usize > (rank as f64 * share) as usize;
-            }
-        }
-        // A hub leads on one link only, as a post that others often cite does. No row of its rank could replace it.
+    /// A hub leads on one link only, as a post that others often cite does. No row of its rank could replace it.
+    fn hubs(&self, table: TableId) -> Vec<Row> {
+        let mut hubs = Vec::new();
         let links = self.lasting_links(table);
         let overall = self.activity(table, &links, self.periods.last);
         let descending = overall.iter().copied().sorted_by(|a, b| b.total_cmp(a)).collect_vec();
@@ -127,10 +147,10 @@ impl Replay {
             for (rank, row) in leaders.enumerate().filter(|&(_, row)| on_link[row] > 2.0) {
                 let overall_rank = descending.partition_point(|&activity| activity > overall[row]);
                 let is_old = self.timeline.times[table][row] <= self.periods.start(table);
-                stays[row] |= is_old && overall_rank > 4 * (rank + 1);
+                hubs.extend((is_old && overall_rank > 4 * (rank + 1)).then_some(row as Row));
             }
         }
-        (0..).zip(stays).map(|(row, stays)| stays && !self.had_ended(table, row, self.periods.last)).collect()
+        hubs
     }
 
     fn rankings(&self, table: TableId, classes: &[i64], time: i64) -> Rankings {

@@ -82,6 +82,14 @@ impl Timeline {
         (time.saturating_sub(self.first) as f64 / (self.last - self.first) as f64).max(0.25)
     }
 
+    /// The time by which the tables that keep their rows had this share of them.
+    pub fn time_of_share(&self, share: f64) -> i64 {
+        let lasting = self.times.iter().zip(&self.kept).filter(|(_, kept)| kept.is_none());
+        let mut times = lasting.flat_map(|(times, _)| times).copied().chain([self.last]).collect_vec();
+        let at = ((times.len() as f64 * share) as usize).min(times.len() - 1);
+        (*times.select_nth_unstable(at).1).min(self.last)
+    }
+
     /// The link to the parent that a row is a part of: the youngest, if there are several.
     pub(super) fn leader(&self, source: &Source, table: TableId, row: Row) -> Option<LinkId> {
         let born = |link: LinkId| Some((self.parent_time(source, link, row)?, link));

@@ -6,11 +6,9 @@ use serde::{Deserialize, Serialize};
 use super::quota::GOLDEN;
 use super::timeline::Kept;
 use super::{MAX_PERIODS, Timeline};
+use crate::history::fitted::{WINDOWS, WINDOWS_OF_SHORT_HISTORY};
 use crate::model::calendar::{self, MonthDay, WEEK, YEAR};
 use crate::model::{DAY, NULL, Presence, Row, RuleKind, Source, TableId};
-
-/// The history is about so many windows long.
-const WINDOWS: f64 = 4.5;
 
 /// A table that got no rows in the window has at most about so many templates.
 const MOST_STALE: usize = 100_000;
@@ -39,7 +37,8 @@ impl Periods {
             _ if monthly.contains(&true) => 4 * WEEK,
             _ => WEEK,
         };
-        let units = (history as f64 / WINDOWS / unit as f64).round().max(1.0);
+        let windows = if unit == YEAR { WINDOWS } else { WINDOWS_OF_SHORT_HISTORY };
+        let units = (history as f64 / windows / unit as f64).round().max(1.0);
         let length = unit * units as i64;
         let of_table = |(retention, &is_monthly): (&Option<Kept>, &bool)| {
             let Some(kept) = retention.filter(|kept| kept.complete < length) else { return length };

@@ -17,7 +17,7 @@ use crate::spool::wire;
 const LEAST_DISTINCT: usize = 20;
 
 /// What the planner is told of the source's columns.
-pub struct Later {
+pub struct MovingColumns {
     pub time_columns: BTreeMap<(TableId, ColumnId), TimeColumn>,
     pub free_amounts: Vec<(TableId, ColumnId)>,
     /// The columns that point at a lookup with a row for each day. They move as any date does.
@@ -28,7 +28,7 @@ pub struct Later {
 
 impl ConstraintPlanner<'_> {
     /// The key's columns whose times move, the most exact first.
-    pub(super) fn moving_columns(&self, later: &Later, key: &Key) -> Vec<ColumnId> {
+    pub(super) fn moving_columns(&self, later: &MovingColumns, key: &Key) -> Vec<ColumnId> {
         key.values
             .iter()
             .copied()
@@ -38,7 +38,7 @@ impl ConstraintPlanner<'_> {
     }
 
     /// Whether the window brought new values at least half as fast as rows, as it does with names.
-    pub(super) fn gains_values(&self, later: &Later, column: ColumnId) -> bool {
+    pub(super) fn gains_values(&self, later: &MovingColumns, column: ColumnId) -> bool {
         let is_recent = &later.is_recent[self.id];
         let values = self.digest().columns[column].iter().zip(is_recent);
         let old = values.filter(|(_, is_recent)| !**is_recent).map(|(value, _)| value).unique().count();
@@ -48,7 +48,7 @@ impl ConstraintPlanner<'_> {
     }
 
     /// Adds the rule under which rows with the same parents and other values do not meet in time.
-    pub(super) fn guard_times(&mut self, later: &Later, key: &Key, moving: &[ColumnId]) {
+    pub(super) fn guard_times(&mut self, later: &MovingColumns, key: &Key, moving: &[ColumnId]) {
         let table = self.table();
         let is_moving =
             |at: usize| table.inputs(&key.unique.items[at].expression).iter().any(|c| moving.contains(c));
@@ -99,7 +99,7 @@ impl ConstraintPlanner<'_> {
     }
 
     /// Marks the plain columns that gain new values.
-    pub(super) fn gain_values(&mut self, later: &Later) {
+    pub(super) fn gain_values(&mut self, later: &MovingColumns) {
         for column in 0..self.table().columns.len() {
             // Its own move makes a time new.
             if later.time_columns.contains_key(&(self.id, column))

@@ -3,7 +3,7 @@
 use itertools::Itertools;
 
 use super::key::Key;
-use super::{ConstraintPlanner, Later};
+use super::{ConstraintPlanner, MovingColumns};
 use crate::analysis::lives::{closing_events, reads_state};
 use crate::catalog::{ColumnId, Unique};
 use crate::model::{Events, Life, NO_VALUE, Row, RuleKind, TimeSpans, UniqueRule};
@@ -66,7 +66,7 @@ impl<'a> ConstraintPlanner<'a> {
     }
 
     /// Adds the rule under which each row of a group starts after the one that it supersedes.
-    pub(super) fn keep_superseding(&mut self, later: &Later) {
+    pub(super) fn keep_superseding(&mut self, later: &MovingColumns) {
         let life = self.life();
         let Some(superseding) = &life.superseding else { return };
         let Some(habits) = later.time_columns.get(&(self.id, superseding.start)).map(|start| &start.habits)

@@ -15,7 +15,7 @@ use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 
-pub use self::later::Later;
+pub use self::later::MovingColumns;
 use self::origins::providers;
 use crate::analysis::Analysis;
 use crate::analysis::scan::{Digest, Scan};
@@ -32,7 +32,7 @@ pub enum Mode<'a> {
     /// As `Copy`, and the source's rows get new whole-number keys too.
     Renumbered,
     /// The source's rows stay as they are, and new ones are made later.
-    Later(&'a Later),
+    Later(&'a MovingColumns),
     /// The rows are there, and only their links change.
     InPlace,
 }

@@ -2,17 +2,24 @@
 
 use itertools::Itertools;
 
+use crate::history::fitted::{HALF_BELIEVED, OWN_TREND, USUAL_POWER};
 use crate::history::replay::{Kept, Timeline};
-use crate::model::TableId;
+use crate::model::{TableId, line};
 
-/// Rates are fitted on at most so many windows.
+/// A trend is fitted on so many equal stretches of the recent past, which is at most so many windows long. It leaves
+/// out the first days, in which a launch or an import may hide it.
+const STRETCHES: i64 = 12;
 const WINDOWS: i64 = 4;
-/// Added to each window's rows, so that a few rows more or less make no trend.
+const MOST_OF_HISTORY: f64 = 0.85;
+/// Added to each stretch's rows, so that a few rows more or less make no trend.
 const NOISE: f64 = 5.0;
-/// Trends flatten, so only this share of the whole's is carried on.
-const DAMPING: f64 = 0.85;
-/// How much of the difference between a table's trend and the whole's is believed.
-const OWN_TREND: f64 = 0.25;
+
+/// The slope of the logarithm of a rate against that of the database's age.
+struct Trend {
+    power: f64,
+    /// From 0 to 1. A smooth rise goes on, and one that is made of bursts may as well turn.
+    belief: f64,
+}
 
 /// The history of all tables, and a rate for each that is a power of the database's age.
 pub struct Forecast {
@@ -115,10 +122,15 @@ impl Forecast {
     }
 
     fn powers(&self, now: i64) -> Vec<f64> {
-        let whole = self.power(&self.tables(), now);
+        let seen = self.trend(&self.tables(), now);
+        let whole = USUAL_POWER + seen.belief * (seen.power - USUAL_POWER);
         let of_table = |table: TableId| match self.kept[table] {
-            Some(kept) => self.power_of_purged(table, kept, DAMPING * whole.max(0.0)),
-            None => DAMPING * whole + OWN_TREND * (self.power(&[table], now) - whole),
+            Some(kept) => self.power_of_purged(table, kept, whole.max(0.0)),
+            None => {
+                let own = self.trend(&[table], now);
+                let alike = whole + OWN_TREND[0] * (own.power - seen.power);
+                alike + OWN_TREND[1] * own.belief.powi(4) * (own.power - alike)
+            }
         };
         // Above -1 a table never stops growing.
         (0..self.times.len()).map(|table| of_table(table).clamp(-0.9, 1.5)).collect()
@@ -131,19 +143,18 @@ impl Forecast {
         let by_keys = kept.ever_made.map(|made| rate * (self.last - self.first) as f64 / made - 1.0);
         // Otherwise the table is younger than the database, or its keys did not begin with 1.
         let believable = by_keys.filter(|power| (-0.3..of_others + 1.5).contains(power));
-        believable.map_or(of_others, |power| BY_KEYS * DAMPING * power + (1.0 - BY_KEYS) * of_others)
+        believable.map_or(of_others, |power| BY_KEYS * power + (1.0 - BY_KEYS) * of_others)
     }
 
-    /// The slope of the logarithm of the rate against that of the age.
-    fn power(&self, tables: &[TableId], now: i64) -> f64 {
-        let window = self.window_at(now);
+    fn trend(&self, tables: &[TableId], now: i64) -> Trend {
+        let span = (WINDOWS * self.window_at(now)).min(((now - self.first) as f64 * MOST_OF_HISTORY) as i64);
         let point = |back: i64| {
-            let end = now - back * window;
-            let age = (end - window / 2 - self.first) as f64;
-            (age.ln(), (self.rows(tables, end - window, end) + NOISE).ln())
+            let [end, start] = [back, back + 1].map(|back| now - span * back / STRETCHES);
+            (((start.midpoint(end) - self.first) as f64).ln(), (self.rows(tables, start, end) + NOISE).ln())
         };
-        let points = (0..WINDOWS.min((now - self.first) / window)).map(point).collect_vec();
-        crate::model::line(&points).slope.clamp(-2.0, 2.0)
+        let line = line(&(0..STRETCHES).map(point).collect_vec());
+        let belief = 1.0 / (1.0 + (line.error / HALF_BELIEVED).powi(2));
+        Trend { power: line.slope.clamp(-2.0, 2.0), belief }
     }
 }
 
@@ -155,6 +166,7 @@ mod tests {
     /// One table whose nth row of `rows` is made when `age(n / rows)` of 1000 days have passed.
     fn forecast(age: fn(f64) -> f64) -> Forecast {
         let times = (1..=20_000).map(|n| (age(f64::from(n) / 20_000.0) * 1000.0 * DAY as f64) as i64);
+        let times = times.sorted_unstable();
         Forecast {
             first: 0,
             last: 1000 * DAY,
@@ -172,10 +184,17 @@ mod tests {
 
         // The true numbers are 60,000 and 8,284; the last window's rate would give 36,000 and 10,557.
         let rising = forecast(f64::sqrt);
-        assert!((52_000.0..=60_000.0).contains(&rising.new_rows(2000 * DAY)[0]));
+        assert!((58_000.0..=60_500.0).contains(&rising.new_rows(2000 * DAY)[0]));
         assert!((8_200.0..8_800.0).contains(&forecast(|share| share * share).new_rows(2000 * DAY)[0]));
 
         let (expected, spread) = (rising.new_rows(2000 * DAY)[0], rising.spread(2000 * DAY));
         assert!(60_000.0 < expected * spread && spread < 1.4, "{expected} {spread}");
+    }
+
+    #[test]
+    fn a_late_burst_is_not_carried_on_as_a_trend() {
+        // Half of the rows come evenly, and the others within ten days.
+        let burst = forecast(|share| if share < 0.5 { 2.0 * share } else { 0.9 + (share - 0.5) / 50.0 });
+        assert!(burst.trends()[0] < USUAL_POWER + 0.15, "{:?}", burst.trends());
     }
 }

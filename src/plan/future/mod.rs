@@ -1,6 +1,7 @@
 //! The sizes and the end date of a copy that carries its source on in time.
 
 pub mod columns;
+mod fit;
 mod forecast;
 pub mod partitions;
 
@@ -10,6 +11,7 @@ use anyhow::{Result, bail, ensure};
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
+pub use self::fit::rewound;
 pub use self::forecast::Forecast;
 use super::request::Request;
 use super::targets::sizes;
@@ -91,11 +93,13 @@ pub fn plan(
         powers: forecast.trends(),
         ticks: habits.ticks,
         linked: Vec::new(),
+        handovers: Vec::new(),
         periods,
         sizing,
     };
     check_sizes(source, &replay)?;
     let mut window = Replay::new(source.clone(), timeline, &replay, request.tweaking.seed);
+    replay.handovers = fit::handovers(&window, &replay);
     if by_trend.is_some() {
         let counted = window.rows_by_trend(&replay);
         for table in (0..now.len()).filter(|&table| replay.is_open(table)).collect_vec() {

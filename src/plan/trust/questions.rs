@@ -89,7 +89,9 @@ fn filters(truth: &Analysed, id: TableId) -> Vec<Filter> {
     let (table, digest) = (&catalog.tables[id], &truth.scan[id]);
     let is_plain = |&at: &ColumnId| {
         let is_link = catalog.links.iter().any(|link| link.child == id && link.columns.contains(&at));
-        !is_link && !table.is_keyed_on(at) && !table.columns[at].wire_type.is_time()
+        // No snapshot can show what a row held in a column that ages.
+        let ages = truth.analysis.source.life(id).ageing(at).is_some();
+        !is_link && !ages && !table.is_keyed_on(at) && !table.columns[at].tells_time()
     };
     let mut filters = Vec::new();
     for column in (0..table.columns.len()).filter(is_plain).take(MOST_COLUMNS) {
@@ -117,6 +119,21 @@ impl Question {
             Question::DaysWithRows(_) | Question::RowsOfLastDays(..) => "time",
             Question::NewChildren { .. } => "ages",
             Question::Reach(..) => "reach",
+        }
+    }
+
+    /// The table whose rows it counts.
+    pub fn table(&self, source: &Source) -> TableId {
+        match *self {
+            Question::Filtered(table, _)
+            | Question::DaysWithRows(table)
+            | Question::RowsOfLastDays(table, _) => table,
+            Question::Joined(link, _)
+            | Question::Star(link, _)
+            | Question::ChildrenOfBusiest(link)
+            | Question::SquaredFanouts(link)
+            | Question::NewChildren { link, .. }
+            | Question::Reach(link, _) => source.schema.links[link].child,
         }
     }
 
