@@ -314,3 +314,20 @@ fn a_derived_size_is_lowered_to_what_fits() {
     );
     assert_has(&db.aspect("scale --into tiny --factor 0.02"), "`follows` has 2 rows in place of 12");
 }
+
+#[test]
+fn a_tiny_copy_leaves_out_the_rows_that_a_key_has_no_room_for() {
+    let db = Db::new(
+        "create table users (id int primary key, created_at date not null);
+         insert into users select n, date '2024-01-01' + n from generate_series(1, 100) n;
+         create table teams (id int primary key, kind text not null);
+         insert into teams select n, case when n % 2 = 0 then 'open' else 'closed' end from generate_series(1, 40) n;
+         create table members (user_id int references users, team_id int references teams, primary key (user_id, team_id));
+         insert into members select u, 2 * t from generate_series(1, 100) u, generate_series(1, 20) t where (u + t) % 10 = 0",
+    );
+    for seed in 0..4 {
+        db.aspect(&format!("scale --into tiny --replace --factor 0.05 --keep= --tools none --seed {seed}"));
+        let members = "select count(*) > 0 and bool_and(kind = 'open') from tiny.members join tiny.teams on id = team_id";
+        assert_eq!(db.one(members), "t");
+    }
+}

@@ -9,12 +9,18 @@ use super::{ScaleRequest, choose, repair, rex, twins};
 use crate::history::order::Ordering;
 use crate::model::{Dataset, LinkId, NULL, Random, Source, TableId};
 
+/// A much smaller copy has few pairs of parents. Up to so many rows that find none are left out of it.
+const MOST_STRANDED: usize = 1000;
+
 pub fn scale(order: &ScaleRequest, random: &mut Random) -> Result<Dataset> {
     if order.rows == order.source.rows && !order.has_target() {
         return Ok(rex::scale(order));
     }
     let ordering = Ordering::of(order.source);
     let mut placer = Placer::new(order, choose::templates(order, &ordering, true, random), random);
+    let is_smaller =
+        order.named.is_empty() && order.rows.iter().zip(&order.source.rows).all(|(new, old)| new <= old);
+    placer.may_strand = if is_smaller { MOST_STRANDED } else { 0 };
     let mut twins = std::collections::BTreeMap::new();
     for link in ordering.links(order.source) {
         let has_tenant = |table: usize| ordering.tenants[table].is_some();
@@ -47,7 +53,7 @@ pub fn scale(order: &ScaleRequest, random: &mut Random) -> Result<Dataset> {
         placer.use_stand_ins(link);
         placer.use_any(link)?;
     }
-    Ok(repair::without(placer.data, &placer.misfits, order, &ordering))
+    repair::without(placer.data, &placer.misfits, &placer.stranded, order, &ordering)
 }
 
 /// Whether the same parents are to have more children.

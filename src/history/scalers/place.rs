@@ -1,12 +1,12 @@
 //! Gives rows their parents, one link after the other, without breaking a constraint or a rule.
 
-use anyhow::{Result, bail};
+use anyhow::{Result, ensure};
 use itertools::Itertools;
 
 use super::ScaleRequest;
 use super::room::Room;
 use crate::model::{
-    Change, Dataset, EMPTY, Edit, Layout, LinkId, NULL, Random, Row, Rule, RuleKind, TableId,
+    Change, Dataset, EMPTY, Edit, Layout, LinkId, NULL, Random, Row, Rule, RuleKind, Source, TableId,
 };
 use crate::rules::{self, Guards};
 
@@ -46,6 +46,9 @@ pub struct Placer<'a> {
     pub leader: Option<LinkId>,
     /// The rows that had to break a rule which no source row does.
     pub misfits: Vec<(TableId, Row)>,
+    /// The rows for which a constraint left no parent on a link, and how many more such rows may be left out.
+    pub stranded: Vec<(LinkId, Row)>,
+    pub may_strand: usize,
     guards: Guards,
     /// How many more rows may break each rule.
     allowance: Vec<i64>,
@@ -77,6 +80,8 @@ impl<'a> Placer<'a> {
             random,
             leader: None,
             misfits: Vec::new(),
+            stranded: Vec::new(),
+            may_strand: 0,
             allowance,
             cursor: 0,
         }
@@ -279,17 +284,9 @@ impl<'a> Placer<'a> {
                 self.misfits.push((child, row));
             }
             if !placed {
-                let rules = source
-                    .rules
-                    .iter()
-                    .filter(|rule| rule.declared && rule.kind.paths().concat().contains(&link));
-                bail!(
-                    "`{}` cannot have this many rows: {} leaves no parent for {}; ask for fewer rows, let its parents \
-                     grow, or give a column of the constraint a `new_value` in the config",
-                    source.schema.tables[child].name,
-                    rules.map(|rule| &rule.name).unique().join(" and "),
-                    source.schema.links[link].name,
-                );
+                ensure!(self.stranded.len() < self.may_strand, no_parent(&source, link));
+                self.stranded.push((link, row));
+                self.data.set(link, row, NULL);
             }
         }
         Ok(())
@@ -351,6 +348,18 @@ impl<'a> Placer<'a> {
             .for_each(|(&other, parent)| _ = self.put(other, row, parent, AllowedBreaks::Undeclared));
         false
     }
+}
+
+pub fn no_parent(source: &Source, link: LinkId) -> String {
+    let rules =
+        source.rules.iter().filter(|rule| rule.declared && rule.kind.paths().concat().contains(&link));
+    format!(
+        "`{}` cannot have this many rows: {} leaves no parent for {}; ask for fewer rows, let its parents grow, or give a \
+         column of the constraint a `new_value` in the config",
+        source.schema.tables[source.schema.links[link].child].name,
+        rules.map(|rule| &rule.name).unique().join(" and "),
+        source.schema.links[link].name,
+    )
 }
 
 fn is_about_times(rule: &Rule) -> bool {

@@ -1,10 +1,12 @@
 //! Leaves out the rows for which no parent kept a rule that always held in the source. An application copes with a
 //! table that is a little smaller, and not with a row in another tenant's project.
 
+use anyhow::{Result, ensure};
 use itertools::Itertools;
 use rustc_hash::FxHashSet;
 
 use super::ScaleRequest;
+use super::place::no_parent;
 use crate::history::order::Ordering;
 use crate::model::{Dataset, LinkId, Row, TableId};
 
@@ -25,15 +27,17 @@ struct Repair<'a> {
     kept: Vec<Vec<bool>>,
 }
 
-/// The copy without its `misfits` and what depends on them. One that cannot go stays, for the check of the copy to find.
+/// The copy without its misfits, its stranded rows and what depends on them. A misfit that cannot go stays, for the
+/// check of the copy to find.
 pub fn without(
     mut data: Dataset,
     misfits: &[TableRow],
+    stranded: &[(LinkId, Row)],
     order: &ScaleRequest,
     ordering: &Ordering,
-) -> Dataset {
-    if misfits.is_empty() {
-        return data;
+) -> Result<Dataset> {
+    if misfits.is_empty() && stranded.is_empty() {
+        return Ok(data);
     }
     data.reindex();
     let (source, tables) = (order.source, 0..order.rows.len());
@@ -48,15 +52,26 @@ pub fn without(
         needed: tables.clone().flat_map(needed).collect(),
         kept: tables.map(|table| vec![true; data.rows(table) as usize]).collect(),
     };
-    for &misfit in misfits {
-        for (table, row) in repair.loss(misfit).into_iter().flatten() {
-            repair.kept[table][row as usize] = false;
-        }
+    for &(link, row) in stranded {
+        let has_gone = repair.leave_out((source.schema.links[link].child, row));
+        ensure!(has_gone, no_parent(source, link));
     }
-    Dataset::new(source.clone(), data.layout.only(&source.schema, &repair.kept))
+    for &misfit in misfits {
+        repair.leave_out(misfit);
+    }
+    Ok(Dataset::new(source.clone(), data.layout.only(&source.schema, &repair.kept)))
 }
 
 impl Repair<'_> {
+    /// Returns whether the row could go.
+    fn leave_out(&mut self, misfit: TableRow) -> bool {
+        let Some(lost) = self.loss(misfit) else { return false };
+        for (table, row) in lost {
+            self.kept[table][row as usize] = false;
+        }
+        true
+    }
+
     /// The rows that go with one, unless some of them must stay.
     fn loss(&self, misfit: TableRow) -> Option<FxHashSet<TableRow>> {
         let most = LARGEST_LOSS.1.max((LARGEST_LOSS.0 * self.data.total_rows() as f64) as usize);
@@ -117,7 +132,9 @@ mod tests {
                 queries: &[],
                 named,
             };
-            without(Dataset::of_source(&source), &[(1, 1)], &order, &Ordering::of(&source)).layout
+            without(Dataset::of_source(&source), &[(1, 1)], &[], &order, &Ordering::of(&source))
+                .unwrap()
+                .layout
         };
         assert_eq!(repaired(&[]).templates, [vec![0, 1], vec![0, 2], vec![0, 3]]);
         assert_eq!(repaired(&[]).fields, [[0, 1], [0, 1]]);
