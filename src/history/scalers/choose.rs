@@ -128,7 +128,7 @@ fn choose(
             limits.exchange(&mut copies, row, comer);
         }
     }
-    exchange::towards_queries(order, table, &mut limits, &|row| has_home[row], &mut copies, random);
+    exchange::towards_queries(order, ordering, table, &mut limits, &|row| has_home[row], &mut copies, random);
     copies
 }
 

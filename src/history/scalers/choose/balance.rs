@@ -105,6 +105,11 @@ impl Balance {
         }
     }
 
+    /// Each amount as the rows' shares of their stratum's total, with the rows' strata unless there is only one.
+    pub fn into_amounts(self) -> impl Iterator<Item = (Vec<f32>, Vec<u8>)> {
+        self.amounts.into_iter().map(|amount| (amount.shares, amount.strata))
+    }
+
     /// Heaviest first, so that light rows can make up for them; rows of like weight at random.
     pub fn in_order(&self, rows: &[usize], random: &mut Random) -> Vec<usize> {
         let mut rows = rows.to_vec();

@@ -6,9 +6,11 @@
 use itertools::Itertools;
 use rayon::prelude::*;
 
+use super::balance::Balance;
 use super::is_category;
 use super::limits::Limits;
 use crate::history::ScaleRequest;
+use crate::history::order::Ordering;
 use crate::model::query::{JoinSum, Query};
 use crate::model::{Dataset, NULL, Random, Row, Source, TableId};
 
@@ -20,6 +22,8 @@ const PATIENCE: usize = 300;
 const PRICE: f64 = 0.003;
 /// How much more an error matters where no link can mend it, and where the user stated the answer.
 const STRESS: f64 = 4.0;
+/// How much more an error in the rows' descendants matters than one in a query.
+const DESCENDANTS: f32 = 2.0;
 
 /// An amount that the chosen rows of each class should add up to.
 struct Margin {
@@ -34,6 +38,7 @@ struct Margin {
 /// `may_come` says which rows can be added to the copy.
 pub fn towards_queries(
     order: &ScaleRequest,
+    ordering: &Ordering,
     table: TableId,
     limits: &mut Limits,
     may_come: &dyn Fn(usize) -> bool,
@@ -50,6 +55,7 @@ pub fn towards_queries(
         return;
     }
     margins.extend(margins_of_links(order.source, table, chosen.len()));
+    margins.extend(margins_of_descendants(order.source, ordering, table, chosen.len()));
     let least_gain = PRICE / chosen.len() as f64;
     let mut failures = 0;
     while failures < PATIENCE {
@@ -111,7 +117,7 @@ fn margins_of_links(source: &Source, table: TableId, rows: usize) -> Vec<Margin>
         let mut sizes = vec![0.0f32; classes.iter().max().map_or(0, |&last| last as usize + 1)];
         classes.iter().for_each(|&class| sizes[class as usize] += 1.0);
         // A rare class weighs more, as its rows are mostly the busy ones.
-        let amount = |&class: &u32| (classes.len() as f32 / sizes[class as usize]).sqrt() / rows as f32 / 4.0;
+        let amount = |&class: &u32| (classes.len() as f32 / sizes[class as usize]).sqrt() / rows as f32;
         Margin {
             amounts: classes.iter().map(amount).collect(),
             excess: vec![0.0; sizes.len()],
@@ -119,6 +125,19 @@ fn margins_of_links(source: &Source, table: TableId, rows: usize) -> Vec<Margin>
         }
     };
     divisions.map(margin).collect()
+}
+
+/// Margins that keep the children and grandchildren that the chosen rows bring along. Those of a busy row that is left
+/// out would crowd on others.
+fn margins_of_descendants(source: &Source, ordering: &Ordering, table: TableId, rows: usize) -> Vec<Margin> {
+    let weight = DESCENDANTS * source.rows[table] as f32 / rows as f32;
+    let margin = |(shares, strata): (Vec<f32>, Vec<u8>)| Margin {
+        amounts: shares.into_iter().map(|share| share * weight).collect(),
+        excess: vec![0.0; strata.iter().max().map_or(1, |&last| usize::from(last) + 1)],
+        classes: strata.into_iter().map(u32::from).collect(),
+    };
+    // The first amount counts the rows themselves.
+    Balance::new(source, ordering, table, None).into_amounts().skip(1).map(margin).collect()
 }
 
 impl Margin {
