@@ -243,3 +243,12 @@ fn what_a_step_commits_reaches_neither_the_next_nor_the_clone() {
     db.run(&format!("alter database {} reset aspect.clone", db.name()));
     db.refuses(&format!("{rehearse} --clone {}", db.url), 1, "is not marked as a clone");
 }
+
+#[test]
+fn new_rows_fill_the_room_of_purged_ones() {
+    let db = helpdesk();
+    let bytes_a_row = || db.number("select pg_relation_size('app.sessions') / count(*) from app.sessions");
+    let before = bytes_a_row();
+    db.aspect("grow --schema app --until +6mo");
+    assert!(bytes_a_row() < 1.3 * before, "{before} and {}", bytes_a_row());
+}

@@ -36,6 +36,11 @@ impl Autovacuum {
         Ok(rows.iter().map(of_table).collect())
     }
 
+    /// Whether so many dead rows alone call for a vacuum.
+    pub fn would_clear(&self, dead: u64, table_rows: u64) -> bool {
+        self.is_enabled && Counter { rows: dead, ..self.dead }.is_full(table_rows)
+    }
+
     /// Counts some changes to a table that had `rows` before them. Returns whether it is now to be vacuumed.
     pub fn is_due_after(&mut self, changes: RowChanges, rows: u64) -> bool {
         self.dead.rows += changes.deleted + changes.updated;

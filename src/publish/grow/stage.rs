@@ -90,7 +90,7 @@ impl<'a> Stager<'a> {
         self.progress.begin("staging", tables.iter().map(|&(id, _)| self.generator.rows(id)).sum());
         let mut changed = Vec::new();
         for (id, table) in tables {
-            let staged = self.stage_table(id, table).await;
+            let staged = self.stage_table(id, table, &autovacuum[id]).await;
             changed.push(staged.with_context(|| format!("cannot stage the changes of `{}`", table.label))?);
         }
         changed.retain(|staged| !staged.steps.is_empty());
@@ -109,7 +109,12 @@ impl<'a> Stager<'a> {
     }
 
     /// Rows go or change before new ones come, which may take the unique keys that they held.
-    async fn stage_table(&self, id: TableId, table: &'a Table) -> Result<Staged<'a>> {
+    async fn stage_table(
+        &self,
+        id: TableId,
+        table: &'a Table,
+        autovacuum: &Autovacuum,
+    ) -> Result<Staged<'a>> {
         let &Stager { client, generator, work_schema, progress, .. } = self;
         let addresses = match self.recorded(id) {
             Some(recorded) => changes::current_addresses(table, &recorded),
@@ -131,6 +136,12 @@ impl<'a> Stager<'a> {
             Some(updates) => self.add_batches(updates.pending(table), &mut staged).await?,
             None => 0,
         };
+        // A real table is purged and vacuumed bit by bit, so its new rows fill the room of the old ones.
+        if autovacuum.would_clear(staged.counts.deleted, generator.rows(id)) {
+            let vacuum = literal(&format!("vacuum (truncate off) {}", table.qualified()));
+            let step = NewStep::new(Kind::Listed, "growing", format!("select {vacuum}::text"));
+            staged.steps.push(NewStep { rows: 0, ..step });
+        }
         if !changes.new_slots.is_empty() {
             let (name, rows) = (&table.qualified(), format!("{work_schema}.new_{id}"));
             let slots = Some(changes.new_slots);
