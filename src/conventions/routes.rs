@@ -90,7 +90,7 @@ impl Evidence<'_> {
         route.paths[0].iter().skip(1).any(|&link| !self.is_base_link(link))
     }
 
-    fn is_base_link(&self, link: LinkId) -> bool {
+    pub(super) fn is_base_link(&self, link: LinkId) -> bool {
         self.catalog.base_link(self.catalog.links[link].child) == Some(link)
     }
 

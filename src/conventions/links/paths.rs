@@ -16,6 +16,12 @@ impl Evidence<'_> {
         paths.extend(first.iter().flat_map(|&link| {
             schema.links_from(schema.links[link].parent).map(move |next| vec![link, next])
         }));
+        // A table that extends another has that one's links too.
+        let inherited =
+            paths.iter().filter(|path| path.len() == 2 && self.is_base_link(path[1])).flat_map(|path| {
+                schema.links_from(schema.links[path[1]].parent).map(move |next| [&path[..], &[next]].concat())
+            });
+        paths.extend(inherited.collect_vec());
         let end = |path: &Path| path.last().map_or(table, |&link| schema.links[link].parent);
         let words = |path: &Path| match path.is_empty() {
             true => "the row itself".into(),
