@@ -21,5 +21,6 @@ where s.author_id = u.id;
 begin;
 delete from likes where post_id <= 20;
 delete from comments where post_id <= 20;
+delete from reports where post_id <= 20;
 delete from posts where id <= 20;
 commit;
