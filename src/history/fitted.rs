@@ -27,6 +27,8 @@ pub const TO_PEERS: f64 = 0.7;
 pub const USUAL_POWER: f64 = 0.4;
 /// The standard error at which a fitted power counts as much as the usual one.
 pub const HALF_BELIEVED: f64 = 0.12;
-/// How much of the difference between a table's trend and the whole's is always believed, and how much more where it
-/// is as smooth as can be.
-pub const OWN_TREND: [f64; 2] = [0.05, 0.9];
+/// How much of the difference between a table's trend and the whole's is believed where that trend is erratic, and how
+/// much more where it is fairly smooth, and where it is as smooth as can be.
+pub const OWN_TREND: f64 = 0.05;
+pub const OWN_SMOOTH_TREND: f64 = 0.25;
+pub const OWN_EXACT_TREND: f64 = 0.7;

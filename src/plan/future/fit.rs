@@ -17,7 +17,11 @@ use crate::model::{LinkId, Row, Source};
 /// Links with fewer children or parents than this show too little.
 const LEAST_CHILDREN: usize = 200;
 const LEAST_PARENTS: u32 = 20;
-/// The past has this share of the rows.
+/// Each way takes a replay, so a larger source is judged as it stood with so many rows. If that is less than this share
+/// of it, it is too long ago.
+const MOST_ROWS: f64 = 2e6;
+const LEAST_SHARE: f64 = 0.1;
+/// The past has this share of those rows.
 const PAST_SHARE: f64 = 0.4;
 /// Added to each count, since small ones are mostly chance.
 const NOISE: f64 = 20.0;
@@ -77,30 +81,28 @@ fn is_telling(source: &Source, timeline: &Timeline, link: LinkId) -> bool {
         && timeline.leaders[described.child] != [link]
 }
 
-/// For each way and asked link, the logarithm of how far the past misses today's shape when it gets today's sizes.
+/// For each way and asked link, the logarithm of how far the past misses the later shape when it gets the later sizes.
 fn misses(today: &Replay, plan: &ReplayPlan, asked: &[LinkId], ways: &[Handover]) -> Result<Vec<Vec<f64>>> {
     anyhow::ensure!(!asked.is_empty(), "no link has enough rows");
-    let (_, past) = rewound(&today.source, today.timeline.time_of_share(PAST_SHARE));
-    let past = Arc::new(past);
-    let timeline = Timeline::of(&past)?;
+    let share = (MOST_ROWS / today.source.rows.iter().copied().map(f64::from).sum::<f64>()).min(1.0);
+    anyhow::ensure!(share >= LEAST_SHARE, "the source is too large");
+    let [past, later] = [PAST_SHARE * share, share]
+        .map(|share| Arc::new(rewound(&today.source, today.timeline.time_of_share(share)).1));
+    let (timeline, later_timeline) = (Timeline::of(&past)?, Timeline::of(&later)?);
     let periods =
-        Periods { until: today.timeline.last, ..Periods::new(&timeline, plan.periods.monthly.clone()) };
+        Periods { until: later_timeline.last, ..Periods::new(&timeline, plan.periods.monthly.clone()) };
     anyhow::ensure!(periods.count() < MAX_PERIODS, "the past is too short");
     let mut trial = ReplayPlan {
-        new_rows: today
-            .source
-            .rows
-            .iter()
-            .zip(&past.rows)
-            .map(|(&now, &then)| u64::from(now - then))
-            .collect(),
+        new_rows: later.rows.iter().zip(&past.rows).map(|(&now, &then)| u64::from(now - then)).collect(),
         sizing: vec![Sizing::Shared; past.rows.len()],
         powers: Forecast::new(&timeline, periods.length).trends(),
         ticks: plan.ticks.clone(),
         periods,
         ..ReplayPlan::default()
     };
-    let truth = asked.iter().map(|&link| today.shape(link)).collect_vec();
+    let later = Replay::new(later, later_timeline, &trial, 0);
+    let truth = asked.iter().map(|&link| later.shape(link)).collect_vec();
+    drop(later);
     let of_way = |&way: &Handover| {
         trial.handovers = vec![way; past.schema.links.len()];
         let grown = Replay::grow(&past, &trial, 0, &|_| {})?;

@@ -2,7 +2,7 @@
 
 use itertools::Itertools;
 
-use crate::history::fitted::{HALF_BELIEVED, OWN_TREND, USUAL_POWER};
+use crate::history::fitted::{HALF_BELIEVED, OWN_EXACT_TREND, OWN_SMOOTH_TREND, OWN_TREND, USUAL_POWER};
 use crate::history::replay::{Kept, Timeline};
 use crate::model::{TableId, line};
 
@@ -128,8 +128,9 @@ impl Forecast {
             Some(kept) => self.power_of_purged(table, kept, whole.max(0.0)),
             None => {
                 let own = self.trend(&[table], now);
-                let alike = whole + OWN_TREND[0] * (own.power - seen.power);
-                alike + OWN_TREND[1] * own.belief.powi(4) * (own.power - alike)
+                let alike = whole + OWN_TREND * (own.power - seen.power);
+                let believed = OWN_SMOOTH_TREND * own.belief + OWN_EXACT_TREND * own.belief.powi(5);
+                alike + believed * (own.power - alike)
             }
         };
         // Above -1 a table never stops growing.
