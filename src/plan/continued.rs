@@ -11,7 +11,9 @@ use super::request::{Growth, Request};
 use super::targets::history::{self, History};
 use super::targets::{self, BaseCounts, sizes};
 use super::{Plan, profile_rows};
+use crate::analysis::finding::Finding;
 use crate::analysis::{Analysed, lives};
+use crate::catalog::Column;
 use crate::config::Config;
 use crate::error::Usage;
 use crate::history::replay::{Periods, Replay, Sizing, Timeline, has_lapsed};
@@ -203,7 +205,14 @@ pub fn find_lives(analysed: &mut Analysed, config: &Config) -> Result<()> {
 fn drop_passing_findings(Analysed { analysis, scan, .. }: &mut Analysed) {
     let source = Arc::make_mut(&mut analysis.source);
     let mut rules = std::mem::take(&mut source.rules);
-    rules.retain(|rule| !lives::rests_on_state(rule, source, scan));
+    // A purged row is not replayed with its parent, and takes one that is made at its own time. So a time that it
+    // repeats is no reason to keep its template's parent.
+    let repeats_time = |finding: &&Finding| {
+        let column = finding.written().map(|(table, column)| &analysis.catalog.tables[table].columns[column]);
+        source.is_purged(finding.table) && !finding.reads_children && column.is_some_and(Column::is_time)
+    };
+    let untied = analysis.findings.iter().filter(repeats_time).map(|finding| &finding.name).collect_vec();
+    rules.retain(|rule| !lives::rests_on_state(rule, source, scan) && !untied.contains(&&rule.name));
     source.rules = rules;
     analysis.unindexed.retain(|&(id, _), _| {
         let table = &analysis.catalog.tables[id];

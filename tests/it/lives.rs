@@ -200,3 +200,31 @@ fn old_parents_fade_or_last_as_they_did_on_each_link() {
     assert!(of_todays("venue_id") > 0.55, "{}", of_todays("venue_id"));
     assert!((1.0..1.5).contains(&trust["tables"]["games"].as_f64().unwrap()), "{trust}");
 }
+
+#[test]
+fn a_purged_row_that_repeats_its_parents_time_is_as_young_as_in_the_source() {
+    let db = Db::new(
+        "create table replies (id int primary key, created_at timestamptz not null);
+         insert into replies select n, '2022-01-01Z'::timestamptz + n * interval '4 hours' from generate_series(1, 4000) n;
+         create table notices (id int primary key, created_at timestamptz not null, reply_id int not null references replies);
+         insert into notices select id, created_at, id from replies where id > 4000 - 30 * 6",
+    );
+    db.aspect("scale --into copy --until 2025-01-01 --no-report");
+    has_none(&db, &["select from notices where created_at < '2024-11-29'"]);
+    assert!(db.number("select count(*) from copy.notices") > 150.0);
+}
+
+#[test]
+fn a_few_regulars_among_many_visitors_are_no_owners() {
+    let db = Db::new(
+        "create table people (id int primary key, created_at timestamptz not null);
+         insert into people select n, '2020-01-01Z'::timestamptz + greatest(0, n - 8) * interval '5 days' from generate_series(1, 300) n;
+         create table patches (id serial primary key, created_at timestamptz not null, author_id int not null references people);
+         insert into patches (created_at, author_id)
+         select created_at, id from people where id > 8
+         union all select '2020-01-02Z'::timestamptz + n * interval '12 hours', 1 + n % 8 from generate_series(1, 2900) n
+         order by 1",
+    );
+    let shown = db.aspect("inspect");
+    assert!(!shown.contains("goes on getting") && !shown.contains("fall silent"), "{shown}");
+}

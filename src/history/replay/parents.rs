@@ -82,7 +82,10 @@ impl Placer<'_> {
             let earlier = |back: u32| data.made_by(parents, self.time - before.max(0), self.turn + back);
             let taken = self.taken.as_ref().filter(|taken| taken.0 == link);
             let is_free = |parent: &ReplayRow| taken.is_none_or(|taken| !taken.1.contains(parent));
-            let parent = (0..FREE_PARENTS).map_while(earlier).find(is_free).or_else(|| earlier(0));
+            let parent = (0..FREE_PARENTS).map_while(earlier).find(is_free);
+            // Where all have theirs, the further ones must not pile up on the latest.
+            let any = || earlier((data.seed_of(table, self.draft.row) % u64::from(FREE_PARENTS)) as u32);
+            let parent = parent.or_else(any).or_else(|| earlier(0));
             return Parent::Row(parent.unwrap_or(ReplayRow::source(original)));
         }
         let mut period = self.parent_period(link).saturating_sub(stand_in.age);
