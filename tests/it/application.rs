@@ -323,7 +323,7 @@ fn a_tiny_copy_leaves_out_the_rows_that_a_key_has_no_room_for() {
          create table teams (id int primary key, kind text not null);
          insert into teams select n, case when n % 2 = 0 then 'open' else 'closed' end from generate_series(1, 40) n;
          create table members (user_id int references users, team_id int references teams, primary key (user_id, team_id));
-         insert into members select u, 2 * t from generate_series(1, 100) u, generate_series(1, 20) t where (u + t) % 10 = 0",
+         insert into members select u, 2 * t from generate_series(1, 100) u, generate_series(1, 20) t where (u + t) % (7 + t % 6) = 0",
     );
     for seed in 0..4 {
         db.aspect(&format!("scale --into tiny --replace --factor 0.05 --keep= --tools none --seed {seed}"));

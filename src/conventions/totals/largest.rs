@@ -29,7 +29,7 @@ pub(super) fn find(evidence: &Evidence, table: TableId) -> (Vec<Finding>, Vec<Fi
             for column in (0..evidence.table(route.from).columns.len()).filter(is_numbering) {
                 let Some(largest) = largest(evidence, &route, column) else { continue };
                 let largest = by_holder(evidence, holder, largest);
-                for &at in &columns {
+                for &at in columns.iter().filter(|&&at| at != (route.from, column)) {
                     let found =
                         if is_high_mark(&evidence.column(at).name) { &mut named } else { &mut others };
                     found.extend(counter(evidence, at, (&route, holder, column), &largest));
