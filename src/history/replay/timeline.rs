@@ -200,9 +200,13 @@ fn span(source: &Source) -> Result<(i64, i64)> {
     if times.is_empty() {
         bail!("no growing table has a usable time column, so there is no history to carry on; {REMEDY}");
     }
-    times.sort_unstable();
     let strays = times.len() / 100;
     let (mut low, mut high) = (strays, times.len() - 1 - strays);
+    // Only the two ends are looked at.
+    times.select_nth_unstable(low).0.sort_unstable();
+    if high > low {
+        times[low + 1..].select_nth_unstable(high - low - 1).2.sort_unstable();
+    }
     let gap = ((times[high] - times[low]) / 4).max(SHORTEST);
     while low > 0 && times[low] - times[low - 1] <= gap {
         low -= 1;
