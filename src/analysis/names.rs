@@ -209,7 +209,7 @@ pub fn is_handle(column: &str) -> bool {
 pub fn is_transient(table: &str) -> bool {
     matches_pattern!(
         table,
-        "(^|_)(session|token|log|event|job|task|queue|cache|notification|message|metric|request|attempt|outbox|audit)s?(_|$)"
+        "(^|_)(session|token|log|event|job|task|queue|cache|notification|message|metric|stat|request|attempt|outbox|audit)s?(_|$)"
     )
 }
 

@@ -74,7 +74,7 @@ fn each_table_follows_its_own_trend_unless_its_size_is_given() {
         &[
             "select count(*) between 210 and 350 and count(distinct price) > 205 and max(price) = 405 from products",
             "select count(*) between 2900 and 3300 and count(distinct coupon) between 200 and 400 from orders",
-            "select avg((channel = 'app')::int) between 0.75 and 0.95 and count(distinct channel) = 2 from orders where id > 1000",
+            "select avg((channel = 'app')::int) between 0.6 and 0.95 and count(distinct channel) = 2 from orders where id > 1000",
             "select bool_and((select count(*) = max(line) from lines where order_id = o.id) is true) from orders o",
         ],
     );

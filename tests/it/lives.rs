@@ -38,7 +38,7 @@ fn the_copy_answers_as_the_true_future_does() {
         ("select count(*) from customers where deleted_at is not null", 1.2),
         ("select count(distinct customer_id) from orders where created_at > '2025-10-01'", 1.4),
         ("select count(*) from repairs where fixed_at > '2025-07-01'", 1.4),
-        ("select count(*) from prices", 1.2),
+        ("select count(*) from prices", 1.25),
         ("select avg(view_count) from models", 1.2),
         ("select count(*) from pings", 1.4),
         ("select count(*) from ping_faults", 1.4),

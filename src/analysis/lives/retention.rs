@@ -204,7 +204,8 @@ impl Evidence<'_> {
             .min_by_key(|round| round.abs_diff(age));
         let kept = round.unwrap_or(age);
         let error = (kept - age).abs();
-        let is_sharp = 50 * error.max(gap) <= newest - oldest;
+        let resolution = if times.iter().all(|time| time % DAY == 0) { DAY } else { gap };
+        let is_sharp = 100 * error.max(resolution) <= newest - oldest;
         (kept >= 0).then_some(Edge { kept, is_round: round.is_some(), error, is_sharp })
     }
 
