@@ -56,12 +56,12 @@ impl Pending {
         )
     }
 
-    /// The statement that applies the rows of a partition. It calls this table `c`, and ends in a condition.
-    pub fn statement(&self, oid: u32, partition: &str) -> String {
+    /// The statement that applies the rows to `relation`. It calls this table `c`, and ends in a condition.
+    pub fn statement(&self, relation: &str) -> String {
         match self.action {
             Action::Insert => self.sql.clone(),
-            Action::Delete => format!("delete from only {partition} t {} and c.part = {oid}", self.sql),
-            Action::Update => format!("update only {partition} t {} and c.part = {oid}", self.sql),
+            Action::Delete => format!("delete from {relation} t {}", self.sql),
+            Action::Update => format!("update {relation} t {}", self.sql),
         }
     }
 }
@@ -137,7 +137,7 @@ pub async fn stage(
     Ok(changes)
 }
 
-fn relation(table: &Table) -> String {
+pub fn relation(table: &Table) -> String {
     table.only(&table.qualified())
 }
 

@@ -51,8 +51,9 @@ pub async fn apply(client: &Client, generator: &Arc<RowGenerator>) -> Result<()>
             .await
             .with_context(failure)?;
         if let Some(updates) = changes.updates.map(|updates| updates.pending(table)) {
+            let update = updates.statement(&changes::relation(table));
             client
-                .batch_execute(&format!("{}; drop table {}", updates.sql, updates.table))
+                .batch_execute(&format!("{update}; drop table {}", updates.table))
                 .await
                 .with_context(failure)?;
             changed.push(table.qualified());

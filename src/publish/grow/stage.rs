@@ -164,8 +164,14 @@ impl<'a> Stager<'a> {
     async fn add_batches(&self, pending: Pending, staged: &mut Staged<'_>) -> Result<u64> {
         let mut total = 0;
         for batch in self.client.query(&pending.batches(BATCH_PAGES), &[]).await? {
-            let statement =
-                pending.statement(batch.get(0), batch.get::<_, Option<&str>>(1).unwrap_or_default());
+            let statement = match batch.get::<_, Option<&str>>(1) {
+                Some(part) => format!(
+                    "{} and c.part = {}",
+                    pending.statement(&format!("only {part}")),
+                    batch.get::<_, u32>(0)
+                ),
+                None => pending.statement(&staged.table.qualified()),
+            };
             let (first, rows): (i32, i64) = (batch.get(2), batch.get(3));
             let in_batch = format!("c.ctid >= '({first},0)' and c.ctid < '({},0)'", first + BATCH_PAGES);
             let sql = self.batch(&pending, &statement, &in_batch, staged.id);
