@@ -9,7 +9,7 @@ fn app(sql: &str) -> Db {
 
 /// Asserts that each query gives `true` in the schema `copy`.
 #[track_caller]
-fn holds(db: &Db, queries: &[&str]) {
+pub fn holds(db: &Db, queries: &[&str]) {
     for query in queries {
         assert_eq!(
             db.one(&format!("set search_path = copy, public; set timezone = 'UTC'; {query}")),

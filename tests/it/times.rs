@@ -1,5 +1,6 @@
 //! Times that are held as numbers, as texts, in parts, and inside arrays and documents.
 
+use crate::future::holds;
 use crate::support::{Db, assert_has};
 
 /// The view `moments` has a time `t` about every ten hours, from 2022 to the middle of 2024, and its number `n`.
@@ -9,17 +10,6 @@ fn app(sql: &str) -> Db {
          create function epoch(t timestamp) returns bigint return extract(epoch from t);
          create schema app; set search_path = app, public; {sql}"
     ))
-}
-
-#[track_caller]
-fn holds(db: &Db, queries: &[&str]) {
-    for query in queries {
-        assert_eq!(
-            db.one(&format!("set search_path = copy, public; set timezone = 'UTC'; {query}")),
-            "t",
-            "{query}"
-        );
-    }
 }
 
 const LATER: &str = "scale --schema app --into copy --until 2025-12-01";

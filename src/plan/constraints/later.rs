@@ -85,10 +85,15 @@ impl ConstraintPlanner<'_> {
             times.spans =
                 starts.iter().map(|start| start.filter(|&start| start != i64::MIN).map(span)).collect();
         }
+        self.add_timed_key(key, &classes, &times);
+    }
+
+    /// Adds the rules under which rows of one class clash on a key only where their times meet.
+    pub(super) fn add_timed_key(&mut self, key: &Key, classes: &[i64], times: &TimeSpans) {
         for paths in &key.variants {
             let rule = UniqueRule {
                 paths: paths.clone(),
-                classes: classes.clone(),
+                classes: classes.to_vec(),
                 per_copy: false,
                 unordered: key.unordered,
                 nulls_clash: key.nulls_clash,

@@ -52,17 +52,7 @@ impl<'a> ConstraintPlanner<'a> {
         let classes = rows.map(|row| self.class_by(key, &key.value_items, row)).collect_vec();
         let spans = self.life().births.iter().map(|&birth| Some([birth; 2])).collect();
         let times = TimeSpans { spans, ends_at: closing, exempt_after: closing, ..TimeSpans::default() };
-        for paths in &key.variants {
-            let rule = UniqueRule {
-                paths: paths.clone(),
-                classes: classes.clone(),
-                per_copy: false,
-                unordered: key.unordered,
-                nulls_clash: key.nulls_clash,
-                times: Some(times.clone()),
-            };
-            self.add_rule(&key.unique.name, RuleKind::Unique(rule));
-        }
+        self.add_timed_key(key, &classes, &times);
     }
 
     /// Adds the rule under which each row of a group starts after the one that it supersedes.
