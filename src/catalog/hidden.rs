@@ -137,7 +137,8 @@ impl Column {
             "integer" => Some(WireType::Int4),
             "bigint" => Some(WireType::Int8),
             "uuid" => Some(WireType::Uuid),
-            "text" | "character varying" => Some(WireType::Text),
+            "numeric" => Some(WireType::Numeric),
+            "text" | "character varying" | "character" => Some(WireType::Text),
             _ => None,
         }
     }

@@ -80,7 +80,8 @@ pub fn from_text(column: &Column, text: &str) -> Option<Vec<u8>> {
         WireType::Int8 => 20,
         WireType::Uuid => 2950,
         _ if column.base_type == "text[]" => 25,
-        _ => 1043,
+        _ if column.base_type.starts_with("character varying") => 1043,
+        _ => 1042,
     };
     let parts = text.split(',').filter(|part| !part.is_empty());
     let fields: Vec<_> = parts.map(|part| element_field(&element, part)).collect::<Option<_>>()?;

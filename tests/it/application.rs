@@ -331,3 +331,19 @@ fn a_tiny_copy_leaves_out_the_rows_that_a_key_has_no_room_for() {
         assert_eq!(db.one(members), "t");
     }
 }
+
+#[test]
+fn keys_in_arrays_are_followed_whatever_their_type() {
+    for (key, value) in [("numeric(9)", "n"), ("char(5)", "'k' || 1000 + n"), ("varchar(9)", "'k' || n")] {
+        let db = Db::new(&format!(
+            "create table tags (id {key} primary key); insert into tags select {value} from generate_series(1, 60) n;
+             create table notes (id serial primary key, tag_ids {key}[] not null);
+             insert into notes (tag_ids) select array(select id from tags order by md5(id::text || n) limit 3) from generate_series(1, 40) n"
+        ));
+        for command in ["scale --factor 0.6 --tools none", "scale --factor 2", "subset --where notes:id<5"] {
+            db.aspect(&format!("{command} --keep= --into copy --replace"));
+            let followed = "select bool_and(tag in (table copy.tags)) from copy.notes, unnest(tag_ids) tag";
+            assert_eq!(db.one(followed), "t", "{key}: {command}");
+        }
+    }
+}

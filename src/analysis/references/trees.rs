@@ -71,7 +71,8 @@ pub fn parents(
 pub fn may_be_path(table: &Table, column: ColumnId) -> bool {
     let described = &table.columns[column];
     let is_text = matches!(described.wire_type, WireType::Text | WireType::Printed);
-    described.generated.is_none() && (is_text || described.element_type().is_some())
+    described.generated.is_none()
+        && (is_text || described.element_type().is_some_and(|element| element != WireType::Numeric))
 }
 
 /// The width of a step, if these texts could be paths of such steps.
