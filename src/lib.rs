@@ -18,6 +18,7 @@ mod error;
 mod files;
 mod history;
 mod measure;
+mod memory;
 mod model;
 mod plan;
 mod progress;

@@ -100,11 +100,6 @@ pub trait ColumnValues: Send + Sync {
     fn parent(&self, copy: &dyn CopyView, link: LinkId, row: CopyRow) -> Option<CopyRow> {
         copy.parent(link, row)
     }
-
-    /// Fails if values were read from a temporary file that failed.
-    fn check(&self) -> Result<()> {
-        Ok(())
-    }
 }
 
 /// What a row of a computed table has in place of its template's value.

@@ -3,7 +3,6 @@
 
 use super::{History, Rows};
 use crate::model::{CopyRow, Dataset, FieldId, NULL, Row, Source, TableId};
-use crate::spool::paged::PagedList;
 
 impl History for Dataset {
     fn source(&self) -> &Source {
@@ -50,10 +49,6 @@ impl History for Dataset {
 
     fn slots(&self, table: TableId) -> Rows<'_> {
         Box::new((0..self.rows(table)).map(move |row| copy_row(self, table, row)))
-    }
-
-    fn list(&self) -> PagedList {
-        PagedList::in_memory()
     }
 
     fn replicas(&self, table: TableId) -> u32 {

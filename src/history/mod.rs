@@ -8,13 +8,10 @@ pub mod replay;
 mod scalers;
 pub mod snapshot;
 
-use anyhow::Result;
-
 pub use self::lives::Aged;
 use self::replay::{Periods, Shift};
 pub use self::scalers::{ScaleRequest, Scaler, check_rex, replicas};
 use crate::model::{Ageing, CopyRow, FieldId, LinkId, Row, Source, TableId};
-use crate::spool::paged::PagedList;
 
 pub type Rows<'a> = Box<dyn Iterator<Item = CopyRow> + 'a>;
 
@@ -48,9 +45,6 @@ pub trait History: Send + Sync {
 
     /// The rows that have a [`History::slot`], in its order. Later rows come last.
     fn slots(&self, table: TableId) -> Rows<'_>;
-
-    /// An empty list with room for a number for each slot.
-    fn list(&self) -> PagedList;
 
     /// How many plain replicas a table has. They take the lowest copy indexes.
     fn replicas(&self, _table: TableId) -> u32 {
@@ -100,11 +94,6 @@ pub trait History: Send + Sync {
     /// What a row holds at the copy's date in a column that ages, where age has changed that.
     fn aged(&self, _table: TableId, _ageing: Ageing, _row: CopyRow) -> Option<Aged> {
         None
-    }
-
-    /// Fails if links were read from a temporary file that failed.
-    fn check(&self) -> Result<()> {
-        Ok(())
     }
 }
 

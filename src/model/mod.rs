@@ -11,6 +11,7 @@ pub mod joins;
 mod layout;
 mod life;
 mod line;
+mod list;
 mod metric;
 mod modification;
 mod past;
@@ -32,6 +33,7 @@ pub use life::{
     Ageing, Event, Events, Expiry, LASTING, Life, Ownership, Retention, Rise, Superseding, Tally, Touch,
 };
 pub use line::line;
+pub use list::EndlessList;
 pub use metric::{Metric, SqlTables};
 pub use modification::{Change, Edit, Edits, Modification};
 pub use past::{Past, Trend, slope};

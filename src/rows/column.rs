@@ -14,8 +14,8 @@ use super::times::{TimeHabits, WrittenTimes};
 use crate::analysis::Analysis;
 use crate::catalog::{ColumnId, DatePart, Times, WireType};
 use crate::history::History;
+use crate::model::EndlessList;
 use crate::model::{FieldId, LinkId, Row, TableId};
-use crate::spool::paged::PagedList;
 use crate::spool::{Spool, Values, ranges, wire};
 
 pub struct ColumnWriter {
@@ -34,7 +34,7 @@ pub enum Method {
     Copy,
     Link(Vec<(LinkId, ColumnId)>),
     Attribute(FieldId),
-    Position(PagedList),
+    Position(EndlessList),
     Key(Keys),
     Stride(i64),
     /// A time or date that moves, and gains this for each copy index.
@@ -84,17 +84,9 @@ impl ColumnWriter {
         })
     }
 
-    /// What its method has worked out for all rows of the history, if anything.
-    pub fn list(&self) -> Option<&PagedList> {
-        match &self.method {
-            Method::Position(list) | Method::Key(Keys::Listed(list)) => Some(list),
-            _ => None,
-        }
-    }
-
-    /// Fails if values were read from a temporary file that failed.
-    pub fn check(&self) -> Result<()> {
-        self.list().map_or(Ok(()), PagedList::check)
+    /// Whether its method has worked something out for all rows of the history.
+    pub fn has_list(&self) -> bool {
+        matches!(self.method, Method::Position(_) | Method::Key(Keys::Listed(_)))
     }
 }
 

@@ -33,11 +33,6 @@ impl Computed {
     pub fn writes(&self, (table, column): At) -> bool {
         self.columns[table][column].is_some() || self.tables.contains_key(&table)
     }
-
-    /// Fails if values were read from a temporary file that failed.
-    pub fn check(&self) -> Result<()> {
-        self.columns.iter().flatten().flatten().try_for_each(|values| values.check())
-    }
 }
 
 impl RowGenerator {

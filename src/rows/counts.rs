@@ -5,8 +5,8 @@ use itertools::Itertools;
 use rustc_hash::FxHashMap;
 
 use crate::history::History;
+use crate::model::EndlessList;
 use crate::model::{CopyRow, LinkId, Row};
-use crate::spool::paged::PagedList;
 use crate::spool::wire;
 
 /// The position of each slot among the rows with the same parents. `number` gives that of a source row.
@@ -15,7 +15,7 @@ pub fn positions(
     links: &[LinkId],
     number: impl Fn(Row) -> Option<i64>,
     largest: i64,
-) -> Result<PagedList> {
+) -> Result<EndlessList> {
     let source = rows.source();
     let table = source.schema.links[links[0]].child;
     let least = (0..source.rows[table]).filter_map(&number).min().unwrap_or(0);
@@ -25,7 +25,7 @@ pub fn positions(
             .and_then(|parent| rows.slot(source.schema.links[link].parent, parent))
             .map_or(0, |slot| slot + 1)
     };
-    let mut by_parent = rows.list();
+    let mut by_parent = EndlessList::default();
     let mut by_parents = FxHashMap::<i64, u64>::default();
     let mut next = |row: CopyRow| match links {
         &[link] => by_parent.increment(parent_slot(link, row)),
@@ -36,7 +36,7 @@ pub fn positions(
         }
     };
 
-    let mut positions = rows.list();
+    let mut positions = EndlessList::default();
     let mut highest = 0;
     let mut assign = |(slot, row): (u64, CopyRow)| {
         let position = least + next(row) as i64;
@@ -48,7 +48,6 @@ pub fn positions(
     let contemporaries = slots.peeking_take_while(|&(_, row)| !rows.is_later(row));
     contemporaries.sorted_by_key(|(_, row)| number(row.template)).for_each(&mut assign);
     slots.for_each(assign);
-    by_parent.check()?;
     ensure!(highest <= largest, "its type is too small for this size; widen it, or ask for fewer rows");
     Ok(positions)
 }

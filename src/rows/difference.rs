@@ -104,7 +104,6 @@ impl RowGenerator {
         })?;
         comparison.pass_gone_rows(&mut old, None)?;
         states.keep(table, &mut records)?;
-        self.check()?;
         send([&comparison.out, wire::TRAILER].concat(), 0)?;
         Ok(comparison.found)
     }

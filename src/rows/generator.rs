@@ -79,9 +79,7 @@ impl RowGenerator {
     pub fn set_history(&mut self, copy: Arc<dyn History>) -> Result<()> {
         self.copy = copy;
         for (table, writers) in self.writers.iter_mut().enumerate() {
-            for (column, writer) in
-                writers.iter_mut().enumerate().filter(|(_, writer)| writer.list().is_some())
-            {
+            for (column, writer) in writers.iter_mut().enumerate().filter(|(_, writer)| writer.has_list()) {
                 *writer = ColumnWriter::new(
                     &self.analysis,
                     &self.strategies,
@@ -163,16 +161,8 @@ impl RowGenerator {
             Ok(())
         };
         self.each_row(table, &mut visit)?;
-        self.check()?;
         out.extend_from_slice(wire::TRAILER);
         send(out, rows)
-    }
-
-    /// Fails if a value so far was read from a temporary file that failed.
-    pub fn check(&self) -> Result<()> {
-        self.copy.check()?;
-        self.computed.check()?;
-        self.writers.iter().flatten().try_for_each(ColumnWriter::check)
     }
 
     /// The copies of a row stand side by side, which keeps the order of times. Later rows follow by their times.

@@ -4,8 +4,8 @@ use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 use crate::history::History;
+use crate::model::EndlessList;
 use crate::model::{CopyRow, Row, TableId};
-use crate::spool::paged::PagedList;
 
 /// The numbers from `first` on that are not `taken`.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -48,7 +48,7 @@ pub enum Keys {
     /// By source row, the number of its copy index 1.
     Beside(Vec<i64>),
     /// By slot.
-    Listed(PagedList),
+    Listed(EndlessList),
 }
 
 /// The source rows that have a number, with it, ascending.
@@ -93,7 +93,7 @@ impl Keys {
     fn rising(rows: &dyn History, table: TableId, numbers: &Numbers, ahead: impl Fn(CopyRow) -> i64) -> Keys {
         let by_row = by_row(numbers.iter().copied());
         let mut last = numbers.last().map_or(0, |last| last.0);
-        let mut list = PagedList::sequential();
+        let mut list = EndlessList::default();
         for (slot, row) in rows.numbered(table).filter(|(_, row)| row.copy_index > 0) {
             let of_template = by_row.get(row.template as usize).copied().unwrap_or(0);
             last = of_template.saturating_add(ahead(row)).max(last + 1);

@@ -7,13 +7,12 @@ use anyhow::{Result, bail};
 use itertools::Itertools;
 use serde::Serialize;
 
-use super::memory::{self, room};
 use crate::analysis::Analysed;
 use crate::catalog::Catalog;
 use crate::history::Scaler;
 use crate::history::replay::ReplayPlan;
-use crate::model::Source;
-use crate::model::{Cell, FeatureInstances};
+use crate::memory::{self, room};
+use crate::model::{Cell, FeatureInstances, Source};
 use crate::plan::Plan;
 use crate::plan::selection::Selected;
 use crate::rows::{ColumnStrategy, Strategies};
@@ -47,6 +46,9 @@ const ROWS_IN_FLIGHT: u64 = 12;
 /// The most that buffers and samples of long values take, beside a whole column of them.
 const LONG_BUFFERS: u64 = 48_000_000;
 
+/// What a future's new rows may take where no limit is given. The rest is paged.
+const NEW_ROWS: u64 = 256 << 20;
+
 const SMALLER_SOURCE: &str =
     "take a part of it with --share or --where, or leave its largest tables out with --empty";
 
@@ -70,6 +72,9 @@ pub struct Estimate {
     /// For a future, what it takes beyond the work of a dry run.
     #[serde(skip)]
     later_bytes: Option<u64>,
+    /// The most that it takes under its limit, if it pages.
+    #[serde(skip)]
+    paged_bytes: Option<u64>,
 }
 
 impl Estimate {
@@ -119,6 +124,7 @@ impl Estimate {
             fixed_bytes: (held + scanned) as u64,
             block_bytes: growing as u64,
             later_bytes: plan.replay.as_ref().map(|_| (tweaked + LOADING) as u64),
+            paged_bytes: None,
         }
     }
 
@@ -136,7 +142,7 @@ impl Estimate {
             (Some(later), Some(resident)) => resident + later,
             _ => self.memory_bytes,
         };
-        Estimate { memory_bytes: later.max(memory::peak()), ..self }
+        Estimate { memory_bytes: later.min(self.paged_bytes.unwrap_or(u64::MAX)).max(memory::peak()), ..self }
     }
 
     pub fn with_selection(self, selection: Option<Selected>) -> Estimate {
@@ -173,10 +179,33 @@ impl Estimate {
         Ok(self)
     }
 
-    /// Fails if the run needs more memory than `limit`, or than the machine has free.
+    /// Has the rest of a future's run stay within `limit`. Without one, its memory still does not follow the copy.
+    pub fn confine_new_rows(&mut self, limit: Option<u64>) {
+        let Some((later, resident)) = self.later_bytes.zip(memory::resident()) else { return };
+        // Tools must never wait for a page, so their estimate gets a wide margin.
+        let limit = limit.or(Some(resident + 2 * later + NEW_ROWS));
+        if memory::work_within(limit).is_ok() {
+            self.paged_bytes = room(limit, resident).map(|room| memory::ceiling(room).midpoint(room));
+        }
+    }
+
+    /// Fails if the run needs more memory than `limit`, or than the machine has free. A future can page all but what
+    /// its tools work on.
     pub fn check(&self, limit: Option<u64>, plan: &Plan) -> Result<()> {
         let Some(room) = room(limit, self.fixed_bytes).filter(|&room| room < self.memory_bytes) else {
             return Ok(());
+        };
+        let unpaged = self.later_bytes.map(|later| PROCESS as u64 + later);
+        let obstacle = match unpaged.map(|unpaged| memory::work_within(limit).map(|()| unpaged)) {
+            Some(Ok(unpaged)) if unpaged <= memory::ceiling(room) => return Ok(()),
+            Some(Ok(unpaged)) => bail!(
+                "tools and long values need about {} of memory that cannot be paged, and the run may use {} for that; \
+                 raise --memory-limit, or leave out --targets, --match and --tools",
+                text::bytes(unpaged),
+                text::bytes(memory::ceiling(room))
+            ),
+            Some(Err(obstacle)) => format!(". It could page, but {obstacle}"),
+            None => String::new(),
         };
         let share = 1.0 - (self.memory_bytes - room) as f64 / self.block_bytes.max(1) as f64;
         let rows = self.rows.values().sum::<u64>() as f64 * plan.share * share;
@@ -188,7 +217,7 @@ impl Estimate {
             ),
         };
         bail!(
-            "the run needs about {} of memory, and may use {}; {remedy}",
+            "the run needs about {} of memory, and may use {}; {remedy}{obstacle}",
             text::bytes(self.memory_bytes),
             text::bytes(room)
         )
@@ -207,9 +236,22 @@ fn source_rows(source: &Source) -> f64 {
     source.rows.iter().copied().map(f64::from).sum()
 }
 
-/// Fails if the analysis of so many rows of each table would not fit.
-pub fn check_source(catalog: &Catalog, rows: &[u64], limit: Option<u64>) -> Result<()> {
+/// The memory that a run may have.
+#[derive(Clone, Copy, Default)]
+pub struct Allowance {
+    pub limit: Option<u64>,
+    /// Whether the source may be larger than that, as it may for a future. Other scalers jump between its rows.
+    pub may_page: bool,
+}
+
+/// Has the process stay within its allowance. Fails if the analysis of so many rows of each table cannot.
+pub fn check_source(catalog: &Catalog, rows: &[u64], Allowance { limit, may_page }: Allowance) -> Result<()> {
     let (held, scanned) = source_bytes(catalog, rows);
+    let obstacle = match memory::work_within(limit) {
+        Ok(()) if may_page => return Ok(()),
+        Err(obstacle) if may_page => format!(". It could page, but {obstacle}"),
+        _ => String::new(),
+    };
     let Some(room) = room(limit, 0).filter(|&room| (room as f64) < held + scanned) else { return Ok(()) };
     let share = (room as f64 - PROCESS) / (held + scanned - PROCESS).max(1.0);
     let remedy = match rows.iter().sum::<u64>() as f64 * share {
@@ -219,7 +261,7 @@ pub fn check_source(catalog: &Catalog, rows: &[u64], limit: Option<u64>) -> Resu
         _ => format!("no source would fit, since any run needs {}", text::bytes(PROCESS as u64)),
     };
     bail!(
-        "the source alone needs about {} of memory, and the run may use {}; {remedy}",
+        "the source alone needs about {} of memory, and the run may use {}; {remedy}{obstacle}",
         text::bytes((held + scanned) as u64),
         text::bytes(room)
     )
@@ -305,16 +347,16 @@ fn rows_in_memory(plan: &Plan, source: &Source) -> Vec<u32> {
     rows.map(|rows| (1.5 * rows) as u32).collect()
 }
 
-/// The source's times, the templates' values and their counts in each period, and the pages of lists that are in memory.
+/// The source's times, the templates' values and their counts in each period, and the new rows' links.
 fn replay_bytes(analysed: &Analysed, replay: &ReplayPlan) -> f64 {
     const WINDOW_SHARE: f64 = 0.3;
     const SOURCE_ROW: f64 = 40.0;
-    const PAGES: f64 = 64e6;
+    const NEW_LINK: f64 = 8.0;
     let rows = source_rows(&analysed.analysis.source);
     let counts = 8.0 * rows * f64::from(replay.periods.count());
-    let pages = (4.0 * replay.new_rows.iter().sum::<u64>() as f64).min(PAGES);
+    let links = analysed.analysis.catalog.links.iter().map(|link| replay.new_rows[link.child]).sum::<u64>();
     SOURCE_ROW * rows
         + WINDOW_SHARE * counts
-        + pages
+        + NEW_LINK * links as f64
         + LOADING.min(WINDOW_SHARE * analysed.spool.bytes() as f64)
 }

@@ -32,7 +32,7 @@ pub async fn tweak(context: &Context, request: &Request) -> Result<Report> {
     }
     let snapshot = Snapshot::take(&context.source, &request.schemas, Purpose::Update).await?;
     let mut opening = Opening::under(snapshot, &request.schemas, &config, request.lookups(), &[]).await?;
-    opening.memory_limit = request.memory_limit;
+    opening.memory.limit = request.memory_limit;
     in_place::check(&opening.catalog)?;
     let spool = opening.rows(context).await?;
     let (mut analysed, client) = opening.analyse(spool, context)?;

@@ -7,7 +7,6 @@ pub mod compare;
 mod estimate;
 pub mod in_place;
 mod masks;
-mod memory;
 pub mod open;
 pub mod rehearse;
 pub mod scale;

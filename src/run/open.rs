@@ -5,7 +5,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use tokio_postgres::Client;
 
-use super::estimate::check_source;
+use super::estimate::{Allowance, check_source};
 use super::select::{Part, Selecting};
 use super::{Context, Request, masks};
 use crate::analysis::finding::Finding;
@@ -33,7 +33,7 @@ pub struct Opening<'a> {
     pub snapshot: Snapshot,
     pub catalog: Catalog,
     /// A source that needs more is refused before its analysis.
-    pub memory_limit: Option<u64>,
+    pub memory: Allowance,
     /// Whether long values are dropped as they are read, for a run that makes no copy.
     pub abridges: bool,
     config: &'a Config,
@@ -84,7 +84,7 @@ impl<'a> Opening<'a> {
         Ok(Opening {
             snapshot,
             catalog,
-            memory_limit: None,
+            memory: Allowance::default(),
             abridges: false,
             config,
             keep,
@@ -141,7 +141,7 @@ impl<'a> Opening<'a> {
             seed: request.tweaking.seed,
             keep: self.keep,
             empty: &self.empty,
-            memory_limit: self.memory_limit,
+            memory: self.memory,
             is_compared: request.is_subset && request.report,
         };
         let spool = self.new_spool()?;
@@ -198,10 +198,10 @@ impl<'a> Opening<'a> {
         const SMALLEST_ROW: u64 = 28;
         let most_rows: Vec<_> =
             self.catalog.tables.iter().map(|table| table.heap_bytes / SMALLEST_ROW).collect();
-        if check_source(&self.catalog, &most_rows, self.memory_limit).is_ok() {
+        if check_source(&self.catalog, &most_rows, self.memory).is_ok() {
             return Ok(());
         }
-        check_source(&self.catalog, &Sampler::new(self.locator(), &self.empty).await?.rows, self.memory_limit)
+        check_source(&self.catalog, &Sampler::new(self.locator(), &self.empty).await?.rows, self.memory)
     }
 
     async fn let_go_and_analyse(self, reading: Reading, context: &Context) -> Result<Analysed> {

@@ -4,7 +4,6 @@ mod abridge;
 pub mod decimal;
 pub mod embedded;
 pub mod leaves;
-pub mod paged;
 pub mod ranges;
 mod rewrite;
 pub mod scalar;

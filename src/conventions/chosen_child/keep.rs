@@ -1,17 +1,16 @@
 //! Chooses each row's child in a copy.
 
-use anyhow::Result;
 use itertools::Itertools;
 
 use super::{ChosenChild, Pick};
 use crate::analysis::finding::{ColumnValues, CopyView, Value};
+use crate::model::EndlessList;
 use crate::model::{CopyRow, LinkId, Row};
-use crate::spool::paged::PagedList;
 
 pub struct Choices {
     formula: ChosenChild,
     /// By slot, the child that the formula picks, as [`pack`] gives it, or 0.
-    picked: PagedList,
+    picked: EndlessList,
     /// By source row.
     before: Vec<Option<Row>>,
     /// Whether the source has NULL in some row, as it would where there is no child.
@@ -27,13 +26,13 @@ fn unpack(packed: u64) -> Option<CopyRow> {
 }
 
 impl Choices {
-    pub(super) fn new(copy: &dyn CopyView, formula: &ChosenChild) -> Result<Choices> {
+    pub(super) fn new(copy: &dyn CopyView, formula: &ChosenChild) -> Choices {
         let route = &formula.route;
         let before = formula.picked(copy.source(), |at, row| copy.old_digest(at, row));
         let rank = |row: CopyRow| {
             formula.order.iter().map(|&column| copy.new_digest((route.from, column), row)).collect_vec()
         };
-        let mut picked = copy.history().list();
+        let mut picked = EndlessList::default();
         for child in copy.history().slots(route.from) {
             let parent = route.follow(child, |link, row| copy.parent(link, row));
             let Some(slot) = parent.and_then(|parent| copy.history().slot(route.to, parent)) else {
@@ -44,9 +43,8 @@ impl Choices {
                 picked.set(slot, pack(child));
             }
         }
-        picked.check()?;
         let has_nulls = copy.olds(formula.at).iter().any(|value| value.is_none());
-        Ok(Choices { formula: formula.clone(), picked, before, has_nulls })
+        Choices { formula: formula.clone(), picked, before, has_nulls }
     }
 
     fn picked_child(&self, copy: &dyn CopyView, row: CopyRow) -> Option<CopyRow> {
@@ -84,10 +82,6 @@ impl ColumnValues for Choices {
             (None, Some(column)) => copy.new_value((at.0, column), row),
             (None, None) => return None,
         })
-    }
-
-    fn check(&self) -> Result<()> {
-        self.picked.check()
     }
 
     /// The child that the scaler chose, unless the formula forbids it.

@@ -241,6 +241,6 @@ impl Invariant for ChosenChild {
     }
 
     fn column(&self, copy: &dyn CopyView) -> Result<Option<Box<dyn ColumnValues>>> {
-        Ok(Some(Box::new(keep::Choices::new(copy, self)?)))
+        Ok(Some(Box::new(keep::Choices::new(copy, self))))
     }
 }

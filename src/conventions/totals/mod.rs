@@ -14,8 +14,8 @@ use super::routes::Route;
 use super::sql::share;
 use crate::analysis::finding::{At, ColumnValues, CopyTables, CopyView, Finding, Invariant, Value};
 use crate::catalog::ColumnId;
+use crate::model::EndlessList;
 use crate::model::{CopyRow, LinkId, NO_VALUE, NULL, Rule, RuleKind, TableId};
-use crate::spool::paged::PagedList;
 use crate::sql::literal;
 
 #[derive(Clone, Debug)]
@@ -221,7 +221,7 @@ impl Invariant for Total {
                 .term(|at| copy.old_digest(at, row), |factors| old_product(copy, route.from, factors, row));
             before[owner as usize] = self.add(before[owner as usize], term);
         }
-        let mut now = history.list();
+        let mut now = EndlessList::default();
         for row in history.slots(route.from) {
             let owner = route.follow(row, |link, row| copy.parent(link, row));
             let Some(slot) = owner.and_then(|owner| history.slot(route.to, owner)) else { continue };
@@ -229,7 +229,6 @@ impl Invariant for Total {
                 .term(|at| copy.new_digest(at, row), |factors| new_product(copy, route.from, factors, row));
             now.set(slot, self.add(f64::from_bits(now.get(slot)), term).to_bits());
         }
-        now.check()?;
         let is_sum = matches!(self.aggregate, Aggregate::Sum { plus: None, .. });
         let is_null_for_none = is_sum && copy.olds(self.at).iter().any(|value| value.is_none());
         let format = NumberFormat::of(copy, self.at);
@@ -243,7 +242,7 @@ struct Totals {
     /// By source row.
     before: Vec<f64>,
     /// By slot, the bits of a float.
-    now: PagedList,
+    now: EndlessList,
     /// Whether the source has NULL where there is nothing to sum.
     is_null_for_none: bool,
     format: NumberFormat,
@@ -291,9 +290,5 @@ impl ColumnValues for Totals {
             _ => now + drift,
         };
         self.format.replace(copy, old, new)
-    }
-
-    fn check(&self) -> Result<()> {
-        self.now.check()
     }
 }

@@ -6,10 +6,10 @@ use rustc_hash::FxHashMap;
 use super::checks::Draft;
 use super::{Parent, Periods, Replay, ReplayRow};
 use crate::history::lives::{Aged, Lives, Subject, unit};
+use crate::model::EndlessList;
 use crate::model::{
     Ageing, Events, LinkId, NO_VALUE, NULL, Row, RuleKind, Source, TableId, TimeSpans, UniqueRule,
 };
-use crate::spool::paged::PagedList;
 
 /// How many source rows a row asks for a parent on a link that its state newly calls for.
 const TRIES: u64 = 24;
@@ -21,17 +21,17 @@ pub struct TableAgeing {
     /// For each touch, when each row got its latest new child.
     latest_children: Vec<Times>,
     /// By the index of the row, where a tally rises with them.
-    new_children: PagedList,
+    new_children: EndlessList,
     /// For each of the life's detail links, the source rows that have it.
     linked: Vec<Vec<Row>>,
 }
 
 /// A time for some of a table's rows, by their index.
-struct Times(PagedList);
+struct Times(EndlessList);
 
 impl Times {
     fn new() -> Times {
-        Times(PagedList::scattered())
+        Times(EndlessList::default())
     }
 
     fn get(&self, index: u64) -> Option<i64> {
@@ -54,17 +54,9 @@ impl TableAgeing {
             lives: Lives::new(life, recent),
             superseded: Times::new(),
             latest_children: life.touches.iter().map(|_| Times::new()).collect(),
-            new_children: PagedList::scattered(),
+            new_children: EndlessList::default(),
             linked: life.detail_links.iter().map(linked).collect(),
         }
-    }
-
-    pub fn lists(&self) -> impl Iterator<Item = &PagedList> {
-        self.latest_children
-            .iter()
-            .chain([&self.superseded])
-            .map(|times| &times.0)
-            .chain([&self.new_children])
     }
 }
 
@@ -233,7 +225,7 @@ impl Replay {
 
     pub(super) fn count_new_children(&mut self) {
         for table in 0..self.source.rows.len() {
-            let mut counts = PagedList::scattered();
+            let mut counts = EndlessList::default();
             for &link in &self.source.life(table).counted_links {
                 let children = self.source.schema.links[link].child;
                 for parent in

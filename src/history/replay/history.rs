@@ -1,11 +1,8 @@
 //! The replay as a history: the rows that exist at its last date.
 
-use anyhow::Result;
-
 use super::{Periods, Replay, ReplayRow, Shift};
 use crate::history::{Aged, History, Rows};
 use crate::model::{Ageing, CopyRow, FieldId, Row, Source, TableId};
-use crate::spool::paged::PagedList;
 
 impl History for Replay {
     fn source(&self) -> &Source {
@@ -49,10 +46,6 @@ impl History for Replay {
         Box::new(remaining.map(move |row| self.copy_row(table, row)))
     }
 
-    fn list(&self) -> PagedList {
-        PagedList::scattered()
-    }
-
     fn periods(&self) -> Option<&Periods> {
         Some(&self.periods)
     }
@@ -85,10 +78,5 @@ impl History for Replay {
 
     fn aged(&self, table: TableId, ageing: Ageing, row: CopyRow) -> Option<Aged> {
         self.value_at_date(table, ageing, self.replay_row(table, row))
-    }
-
-    fn check(&self) -> Result<()> {
-        let of_ageing = self.ageing.iter().flat_map(|ageing| ageing.lists());
-        self.fields.iter().chain(of_ageing).try_for_each(PagedList::check)
     }
 }

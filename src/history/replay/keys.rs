@@ -2,35 +2,34 @@
 
 use std::collections::BTreeSet;
 
-use anyhow::Result;
+use rustc_hash::FxHashSet;
 
 use super::checks::{Draft, WithDraft};
 use super::{Parent, Replay, ReplayRow};
 use crate::model::calendar::add_months;
-use crate::model::{TableId, TimeSpans, UniqueRule};
+use crate::model::{NO_VALUE, TableId, TimeSpans, UniqueRule};
 use crate::rules::evaluate;
-use crate::spool::paged::PagedSet;
 
 /// A hash of a key's links and values, and the time from and to which it is held.
 pub type Key = (u64, i64, i64);
 
 pub enum Keys {
-    Timeless(PagedSet),
+    Timeless(FxHashSet<u64>),
     /// Those that are over before any row still to come are forgotten.
     Timed(BTreeSet<Key>),
 }
 
 impl Keys {
-    /// The keys of the source's rows, with room for `new_rows` more.
-    pub fn of(data: &Replay, table: TableId, rule: &UniqueRule, new_rows: u64) -> Keys {
+    /// The keys of the source's rows.
+    pub fn of(data: &Replay, table: TableId, rule: &UniqueRule) -> Keys {
         let rows = data.source.rows[table];
         let mut keys = match rule.times {
             Some(_) => Keys::Timed(BTreeSet::new()),
-            None => Keys::Timeless(PagedSet::new(u64::from(rows) + new_rows)),
+            None => Keys::Timeless(FxHashSet::default()),
         };
         let mut draft =
             Draft { table, row: ReplayRow::source(0), parents: vec![Parent::Null; data.fields.len()] };
-        for row in 0..rows {
+        for row in (0..rows).filter(|&row| rule.classes.get(row as usize) != Some(&NO_VALUE)) {
             draft.row = ReplayRow::source(row);
             for path in &rule.paths {
                 draft.parents[path[0]] = data.held(path[0], table, draft.row);
@@ -46,7 +45,7 @@ impl Keys {
         let (hash, from, to) = key;
         let to = if rule.times.as_ref().is_some_and(|times| times.in_order) { i64::MAX } else { to };
         match self {
-            Keys::Timeless(hashes) => hashes.contains(hash),
+            Keys::Timeless(hashes) => hashes.contains(&hash),
             Keys::Timed(spans) => {
                 let last_before_end =
                     spans.range((hash, i64::MIN, i64::MIN)..(hash, to, i64::MIN)).next_back();
@@ -57,7 +56,7 @@ impl Keys {
 
     pub fn take(&mut self, key: Key) {
         match self {
-            Keys::Timeless(hashes) => hashes.insert(key.0),
+            Keys::Timeless(hashes) => _ = hashes.insert(key.0),
             Keys::Timed(spans) => _ = spans.insert(key),
         }
     }
@@ -69,13 +68,6 @@ impl Keys {
             |&template: &u32| data.planned_span(table, times, ReplayRow { period, template, repetition: 0 });
         let earliest = data.templates[table].rows.iter().filter_map(start).map(|span| span.0).min();
         spans.retain(|span| span.2 > earliest.unwrap_or(i64::MIN));
-    }
-
-    pub fn check(&self) -> Result<()> {
-        match self {
-            Keys::Timeless(hashes) => hashes.check(),
-            Keys::Timed(_) => Ok(()),
-        }
     }
 }
 

@@ -7,8 +7,6 @@
 //! Whatever is drawn for a row depends only on the seed and on its table, template, period and repetition, and a row
 //! looks only at those made before it. So where the sizes are left to the trends, the rows up to an earlier date are
 //! the first of those up to a later one.
-//!
-//! Memory holds one number for each template and period. The new rows' links are in temporary files.
 
 mod ageing;
 mod alternatives;
@@ -47,9 +45,9 @@ pub use self::succession::{Handover, is_tenant};
 pub use self::timeline::{Kept, Timeline};
 pub use self::window::Periods;
 use self::window::Templates;
+use crate::model::EndlessList;
 use crate::model::{CopyRow, FieldId, LinkId, NO_VALUE, NULL, Row, RuleKind, Source, TableId};
 use crate::rules::evaluate;
-use crate::spool::paged::PagedList;
 
 /// The limits of what a [`ReplayRow`] can number.
 pub const MAX_PERIODS: u32 = (1 << 12) - 2;
@@ -118,7 +116,7 @@ pub struct Replay {
     /// By link.
     handovers: Vec<Handover>,
     /// By field: what each new row holds.
-    fields: Vec<PagedList>,
+    fields: Vec<EndlessList>,
 
     // These are by table.
     ticks: Vec<bool>,
@@ -181,7 +179,7 @@ impl Replay {
         Replay {
             periods: plan.periods.clone(),
             ticks: plan.ticks.clone(),
-            fields: source.fields.iter().map(|_| PagedList::sequential()).collect(),
+            fields: source.fields.iter().map(|_| EndlessList::default()).collect(),
             made: templates.iter().map(|templates| NewRows::new(templates.rows.len(), None)).collect(),
             ageing: tables.clone().map(|table| TableAgeing::new(&source, &plan.periods, table)).collect(),
             members: tables.clone().map(|_| Members::default()).collect(),

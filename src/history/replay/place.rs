@@ -119,17 +119,16 @@ pub fn fill(
             placer.place_waiting(link)?;
         }
         if waiting.is_empty() {
-            placer.forget_keys(table)?;
+            placer.forget_keys(table);
         }
         advance(plan.new_rows[table]);
     }
     for &table in &tables {
-        placer.forget_keys(table)?;
+        placer.forget_keys(table);
         placer.data.supersede(table);
     }
     placer.data.note_latest_children();
     placer.data.count_new_children();
-    placer.data.check()?;
     Ok(placer.data)
 }
 
@@ -281,7 +280,10 @@ impl<'a> Placer<'a> {
         self.data.left_out[table] = 0;
         self.data.list_members(table);
         self.begin(table, links.to_vec(), |_| true);
-        self.open_keys(table, quota.total());
+        self.open_keys(table);
+        for link in self.source.schema.links_from(table) {
+            self.data.fields[link].expect(quota.total());
+        }
         let (mut owed, total) = making_up.unwrap_or((0, u64::MAX));
         for period in 1..=self.data.periods.count_of(table) {
             let slots = self.data.made[table].slots_of(period);
@@ -481,17 +483,17 @@ impl<'a> Placer<'a> {
         self.links = links;
     }
 
-    fn open_keys(&mut self, table: TableId, new_rows: u64) {
+    fn open_keys(&mut self, table: TableId) {
         for &rule in &self.rules {
             if let RuleKind::Unique(unique) = &self.source.rules[rule].kind {
-                self.keys[rule] = Some(Keys::of(&self.data, table, unique, new_rows));
+                self.keys[rule] = Some(Keys::of(&self.data, table, unique));
             }
         }
     }
 
-    fn forget_keys(&mut self, table: TableId) -> Result<()> {
+    fn forget_keys(&mut self, table: TableId) {
         let of_table = self.keys.iter_mut().zip(&self.source.rules).filter(|(_, rule)| rule.table == table);
-        of_table.filter_map(|(keys, _)| keys.take()).try_for_each(|keys| keys.check())
+        of_table.for_each(|(keys, _)| *keys = None);
     }
 
     fn begin_period(&mut self, period: u32) {

@@ -12,8 +12,9 @@ use serde::Serialize;
 
 use super::open::spelled;
 use super::rehearse::{self, as_today};
-use super::{Context, Request, memory, scale};
+use super::{Context, Request, scale};
 use crate::connect::Database;
+use crate::memory;
 use crate::progress::Step;
 use crate::report::Report;
 use crate::source::ddl::copy_names;

@@ -6,7 +6,6 @@ use anyhow::Result;
 use itertools::Itertools;
 
 use super::batches;
-use crate::history::History;
 use crate::history::replay::Replay;
 use crate::model::{Dataset, FeatureInstances, Layout, Source};
 use crate::plan::{Plan, continued, targets};
@@ -60,7 +59,7 @@ pub async fn tweak(
         }
         data.absorb(&block, &layout.fields);
     }
-    data.check()
+    Ok(())
 }
 
 /// The whole copy's targets, resized where the block is only a part of it.

@@ -11,8 +11,8 @@ use crate::analysis::{Analysed, Analysis};
 use crate::catalog::Catalog;
 use crate::conventions::analyse;
 use crate::history::replay::Replay;
-use crate::model::{Dataset, Source};
-use crate::model::{Row, TableId};
+use crate::memory;
+use crate::model::{Dataset, Row, Source, TableId};
 use crate::plan::Plan;
 use crate::plan::selection::Selected;
 use crate::plan::trust::Trust;
@@ -20,12 +20,13 @@ use crate::publish::schemas::citus::Distribution;
 use crate::publish::state::{Run, Stage};
 use crate::report::run::Errors;
 use crate::rows::Strategies;
-use crate::run::{Context, Request};
+use crate::run::{Context, Estimate, Request};
 use crate::source::ddl::{Naming, SchemaDdl};
 use crate::spool::Spool;
+use crate::tools;
 
 /// Changes whenever a release stores something else, or makes other rows from the same checkpoint.
-pub const FORMAT: u32 = 4;
+pub const FORMAT: u32 = 5;
 
 /// Everything that later steps need of the source, apart from its rows.
 #[derive(Serialize, Deserialize)]
@@ -69,6 +70,8 @@ pub async fn recover(
     run: &mut Run,
 ) -> Result<RunMemory> {
     context.progress.begin("recovering", 1);
+    // The run was admitted, so it either fits or pages.
+    _ = memory::work_within(request.memory_limit);
     let spool = Arc::new(run.staged(checkpoint.catalog.tables.len()).await?);
     let plan = &checkpoint.plan;
     let analysis = context.compute(|| {
@@ -80,6 +83,8 @@ pub async fn recover(
         if !plan.is_subset {
             plan.restore_rules(&mut analysed, request)?;
         }
+        let instances = tools::instances(&analysed.analysis.source.schema, &request.config, &context.tools)?;
+        Estimate::new(&analysed, &instances, plan, Some(plan.scaler)).confine_new_rows(request.memory_limit);
         anyhow::Ok(analysed.analysis)
     })?;
     let data = if run.stage == Stage::Staged || plan.replay.is_some() {

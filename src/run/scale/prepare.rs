@@ -18,7 +18,7 @@ use crate::plan::trust::{self, Trust};
 use crate::publish::schemas::citus::Distribution;
 use crate::report::run::Errors;
 use crate::rows::Strategies;
-use crate::run::estimate::has_room_for_backtest;
+use crate::run::estimate::{Allowance, has_room_for_backtest};
 use crate::run::tweak::{self};
 use crate::run::{Context, Estimate, Request};
 use crate::source::preflight::Preflight;
@@ -57,15 +57,16 @@ fn plan(
 /// Does all that can end in a refusal, in memory.
 pub async fn prepare(context: &Context, request: &Request, checked: Checked<'_>) -> Result<Prepared> {
     let Checked { mut opening, mut ddl, naming, is_cluster, .. } = checked;
-    opening.memory_limit = request.memory_limit;
+    opening.memory = Allowance { limit: request.memory_limit, may_page: request.continues() };
     opening.include_definitions(&mut ddl).await?;
     let mut matching = Matching::default();
     let judged = matching.judge(context, request, &opening).await?;
     let (mut analysed, selected) = opening.finish_selection(context, request).await?;
     let queries = context.compute(|| matching.bind(request, &analysed, judged))?;
-    let (mut plan, mut strategies, estimate) = plan(context, request, &mut analysed)?;
+    let (mut plan, mut strategies, mut estimate) = plan(context, request, &mut analysed)?;
     estimate.check(request.memory_limit, &plan)?;
     let trust = trust(context, request, &analysed, &estimate, &mut plan)?;
+    estimate.confine_new_rows(request.memory_limit);
     context.compute(|| matching.aim(queries, &mut plan, &analysed.analysis.source));
     ddl.allow_orphans(&context.source, &analysed).await?;
     sequences::advance(&analysed, &mut ddl)?;

@@ -9,7 +9,7 @@ use tokio_postgres::Client;
 
 use self::survey::{Survey, Surveyed};
 use super::Context;
-use super::estimate::check_source;
+use super::estimate::{Allowance, check_source};
 use crate::analysis;
 use crate::analysis::finding::Finding;
 use crate::catalog::{Catalog, Placement};
@@ -37,7 +37,7 @@ pub struct Selecting<'a> {
     pub seed: u64,
     pub keep: Option<&'a [String]>,
     pub empty: &'a [bool],
-    pub memory_limit: Option<u64>,
+    pub memory: Allowance,
     /// Whether a report will hold the part against the source's features.
     pub is_compared: bool,
 }
@@ -90,7 +90,7 @@ impl Selecting<'_> {
             if is_whole[table] { sampler.rows[table] } else { taken[table].rows().len() as u64 }
         };
         let sizes = (0..taken.len()).map(size).collect_vec();
-        check_source(&catalog, &sizes, self.memory_limit)?;
+        check_source(&catalog, &sizes, self.memory)?;
 
         context.progress.begin("reading", sizes.iter().sum());
         for (table, set) in taken.iter().enumerate() {

@@ -1,8 +1,41 @@
-//! How much memory this process may have.
+//! How much memory this process has and may have, as the system tells it.
 
+use std::fs::File;
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use nix::sys::resource::{RLIM_INFINITY, Resource, UsageWho, getrlimit, getrusage};
+use nix::unistd::{SysconfVar, sysconf};
+
+/// What the process holds, in bytes.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Held {
+    pub all: u64,
+    /// What no file backs, so that the kernel cannot take it away.
+    pub anonymous: u64,
+}
+
+/// Tells what the process holds, in a microsecond and without allocating.
+pub(super) struct Gauge {
+    counts: File,
+    page_bytes: u64,
+}
+
+impl Gauge {
+    pub fn open() -> Option<Gauge> {
+        let page_bytes = sysconf(SysconfVar::PAGE_SIZE).ok()?? as u64;
+        Some(Gauge { counts: File::open("/proc/self/statm").ok()?, page_bytes })
+    }
+
+    pub fn read(&self) -> Option<Held> {
+        let mut line = [0; 160];
+        let length = self.counts.read_at(&mut line, 0).ok()?;
+        let mut counts = str::from_utf8(&line[..length]).ok()?.split(' ').skip(1);
+        let mut next = || Some(counts.next()?.parse::<u64>().ok()? * self.page_bytes);
+        let (all, of_files) = (next()?, next()?);
+        Some(Held { all, anonymous: all.saturating_sub(of_files) })
+    }
+}
 
 /// The most memory that a process may have which now has `taken`: by the user's limit, the limits on its control groups
 /// and its address space, and what is free.
@@ -16,7 +49,27 @@ pub fn room(limit: Option<u64>, taken: u64) -> Option<u64> {
 
 /// What this process has now, where the system tells.
 pub fn resident() -> Option<u64> {
-    kilobytes("/proc/self/status", "VmRSS:")
+    Some(Gauge::open()?.read()?.all)
+}
+
+pub(super) fn anonymous() -> u64 {
+    Gauge::open().and_then(|gauge| gauge.read()).map_or(0, |held| held.anonymous)
+}
+
+pub(super) fn limits_addresses() -> bool {
+    getrlimit(Resource::RLIMIT_AS).is_ok_and(|(limit, _)| limit != RLIM_INFINITY)
+}
+
+/// Whether a file is kept in memory, as those in `/tmp` are on some systems.
+#[cfg(target_os = "linux")]
+pub(super) fn is_in_memory(file: &File) -> bool {
+    use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
+    fstatfs(file).is_ok_and(|system| system.filesystem_type() == TMPFS_MAGIC)
+}
+
+#[cfg(not(target_os = "linux"))]
+pub(super) fn is_in_memory(_: &File) -> bool {
+    false
 }
 
 /// The most that this process has had so far.
