@@ -1,7 +1,9 @@
 //! Finds each row's parent on a link.
 
 use anyhow::{Result, ensure};
-use rustc_hash::FxHashMap;
+use itertools::Itertools;
+use rayon::prelude::*;
+use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use super::scan::Scan;
 use crate::catalog::{Catalog, ColumnId, Link, WireType};
@@ -16,22 +18,52 @@ pub fn resolve(catalog: &Catalog, scan: &Scan, link: &Link) -> Vec<Row> {
     let as_text = |own: ColumnId, key: ColumnId| {
         catalog.tables[link.child].columns[own].wire_type == WireType::Text && parents.numbers[key]
     };
+    let keys = link.columns.iter().zip(&link.keys).map(|(&own, &key)| (key, as_text(own, key))).collect_vec();
     let key = |row: Row| {
-        let parts = link.columns.iter().zip(&link.keys).map(|(&own, &key)| {
-            match parents.columns[key][row as usize] {
-                number if number != NO_VALUE && as_text(own, key) => {
-                    wire::hash(number.to_string().as_bytes())
-                }
-                digest => digest,
-            }
+        let parts = keys.iter().map(|&(key, as_text)| match parents.columns[key][row as usize] {
+            number if number != NO_VALUE && as_text => wire::hash(number.to_string().as_bytes()),
+            digest => digest,
         });
         parts.reduce(wire::combine).filter(|&digest| digest != NO_VALUE)
     };
-    let rows: FxHashMap<i64, Row> =
-        (0..parents.rows).rev().filter_map(|row| Some((key(row)?, row))).collect();
+    let rows = KeyIndex::of(parents.rows, key);
     let applies = applies(catalog, scan, link);
-    let parent = |row| rows.get(&children.of(&link.columns, row)).copied().filter(|_| applies(row));
-    (0..children.rows as usize).map(|row| parent(row).unwrap_or(NULL)).collect()
+    let parent = |row| if applies(row) { rows.get(children.of(&link.columns, row)) } else { NULL };
+    (0..children.rows as usize).into_par_iter().with_min_len(1 << 16).map(parent).collect()
+}
+
+/// The first row that has each key.
+enum KeyIndex {
+    /// For keys that are counted up, by their distance from the least. Neighbours stay neighbours here.
+    Counted {
+        least: i64,
+        rows: Vec<Row>,
+    },
+    Hashed(FxHashMap<i64, Row>),
+}
+
+impl KeyIndex {
+    fn of(rows: u32, key: impl Fn(Row) -> Option<i64>) -> KeyIndex {
+        let keyed = (0..rows).rev().filter_map(|row| Some((key(row)?, row)));
+        let (least, greatest) = keyed.clone().map(|(key, _)| key).minmax().into_option().unwrap_or_default();
+        if greatest.abs_diff(least) > 8 * u64::from(rows) {
+            let mut index = FxHashMap::with_capacity_and_hasher(rows as usize, FxBuildHasher);
+            index.extend(keyed);
+            return KeyIndex::Hashed(index);
+        }
+        let mut rows = vec![NULL; greatest.abs_diff(least) as usize + 1];
+        keyed.for_each(|(key, row)| rows[key.abs_diff(least) as usize] = row);
+        KeyIndex::Counted { least, rows }
+    }
+
+    #[inline]
+    fn get(&self, key: i64) -> Row {
+        let row = match self {
+            KeyIndex::Counted { least, rows } => rows.get(key.wrapping_sub(*least) as usize),
+            KeyIndex::Hashed(rows) => rows.get(&key),
+        };
+        row.copied().unwrap_or(NULL)
+    }
 }
 
 /// Whether a row is of a polymorphic link's type.

@@ -98,7 +98,7 @@ pub fn describe(
     };
     let births = time_columns.iter().enumerate().map(|(table, &column)| {
         let times = column.map(|column| times::of(&catalog, scan, spool, (table, column))).transpose()?;
-        anyhow::Ok(times.filter(|times| times.iter().any(|&time| time != NO_VALUE)).map(Cow::into_owned))
+        anyhow::Ok(times.filter(|times| times.iter().any(|&time| time != NO_VALUE)).map(Arc::from))
     });
     let parents = |link: &crate::catalog::Link| match link.tree {
         Some(code) => trees::parents(&catalog, scan, spool, link.child, code),

@@ -20,12 +20,8 @@ impl Sample {
         // An odd step does not fall in with rows that alternate.
         let step = (spool.rows(table) as usize / SAMPLE) | 1;
         let mut rows = Vec::new();
-        let mut row = 0;
-        spool.each_row(table, |fields| {
-            if row % step == 0 {
-                rows.push((row, fields.map(|field| field.map(<[u8]>::to_vec)).collect()));
-            }
-            row += 1;
+        spool.some_rows(table, (0..).step_by(step), |row, fields| {
+            rows.push((row, fields.map(|field| field.map(<[u8]>::to_vec)).collect()));
             Ok(())
         })?;
         Ok(Sample { rows })

@@ -1,5 +1,6 @@
 //! The source's rows, reduced to one number a value.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 use anyhow::{Result, ensure};
@@ -40,7 +41,13 @@ pub struct UniqueDigest {
 pub type Scan = Vec<Digest>;
 
 pub fn scan(catalog: &Catalog, spool: &Spool) -> Result<Scan> {
-    catalog.tables.par_iter().enumerate().map(|(id, table)| digest(table, id, spool)).collect()
+    catalog
+        .tables
+        .par_iter()
+        .enumerate()
+        .with_max_len(1)
+        .map(|(id, table)| digest(table, id, spool))
+        .collect()
 }
 
 fn digest(table: &Table, id: TableId, spool: &Spool) -> Result<Digest> {
@@ -59,15 +66,21 @@ fn digest(table: &Table, id: TableId, spool: &Spool) -> Result<Digest> {
         numbers: vec![true; width],
         uniques: table.uniques.iter().map(|own| unique(own.items.len())).collect(),
     };
+    // Some of the values that each dictionary has, which spare most rows a search in it.
+    const SEEN: usize = 32;
+    let mut seen = vec![[NO_VALUE; SEEN]; width];
     spool.each_row(id, |mut fields| {
         for (at, (column, value)) in table.columns.iter().zip(&mut fields).enumerate() {
-            let number = wire::digest(column, value);
+            let whole = value.and_then(|bytes| wire::number(&column.wire_type, bytes));
+            let number = whole.map_or_else(|| wire::digest(column, value), |whole| whole.max(NO_VALUE + 1));
             digest.columns[at].push(number);
             let Some(bytes) = value else { continue };
-            digest.numbers[at] = digest.numbers[at] && wire::number(&column.wire_type, bytes).is_some();
-            if let Some(known) = digest.dictionaries[at].as_mut().filter(|known| !known.contains_key(&number))
-            {
-                known.insert(number, wire::text(&column.wire_type, bytes).unwrap_or_default());
+            digest.numbers[at] &= whole.is_some();
+            let Some(known) = &mut digest.dictionaries[at] else { continue };
+            if std::mem::replace(&mut seen[at][number as usize % SEEN], number) != number {
+                known
+                    .entry(number)
+                    .or_insert_with(|| wire::text(&column.wire_type, bytes).unwrap_or_default());
                 digest.dictionaries[at].take_if(|known| known.len() > FEW || bytes.len() > 256);
             }
         }
@@ -83,6 +96,19 @@ fn digest(table: &Table, id: TableId, spool: &Spool) -> Result<Digest> {
     Ok(digest)
 }
 
+/// The distinct ones of some digests, ascending and without NULL.
+pub fn distinct(values: &[i64]) -> Cow<'_, [i64]> {
+    // Most keys are counted up.
+    if values.first() != Some(&NO_VALUE) && values.is_sorted_by(|a, b| a < b) {
+        return values.into();
+    }
+    let mut values = values.to_vec();
+    values.par_sort_unstable();
+    values.dedup();
+    values.retain(|&value| value != NO_VALUE);
+    values.into()
+}
+
 impl Digest {
     /// One digest of several columns for a row; NULL if any is.
     pub fn of(&self, columns: &[ColumnId], row: usize) -> i64 {
@@ -94,14 +120,11 @@ impl Digest {
     }
 
     /// The column's distinct values, ascending.
-    pub fn distinct(&self, column: ColumnId) -> Vec<i64> {
-        if let Some(known) = &self.dictionaries[column] {
-            return known.keys().copied().collect();
+    pub fn distinct(&self, column: ColumnId) -> Cow<'_, [i64]> {
+        match &self.dictionaries[column] {
+            Some(known) => known.keys().copied().collect(),
+            None => distinct(&self.columns[column]),
         }
-        let mut values: Vec<i64> = self.values(column).collect();
-        values.sort_unstable();
-        values.dedup();
-        values
     }
 
     /// Whether a column has at most one value beside NULL.

@@ -6,7 +6,7 @@ use itertools::Itertools;
 use super::evidence::Evidence;
 use crate::analysis::finding::{At, CopyTables, CopyView, Value};
 use crate::catalog::{ColumnId, WireType};
-use crate::model::{CopyRow, Row, TableId};
+use crate::model::{CopyRow, NO_VALUE, Row, TableId};
 use crate::spool::{decimal, wire};
 
 /// How many rows a formula is tried on before all are.
@@ -16,29 +16,41 @@ pub const LEAST_DISTINCT: usize = 5;
 /// Only a table's first so many numbers are tried.
 const MAX_COLUMNS: usize = 16;
 
-/// A column of the source, in which NULL is NaN.
-pub struct Amounts {
+/// A column of the source.
+pub struct Amounts<'a> {
     pub column: ColumnId,
-    pub values: Vec<f64>,
+    values: Numbers<'a>,
     /// How far a value may be off for having been rounded.
     rounding: f64,
 }
 
-impl Amounts {
-    pub fn read(evidence: &Evidence, at: At) -> Result<Amounts> {
+enum Numbers<'a> {
+    /// The column's digests.
+    Whole(&'a [i64]),
+    /// NULL is NaN.
+    Read(Vec<f64>),
+}
+
+impl<'a> Amounts<'a> {
+    pub fn read(evidence: &Evidence<'a>, at: At) -> Result<Amounts<'a>> {
+        const HALF: f64 = 0.5001;
         let wire_type = &evidence.column(at).wire_type;
+        if wire_type.is_integer() {
+            let values = Numbers::Whole(&evidence.scan[at.0].columns[at.1]);
+            return Ok(Amounts { column: at.1, values, rounding: HALF });
+        }
         let values = evidence.spool.column(at.0, at.1)?;
         let places = values.iter().flatten().take(1000).map(|bytes| decimal::scale(wire_type, bytes)).max();
         let number = |value: Option<&[u8]>| decimal::approximate(wire_type, value?);
         Ok(Amounts {
             column: at.1,
-            values: values.iter().map(|value| number(value).unwrap_or(f64::NAN)).collect(),
-            rounding: 0.5001 / 10f64.powi(places.unwrap_or(0) as i32),
+            values: Numbers::Read(values.iter().map(|value| number(value).unwrap_or(f64::NAN)).collect()),
+            rounding: HALF / 10f64.powi(places.unwrap_or(0) as i32),
         })
     }
 
     /// A table's plain numbers, generated ones last.
-    pub fn of_table(evidence: &Evidence, table: TableId) -> Result<Vec<Amounts>> {
+    pub fn of_table(evidence: &Evidence<'a>, table: TableId) -> Result<Vec<Amounts<'a>>> {
         let described = evidence.table(table);
         let is_amount = |&column: &ColumnId| {
             decimal::is_decimal(&described.columns[column].wire_type)
@@ -51,7 +63,22 @@ impl Amounts {
     }
 
     pub fn or_zero(&self, row: usize) -> f64 {
-        if self.values[row].is_nan() { 0.0 } else { self.values[row] }
+        match &self.values {
+            Numbers::Whole(values) if values[row] == NO_VALUE => 0.0,
+            Numbers::Whole(values) => values[row] as f64,
+            Numbers::Read(values) if values[row].is_nan() => 0.0,
+            Numbers::Read(values) => values[row],
+        }
+    }
+
+    /// The least value, rounded down.
+    pub fn floor(&self) -> Option<i64> {
+        match &self.values {
+            Numbers::Whole(values) => values.iter().copied().filter(|&value| value != NO_VALUE).min(),
+            Numbers::Read(values) => {
+                Some(values.iter().copied().filter(|value| !value.is_nan()).reduce(f64::min)?.floor() as i64)
+            }
+        }
     }
 
     pub fn is_about(&self, row: usize, expected: f64) -> bool {
@@ -102,7 +129,8 @@ pub struct NumberFormat {
 impl NumberFormat {
     pub fn of(copy: &dyn CopyView, at: At) -> NumberFormat {
         let column = copy.column(at);
-        let scales = copy.olds(at).iter().flatten().map(|bytes| decimal::scale(&column.wire_type, bytes));
+        let values = copy.olds(at).iter().take_while(|_| !column.wire_type.is_integer());
+        let scales = values.flatten().map(|bytes| decimal::scale(&column.wire_type, bytes));
         let end = match (&column.wire_type, column.limit) {
             (WireType::Numeric, Some(digits)) => 10f64.powi(digits as i32),
             (wire_type, _) => wire::largest(wire_type) as f64,

@@ -13,7 +13,7 @@ use crate::analysis::sample::Sample;
 use crate::analysis::scan::{Scan, UniqueDigest};
 use crate::catalog::{Catalog, Column, ColumnId, Expression, Item, Table, Unique, WireType};
 use crate::config::Config;
-use crate::model::{Dataset, LinkId, Rule, RuleKind, Source, TableId};
+use crate::model::{Kin, LinkId, Rule, RuleKind, Source, TableId};
 use crate::spool::Spool;
 use crate::sql::ident;
 
@@ -34,7 +34,7 @@ pub struct Evidence<'a> {
     pub spool: &'a Spool,
     pub config: &'a Config,
     /// The source's links, with the children of each row.
-    pub data: Dataset,
+    pub data: Kin<'a>,
     /// By table.
     pub samples: Vec<Sample>,
     /// For each table, the columns that are no link, no key of one and no attribute.
@@ -63,7 +63,7 @@ impl<'a> Evidence<'a> {
             scan,
             spool,
             config,
-            data: Dataset::of_source(&analysis.source),
+            data: Kin::of(source),
             samples: samples.collect::<Result<_>>()?,
             plain: plain_columns(analysis),
             routes: source.schema.growing_tables().flat_map(|table| routes::from(catalog, table)).collect(),

@@ -200,11 +200,7 @@ fn takes_all(evidence: &Evidence, at: At, original: At) -> bool {
     let is_wide_enough = taker.wire_type != WireType::Numeric
         || taker.limit.is_none_or(|digits| giver.limit.is_some_and(|given| given <= digits));
     let declared = evidence.table(original.0).least_allowed(original.1).unwrap_or(i64::MIN);
-    let seen = || -> Option<i64> {
-        let numbers =
-            Amounts::read(evidence, original).ok()?.values.into_iter().filter(|number| !number.is_nan());
-        Some(numbers.reduce(f64::min)?.floor() as i64)
-    };
+    let seen = || Amounts::read(evidence, original).ok()?.floor();
     let is_same_type =
         !matches!(taker.wire_type, WireType::Label | WireType::Printed) || taker.base_type == giver.base_type;
     is_wide_enough

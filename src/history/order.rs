@@ -42,7 +42,11 @@ impl Ordering {
             let links = from[table].iter().copied();
             let links =
                 links.filter(|&link| schema.grows(link) && place[schema.links[link].parent] < place[table]);
-            links.sorted_by_cached_key(|&link| looseness(source, link)).collect_vec()
+            let mut links = links.collect_vec();
+            if links.len() > 1 {
+                links.sort_by_cached_key(|&link| looseness(source, link));
+            }
+            links
         });
         let tree = (0..count).map(|table| {
             let own =
@@ -93,7 +97,7 @@ fn tenants(source: &Source, tables: &[TableId], upward: &[Vec<LinkId>]) -> Vec<O
 /// Links that keep families come first, then those that most rows have, and among them those with the fewest children to a parent.
 fn looseness(source: &Source, link: LinkId) -> (bool, bool, u64) {
     let linked = source.linked(link);
-    let parents = source.degrees(link).iter().filter(|&&degree| degree > 0).count().max(1);
+    let parents = source.have_children(link).iter().filter(|&&has| has).count().max(1);
     (
         !source.keeps_families(link),
         linked * 10 < source.fields[link].len() * 4,
@@ -104,7 +108,9 @@ fn looseness(source: &Source, link: LinkId) -> (bool, bool, u64) {
 fn small_trees(source: &Source, link: LinkId) -> Option<(LinkId, Vec<u32>)> {
     let depths = source.depths(link)?;
     let mut sizes = vec![1u32; depths.len()];
-    for row in (0..depths.len()).filter(|&row| depths[row] > 0).sorted_by_key(|&row| Reverse(depths[row])) {
+    for row in
+        (0..depths.len()).filter(|&row| depths[row] > 0).sorted_unstable_by_key(|&row| Reverse(depths[row]))
+    {
         sizes[source.fields[link][row] as usize] += sizes[row];
     }
     (f64::from(*sizes.iter().max()?) <= LARGEST_TREE * depths.len() as f64).then_some((link, depths))

@@ -1,6 +1,6 @@
 //! The source as it stood at some time.
 
-use itertools::Itertools;
+use itertools::{Itertools, izip};
 
 use crate::model::{Layout, NULL, Presence, Row, RuleKind, Source};
 
@@ -12,34 +12,38 @@ pub fn at(source: &Source, cut: i64) -> Layout {
     let mut pinned =
         source.rows.iter().zip(&schema.tables).map(|(&n, t)| vec![t.lookup; n as usize]).collect_vec();
     let required = required(source);
-    // Visits each row and parent that must go together, until `visit` changes nothing.
-    let settle = |visit: &mut dyn FnMut((usize, usize), (usize, usize)) -> bool| loop {
-        let mut changed = false;
-        for (id, link) in schema.links.iter().enumerate() {
-            for (row, &parent) in
-                source.fields[id].iter().enumerate().filter(|&(row, &p)| p != NULL && required[id][row])
-            {
-                changed |= visit((link.child, row), (link.parent, parent as usize));
+    // A row stays if one that stays anyway needs it, and goes if one that it needs goes.
+    spread(source, &required, &mut pinned, true);
+    for (table, (kept, pinned)) in kept.iter_mut().zip(&pinned).enumerate() {
+        for (is_kept, &is_pinned, &birth) in izip!(kept, pinned, source.births_of(table)) {
+            *is_kept = birth <= cut || is_pinned;
+        }
+    }
+    spread(source, &required, &mut kept, false);
+    Layout::of_rows(source, &kept)
+}
+
+/// Hands a mark along the required links until nothing changes: `true` up to parents, or `false` down to children.
+fn spread(source: &Source, required: &[Vec<bool>], marks: &mut [Vec<bool>], mark: bool) {
+    let mut has_changed = true;
+    while std::mem::take(&mut has_changed) {
+        for (link, parents, required) in izip!(&source.schema.links, &source.fields, required) {
+            if !marks[if mark { link.child } else { link.parent }].contains(&mark) {
+                continue;
+            }
+            for (row, &parent, &is_required) in izip!(0.., parents, required) {
+                if is_required
+                    && parent != NULL
+                    && marks[link.child][row]
+                    && !marks[link.parent][parent as usize]
+                {
+                    let (table, row) = if mark { (link.parent, parent as usize) } else { (link.child, row) };
+                    marks[table][row] = mark;
+                    has_changed = true;
+                }
             }
         }
-        if !changed {
-            break;
-        }
-    };
-    settle(&mut |child, parent| {
-        pinned[child.0][child.1] && !std::mem::replace(&mut pinned[parent.0][parent.1], true)
-    });
-    for (table, births) in source.births.iter().enumerate() {
-        births
-            .iter()
-            .flatten()
-            .enumerate()
-            .for_each(|(row, &birth)| kept[table][row] = birth <= cut || pinned[table][row]);
     }
-    settle(&mut |child, parent| {
-        !kept[parent.0][parent.1] && std::mem::replace(&mut kept[child.0][child.1], false)
-    });
-    Layout::identity(source).only(schema, &kept)
 }
 
 /// For each link and row, whether a constraint keeps it from becoming NULL.
@@ -69,11 +73,10 @@ pub fn as_source(source: &Source, layout: Layout) -> Source {
         *values = templates.iter().filter_map(|&template| values.get(template as usize).copied()).collect();
     }
     let (templates, links) = (&layout.templates, &source.schema.links);
-    let (mut births, mut rules) = (source.births.clone(), source.rules.clone());
-    births
-        .iter_mut()
-        .zip(templates)
-        .for_each(|(births, templates)| births.iter_mut().for_each(|births| pick(births, templates)));
+    let births = source.births.iter().zip(templates).map(|(births, templates)| {
+        births.as_ref().map(|births| templates.iter().map(|&template| births[template as usize]).collect())
+    });
+    let (births, mut rules) = (births.collect(), source.rules.clone());
     for rule in &mut rules {
         let own = rule.table;
         let end = |path: &[usize]| &templates[path.last().map_or(own, |&link| links[link].parent)];

@@ -1,6 +1,10 @@
 //! Which rows a copy consists of.
 
-use super::{NULL, Row, Schema, Source};
+use std::collections::BTreeMap;
+
+use itertools::Itertools;
+
+use super::{NULL, Row, Schema, Source, TableId};
 
 /// A copy is some plain replicas of the source and one *tweaked block* that was scaled and tweaked.
 ///
@@ -32,33 +36,43 @@ impl Layout {
         Layout { replicas: 0, templates, fields: source.fields.clone() }
     }
 
-    /// The block's rows that are `kept`, by table. A link to any other becomes NULL.
-    pub fn only(&self, schema: &Schema, kept: &[Vec<bool>]) -> Layout {
-        let pick = |table: usize, values: &[u32]| -> Vec<u32> {
-            values
-                .iter()
-                .zip(&kept[table])
-                .filter(|(_, is_kept)| **is_kept)
-                .map(|(&value, _)| value)
-                .collect()
-        };
-        let new_numbers = |kept: &Vec<bool>| -> Vec<Row> {
-            let mut numbers = 0..;
-            kept.iter().map(|&is_kept| is_kept.then(|| numbers.next()).flatten().unwrap_or(NULL)).collect()
-        };
-        let numbers: Vec<_> = kept.iter().map(new_numbers).collect();
-        let fields = self.fields.iter().enumerate().map(|(field, values)| {
-            let mut values = pick(schema.field_table(field), values);
-            if let Some(link) = schema.links.get(field) {
-                for value in values.iter_mut().filter(|value| **value != NULL) {
-                    *value = numbers[link.parent][*value as usize];
-                }
-            }
-            values
-        });
-        let templates = self.templates.iter().enumerate().map(|(table, templates)| pick(table, templates));
-        Layout { replicas: self.replicas, templates: templates.collect(), fields: fields.collect() }
+    /// The source's rows that are `kept`, by table. A link to any other becomes NULL.
+    pub fn of_rows(source: &Source, kept: &[Vec<bool>]) -> Layout {
+        let rows =
+            |kept: &Vec<bool>| (0..).zip(kept).filter(|(_, is_kept)| **is_kept).map(|(row, _)| row).collect();
+        let fields = kept_fields(&source.schema, &source.fields, kept);
+        Layout { replicas: 0, templates: kept.iter().map(rows).collect(), fields }
     }
+
+    /// The same for the block's rows.
+    pub fn only(&self, schema: &Schema, kept: &[Vec<bool>]) -> Layout {
+        let templates =
+            self.templates.iter().zip(kept).map(|(templates, kept)| pick(templates, kept)).collect();
+        Layout { replicas: self.replicas, templates, fields: kept_fields(schema, &self.fields, kept) }
+    }
+}
+
+fn pick(values: &[u32], kept: &[bool]) -> Vec<u32> {
+    values.iter().zip(kept).filter(|(_, is_kept)| **is_kept).map(|(&value, _)| value).collect()
+}
+
+fn kept_fields(schema: &Schema, fields: &[Vec<u32>], kept: &[Vec<bool>]) -> Vec<Vec<u32>> {
+    let new_numbers = |table: TableId| -> Vec<Row> {
+        let mut numbers = 0..;
+        kept[table].iter().map(|&is_kept| is_kept.then(|| numbers.next()).flatten().unwrap_or(NULL)).collect()
+    };
+    let parents = schema.links.iter().map(|link| link.parent).unique();
+    let numbers: BTreeMap<_, _> = parents.map(|table| (table, new_numbers(table))).collect();
+    let of_field = |(field, values): (usize, &Vec<u32>)| {
+        let mut values = pick(values, &kept[schema.field_table(field)]);
+        if let Some(numbers) = schema.links.get(field).map(|link| &numbers[&link.parent]) {
+            for value in values.iter_mut().filter(|value| **value != NULL) {
+                *value = numbers[*value as usize];
+            }
+        }
+        values
+    };
+    fields.iter().enumerate().map(of_field).collect()
 }
 
 /// For each of a table's `source_rows`, and once more for the end, the block's first row at or after it.

@@ -3,7 +3,7 @@
 //! Every list of values here has one entry for each row of the source, or is empty where it would say nothing.
 //! Columns are positions in the table.
 
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
 use super::{LinkId, NO_VALUE, NULL, Row, Rule, RuleKind, Source, TableId};
 
@@ -17,7 +17,7 @@ pub const LASTING: u8 = u8::MAX;
 pub struct Life {
     /// When the source was seen.
     pub now: i64,
-    pub births: Vec<i64>,
+    pub births: Arc<[i64]>,
     pub events: Vec<Event>,
     /// Rows of different kinds never learn from each other: only questions are closed, and never answers.
     pub kinds: Vec<u16>,
@@ -217,7 +217,7 @@ impl Life {
         };
         Life {
             now: time,
-            births: of_rows(&self.births, rows),
+            births: of_rows(&self.births, rows).into(),
             events: self.events.iter().filter(|_| self.superseding.is_none()).map(rewind).collect(),
             kinds: of_rows(&self.kinds, rows),
             ownership: self.ownership.clone().filter(|_| self.retention.is_none()),

@@ -8,6 +8,7 @@ mod counts;
 mod dataset;
 mod instances;
 pub mod joins;
+mod kin;
 mod layout;
 mod life;
 mod line;
@@ -28,6 +29,7 @@ pub use counts::{Cell, Counts, Profile, Queries, Target, Targets};
 pub(crate) use counts::{at_least, band, outside};
 pub use dataset::Dataset;
 pub use instances::{Chain, FeatureInstances, Group, Triple};
+pub use kin::Kin;
 pub use layout::{CopyRow, Layout, firsts};
 pub use life::{
     Ageing, Event, Events, Expiry, LASTING, Life, Ownership, Retention, Rise, Superseding, Tally, Touch,

@@ -1,6 +1,7 @@
 //! The source as the scalers see it.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use super::{Life, LinkId, NULL, Row, Rule, RuleKind, Schema, TableId};
 
@@ -19,7 +20,7 @@ pub struct Source {
     /// For each field and row: the parent's row, the value's number, or `NULL`.
     pub fields: Vec<Vec<u32>>,
     /// For each table that has a time column, when each row was made, in microseconds since 2000-01-01.
-    pub births: Vec<Option<Vec<i64>>>,
+    pub births: Vec<Option<Arc<[i64]>>>,
     /// For each table and row, the orders of magnitude of some of its numbers; empty where it has none.
     pub traits: Vec<Vec<[u8; 4]>>,
     pub rules: Vec<Rule>,
@@ -37,6 +38,19 @@ impl Source {
         let mut degrees = vec![0; self.rows[self.schema.links[link].parent] as usize];
         self.fields[link].iter().filter(|&&parent| parent != NULL).for_each(|&p| degrees[p as usize] += 1);
         degrees
+    }
+
+    /// Whether each parent has a child.
+    pub fn have_children(&self, link: LinkId) -> Vec<bool> {
+        let mut have = vec![false; self.rows[self.schema.links[link].parent] as usize];
+        self.fields[link].iter().filter(|&&parent| parent != NULL).for_each(|&p| have[p as usize] = true);
+        have
+    }
+
+    /// When each of a table's rows was made; empty where it has no time column.
+    #[inline]
+    pub fn births_of(&self, table: TableId) -> &[i64] {
+        self.births[table].as_deref().unwrap_or_default()
     }
 
     /// How unlike two rows' numbers are; a factor of two in one of them counts 2.

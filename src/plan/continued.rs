@@ -38,9 +38,10 @@ impl Plan {
         find_lives(analysed, &request.config)?;
         let source = analysed.analysis.source.clone();
         let profile_rows = profile_rows(&source, instances, request)?;
-        let habits = table_habits(analysed)?;
+        let timeline = Timeline::of(&source)?;
+        let habits = table_habits(analysed, &timeline)?;
         let Some(FuturePlan { replay, range }) =
-            future::plan(&source, habits, request, profile_rows.as_deref())?
+            future::plan(&source, timeline, habits, request, profile_rows.as_deref())?
         else {
             let problem =
                 "the scaler `continue` keeps every row; ask for at least the source's size, or name another";
@@ -187,8 +188,7 @@ pub fn base_counts(
     }
 }
 
-pub fn table_habits(analysed: &Analysed) -> Result<future::TableHabits> {
-    let timeline = Timeline::of(&analysed.analysis.source)?;
+pub fn table_habits(analysed: &Analysed, timeline: &Timeline) -> Result<future::TableHabits> {
     Ok(columns::table_habits(analysed, &columns::time_columns(analysed, timeline.first, timeline.last)?))
 }
 
@@ -232,7 +232,7 @@ pub fn decide_later(
     drop_passing_findings(analysed);
     let timeline = Timeline::of(&analysed.analysis.source)?;
     drop_lapsed_rules(&mut analysed.analysis.source, &timeline, periods);
-    let is_recent = |(table, times): (usize, &Vec<i64>)| {
+    let is_recent = |(table, times): (usize, &Arc<[i64]>)| {
         let start = periods.start(table);
         times.iter().map(|&time| time > start).collect()
     };
@@ -251,13 +251,8 @@ pub fn decide_later(
 
 /// Takes out the undeclared rules that the recent rows no longer keep.
 pub fn drop_lapsed_rules(source: &mut Arc<Source>, timeline: &Timeline, periods: &Periods) {
-    if source.rules.iter().all(|rule| rule.broken == 0) {
-        return;
-    }
-    let data = Dataset::of_source(source);
     let lapsed =
-        source.rules.iter().positions(|rule| has_lapsed(rule, &data, timeline, periods)).collect_vec();
-    drop(data);
+        source.rules.iter().positions(|rule| has_lapsed(rule, source, timeline, periods)).collect_vec();
     for &rule in lapsed.iter().rev() {
         Arc::make_mut(source).rules.remove(rule);
     }

@@ -11,12 +11,12 @@ use std::io::Write;
 use std::ops::Range;
 
 use itertools::Itertools;
-use rustc_hash::FxHashSet;
 use serde::{Deserialize, Serialize};
 
 use self::blend::Blend;
 use self::form::{Frame, alphabet, examples};
 use self::rotate::Rotation;
+use crate::analysis::scan::distinct;
 use crate::spool::{Values, wire};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -40,7 +40,8 @@ fn last_number(frame: Frame, text: &str) -> Option<(Range<usize>, u64)> {
 }
 
 fn folded(text: &str) -> i64 {
-    wire::hash(text.to_lowercase().as_bytes())
+    let is_folded = text.bytes().all(|byte| byte.is_ascii() && !byte.is_ascii_uppercase());
+    if is_folded { wire::hash(text.as_bytes()) } else { wire::hash(text.to_lowercase().as_bytes()) }
 }
 
 /// What decides which styles suit a column.
@@ -109,7 +110,7 @@ impl<'a> Survey<'a> {
     fn of(values: &'a Values, most: u32) -> Survey<'a> {
         let lengths = examples(values).map(|text| text.chars().count());
         let (shortest, longest) = lengths.minmax().into_option().unwrap_or_default();
-        let distinct = examples(values).map(folded).collect::<FxHashSet<_>>().len();
+        let distinct = distinct(&examples(values).map(folded).collect_vec()).len();
         Survey { values, frame: Frame::of(values, true), most, distinct, shortest, longest }
     }
 
@@ -128,15 +129,19 @@ impl<'a> Survey<'a> {
     /// Raising the numbers, if all texts have one and no two differ only in its leading zeros.
     fn digits(&self) -> Option<Style> {
         let mut largest = 0;
-        let mut unpadded = FxHashSet::default();
+        let mut unpadded = Vec::new();
         for text in examples(self.values) {
             let (range, number) = last_number(self.frame, text)?;
             largest = largest.max(number);
-            unpadded.insert(folded(&format!("{}#{number}#{}", &text[..range.start], &text[range.end..])));
+            unpadded.push(
+                [folded(&text[..range.start]), number as i64, folded(&text[range.end..])]
+                    .into_iter()
+                    .fold(0, wire::combine),
+            );
         }
         let stride = largest + 1;
         let end = stride.checked_mul(u64::from(self.most) + 1)?;
-        (unpadded.len() == self.distinct && end < 10u64.pow(18)).then_some(Style::Digits(stride))
+        (distinct(&unpadded).len() == self.distinct && end < 10u64.pow(18)).then_some(Style::Digits(stride))
     }
 
     /// Whether no text ends in this separator and a number.
@@ -152,10 +157,13 @@ impl<'a> Survey<'a> {
         match style {
             &Style::Digits(stride) => {
                 let texts = Texts { frame: self.frame, maker: Maker::Digits(stride) };
-                examples(self.values)
-                    .map(|text| texts.make(text, self.most).chars().count())
-                    .max()
-                    .unwrap_or(0)
+                // A number gains no more digits than its greatest successor has.
+                let gain = (stride * (u64::from(self.most) + 1)).to_string().len();
+                let longer = |longest: usize, text: &str| match text.len() + gain > longest + 1 {
+                    true => longest.max(texts.make(text, self.most).chars().count()),
+                    false => longest,
+                };
+                examples(self.values).fold(0, longer)
             }
             Style::Suffix(separator) => self.longest + separator.len() + (self.most + 1).to_string().len(),
             Style::Rotate { .. } | Style::Blend => self.longest,

@@ -71,7 +71,7 @@ pub fn count_broken(data: &Dataset, rule: &Rule) -> (u32, u32) {
 }
 
 /// Whether a row breaks an undeclared rule, if the rule says anything of it.
-pub fn breaks(data: &Dataset, rule: &Rule, row: Row) -> Option<bool> {
+fn breaks(data: &Dataset, rule: &Rule, row: Row) -> Option<bool> {
     let view = Change { data, edits: &[] };
     match rule.kind {
         RuleKind::Acyclic { link } => {

@@ -3,6 +3,7 @@
 mod breaks;
 pub mod evaluate;
 mod paths;
+mod source;
 mod suggest;
 #[cfg(test)]
 mod tests;
@@ -11,10 +12,12 @@ mod unique;
 use itertools::Itertools;
 use smallvec::SmallVec;
 
-pub use self::breaks::{allowance, breaks, count_broken};
+pub use self::breaks::allowance;
+use self::breaks::count_broken;
 use self::breaks::{breaks_alone, closes_cycle, joins_strangers};
 use self::evaluate::verdict;
 use self::paths::subjects;
+pub use self::source::broken_in_source;
 use self::unique::Keys;
 use crate::model::{Change, Dataset, FieldId, LinkId, Row, RuleKind};
 

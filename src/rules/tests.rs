@@ -50,7 +50,7 @@ fn a_tree_gets_no_cycle() {
 #[test]
 fn a_child_is_not_older_than_its_parent() {
     let mut dated = Arc::unwrap_or_clone(source(&[3, 1], &[(1, 0, vec![0])]));
-    dated.births = vec![Some(vec![10, 20, 30]), Some(vec![20])];
+    dated.births = vec![Some([10, 20, 30].into()), Some([20].into())];
     let data = &with_rule(Arc::new(dated), 1, RuleKind::NotOlder { link: 0, by_day: false });
     let guards = &Guards::new(data);
     assert!(allows(guards, data, &[(0, 0, 1)]));

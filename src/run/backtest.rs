@@ -125,7 +125,7 @@ fn foresight(
     let source = analysed.analysis.source.clone();
     continued::find_lives(analysed, &request.config)?;
     let timeline = Timeline::of(&analysed.analysis.source)?;
-    let habits = continued::table_habits(analysed)?;
+    let habits = continued::table_habits(analysed, &timeline)?;
     let growth = vec![1.0 / options.from; source.rows.len()];
     continued::decide_later(
         analysed,

@@ -197,7 +197,7 @@ impl Evidence<'_> {
             [None, Some(Ageing::Event(_))] => match &self.life.superseding {
                 Some(superseding) => superseding.start == earlier,
                 None => {
-                    let times = self.times[earlier].clone().into_iter().enumerate();
+                    let times = self.times[earlier].to_vec().into_iter().enumerate();
                     let floor = |(row, time): (usize, i64)| {
                         (time + 1).max(self.life.floors.get(row).copied().unwrap_or(NO_VALUE))
                     };

@@ -15,7 +15,7 @@ impl Evidence<'_> {
     pub(super) fn find_events_and_touches(&mut self) {
         let is_open = |&column: &ColumnId| self.is_time(column) && self.life.ageing(column).is_none();
         for column in self.free.iter().copied().filter(is_open).collect_vec() {
-            let times = self.times[column].clone();
+            let times = self.times[column].to_vec();
             let stated = self.stated(column);
             let is_touch = match stated {
                 Some(life) => life == ColumnLife::Touch,
@@ -41,7 +41,7 @@ impl Evidence<'_> {
     /// Whether a column's times come with their rows or after them, and some of them after.
     fn is_after_births(&self, column: ColumnId, times: &[i64]) -> bool {
         let slack = if self.is_date(column) { DAY } else { MINUTE };
-        let delays = times.iter().zip(&self.life.births).filter(|(time, _)| **time != NO_VALUE);
+        let delays = times.iter().zip(self.life.births.iter()).filter(|(time, _)| **time != NO_VALUE);
         let delays = delays.map(|(time, birth)| time - birth);
         Share::of(delays.clone().map(|delay| delay > -slack)).is_nearly_all()
             && delays.filter(|&delay| delay > 0).count() >= LEAST

@@ -12,8 +12,12 @@ mod superseding;
 mod tallies;
 mod touches;
 
+use std::borrow::Cow;
+use std::sync::Arc;
+
 use anyhow::{Context, Result};
 use itertools::Itertools;
+use rayon::prelude::*;
 
 pub use self::constraints::{closing_events, reads_state, rests_on_state};
 pub use self::sentences::{describe, retention_sentence};
@@ -43,7 +47,7 @@ struct Evidence<'a> {
     /// The columns that nothing else decides.
     free: Vec<ColumnId>,
     /// By column; empty for those that are no times. Times that stand for "never" or "always" count as NULL.
-    times: Vec<Vec<i64>>,
+    times: Vec<Cow<'a, [i64]>>,
     life: Life,
 }
 
@@ -54,8 +58,9 @@ pub fn find(analysed: &Analysed, config: &Config) -> Result<Vec<Life>> {
     let window = Periods::new(&timeline, vec![false; source.rows.len()]).length;
     let now = time_seen(analysed, &timeline)?;
     let mut all: Vec<Evidence> = (0..source.rows.len())
+        .into_par_iter()
         .map(|id| Evidence::new(analysed, config, &timeline, id, [window, now]))
-        .try_collect()?;
+        .collect::<Result<_>>()?;
     let ageing =
         timeline.tables(source).filter(|&table| all[table].settings().lives != Some(false)).collect_vec();
     let in_config =
@@ -86,7 +91,8 @@ pub fn find(analysed: &Analysed, config: &Config) -> Result<Vec<Life>> {
 fn time_seen(analysed: &Analysed, timeline: &Timeline) -> Result<i64> {
     // In a quiet database, the last row may be some days old.
     const LAST_ROWS: usize = 20;
-    let recent = timeline.times.iter().flatten().filter(|&&time| time <= timeline.last).k_largest(LAST_ROWS);
+    let recent = timeline.times.iter().flat_map(|times| times.iter().rev());
+    let recent = recent.filter(|&&time| time <= timeline.last).k_largest(LAST_ROWS);
     let slack = recent.last().map_or(0, |&time| (timeline.last - time) / 4).max(DAY);
     let mut seen = timeline.last;
     for (id, table) in analysed.analysis.catalog.tables.iter().enumerate() {
@@ -117,7 +123,9 @@ impl<'a> Evidence<'a> {
                 .filter(|birth| birth.unsigned_abs() < 900 * YEAR as u64)
                 .unwrap_or(inferred)
         };
-        let births = timeline.times[id].iter().enumerate().map(birth).collect();
+        let times = &timeline.times[id];
+        let births = times.iter().enumerate().map(birth);
+        let births = if births.clone().eq(times.iter().copied()) { times.clone() } else { births.collect() };
         let life = Life { now, births, ..Life::default() };
         let mut evidence =
             Evidence { analysed, config, timeline, id, window, free: Vec::new(), times: Vec::new(), life };
@@ -125,8 +133,10 @@ impl<'a> Evidence<'a> {
             if (timeline.first - 20 * YEAR..now + 20 * YEAR).contains(&time) { time } else { NO_VALUE }
         };
         for (column, described) in evidence.table().columns.iter().enumerate() {
-            let times = described.is_time().then(|| analysed.times((id, column))).transpose()?;
-            evidence.times.push(times.iter().flat_map(|times| times.iter()).map(plausible).collect());
+            let times =
+                described.is_time().then(|| analysed.times((id, column))).transpose()?.unwrap_or_default();
+            let are_plausible = times.iter().all(|time| plausible(time) == *time);
+            evidence.times.push(if are_plausible { times } else { times.iter().map(plausible).collect() });
         }
         // Without a time of its own or of a parent, a row has no age.
         if own.is_some() || !timeline.leaders[id].is_empty() {
@@ -139,7 +149,7 @@ impl<'a> Evidence<'a> {
     fn into_life(self) -> Life {
         let life = self.life;
         let needs_births = life.has_stages() || !life.touches.is_empty() || !life.tallies.is_empty();
-        if needs_births || life.retention.is_some() { life } else { Life { births: Vec::new(), ..life } }
+        if needs_births || life.retention.is_some() { life } else { Life { births: Arc::default(), ..life } }
     }
 
     fn is_free(&self, column: ColumnId) -> bool {
@@ -261,7 +271,7 @@ impl<'a> Evidence<'a> {
     /// The parent and the birth of each child on such a link.
     fn children(&self, link: LinkId) -> impl Iterator<Item = (usize, i64)> + Clone + use<'a> {
         let source = self.source();
-        let births = source.births[source.schema.links[link].child].iter().flatten();
+        let births = source.births_of(source.schema.links[link].child).iter();
         let children = source.fields[link]
             .iter()
             .zip(births)

@@ -167,7 +167,8 @@ fn steadiness(all: &[Evidence], id: TableId, path: &[LinkId]) -> Steadiness {
     let kept = table.life.retention.as_ref().map_or(i64::MAX, |retention| retention.complete);
     let stretch = table.window.min(kept / 2).min((last - table.timeline.first) / 4);
     let mut counts = vec![[0.0f64; 2]; owners.births.len()];
-    for (row, &birth) in (0..).zip(&table.life.births).filter(|(_, birth)| **birth > last - 2 * stretch) {
+    for (row, &birth) in (0..).zip(table.life.births.iter()).filter(|(_, birth)| **birth > last - 2 * stretch)
+    {
         if let Some(owner) =
             source.follow(path, row).filter(|&owner| owners.births[owner as usize] <= last - 2 * stretch)
         {
@@ -193,7 +194,7 @@ fn steadiness(all: &[Evidence], id: TableId, path: &[LinkId]) -> Steadiness {
 /// The parents at the end of a path that have had time to come back, and whether they did.
 fn returning(table: &Evidence, path: &[LinkId], parents: usize, stretch: i64) -> Share {
     let mut spans = vec![[i64::MAX, i64::MIN]; parents];
-    for (row, &birth) in (0..).zip(&table.life.births) {
+    for (row, &birth) in (0..).zip(table.life.births.iter()) {
         if let Some([first, last]) =
             table.source().follow(path, row).map(|parent| &mut spans[parent as usize])
         {
@@ -231,7 +232,7 @@ fn falling_silent(all: &[Evidence], id: TableId) -> Option<Event> {
     // For each owner: its children, and when it got the first and the last.
     let mut seen = vec![(0.0, i64::MAX, NO_VALUE); life.births.len()];
     for (table, path) in paths {
-        for (row, &birth) in (0..).zip(&all[table].life.births) {
+        for (row, &birth) in (0..).zip(all[table].life.births.iter()) {
             if let Some((children, first, last)) =
                 seen.get_mut(source.follow(path, row).unwrap_or(NULL) as usize)
             {

@@ -105,7 +105,7 @@ impl Evidence<'_> {
             .context("`retention` counts from a time; name a date or timestamp column in `retention_from`")?;
         Ok(Expiry {
             column,
-            times: self.times[column].clone(),
+            times: self.times[column].to_vec(),
             usual,
             kept: vec![usual; self.rows().len()],
             by: None,
@@ -129,7 +129,7 @@ impl Evidence<'_> {
         let clocks = [birth]
             .into_iter()
             .chain((0..self.table().columns.len()).filter(|&column| column != birth && self.is_time(column)));
-        let clocks = clocks.map(|column| (column, self.times[column].clone())).collect_vec();
+        let clocks = clocks.map(|column| (column, &self.times[column])).collect_vec();
         let categories =
             (0..self.table().columns.len()).filter(|&column| self.has_few_values(column)).map(Some);
         [None].into_iter().chain(categories).find_map(|by| {

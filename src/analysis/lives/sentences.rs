@@ -81,7 +81,7 @@ impl Words<'_> {
                 event.column.map(|column| format!(", which sets {}", self.name(column))).unwrap_or_default();
             return format!("a row of {label} is current until the next one of {group} starts{sets}");
         }
-        let happened = event.times.iter().zip(&self.life.births).filter(|(time, _)| **time != NO_VALUE);
+        let happened = event.times.iter().zip(self.life.births.iter()).filter(|(time, _)| **time != NO_VALUE);
         let waits = happened.map(|(time, birth)| (time - birth).max(0)).sorted_unstable().collect_vec();
         let wait = length(waits.get(waits.len() / 2).copied().unwrap_or(0));
         let children = self.children(event.ends.iter().map(|end| end.0));

@@ -140,13 +140,13 @@ impl Evidence<'_> {
     }
 
     fn ended_by_next(&self, column: ColumnId) -> Option<(Superseding, Event)> {
-        let ends = self.times[column].clone();
+        let ends = self.times[column].to_vec();
         if !ends.contains(&NO_VALUE) {
             return None;
         }
         let starts = (0..self.table().columns.len()).filter(|&start| start != column && self.is_time(start));
         let mut starts = starts
-            .map(|start| (start, self.times[start].clone()))
+            .map(|start| (start, self.times[start].to_vec()))
             .filter(|(_, times)| !times.contains(&NO_VALUE));
         starts.find_map(|(start, starts)| self.chained([start, column], &starts, &ends))
     }
@@ -210,7 +210,7 @@ impl Evidence<'_> {
     /// A column of two values, one of which only the last row of each group has.
     fn flagged_as_last(&self, column: ColumnId, birth: ColumnId) -> Option<(Superseding, Event)> {
         let values = &self.digest().columns[column];
-        let starts = self.times[birth].clone();
+        let starts = self.times[birth].to_vec();
         if !self.has_few_values(column) || values.iter().unique().count() != 2 || starts.contains(&NO_VALUE) {
             return None;
         }

@@ -1,6 +1,7 @@
 //! The keys that a link may point at, and how some values compare with them.
 
 use itertools::Itertools;
+use rayon::prelude::*;
 
 use crate::analysis::names::is_migrations;
 use crate::analysis::scan::Scan;
@@ -67,7 +68,7 @@ impl Keys {
                 weight: (sizes[table] as f64 / f64::from(scan[table].rows)).max(1.0),
             })
         };
-        (0..scan.len()).map(of_table).collect()
+        (0..scan.len()).into_par_iter().map(of_table).collect()
     }
 
     pub fn row(&self, digest: i64) -> Option<Row> {

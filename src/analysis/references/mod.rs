@@ -66,6 +66,9 @@ pub fn find(catalog: &mut Catalog, scan: &Scan, spool: &Spool, sizes: &[u64], co
 }
 
 fn weigh(catalog: &mut Catalog, scan: &Scan, sizes: &[u64], config: &Config, mut open: Vec<Candidate>) {
+    if open.is_empty() {
+        return;
+    }
     let (keys, names) = (Keys::of_all(catalog, scan, sizes), TableNames::of(catalog, scan));
     let time_columns = catalog.tables.iter().map(|table| birth_column(table, config)).collect_vec();
     for round in 1..=ROUNDS {

@@ -12,14 +12,15 @@ use rayon::prelude::*;
 
 pub use self::calendars::calendar_end;
 use super::names;
-use super::scan::Scan;
+use super::scan::{Digest, Scan};
 use crate::catalog::{Catalog, Column, ColumnId, Table, Times, WireType};
 use crate::config::Config;
 use crate::model::{DAY, NO_VALUE, TableId};
+use crate::spool::wire;
 use crate::spool::{Spool, times};
 
 /// How many of a table's rows are looked at.
-const SAMPLE_ROWS: u64 = 500;
+const SAMPLE_ROWS: usize = 500;
 /// A column's sample ends at about so many bytes.
 const SAMPLE_BYTES: usize = 1 << 20;
 /// The columns of one database that say when things happened all end within this time of each other.
@@ -37,7 +38,8 @@ struct Sample {
 /// Sets each column's [`Times`]. The catalog has its links by now.
 pub fn find(catalog: &mut Catalog, scan: &Scan, spool: &Spool, config: &Config) -> Result<()> {
     let tables = (0..catalog.tables.len()).into_par_iter();
-    let samples: Vec<_> = tables.map(|id| sample(&catalog.tables[id], id, spool)).collect::<Result<_>>()?;
+    let samples: Vec<_> =
+        tables.map(|id| sample(&catalog.tables[id], id, &scan[id], spool)).collect::<Result<_>>()?;
     let of_table = |(id, samples): (TableId, &Vec<Sample>)| forms::candidates(catalog, id, samples, config);
     let candidates: Vec<_> = samples.par_iter().enumerate().flat_map(of_table).collect();
 
@@ -74,18 +76,24 @@ pub fn find(catalog: &mut Catalog, scan: &Scan, spool: &Spool, config: &Config) 
     calendars::keep_prefilled(catalog, scan, spool)
 }
 
-fn sample(table: &Table, id: TableId, spool: &Spool) -> Result<Vec<Sample>> {
+fn sample(table: &Table, id: TableId, digest: &Digest, spool: &Spool) -> Result<Vec<Sample>> {
+    const FIRST: usize = 20;
     let mut samples = vec![Sample::default(); table.columns.len()];
     let mut bytes = vec![0; table.columns.len()];
-    let mut left = spool.rows(id);
-    let step = left.div_ceil(SAMPLE_ROWS);
-    spool.each_row(id, |fields| {
-        // Counting down takes the last row, which is often the latest.
-        left -= 1;
-        let is_taken = left.is_multiple_of(step);
+    let rows = digest.rows as usize;
+    let step = rows.div_ceil(SAMPLE_ROWS).max(1);
+    // Counting down takes the last row, which is often the latest.
+    let spread = (0..rows).rev().step_by(step);
+    let blanks = [NO_VALUE, 0, wire::hash(&[])];
+    let first = digest
+        .columns
+        .iter()
+        .flat_map(|values| values.iter().positions(|value| !blanks.contains(value)).take(FIRST));
+    spool.some_rows(id, spread.chain(first).sorted_unstable().dedup(), |row, fields| {
+        let is_taken = (rows - 1 - row).is_multiple_of(step);
         for ((sample, bytes), value) in samples.iter_mut().zip(&mut bytes).zip(fields) {
             let is_wanted =
-                sample.first.len() < 20 && value.is_some_and(|value| value.iter().any(|&byte| byte != 0));
+                sample.first.len() < FIRST && value.is_some_and(|value| value.iter().any(|&byte| byte != 0));
             if *bytes < SAMPLE_BYTES && (is_taken || is_wanted) {
                 *bytes += value.map_or(0, <[u8]>::len);
                 sample.first.extend(value.filter(|_| is_wanted).map(<[u8]>::to_vec));

@@ -1,7 +1,5 @@
 //! Chooses each row's child in a copy.
 
-use itertools::Itertools;
-
 use super::{ChosenChild, Pick};
 use crate::analysis::finding::{ColumnValues, CopyView, Value};
 use crate::model::EndlessList;
@@ -30,7 +28,7 @@ impl Choices {
         let route = &formula.route;
         let before = formula.picked(copy.source(), |at, row| copy.old_digest(at, row));
         let rank = |row: CopyRow| {
-            formula.order.iter().map(|&column| copy.new_digest((route.from, column), row)).collect_vec()
+            formula.order.iter().map(move |&column| copy.new_digest((route.from, column), row))
         };
         let mut picked = EndlessList::default();
         for child in copy.history().slots(route.from) {
@@ -38,8 +36,7 @@ impl Choices {
             let Some(slot) = parent.and_then(|parent| copy.history().slot(route.to, parent)) else {
                 continue;
             };
-            if unpack(picked.get(slot)).is_none_or(|best| formula.pick.prefers(rank(child).cmp(&rank(best))))
-            {
+            if unpack(picked.get(slot)).is_none_or(|best| formula.pick.prefers(rank(child).cmp(rank(best)))) {
                 picked.set(slot, pack(child));
             }
         }

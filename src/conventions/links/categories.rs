@@ -1,7 +1,5 @@
 //! Which rows may be a parent, and which may have one.
 
-use std::collections::BTreeMap;
-
 use itertools::Itertools;
 
 use super::check::has_parent;
@@ -37,14 +35,15 @@ impl<'a> Unmarked<'a> {
         for (division, lacks) in
             divisions.iter().filter_map(|division| Some((division, division.lacking(marked)?)))
         {
-            let more = (0..rows.len())
-                .filter(|&row| !rows[row] && lacks[division.of_row[row] as usize])
-                .collect_vec();
-            if !more.is_empty() {
+            let mut adds_rows = false;
+            for (is_unmarked, &category) in rows.iter_mut().zip(&division.of_row) {
+                adds_rows |= !*is_unmarked & lacks[usize::from(category)];
+                *is_unmarked |= lacks[usize::from(category)];
+            }
+            if adds_rows {
                 let own = division.tests.iter().zip(lacks).filter(|(_, lacks)| *lacks);
                 tests.extend(own.map(|(test, _)| format!("{alias}.{}{test}", ident(&division.name))));
                 used.push(division);
-                more.into_iter().for_each(|row| rows[row] = true);
             }
         }
         Unmarked { rows, used, sql: format!("(({}) is true)", tests.join(" or ")) }
@@ -54,11 +53,12 @@ impl<'a> Unmarked<'a> {
 impl Division {
     /// The categories in which `marked` rows are all but missing, if that is no chance.
     fn lacking(&self, marked: &[bool]) -> Option<[bool; 256]> {
-        let (mut sizes, mut hits) = ([0.0f64; 256], [0.0f64; 256]);
+        let mut counts = [[0u32; 2]; 256];
         for (&category, &marked) in self.of_row.iter().zip(marked) {
-            sizes[category as usize] += 1.0;
-            hits[category as usize] += f64::from(u8::from(marked));
+            counts[usize::from(category)][usize::from(marked)] += 1;
         }
+        let sizes = counts.map(|[others, hits]| f64::from(others + hits));
+        let hits = counts.map(|[_, hits]| f64::from(hits));
         let rate = hits.iter().sum::<f64>() / marked.len() as f64;
         let lacks: [bool; 256] = std::array::from_fn(|at: usize| hits[at] <= TOLERANCE * rate * sizes[at]);
         // A few odd rows among very many must not pass for a rule.
@@ -76,8 +76,9 @@ impl Evidence<'_> {
             let of_row = match self.categories((table, column), MAX_CATEGORIES) {
                 Some(known) => {
                     tests.extend(known.values().map(|text| format!("::text = {}", literal(text))));
-                    let numbers: BTreeMap<i64, u8> = known.keys().copied().zip(1..).collect();
-                    values.iter().map(|value| numbers.get(value).copied().unwrap_or(0)).collect()
+                    // NULL is below all others.
+                    let known = known.keys().copied().collect_vec();
+                    values.iter().map(|value| known.partition_point(|other| other <= value) as u8).collect()
                 }
                 None if link.is_none() && values.contains(&NO_VALUE) => {
                     tests.push(" is not null".into());

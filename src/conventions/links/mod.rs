@@ -14,7 +14,7 @@ use super::evidence::{Evidence, NO_CHANCE, TOLERANCE};
 use crate::analysis::finding::Finding;
 use crate::catalog::{Column, ColumnId};
 use crate::model::{LinkId, NO_VALUE, Rule, RuleKind, TableId};
-use crate::rules::count_broken;
+use crate::rules::broken_in_source;
 
 pub fn find(evidence: &Evidence, table: TableId) -> Result<Vec<Finding>> {
     let source = evidence.source;
@@ -61,7 +61,7 @@ impl Evidence<'_> {
     /// The rule, if it holds and speaks of at least `least` rows.
     pub(super) fn test(&self, name: String, table: TableId, kind: RuleKind, least: u32) -> Option<Rule> {
         let mut rule = Rule::found(&name, table, kind);
-        (rule.broken, rule.of) = count_broken(&self.data, &rule);
+        (rule.broken, rule.of) = broken_in_source(self.source, &rule, |_| true);
         (rule.of >= least && f64::from(rule.broken) <= TOLERANCE * f64::from(rule.of)).then_some(rule)
     }
 

@@ -19,8 +19,6 @@ struct Counted<'a> {
     table: TableId,
     route: Route,
     holder: Option<LinkId>,
-    /// By counted row.
-    owners: Vec<Option<Row>>,
 }
 
 /// For each column, the count that is right most often.
@@ -52,9 +50,7 @@ pub(super) fn find(evidence: &Evidence, table: TableId) -> Vec<Finding> {
             if columns.is_empty() {
                 continue;
             }
-            let owners =
-                (0..evidence.source.rows[route.from]).map(|row| route.in_source(evidence.source, row));
-            let counted = Counted { evidence, table, owners: owners.collect(), route, holder };
+            let counted = Counted { evidence, table, route, holder };
             let all = counted.counts(None);
             for column in columns {
                 let best = counted.best(column, &all, is_direct);
@@ -70,14 +66,19 @@ pub(super) fn find(evidence: &Evidence, table: TableId) -> Vec<Finding> {
 impl Counted<'_> {
     /// The count for each row that would hold it.
     fn counts(&self, only: Option<&Filter>) -> Vec<i64> {
-        let columns = &self.evidence.scan[self.route.from].columns;
-        let mut counts = vec![0; self.evidence.source.rows[self.route.to] as usize];
-        for (row, &owner) in self.owners.iter().enumerate() {
-            if let Some(owner) =
-                owner.filter(|_| only.is_none_or(|only| only.passes(columns[only.column][row])))
-            {
-                counts[owner as usize] += 1;
-            }
+        let Evidence { source, scan, data, .. } = self.evidence;
+        if let (None, Ok(&link)) = (only, self.route.paths.iter().flatten().exactly_one()) {
+            return by_holder(
+                self.evidence,
+                self.holder,
+                data.degrees(link).iter().map(|&n| n.into()).collect(),
+            );
+        }
+        let columns = &scan[self.route.from].columns;
+        let passes = |&row: &Row| only.is_none_or(|only| only.passes(columns[only.column][row as usize]));
+        let mut counts = vec![0; source.rows[self.route.to] as usize];
+        for row in (0..source.rows[self.route.from]).filter(passes) {
+            self.route.in_source(source, row).into_iter().for_each(|owner| counts[owner as usize] += 1);
         }
         by_holder(self.evidence, self.holder, counts)
     }

@@ -27,12 +27,11 @@ pub(super) fn find(evidence: &Evidence, table: TableId) -> Result<Vec<Finding>> 
         }
         let child = catalog.links[link].child;
         let parts = Amounts::of_table(evidence, child)?;
+        let families = if parts.is_empty() { Vec::new() } else { data.families(link, &parents) };
         for factors in itertools::chain(parts.iter().combinations(1), parts.iter().combinations(2)) {
-            let sum = |parent: Row| {
-                data.children(link, parent).iter().map(|&row| product(&factors, row as usize)).sum()
-            };
+            let sum = |rows: &Vec<Row>| rows.iter().map(|&row| product(&factors, row as usize)).sum();
             let sums: Vec<(usize, f64)> =
-                parents.iter().map(|&parent| (parent as usize, sum(parent))).collect();
+                parents.iter().zip(&families).map(|(&parent, rows)| (parent as usize, sum(rows))).collect();
             if sums.iter().unique_by(|sum| sum.1.to_bits()).count() < LEAST_DISTINCT {
                 continue;
             }
@@ -54,7 +53,7 @@ pub(super) fn find(evidence: &Evidence, table: TableId) -> Result<Vec<Finding>> 
 }
 
 /// The column, if any is needed, that makes up the difference between some parents' `sums` and their `total`.
-fn addend<'a>(sums: &[(usize, f64)], total: &Amounts, all: &'a [Amounts]) -> Option<Option<&'a Amounts>> {
+fn addend<'a>(sums: &[(usize, f64)], total: &Amounts, all: &'a [Amounts]) -> Option<Option<&'a Amounts<'a>>> {
     let others = all.iter().filter(|other| other.column != total.column);
     std::iter::once(None).chain(others.map(Some)).find(|plus| {
         let expected = sums.iter().map(|&(row, sum)| (row, sum + plus.map_or(0.0, |plus| plus.or_zero(row))));
@@ -71,8 +70,9 @@ fn judged(
 ) -> Option<Finding> {
     let described = &evidence.catalog.links[link];
     let at = (described.parent, total.column);
-    let mut expected =
-        (0..total.values.len()).map(|row| plus.map_or(0.0, |plus| plus.or_zero(row))).collect_vec();
+    let mut expected = (0..evidence.source.rows[at.0] as usize)
+        .map(|row| plus.map_or(0.0, |plus| plus.or_zero(row)))
+        .collect_vec();
     for (child, &parent) in
         evidence.source.fields[link].iter().enumerate().filter(|(_, parent)| **parent != NULL)
     {

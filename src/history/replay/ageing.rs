@@ -4,7 +4,7 @@ use itertools::Itertools;
 use rustc_hash::FxHashMap;
 
 use super::checks::Draft;
-use super::{Parent, Periods, Replay, ReplayRow};
+use super::{Parent, Replay, ReplayRow};
 use crate::history::lives::{Aged, Lives, Subject, unit};
 use crate::model::EndlessList;
 use crate::model::{
@@ -15,7 +15,6 @@ use crate::model::{
 const TRIES: u64 = 24;
 
 pub struct TableAgeing {
-    lives: Lives,
     /// When the next row ends each.
     superseded: Times,
     /// For each touch, when each row got its latest new child.
@@ -44,14 +43,12 @@ impl Times {
 }
 
 impl TableAgeing {
-    pub fn new(source: &Source, periods: &Periods, table: TableId) -> TableAgeing {
+    pub fn new(source: &Source, table: TableId) -> TableAgeing {
         let life = source.life(table);
-        let recent = life.retention.as_ref().map_or(2 * periods.length, |retention| retention.complete);
         let linked = |&link: &LinkId| {
             source.fields[link].iter().positions(|&to| to != NULL).map(|row| row as Row).collect()
         };
         TableAgeing {
-            lives: Lives::new(life, recent),
             superseded: Times::new(),
             latest_children: life.touches.iter().map(|_| Times::new()).collect(),
             new_children: EndlessList::default(),
@@ -61,6 +58,17 @@ impl TableAgeing {
 }
 
 impl Replay {
+    #[inline]
+    pub(super) fn lives(&self, table: TableId) -> &Lives {
+        self.lessons[table].lives.get_or_init(|| {
+            let life = self.source.life(table);
+            Lives::new(
+                life,
+                life.retention.as_ref().map_or(2 * self.periods.length, |retention| retention.complete),
+            )
+        })
+    }
+
     #[inline]
     fn subject(&self, table: TableId, row: ReplayRow) -> Subject {
         let is_superseded = self.source.life(table).superseding.is_some();
@@ -76,7 +84,7 @@ impl Replay {
 
     /// When the first of some events happens to a row, if ever.
     pub(super) fn time_of(&self, table: TableId, row: ReplayRow, events: Events) -> Option<i64> {
-        self.ageing[table].lives.time_of(self.source.life(table), self.subject(table, row), events)
+        self.lives(table).time_of(self.source.life(table), self.subject(table, row), events)
     }
 
     /// Whether a row may no longer get a child on a link.
@@ -92,21 +100,17 @@ impl Replay {
     /// Whether a row's own time is up by the last date.
     pub(super) fn has_expired(&self, table: TableId, row: ReplayRow) -> bool {
         let until = self.periods.until;
-        let expiry =
-            self.ageing[table].lives.expiry(self.source.life(table), self.subject(table, row), until);
+        let expiry = self.lives(table).expiry(self.source.life(table), self.subject(table, row), until);
         expiry.is_some_and(|expiry| expiry <= until)
     }
 
     fn example(&self, table: TableId, row: ReplayRow) -> Row {
-        self.ageing[table]
-            .lives
-            .state(self.source.life(table), self.subject(table, row), self.periods.until)
-            .example
+        self.lives(table).state(self.source.life(table), self.subject(table, row), self.periods.until).example
     }
 
     /// What a row holds in a column that ages, unless that is what it would hold if it did not.
     pub(super) fn value_at_date(&self, table: TableId, ageing: Ageing, row: ReplayRow) -> Option<Aged> {
-        let (life, lives) = (self.source.life(table), &self.ageing[table].lives);
+        let (life, lives) = (self.source.life(table), self.lives(table));
         let until = self.periods.until;
         match ageing {
             Ageing::Event(event) => {

@@ -6,7 +6,7 @@
 use anyhow::Result;
 
 use super::quota::Quota;
-use super::{Replay, ReplayPlan, Timeline, place};
+use super::{Replay, ReplayPlan, place};
 use crate::model::TableId;
 
 impl Replay {
@@ -17,7 +17,8 @@ impl Replay {
         // Only purged tables go by these.
         let passed = (date - self.periods.last) as f64 / (self.periods.until - self.periods.last) as f64;
         own.new_rows.iter_mut().for_each(|rows| *rows = (*rows as f64 * passed) as u64);
-        let empty = Replay::new(self.source.clone(), Timeline::of(&self.source)?, &own, self.seed);
+        let empty = Replay::new(self.source.clone(), self.timeline.clone(), &own, self.seed);
+        let empty = Replay { lessons: self.lessons.clone(), ..empty };
         place::fill(empty, &own, Some((self, plan)), &|_| {})
     }
 

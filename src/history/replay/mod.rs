@@ -29,9 +29,11 @@ mod succession;
 mod timeline;
 mod window;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use anyhow::Result;
+use itertools::Itertools;
+use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use self::ageing::TableAgeing;
@@ -41,10 +43,12 @@ use self::members::Members;
 use self::new_rows::NewRows;
 use self::purge::Purge;
 pub use self::shape::Shape;
+use self::succession::Succession;
 pub use self::succession::{Handover, is_tenant};
 pub use self::timeline::{Kept, Timeline};
 pub use self::window::Periods;
 use self::window::Templates;
+use super::lives::Lives;
 use crate::model::EndlessList;
 use crate::model::{CopyRow, FieldId, LinkId, NO_VALUE, NULL, Row, RuleKind, Source, TableId};
 use crate::rules::evaluate;
@@ -108,7 +112,7 @@ type Parent = evaluate::Parent<ReplayRow>;
 /// The source with the rows that come after it.
 pub struct Replay {
     pub source: Arc<Source>,
-    pub timeline: Timeline,
+    pub timeline: Arc<Timeline>,
     pub periods: Periods,
     seed: u64,
     /// By link: whether a row's parent must be its template's, or a copy of that.
@@ -122,13 +126,22 @@ pub struct Replay {
     ticks: Vec<bool>,
     templates: Vec<Templates>,
     made: Vec<NewRows>,
+    lessons: Arc<[Lessons]>,
     ageing: Vec<TableAgeing>,
     members: Vec<Members>,
     purges: Vec<Purge>,
+    may_lose_rows: Vec<bool>,
     /// The rows for which a rule left no room.
     left_out: Vec<u64>,
     /// The rows that the first templates made up for, since the last ones had no room for them.
     made_up: Vec<u64>,
+}
+
+/// What one table's past teaches, whichever date is asked for. Each part is worked out when it is first needed.
+#[derive(Default)]
+struct Lessons {
+    lives: OnceLock<Lives>,
+    succession: OnceLock<Succession>,
 }
 
 impl ReplayRow {
@@ -165,10 +178,17 @@ impl Parent {
 
 impl Replay {
     /// The source and its window, with no new row yet.
-    pub fn new(source: Arc<Source>, timeline: Timeline, plan: &ReplayPlan, seed: u64) -> Replay {
+    pub fn new(
+        source: Arc<Source>,
+        timeline: impl Into<Arc<Timeline>>,
+        plan: &ReplayPlan,
+        seed: u64,
+    ) -> Replay {
+        let timeline = timeline.into();
         let tables = 0..source.rows.len();
+        let of_table = |table: TableId| Templates::of(&source, &timeline, &plan.periods, table);
         let templates: Vec<Templates> =
-            tables.clone().map(|table| Templates::of(&source, &timeline, &plan.periods, table)).collect();
+            tables.clone().into_par_iter().with_max_len(1).map(of_table).collect();
         let mut is_fixed: Vec<bool> =
             (0..source.schema.links.len()).map(|link| !source.schema.grows(link)).collect();
         for rule in &source.rules {
@@ -181,10 +201,12 @@ impl Replay {
             ticks: plan.ticks.clone(),
             fields: source.fields.iter().map(|_| EndlessList::default()).collect(),
             made: templates.iter().map(|templates| NewRows::new(templates.rows.len(), None)).collect(),
-            ageing: tables.clone().map(|table| TableAgeing::new(&source, &plan.periods, table)).collect(),
+            ageing: tables.clone().map(|table| TableAgeing::new(&source, table)).collect(),
+            lessons: tables.clone().map(|_| Lessons::default()).collect(),
             members: tables.clone().map(|_| Members::default()).collect(),
             handovers: plan.handovers.clone(),
             purges: tables.clone().map(|_| Purge::default()).collect(),
+            may_lose_rows: purge::may_lose_rows(&source, &timeline),
             left_out: vec![0; tables.len()],
             made_up: vec![0; tables.len()],
             templates,
@@ -198,7 +220,22 @@ impl Replay {
     /// Makes all new rows. The same arguments give the same rows.
     pub fn grow(source: &Arc<Source>, plan: &ReplayPlan, seed: u64, advance: &dyn Fn(u64)) -> Result<Replay> {
         let empty = Replay::new(source.clone(), Timeline::of(source)?, plan, seed);
+        empty.learn();
         place::fill(empty, plan, None, advance)
+    }
+
+    /// Works out side by side the lessons that placing would ask for one by one.
+    fn learn(&self) {
+        let links = self.source.schema.links.iter().enumerate();
+        let handing_on = links
+            .filter(|&(link, _)| self.hands_on(link))
+            .map(|(_, link)| link.parent)
+            .unique()
+            .collect_vec();
+        rayon::join(
+            || handing_on.par_iter().for_each(|&table| _ = self.succession(table)),
+            || (0..self.lessons.len()).into_par_iter().for_each(|table| _ = self.lives(table)),
+        );
     }
 
     /// How many new rows a rule left no room for.
@@ -306,10 +343,27 @@ impl Replay {
         (0..self.source.rows[table]).map(ReplayRow::source).chain(self.made_rows(table))
     }
 
+    /// The row that has this [`Replay::index`].
+    fn row_at(&self, table: TableId, index: usize) -> ReplayRow {
+        let Some(number) = (index as u64).checked_sub(self.source.rows[table].into()) else {
+            return ReplayRow::source(index as Row);
+        };
+        let made = &self.made[table];
+        let slot = made.slot_from(number as u32 + 1) - 1;
+        let (period, position) = made.place(slot);
+        ReplayRow {
+            period,
+            template: self.templates[table].rows[position],
+            repetition: number as u32 - made.start(slot),
+        }
+    }
+
     fn rows_in(&self, table: TableId, slot: usize) -> impl Iterator<Item = ReplayRow> + use<> {
-        let (period, position) = self.made[table].place(slot);
+        let copies = self.made[table].copies(slot);
+        // Most slots of a short future are empty, and finding a slot's place takes a division.
+        let (period, position) = if copies > 0 { self.made[table].place(slot) } else { (0, 0) };
         let template = self.templates[table].rows[position];
-        (0..self.made[table].copies(slot)).map(move |repetition| ReplayRow { period, template, repetition })
+        (0..copies).map(move |repetition| ReplayRow { period, template, repetition })
     }
 
     #[inline]

@@ -34,12 +34,11 @@ impl Placer<'_> {
         };
         while self.whole_periods < whole_periods {
             self.whole_periods += 1;
-            for &link in self.links.iter().filter(|&&link| !self.data.is_fixed[link]) {
+            for &link in self.links.iter().filter(|&&link| self.data.hands_on(link)) {
                 let parents = self.source.schema.links[link].parent;
-                let Some(succession) = &self.successions[parents] else { continue };
                 let successors = &mut self.successors[link];
                 if successors.is_empty() {
-                    *successors = succession.successors(self.data.handovers[link]);
+                    *successors = self.data.succession(parents).successors(self.data.handovers[link]);
                 }
                 let start = periods.start(parents);
                 let times = &self.data.timeline.times[parents];
@@ -106,7 +105,7 @@ impl Placer<'_> {
     /// A rising rate has more repetitions than an older parent has copies. Others get most of that growth.
     fn relief(&self, link: LinkId, stand_in: StandIn, original: Row) -> Option<ReplayRow> {
         let (table, period, turn) = (self.parents(link), self.parent_period(link), self.turn);
-        let succession = self.successions[table].as_ref()?;
+        let succession = self.data.succession(table);
         let copy = |row: Row, age: u32| {
             self.data.latest_copy(table, row, period.saturating_sub(age), turn, self.time)
         };
@@ -236,10 +235,7 @@ impl Replay {
             if time_of_slot(middle) <= time { slots = middle + 1 } else { end = middle }
         }
         let row = match made.start(slots).checked_sub(back + 1) {
-            Some(number) => {
-                let slot = made.slot_from(number + 1) - 1;
-                self.rows_in(table, slot).nth((number - made.start(slot)) as usize)?
-            }
+            Some(number) => self.row_at(table, self.source.rows[table] as usize + number as usize),
             None => {
                 let recent = &self.templates[table].rows;
                 let older = recent.partition_point(|&row| self.time(table, row, 0) <= time);

@@ -11,7 +11,6 @@ use super::new_rows::NewRows;
 use super::owners::Followers;
 use super::parents::StandIn;
 use super::quota::Quota;
-use super::succession::Succession;
 use super::{MAX_REPETITIONS, Parent, Replay, ReplayPlan, ReplayRow, Sizing};
 use crate::history::History;
 use crate::model::{FieldId, LinkId, Random, Row, Rule, RuleKind, Source, TableId};
@@ -76,8 +75,6 @@ pub struct Placer<'a> {
     /// By link and template, as they are after so many periods of the full length.
     pub stand_ins: Vec<Vec<StandIn>>,
     pub whole_periods: u32,
-    /// By table, once a link has needed them.
-    pub successions: Vec<Option<Succession>>,
     /// By link, once it has needed them: who takes over from each of its parents.
     pub successors: Vec<Vec<Row>>,
     /// By link.
@@ -147,7 +144,6 @@ impl<'a> Placer<'a> {
             links: Vec::new(),
             stand_ins: vec![Vec::new(); schema.links.len()],
             whole_periods: 0,
-            successions: vec![None; schema.tables.len()],
             successors: Vec::new(),
             is_within_owner: Vec::new(),
             taken: None,
@@ -470,13 +466,8 @@ impl<'a> Placer<'a> {
         let leader = self.data.timeline.leaders[table].first().copied();
         self.taken = leader.filter(is_single).map(|link| (link, FxHashSet::default()));
         for &link in &links {
-            let parents = self.parents(link);
             let own = |&template: &Row| StandIn { row: self.source.fields[link][template as usize], age: 0 };
             self.stand_ins[link] = self.data.templates[table].rows.iter().map(own).collect();
-            let hands_on = !self.data.is_fixed[link] && !self.source.is_purged(parents);
-            if hands_on && self.successions[parents].is_none() {
-                self.successions[parents] = Some(self.data.succession(parents));
-            }
         }
         let may_end = |&link: &LinkId| self.source.life(self.parents(link)).ends_of(link) != 0;
         self.ending = links.iter().copied().filter(may_end).collect();

@@ -8,8 +8,8 @@ use itertools::Itertools;
 use super::new_rows::ListedSlot;
 use super::owners::Followers;
 use super::quota::{GOLDEN, Quota};
-use super::{Replay, ReplayPlan, ReplayRow};
-use crate::model::{LASTING, LinkId, NO_VALUE, Row, TableId};
+use super::{Replay, ReplayPlan, ReplayRow, Timeline};
+use crate::model::{LASTING, LinkId, NO_VALUE, Row, Source, TableId};
 
 #[derive(Default)]
 pub struct Purge {
@@ -36,6 +36,16 @@ impl Purge {
     pub fn gone_rows(&self) -> u64 {
         self.gone_rows
     }
+}
+
+/// By table, whether it is purged or its rows may go with those of one that is.
+pub fn may_lose_rows(source: &Source, timeline: &Timeline) -> Vec<bool> {
+    let mut may_lose = vec![false; source.rows.len()];
+    for table in timeline.tables(source) {
+        let loses_parents = |&link: &LinkId| may_lose[source.schema.links[link].parent];
+        may_lose[table] = source.is_purged(table) || timeline.upward(table).iter().any(loses_parents);
+    }
+    may_lose
 }
 
 impl Replay {

@@ -1,6 +1,7 @@
 //! How many copies each template gets in each period.
 
 use itertools::Itertools;
+use rayon::prelude::*;
 
 use super::new_rows::{ListedSlot, NewRows};
 use super::owners::Followers;
@@ -11,6 +12,8 @@ use crate::model::{LinkId, NULL, Row, TableId};
 const LOWEST_END: f64 = 0.3;
 /// Moving a draw by the golden ratio in each period gives every template its turn.
 pub const GOLDEN: f64 = 0.618_033_988_749_895;
+/// A thread takes at least so many templates.
+const SLICE: usize = 1 << 14;
 
 /// The copies that a table's slots should have.
 #[derive(Default)]
@@ -54,12 +57,14 @@ impl Replay {
         let by_trend = plan.sizing[table] == Sizing::Trend;
         let age = |row: Row, period: u32| self.timeline.age(self.time(table, row, period));
         let is_level = followers.is_some() || templates.are_stale();
-        let level = |&row: &Row| if is_level { 1.0 } else { age(row, 0).powf(-plan.powers[table]) };
-        let mut levels = templates.rows.iter().map(level).collect_vec();
+        let level = |&row: &Row| match is_level || plan.linked.is_empty() && !self.is_replayed(table, row) {
+            true => 1.0,
+            false => age(row, 0).powf(-plan.powers[table]),
+        };
+        let mut levels: Vec<f64> = templates.rows.par_iter().with_min_len(SLICE).map(level).collect();
         self.favour_linked(plan, table, &mut levels);
 
-        let slots = (1..=periods.count_of(table)).cartesian_product(templates.rows.iter().zip(&levels));
-        let weight = |(period, (&row, level)): (u32, (&Row, &f64))| {
+        let weight = |period: u32, row: Row, level: f64| {
             if self.time(table, row, period) > periods.until || by_trend && templates.are_stale() {
                 return 0.0;
             }
@@ -68,17 +73,27 @@ impl Replay {
                 .unwrap_or_else(|| if by_trend { age(row, period).powf(plan.powers[table]) } else { 1.0 });
             (level * rate) as f32
         };
-        let mut weights = slots.clone().map(weight).collect_vec();
+        let mut weights = Vec::with_capacity(levels.len() * periods.count_of(table) as usize);
+        for period in 1..=periods.count_of(table) {
+            let slots = templates.rows.par_iter().zip(&levels).with_min_len(SLICE);
+            weights.par_extend(slots.map(|(&row, &level)| weight(period, row, level)));
+        }
         if !by_trend {
             let unchanged: f64 = weights.iter().copied().map(f64::from).sum();
             let ramp = Ramp::new(plan.new_rows[table] as f64 / unchanged.max(1e-9));
-            for (weight, (period, (&row, _))) in weights.iter_mut().zip(slots) {
+            let slots = (1..=periods.count_of(table)).cartesian_product(&templates.rows);
+            for (weight, (period, &row)) in weights.iter_mut().zip(slots) {
                 let passed = (self.time(table, row, period) - periods.last) as f64
                     / (periods.until - periods.last) as f64;
                 *weight *= ramp.rate(passed.clamp(0.0, 1.0)) as f32;
             }
         }
         weights
+    }
+
+    /// Whether a template's turn comes by the last date.
+    fn is_replayed(&self, table: TableId, row: Row) -> bool {
+        self.time(table, row, 1) <= self.periods.until
     }
 
     /// The copies of a template that has an owner: as many as a recent parent has, or else one for each follower.
@@ -201,7 +216,8 @@ impl Replay {
         if self.follows(table) {
             return Quota { copies: self.quota_of_parts(plan, table), ..Quota::default() };
         }
-        let draws = templates.iter().map(|&row| self.draw(table, row)).collect_vec();
+        let draw = |&row: &Row| if self.is_replayed(table, row) { self.draw(table, row) } else { 0.0 };
+        let draws: Vec<f64> = templates.par_iter().with_min_len(SLICE).map(draw).collect();
         let draw = |slot: usize| (draws[slot % draws.len()] + (slot / draws.len()) as f64 * GOLDEN).fract();
         let mut weights = self.weights(plan, table, followers);
         if plan.sizing[table] != Sizing::Trend && weights.iter().all(|&weight| weight == 0.0) {
@@ -224,7 +240,7 @@ impl Replay {
     /// which none of the source's is. The list is empty where there is no such link.
     fn first_children(&self, table: TableId) -> Vec<u32> {
         let templates = &self.templates[table];
-        let always_has_child = |&&link: &&LinkId| !self.source.degrees(link).contains(&0);
+        let always_has_child = |&&link: &&LinkId| !self.source.have_children(link).contains(&false);
         let mut least = Vec::new();
         for &link in self.timeline.upward(table).iter().filter(always_has_child) {
             let parents = self.source.schema.links[link].parent;

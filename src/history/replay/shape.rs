@@ -25,7 +25,8 @@ impl Replay {
         let rows = |table: TableId| self.source.rows[table] as usize + self.made[table].count() as usize;
         let time = |table: TableId, row: ReplayRow| self.time(table, row.template, row.period);
         let quartiles = |table: TableId| {
-            let sample = self.all_rows(table).step_by(rows(table) / SAMPLE + 1);
+            let sample =
+                (0..rows(table)).step_by(rows(table) / SAMPLE + 1).map(|index| self.row_at(table, index));
             let times = sample.map(|row| time(table, row)).sorted_unstable().collect_vec();
             [1, 3].map(|quarters| times.get(times.len() * quarters / 4).copied().unwrap_or(0))
         };

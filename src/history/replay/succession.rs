@@ -4,6 +4,8 @@
 //! busy. In the next period they go to the row that stands there now. So the busiest user stays the busiest if the
 //! history shows that, and newcomers rise as fast as they did.
 
+use std::cmp::Reverse;
+
 use itertools::Itertools;
 use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
@@ -77,7 +79,17 @@ impl Succession {
 }
 
 impl Replay {
-    pub(super) fn succession(&self, table: TableId) -> Succession {
+    /// Whether other rows take over the children of a link's older parents.
+    pub(super) fn hands_on(&self, link: LinkId) -> bool {
+        !self.is_fixed[link] && !self.source.is_purged(self.source.schema.links[link].parent)
+    }
+
+    #[inline]
+    pub(super) fn succession(&self, table: TableId) -> &Succession {
+        self.lessons[table].succession.get_or_init(|| self.find_succession(table))
+    }
+
+    fn find_succession(&self, table: TableId) -> Succession {
         let (rows, start) = (self.source.rows[table], self.periods.start(table));
         let mut succession = Succession {
             has_ended: (0..rows as usize).map(|row| self.had_ended(table, row, self.periods.last)).collect(),
@@ -90,7 +102,22 @@ impl Replay {
             return succession;
         }
         let classes = classes(&self.source, table, true);
-        let [then, now] = [start, self.periods.last].map(|time| self.rankings(table, &classes, time));
+        let (mut at_start, mut at_end) = (vec![0.0; rows as usize], vec![0.0; rows as usize]);
+        let mut leaders = Vec::new();
+        for link in self.lasting_links(table) {
+            let [before, within] = self.activity(link);
+            let fading =
+                (-FORGETTING * (self.periods.last - start) as f32 / self.periods.length as f32).exp();
+            let on_link =
+                before.iter().zip(within).map(|(before, within)| before * fading + within).collect_vec();
+            let busiest =
+                (0..on_link.len()).rev().k_largest_by(HUBS, |&a, &b| on_link[a].total_cmp(&on_link[b]));
+            leaders.push(busiest.take_while(|&row| on_link[row] > 2.0).collect_vec());
+            at_start.iter_mut().zip(before).for_each(|(all, more)| *all += more);
+            at_end.iter_mut().zip(on_link).for_each(|(all, more)| *all += more);
+        }
+        let then = self.rankings(table, &classes, &at_start, start);
+        let now = self.rankings(table, &classes, &at_end, self.periods.last);
         for rows in now.values() {
             for (rank, &row) in rows.iter().enumerate() {
                 succession.quieter_peers[row as usize] = rows.get(2 * rank + 1).copied().unwrap_or(row);
@@ -102,7 +129,7 @@ impl Replay {
                 succession.newcomers[row as usize] = newcomer;
             }
         }
-        Succession { then, now, hubs: self.hubs(table), ..succession }
+        Succession { then, now, hubs: self.hubs(table, &leaders, &at_end), ..succession }
     }
 
     /// The links into a table whose children still show its past.
@@ -124,60 +151,61 @@ impl Replay {
         let (mut before, mut within) = (1.0, 1.0);
         for link in self.lasting_links(table) {
             let children = &self.timeline.times[self.source.schema.links[link].child];
-            for (_, &born) in self.source.fields[link].iter().zip(children).filter(|child| is_old(*child.0)) {
-                if born > start {
-                    within += 1.0;
-                } else if born > start - self.periods.length {
-                    before += 1.0;
-                }
+            for (_, &born) in self.source.fields[link]
+                .iter()
+                .zip(children.iter())
+                .filter(|child| *child.1 > start - self.periods.length && is_old(*child.0))
+            {
+                *(if born > start { &mut within } else { &mut before }) += 1.0;
             }
         }
         within / before
     }
 
     /// A hub leads on one link only, as a post that others often cite does. No row of its rank could replace it.
-    fn hubs(&self, table: TableId) -> Vec<Row> {
-        let mut hubs = Vec::new();
-        let links = self.lasting_links(table);
-        let overall = self.activity(table, &links, self.periods.last);
-        let descending = overall.iter().copied().sorted_by(|a, b| b.total_cmp(a)).collect_vec();
-        for &link in links.iter().filter(|_| links.len() > 1) {
-            let on_link = self.activity(table, &[link], self.periods.last);
-            let leaders = (0..on_link.len()).k_largest_by(HUBS, |&a, &b| on_link[a].total_cmp(&on_link[b]));
-            for (rank, row) in leaders.enumerate().filter(|&(_, row)| on_link[row] > 2.0) {
-                let overall_rank = descending.partition_point(|&activity| activity > overall[row]);
-                let is_old = self.timeline.times[table][row] <= self.periods.start(table);
-                hubs.extend((is_old && overall_rank > 4 * (rank + 1)).then_some(row as Row));
-            }
-        }
-        hubs
+    /// `leaders` has the busiest parents on each link, and `overall` each one's activity on all.
+    fn hubs(&self, table: TableId, leaders: &[Vec<usize>], overall: &[f32]) -> Vec<Row> {
+        const LEAD: usize = 4;
+        let highest = overall.iter().rev().k_largest_by(LEAD * HUBS + 1, |a, b| a.total_cmp(b)).collect_vec();
+        let is_hub = |&(rank, &row): &(usize, &usize)| {
+            let is_old = self.timeline.times[table][row] <= self.periods.start(table);
+            is_old && highest.get(LEAD * (rank + 1)).is_some_and(|&&activity| activity > overall[row])
+        };
+        let ranked = leaders.iter().flat_map(|leaders| leaders.iter().enumerate());
+        ranked.filter(is_hub).map(|(_, &row)| row as Row).collect()
     }
 
-    fn rankings(&self, table: TableId, classes: &[i64], time: i64) -> Rankings {
+    fn rankings(&self, table: TableId, classes: &[i64], activity: &[f32], time: i64) -> Rankings {
         let times = &self.timeline.times[table];
-        let activity = self.activity(table, &self.lasting_links(table), time);
         let existing =
             (0..times.len()).filter(|&row| times[row] <= time && !self.had_ended(table, row, time));
+        // The bits of a float that is not negative are in its order. Sorting by the row alone would jump all over.
+        let ranked = existing.map(|row| (Reverse(activity[row].to_bits()), Reverse(times[row]), row as Row));
         let mut rankings = Rankings::default();
-        for row in
-            existing.sorted_by(|&a, &b| activity[b].total_cmp(&activity[a]).then(times[b].cmp(&times[a])))
-        {
-            let is_new = times[row] > time - self.periods.length;
-            rankings.entry((classes[row], is_new)).or_default().push(row as Row);
+        for (_, Reverse(born), row) in ranked.sorted_unstable() {
+            let is_new = born > time - self.periods.length;
+            rankings.entry((classes[row as usize], is_new)).or_default().push(row);
         }
         rankings
     }
 
-    /// Each row's children on some links up to `time`, of which the older count less.
-    fn activity(&self, table: TableId, links: &[LinkId], time: i64) -> Vec<f32> {
-        let mut activity = vec![0.0; self.source.rows[table] as usize];
-        for &link in links {
-            let children = &self.timeline.times[self.source.schema.links[link].child];
-            for (&parent, &born) in self.source.fields[link].iter().zip(children) {
-                if parent != NULL && born <= time {
-                    let age = time.saturating_sub(born) as f32 / self.periods.length as f32;
-                    activity[parent as usize] += (-age * FORGETTING).exp();
+    /// Each parent's children on a link, of which the older count less: those up to the window's start as they counted
+    /// then, and those in it as they count now.
+    fn activity(&self, link: LinkId) -> [Vec<f32>; 2] {
+        let described = &self.source.schema.links[link];
+        let ends = [self.periods.start(described.parent), self.periods.last];
+        let mut activity = ends.map(|_| vec![0.0; self.source.rows[described.parent] as usize]);
+        let forgetting = FORGETTING / self.periods.length as f32;
+        let mut latest = (i64::MAX, 0.0);
+        for (&parent, &born) in
+            self.source.fields[link].iter().zip(self.timeline.times[described.child].iter())
+        {
+            if parent != NULL && born <= ends[1] {
+                let stretch = usize::from(born > ends[0]);
+                if latest.0 != born {
+                    latest = (born, (-forgetting * ends[stretch].saturating_sub(born) as f32).exp());
                 }
+                activity[stretch][parent as usize] += latest.1;
             }
         }
         activity

@@ -1,7 +1,10 @@
 //! When each of the source's rows was made, also in tables that have no time column.
 
+use std::sync::Arc;
+
 use anyhow::{Result, bail, ensure};
 use itertools::Itertools;
+use rustc_hash::FxHashMap;
 
 use crate::history::order::Ordering;
 use crate::model::calendar::WEEK;
@@ -12,13 +15,15 @@ use crate::text;
 const AT_ONCE: u64 = DAY as u64 / 24;
 /// A shorter history has no earlier week to hold the last one against.
 const SHORTEST: i64 = 2 * WEEK;
+/// A share of the rows is found among about so many.
+const MOST_TIMES: usize = 2_000_000;
 
 pub struct Timeline {
     /// When the first and the last row were made, strays aside.
     pub first: i64,
     pub last: i64,
     /// By table and row; empty for a lookup. A row of which nothing is known counts as one of the first.
-    pub times: Vec<Vec<i64>>,
+    pub times: Vec<Arc<[i64]>>,
     /// For each table whose rows are parts of their parents, the links to those. Its rows come as the parents do.
     pub leaders: Vec<Vec<LinkId>>,
     /// By table and row, the link to the parent that it must be copied with; empty where no row has one.
@@ -38,7 +43,8 @@ pub struct Kept {
 impl Timeline {
     /// Fails where the source has no history to carry on.
     pub fn of(source: &Source) -> Result<Timeline> {
-        let (first, last) = span(source)?;
+        let (span, ordering) = rayon::join(|| span(source), || Ordering::of(source));
+        let (first, last) = span?;
         let tables = source.rows.len();
         let kept =
             |retention: &Retention| Kept { complete: retention.complete, ever_made: retention.ever_made };
@@ -46,10 +52,10 @@ impl Timeline {
             kept: (0..tables).map(|table| source.life(table).retention.as_ref().map(kept)).collect(),
             first,
             last,
-            times: vec![Vec::new(); tables],
+            times: vec![Arc::default(); tables],
             leaders: vec![Vec::new(); tables],
             parts: vec![Vec::new(); tables],
-            ordering: Ordering::of(source),
+            ordering,
         };
         let growing = timeline.tables(source).collect_vec();
         for &table in &growing {
@@ -85,7 +91,9 @@ impl Timeline {
     /// The time by which the tables that keep their rows had this share of them.
     pub fn time_of_share(&self, share: f64) -> i64 {
         let lasting = self.times.iter().zip(&self.kept).filter(|(_, kept)| kept.is_none());
-        let mut times = lasting.flat_map(|(times, _)| times).copied().chain([self.last]).collect_vec();
+        let step = lasting.clone().map(|(times, _)| times.len()).sum::<usize>() / MOST_TIMES + 1;
+        let times = lasting.flat_map(|(times, _)| times.iter().step_by(step));
+        let mut times = times.copied().chain([self.last]).collect_vec();
         let at = ((times.len() as f64 * share) as usize).min(times.len() - 1);
         (*times.select_nth_unstable(at).1).min(self.last)
     }
@@ -112,10 +120,12 @@ impl Timeline {
             self.upward(table).contains(link) && !is_purged
         };
         let parts = source.part_links(table).into_iter().map(|link| link.filter(can_follow)).collect_vec();
-        for (row, link) in parts.iter().enumerate() {
-            if let Some(time) = link.and_then(|link| self.parent_time(source, link, row as Row)) {
-                self.times[table][row] = time;
-            }
+        if !parts.is_empty() {
+            let time = |(row, link): (Row, &Option<LinkId>)| {
+                link.and_then(|link| self.parent_time(source, link, row))
+                    .unwrap_or(self.times[table][row as usize])
+            };
+            self.times[table] = (0..).zip(&parts).map(time).collect();
         }
         self.parts[table] = parts;
     }
@@ -136,7 +146,8 @@ impl Timeline {
             Some(births) => upward.filter(|&link| self.comes_at_once(source, link, births)).take(1).collect(),
             None => upward.filter(|&link| source.linked(link) > 0).collect(),
         };
-        if births.is_none() && self.leaders[table].is_empty() {
+        if self.leaders[table].is_empty() && births.is_none_or(|births| !births.contains(&NO_VALUE)) {
+            self.times[table] = births.cloned().unwrap_or_default();
             return;
         }
         let time = |row: Row| {
@@ -152,7 +163,7 @@ impl Timeline {
         let is_prompt = |&(row, &birth): &(Row, &i64)| {
             self.parent_time(source, link, row).is_some_and(|parent| parent.abs_diff(birth) <= AT_ONCE)
         };
-        (0..).zip(births).filter(is_prompt).count() * 50 >= births.len() * 49
+        (0..).zip(births).filter(|child| !is_prompt(child)).nth(births.len() / 50).is_none()
     }
 
     /// A row dates from its first child, and one without children from the row before it.
@@ -163,7 +174,8 @@ impl Timeline {
         let mut times = vec![i64::MAX; source.rows[table] as usize];
         for link in source.schema.links_into(table) {
             let children = &self.times[source.schema.links[link].child];
-            for (&parent, &time) in source.fields[link].iter().zip(children).filter(|child| *child.0 != NULL)
+            for (&parent, &time) in
+                source.fields[link].iter().zip(children.iter()).filter(|child| *child.0 != NULL)
             {
                 times[parent as usize] = times[parent as usize].min(time);
             }
@@ -178,7 +190,7 @@ impl Timeline {
             }
             before = *time;
         }
-        self.times[table] = times;
+        self.times[table] = times.into();
     }
 
     /// With nothing else to go by, the rows came evenly and in their physical order.
@@ -195,26 +207,28 @@ fn span(source: &Source) -> Result<(i64, i64)> {
     const REMEDY: &str = "name the columns that say when rows were made in the config, as in [tables.NAME] \
                           time = \"created_at\", or ask for a size with --factor alone";
     let growing = source.births.iter().zip(&source.schema.tables).filter(|(_, table)| !table.lookup);
-    let births = growing.filter_map(|(births, _)| births.as_ref()).flatten().copied();
-    let mut times = births.filter(|time| time.unsigned_abs() < 900 * 365 * DAY as u64).collect_vec();
-    if times.is_empty() {
+    let days = days(growing.filter_map(|(births, _)| births.as_deref()));
+    if days.is_empty() {
         bail!("no growing table has a usable time column, so there is no history to carry on; {REMEDY}");
     }
-    let strays = times.len() / 100;
-    let (mut low, mut high) = (strays, times.len() - 1 - strays);
-    // Only the two ends are looked at.
-    times.select_nth_unstable(low).0.sort_unstable();
-    if high > low {
-        times[low + 1..].select_nth_unstable(high - low - 1).2.sort_unstable();
-    }
-    let gap = ((times[high] - times[low]) / 4).max(SHORTEST);
-    while low > 0 && times[low] - times[low - 1] <= gap {
+    let strays = days.iter().map(|day| day.rows).sum::<usize>() / 100;
+    let passes_strays = || {
+        let mut rows = 0;
+        move |day: &Day| {
+            rows += day.rows;
+            rows > strays
+        }
+    };
+    let mut low = days.iter().position(passes_strays()).unwrap_or(0);
+    let mut high = days.iter().rposition(passes_strays()).unwrap_or(low);
+    let gap = ((days[high].last - days[low].first) / 4).max(SHORTEST);
+    while low > 0 && days[low].first - days[low - 1].last <= gap {
         low -= 1;
     }
-    while high + 1 < times.len() && times[high + 1] - times[high] <= gap {
+    while high + 1 < days.len() && days[high + 1].first - days[high].last <= gap {
         high += 1;
     }
-    let (first, last) = (times[low], times[high]);
+    let (first, last) = (days[low].first, days[high].last);
     ensure!(
         last - first >= SHORTEST,
         "the source's history, from {} to {}, is too short to carry on, which takes two weeks; {REMEDY}",
@@ -222,4 +236,21 @@ fn span(source: &Source) -> Result<(i64, i64)> {
         text::time(last)
     );
     Ok((first, last))
+}
+
+/// The births of one day.
+struct Day {
+    rows: usize,
+    first: i64,
+    last: i64,
+}
+
+/// The days on which rows were made, ascending.
+fn days<'a>(tables: impl Iterator<Item = &'a [i64]>) -> Vec<Day> {
+    let mut days = FxHashMap::<i64, Day>::default();
+    for &time in tables.flatten().filter(|time| time.unsigned_abs() < 900 * 365 * DAY as u64) {
+        let day = days.entry(time.div_euclid(DAY)).or_insert(Day { rows: 0, first: time, last: time });
+        *day = Day { rows: day.rows + 1, first: day.first.min(time), last: day.last.max(time) };
+    }
+    days.into_values().sorted_unstable_by_key(|day| day.first).collect()
 }

@@ -106,18 +106,20 @@ impl Templates {
         let times = &timeline.times[table];
         let start = periods.start(table);
         let is_sound = soundness(source, table);
-        let usable =
-            (0..times.len() as Row).filter(|&row| times[row as usize] <= periods.last && is_sound(row));
-        let recent = usable.clone().filter(|&row| times[row as usize] > start).collect_vec();
+        let is_usable = |&row: &Row| times[row as usize] <= periods.last && is_sound(row);
+        let all = 0..times.len() as Row;
+        let recent = all.clone().filter(|&row| times[row as usize] > start).filter(is_usable).collect_vec();
         let age = |row: Row| match start - times[row as usize].max(timeline.first) {
             before @ 0.. => (before / periods.lengths[table] + 1) as u32,
             _ => 0,
         };
         let is_stale = recent.is_empty();
-        let mut rows = if is_stale { sample(usable.collect()) } else { recent };
-        rows.sort_by_key(|&row| {
-            times[row as usize].saturating_add(i64::from(age(row)) * periods.lengths[table])
-        });
+        let mut rows = if is_stale { sample(all.filter(is_usable).collect()) } else { recent };
+        let time_in_window =
+            |&row: &Row| times[row as usize].saturating_add(i64::from(age(row)) * periods.lengths[table]);
+        if !rows.is_sorted_by_key(time_in_window) {
+            rows.sort_by_cached_key(time_in_window);
+        }
         let mut positions = vec![NULL; times.len()];
         for (position, &row) in (0..).zip(&rows) {
             positions[row as usize] = position;

@@ -7,6 +7,7 @@ use itertools::Itertools;
 
 use super::ConstraintPlanner;
 use super::key::Key;
+use crate::analysis::scan;
 use crate::catalog::{ColumnId, Comparison, Term, WireType};
 use crate::model::{DAY, NO_VALUE, RuleKind, TableId, TimeSpans, UniqueRule};
 use crate::plan::future::columns::{self, TimeColumn};
@@ -40,9 +41,15 @@ impl ConstraintPlanner<'_> {
     /// Whether the window brought new values at least half as fast as rows, as it does with names.
     pub(super) fn gains_values(&self, later: &MovingColumns, column: ColumnId) -> bool {
         let is_recent = &later.is_recent[self.id];
-        let values = self.digest().columns[column].iter().zip(is_recent);
-        let old = values.filter(|(_, is_recent)| !**is_recent).map(|(value, _)| value).unique().count();
-        let all = self.digest().columns[column].iter().unique().count();
+        let values = &self.digest().columns[column];
+        let has_nulls = |values: &[i64]| usize::from(values.contains(&NO_VALUE));
+        let old = values
+            .iter()
+            .zip(is_recent)
+            .filter(|(_, is_recent)| !**is_recent)
+            .map(|(&value, _)| value)
+            .collect_vec();
+        let [old, all] = [&old, values].map(|values| scan::distinct(values).len() + has_nulls(values));
         let recent_rows = is_recent.iter().filter(|&&is_recent| is_recent).count();
         all >= 12 && 2 * (all - old) * is_recent.len() >= recent_rows * all
     }

@@ -85,7 +85,7 @@ pub fn decide(
         planner.keep_conditions();
         planner.keep_references();
     }
-    variety::assign(analysis, scan, &mut plan);
+    variety::assign(analysis, scan, matches!(mode, Mode::Later(_)), &mut plan);
     if let Mode::Later(later) = mode {
         for id in 0..tables.len() {
             ConstraintPlanner { analysis, scan, growth, mode, id, plan: &mut plan }.gain_values(later);

@@ -88,7 +88,7 @@ impl ConstraintPlanner<'_> {
         let best = self.fittest_column(key);
         let covered = key.digest.covered.iter().filter(|&&covered| covered).count();
         let covers_few = 2 * covered < key.digest.covered.len();
-        if covers_few && best.is_none_or(|column| !self.fitness(column).can_vary) {
+        if covers_few && best.is_none_or(|column| !self.can_vary(column)) {
             return ClashRemedy::Rationed;
         }
         let column = if self.growing_paths(key).is_empty() {
@@ -106,10 +106,9 @@ impl ConstraintPlanner<'_> {
         let Mode::Later(later) = self.mode else { return None };
         let moving = self.moving_columns(later, key);
         let others = key.equal_values.iter().copied().filter(|column| !moving.contains(column));
-        let can_vary = |&column: &ColumnId| {
-            *self.strategy(column) == ColumnStrategy::Copy && self.fitness(column).can_vary
-        };
-        let best = others.filter(can_vary).max_by_key(|&column| self.fitness(column));
+        let can_vary =
+            |&column: &ColumnId| *self.strategy(column) == ColumnStrategy::Copy && self.can_vary(column);
+        let best = self.fittest(others.filter(can_vary));
         if moving.is_empty() {
             let is_closed = self.closing_events(key) != 0;
             let must_be_new = self.covers_by_state(key.unique) && !is_closed;
@@ -120,7 +119,9 @@ impl ConstraintPlanner<'_> {
         let is_coarse = columns::unit(self.table(), moving[0]) > Some(DateUnit::Month);
         // Such as the id beside the time in the key of a partitioned table.
         let identifies = |&column: &ColumnId| {
-            is_coarse || self.fitness(column).has_sequence || self.digest().distinct_share(column) > 0.9
+            is_coarse
+                || self.table().columns[column].sequence_max.is_some()
+                || self.digest().distinct_share(column) > 0.9
         };
         Some(best.filter(identifies).map_or(ClashRemedy::LaterTimes(moving), ClashRemedy::NewValues))
     }
@@ -185,7 +186,17 @@ impl ConstraintPlanner<'_> {
     fn fittest_column(&self, key: &Key) -> Option<ColumnId> {
         let columns = key.equal_values.iter().copied();
         let undecided = columns.filter(|&column| *self.strategy(column) == ColumnStrategy::Copy);
-        undecided.max_by_key(|&column| self.fitness(column))
+        self.fittest(undecided)
+    }
+
+    /// Counting a column's distinct values takes long, so one without a rival is not weighed.
+    fn fittest(&self, columns: impl Iterator<Item = ColumnId>) -> Option<ColumnId> {
+        columns.at_most_one().unwrap_or_else(|rivals| rivals.max_by_key(|&column| self.fitness(column)))
+    }
+
+    fn can_vary(&self, column: ColumnId) -> bool {
+        use WireType::{Bool, Label, Opaque, Printed};
+        !matches!(self.table().columns[column].wire_type, Bool | Label | Opaque(_) | Printed)
     }
 
     /// Whether new values are more natural than other parents, or the parents would be too few.
@@ -198,7 +209,7 @@ impl ConstraintPlanner<'_> {
         let growth = |path: &Path| self.growth[self.analysis.catalog.links[path[path.len() - 1]].parent];
         let parents_growth = self.growing_paths(key).into_iter().map(growth).fold(0.0, f64::max);
         let outgrows = self.growth[self.id] > parents_growth * 1.001 && digest.dictionaries[column].is_none();
-        self.fitness(column).can_vary && (is_name || outgrows || key.nulls_clash)
+        self.can_vary(column) && (is_name || outgrows || key.nulls_clash)
     }
 
     /// The key's column that numbers the rows within their parents, such as `line`, and the links to those parents.
@@ -239,10 +250,9 @@ impl ConstraintPlanner<'_> {
     }
 
     fn fitness(&self, column: ColumnId) -> Fitness {
-        use WireType::{Bool, Label, Opaque, Printed};
         let described = &self.table().columns[column];
         Fitness {
-            can_vary: !matches!(described.wire_type, Bool | Label | Opaque(_) | Printed),
+            can_vary: self.can_vary(column),
             is_unshared: !self.is_shared(column),
             has_sequence: described.sequence_max.is_some(),
             is_arbitrary: !described.tells_time()

@@ -13,14 +13,20 @@ const MINUTE: i64 = 60_000_000;
 /// Fewer values than this do not show whether a column repeats them.
 const LEAST_VALUES: usize = 21;
 
-pub(super) fn assign(analysis: &Analysis, scan: &Scan, plan: &mut ConstraintPlan) {
+pub(super) fn assign(analysis: &Analysis, scan: &Scan, is_later: bool, plan: &mut ConstraintPlan) {
     for (id, table) in analysis.catalog.tables.iter().enumerate() {
         if analysis.source.schema.tables[id].lookup {
             continue;
         }
         let compared = plan.compared.iter().filter(|at| at.0 == id).map(|at| at.1).collect();
-        for column in (Columns { table, digest: &scan[id], compared }).to_vary() {
-            let strategy = &mut plan.strategies.columns[id][column];
+        let strategies = &mut plan.strategies.columns[id];
+        // Later rows have new times anyway, and any other strategy stays.
+        let is_open = |column: ColumnId| {
+            strategies[column] == ColumnStrategy::Copy
+                && !(is_later && table.columns[column].wire_type.is_time())
+        };
+        for column in (Columns { table, digest: &scan[id], compared }).to_vary(is_open) {
+            let strategy = &mut strategies[column];
             if *strategy == ColumnStrategy::Copy {
                 *strategy = ColumnStrategy::Vary(None);
             }
@@ -36,8 +42,14 @@ struct Columns<'a> {
 }
 
 impl Columns<'_> {
-    fn to_vary(&self) -> Vec<ColumnId> {
-        let candidates = (0..self.table.columns.len()).filter(|&column| self.may_vary(column));
+    fn to_vary(&self, is_open: impl Fn(ColumnId) -> bool) -> Vec<ColumnId> {
+        // A time that is settled may still take others along.
+        let has_open_time =
+            (0..self.table.columns.len()).any(|column| self.is_stamp(column) && is_open(column));
+        let matters =
+            |&column: &ColumnId| if self.is_stamp(column) { has_open_time } else { is_open(column) };
+        let candidates =
+            (0..self.table.columns.len()).filter(matters).filter(|&column| self.may_vary(column));
         let (mut varied, others): (Vec<_>, Vec<_>) =
             candidates.partition(|&column| self.is_nearly_unique(column));
         let is_companion = |&other: &ColumnId| varied.iter().any(|&column| self.move_together(column, other));

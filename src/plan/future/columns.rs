@@ -56,13 +56,13 @@ pub fn time_columns(
             } else {
                 continue;
             };
-            let set = of_rows.iter().copied().filter(|&time| time != NO_VALUE).collect();
-            let mut habits = habits(table, at, set, (first, last), analysis.time_columns[id] == Some(at));
+            let mut habits =
+                habits(table, at, &of_rows, (first, last), analysis.time_columns[id] == Some(at));
             if keeps_to_months(table, &analysed.scan[id], at) {
                 habits.month_day = Some(MonthDay::Same);
             }
-            let keyed = of_rows.iter().filter(|_| table.is_keyed_on(at));
-            let times = keyed.map(|&time| start_of_unit(unit(table, at), time)).collect();
+            let (keyed, unit) = (if table.is_keyed_on(at) { &of_rows[..] } else { &[] }, unit(table, at));
+            let times = keyed.iter().map(|&time| start_of_unit(unit, time)).collect();
             columns.insert(at, TimeColumn { habits, times, ends });
         }
         keep_conditions(table, analysis.time_columns[id], &mut columns);
@@ -105,18 +105,22 @@ fn keeps_to_months(table: &Table, digest: &Digest, at: ColumnId) -> bool {
 fn habits(
     table: &Table,
     at: ColumnId,
-    mut times: Vec<i64>,
+    of_rows: &[i64],
     (first, last): (i64, i64),
     is_birth: bool,
 ) -> TimeHabits {
     let column = &table.columns[at];
-    let far = times.iter().copied().filter(|&time| time < first - 5 * YEAR || time > last + 5 * YEAR);
-    let shared = far.counts().into_iter().filter(|&(_, rows)| rows >= (times.len() / 50).max(3));
-    let mut habits =
+    let set = of_rows.iter().copied().filter(|&time| time != NO_VALUE);
+    let mut rows = 0;
+    let far =
+        set.clone().inspect(|_| rows += 1).filter(|&time| time < first - 5 * YEAR || time > last + 5 * YEAR);
+    let shared = far.counts().into_iter().filter(|&(_, count)| count >= (rows / 50).max(3));
+    let plain =
         TimeHabits { constants: shared.map(|(time, _)| time).sorted().collect(), ..TimeHabits::default() };
-    times.retain(|&time| !habits.is_constant(time));
+    let mut times = set.filter(|&time| !plain.is_constant(time));
+    let mut habits = plain.clone();
 
-    let sample = times.iter().copied().step_by(times.len() / 5000 + 1);
+    let sample = times.clone().step_by(times.clone().count() / 5000 + 1);
     let is_own_time = matches!(column.times, Times::None | Times::Whole(_));
     habits.month_day = calendar::month_day(sample).filter(|_| is_own_time);
     // An exclusion or an index on the day may not tell a microsecond, or may take one for an overlap.
@@ -125,13 +129,13 @@ fn habits(
     habits.ticks = matches!(column.wire_type, WireType::Timestamp | WireType::Timestamptz)
         && column.limit.is_none_or(|digits| digits >= 6)
         && habits.month_day.is_none()
-        && times.iter().any(|time| time % MINUTE != 0)
+        && times.clone().any(|time| time % MINUTE != 0)
         && !coarse.any(|item| table.inputs(&item.expression).contains(&at));
     habits.is_past = !is_birth
         && column.tells_time()
         && habits.month_day.is_none()
         && !table.is_keyed_on(at)
-        && times.iter().all(|&time| time <= last + DAY);
+        && times.all(|time| time <= last + DAY);
     habits
 }
 

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use itertools::Itertools;
+use rayon::prelude::*;
 
 use super::Forecast;
 use crate::history::fitted::{LEAD_OVER_USUAL, STAYING};
@@ -19,7 +20,7 @@ const LEAST_CHILDREN: usize = 200;
 const LEAST_PARENTS: u32 = 20;
 /// Each way takes a replay, so a larger source is judged as it stood with so many rows. If that is less than this share
 /// of it, it is too long ago.
-const MOST_ROWS: f64 = 2e6;
+const MOST_ROWS: f64 = 1e6;
 const LEAST_SHARE: f64 = 0.1;
 /// The past has this share of those rows.
 const PAST_SHARE: f64 = 0.4;
@@ -86,13 +87,14 @@ fn misses(today: &Replay, plan: &ReplayPlan, asked: &[LinkId], ways: &[Handover]
     anyhow::ensure!(!asked.is_empty(), "no link has enough rows");
     let share = (MOST_ROWS / today.source.rows.iter().copied().map(f64::from).sum::<f64>()).min(1.0);
     anyhow::ensure!(share >= LEAST_SHARE, "the source is too large");
-    let [past, later] = [PAST_SHARE * share, share]
-        .map(|share| Arc::new(rewound(&today.source, today.timeline.time_of_share(share)).1));
-    let (timeline, later_timeline) = (Timeline::of(&past)?, Timeline::of(&later)?);
+    let later = Arc::new(rewound(&today.source, today.timeline.time_of_share(share)).1);
+    let later_timeline = Timeline::of(&later)?;
+    let past = Arc::new(rewound(&later, today.timeline.time_of_share(PAST_SHARE * share)).1);
+    let timeline = Timeline::of(&past)?;
     let periods =
         Periods { until: later_timeline.last, ..Periods::new(&timeline, plan.periods.monthly.clone()) };
     anyhow::ensure!(periods.count() < MAX_PERIODS, "the past is too short");
-    let mut trial = ReplayPlan {
+    let trial = ReplayPlan {
         new_rows: later.rows.iter().zip(&past.rows).map(|(&now, &then)| u64::from(now - then)).collect(),
         sizing: vec![Sizing::Shared; past.rows.len()],
         powers: Forecast::new(&timeline, periods.length).trends(),
@@ -101,14 +103,14 @@ fn misses(today: &Replay, plan: &ReplayPlan, asked: &[LinkId], ways: &[Handover]
         ..ReplayPlan::default()
     };
     let later = Replay::new(later, later_timeline, &trial, 0);
-    let truth = asked.iter().map(|&link| later.shape(link)).collect_vec();
+    let truth = asked.par_iter().map(|&link| later.shape(link)).collect::<Vec<_>>();
     drop(later);
     let of_way = |&way: &Handover| {
-        trial.handovers = vec![way; past.schema.links.len()];
+        let trial = ReplayPlan { handovers: vec![way; past.schema.links.len()], ..trial.clone() };
         let grown = Replay::grow(&past, &trial, 0, &|_| {})?;
-        Ok(asked.iter().zip(&truth).map(|(&link, truth)| miss(&grown.shape(link), truth)).collect_vec())
+        Ok(asked.par_iter().zip(&truth).map(|(&link, truth)| miss(&grown.shape(link), truth)).collect())
     };
-    ways.iter().map(of_way).collect()
+    ways.par_iter().map(of_way).collect()
 }
 
 fn miss(copy: &Shape, truth: &Shape) -> f64 {

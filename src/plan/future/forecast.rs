@@ -1,6 +1,9 @@
 //! How many rows the tables will get, by how their rates rose or fell.
 
+use std::sync::Arc;
+
 use itertools::Itertools;
+use rayon::prelude::*;
 
 use crate::history::fitted::{HALF_BELIEVED, OWN_EXACT_TREND, OWN_SMOOTH_TREND, OWN_TREND, USUAL_POWER};
 use crate::history::replay::{Kept, Timeline};
@@ -27,19 +30,26 @@ pub struct Forecast {
     last: i64,
     window: i64,
     /// By table: the times of its rows, ascending.
-    times: Vec<Vec<i64>>,
+    times: Vec<Arc<[i64]>>,
     /// By table. One that is purged has no history, and its size follows its rate.
     kept: Vec<Option<Kept>>,
 }
 
 impl Forecast {
     pub fn new(timeline: &Timeline, window: i64) -> Forecast {
-        let sorted = |times: &Vec<i64>| times.iter().copied().sorted_unstable().collect();
+        let sorted = |times: &Arc<[i64]>| {
+            let mut times = times.clone();
+            if !times.is_sorted() {
+                // The stable sort is quick where most rows are in order already.
+                Arc::make_mut(&mut times).sort();
+            }
+            times
+        };
         Forecast {
             first: timeline.first,
             last: timeline.last,
             window,
-            times: timeline.times.iter().map(sorted).collect(),
+            times: timeline.times.par_iter().map(sorted).collect(),
             kept: timeline.kept.clone(),
         }
     }

@@ -47,11 +47,11 @@ pub struct FuturePlan {
 /// `profile_rows` are the sizes of `--targets`. There is no plan if a table is to be smaller than it is.
 pub fn plan(
     source: &Arc<Source>,
+    timeline: Timeline,
     habits: TableHabits,
     request: &Request,
     profile_rows: Option<&[f64]>,
 ) -> Result<Option<FuturePlan>> {
-    let timeline = Timeline::of(source)?;
     let mut periods = Periods::new(&timeline, habits.monthly);
     let forecast = Forecast::new(&timeline, periods.length);
     let until = request.end(timeline.last)?;

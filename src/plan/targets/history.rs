@@ -45,7 +45,7 @@ pub fn check_times(source: &Source) -> Result<()> {
 /// The times by which these shares of the rows that have a time were made.
 pub fn times_of(source: &Source, shares: &[f64]) -> Result<Vec<i64>> {
     let growing = source.births.iter().zip(&source.schema.tables).filter(|(_, table)| !table.lookup);
-    let mut times = growing.filter_map(|(births, _)| births.as_ref()).flatten().copied().collect_vec();
+    let mut times = growing.filter_map(|(births, _)| births.as_deref()).flatten().copied().collect_vec();
     times.retain(|&time| time != NO_VALUE && time.unsigned_abs() < 1 << 62);
     if times.is_empty() {
         check_times(source)?;

@@ -114,7 +114,8 @@ pub fn backtest(
         until: Some(super::until::Until::At(to)),
         ..Request::default()
     };
-    let plan = future::plan(&past, habits, &request, None)?.context("the later snapshot is no larger")?;
+    let plan = future::plan(&past, Timeline::of(&past)?, habits, &request, None)?
+        .context("the later snapshot is no larger")?;
     let real_rows = |templates: Vec<Vec<Row>>| {
         let of_table = |(templates, rows): (Vec<Row>, &Vec<Row>)| {
             templates.iter().map(|&row| rows[row as usize]).collect()

@@ -174,7 +174,7 @@ impl Question {
 }
 
 fn births(source: &Source, table: TableId) -> impl Iterator<Item = i64> {
-    source.births[table].iter().flatten().copied().filter(|&time| time != NO_VALUE)
+    source.births_of(table).iter().copied().filter(|&time| time != NO_VALUE)
 }
 
 fn new_children(source: &Source, link: LinkId, of_oldest: bool) -> f64 {

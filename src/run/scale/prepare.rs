@@ -21,7 +21,7 @@ use crate::rows::Strategies;
 use crate::run::estimate::{Allowance, has_room_for_backtest};
 use crate::run::tweak::{self};
 use crate::run::{Context, Estimate, Request};
-use crate::source::preflight::Preflight;
+use crate::source::preflight::{KeyNumbers, Preflight};
 use crate::tools;
 
 pub struct Prepared {
@@ -77,7 +77,7 @@ pub async fn prepare(context: &Context, request: &Request, checked: Checked<'_>)
     let Analysed { analysis, spool, scan, .. } = analysed;
     let choose = || Distribution::choose(&analysis, &scan, &strategies, &request.config);
     let distribution = is_cluster.then(choose).transpose()?;
-    drop(scan);
+    let numbers = KeyNumbers::of(scan, &analysis, &strategies);
 
     let data = Scaled::new(context, request, &plan, &analysis.source)?;
     let instances = tools::instances(&analysis.source.schema, &request.config, &context.tools)?;
@@ -97,6 +97,7 @@ pub async fn prepare(context: &Context, request: &Request, checked: Checked<'_>)
         analysis: &analysis,
         config: &request.config,
         spool: &spool,
+        numbers,
         history,
         renumber: request.renumber,
         with_new_partitions: &with_new_partitions,

@@ -1,5 +1,6 @@
 //! Settles how new values are made, and tries them against the source's constraints before anything is loaded.
 
+mod numbers;
 mod trial;
 mod vary;
 mod whole;
@@ -8,6 +9,7 @@ use anyhow::{Result, anyhow, bail, ensure};
 use itertools::Itertools;
 use tokio_postgres::Client;
 
+pub use self::numbers::KeyNumbers;
 use self::trial::{applied, one_of, sample};
 use self::vary::Varying;
 use crate::analysis::Analysis;
@@ -29,6 +31,7 @@ pub struct Preflight<'a> {
     pub analysis: &'a Analysis,
     pub config: &'a Config,
     pub spool: &'a Spool,
+    pub numbers: KeyNumbers,
     pub history: &'a dyn History,
     pub renumber: bool,
     /// The tables whose copy has partitions for the new rows' times.

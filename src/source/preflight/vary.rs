@@ -6,6 +6,7 @@ use rustc_hash::FxHashSet;
 
 use super::trial::{applied, one_of, sample};
 use super::{At, Preflight};
+use crate::analysis::scan::distinct;
 use crate::catalog::{Column, TimeForm, Times, WireType};
 use crate::model::DAY;
 use crate::rows::text::{Style, Texts};
@@ -37,11 +38,21 @@ fn salt(values: &Values) -> u32 {
 
 impl Varying<'_> {
     pub async fn strategy(&self) -> Result<Found> {
-        let (wire_type, values) =
-            (&self.column().wire_type, self.preflight.spool.column(self.at.0, self.at.1)?);
-        let numbers = values.iter().flatten().map(|bytes| wire::number(wire_type, bytes));
-        let is_whole = *wire_type != WireType::Bool && numbers.clone().all(|number| number.is_some());
-        let numbers = numbers.flatten().sorted_unstable().dedup().collect_vec();
+        let wire_type = &self.column().wire_type;
+        let numbers = self
+            .preflight
+            .numbers
+            .of_rows
+            .get(&self.at)
+            .filter(|_| !matches!(self.column().times, Times::Whole(_)));
+        if let Some(of_rows) = numbers {
+            return match &distinct(of_rows)[..] {
+                [] => Ok(Ok(ColumnStrategy::Copy)),
+                times if wire_type.is_time() => self.time(times).await,
+                numbers => self.whole(of_rows, numbers).await,
+            };
+        }
+        let values = self.preflight.spool.column(self.at.0, self.at.1)?;
         if let Times::Whole(form) = &self.column().times {
             return self.written_time(form, &values).await;
         }
@@ -55,8 +66,11 @@ impl Varying<'_> {
                 }))
             }
             WireType::Text => self.text(&values).await,
-            _ if wire_type.is_time() => self.time(&numbers).await,
-            _ if is_whole => self.whole(&values, &numbers).await,
+            // Some of its times are infinite.
+            _ if wire_type.is_time() => {
+                let finite = values.iter().flatten().filter_map(|bytes| wire::number(wire_type, bytes));
+                self.time(&distinct(&finite.collect_vec())).await
+            }
             _ if self.is_key => self.in_sql(salt(&values)).await,
             WireType::Opaque(name) if name == "double precision" => Ok(Ok(ColumnStrategy::Stride(1))),
             _ => Ok(Err(String::new())),

@@ -9,7 +9,7 @@ use crate::catalog::{Column, WireType};
 use crate::error::KeyTooSmall;
 use crate::model::{NO_VALUE, NULL, RuleKind, line};
 use crate::rows::{ColumnStrategy, FreeNumbers};
-use crate::spool::{Values, wire};
+use crate::spool::wire;
 use crate::text::count;
 
 /// Keys that lie on average this far apart for each copy are not counted up, but drawn or made from a time.
@@ -32,8 +32,8 @@ struct Candidate {
 }
 
 impl Varying<'_> {
-    /// `numbers` are the column's distinct ones, ascending.
-    pub(super) async fn whole(&self, values: &Values, numbers: &[i64]) -> Result<Found> {
+    /// `values` has each row's number, and `numbers` the distinct ones, ascending.
+    pub(super) async fn whole(&self, values: &[i64], numbers: &[i64]) -> Result<Found> {
         let most = i64::from(self.most);
         let (least, greatest) = (numbers[0], numbers[numbers.len() - 1]);
         if !self.is_key && self.column().sequence_max.is_none() {
@@ -68,7 +68,7 @@ impl Varying<'_> {
     }
 
     /// The ways to number the rows, the most natural first.
-    fn candidates(&self, values: &Values, numbers: &[i64]) -> Result<Vec<Candidate>> {
+    fn candidates(&self, values: &[i64], numbers: &[i64]) -> Result<Vec<Candidate>> {
         let history = self.preflight.history;
         let (least, greatest) = (numbers[0], numbers[numbers.len() - 1]);
         // In a scaled copy, rows with one number share their new ones.
@@ -99,17 +99,16 @@ impl Varying<'_> {
     }
 
     /// Sparse keys stay near their template's, and those that hold the row's time move with it.
-    fn nearby(&self, values: &Values, numbers: &[i64]) -> Option<Candidate> {
-        let gaps =
-            numbers.windows(2).map(|pair| pair[1].saturating_sub(pair[0])).sorted_unstable().collect_vec();
-        let is_sparse = *gaps.get(gaps.len() / 2)? > SPARSE * i64::from(self.most);
+    fn nearby(&self, values: &[i64], numbers: &[i64]) -> Option<Candidate> {
+        let wide_gaps =
+            numbers.windows(2).filter(|pair| pair[1].saturating_sub(pair[0]) > SPARSE * i64::from(self.most));
+        let is_sparse = numbers.len() > 1 && wide_gaps.count() >= numbers.len() / 2;
         if !is_sparse || self.column().sequence_max.is_some() {
             return None;
         }
-        let births = self.preflight.analysis.source.births[self.at.0].iter().flatten();
-        let point = |(&birth, key): (&i64, Option<&[u8]>)| {
-            let key = wire::number(&self.column().wire_type, key?).filter(|_| birth != NO_VALUE)?;
-            Some((birth as f64, key as f64))
+        let births = self.preflight.analysis.source.births_of(self.at.0).iter();
+        let point = |(&birth, &key): (&i64, &i64)| {
+            (birth != NO_VALUE && key != NO_VALUE).then_some((birth as f64, key as f64))
         };
         let fitted = line(&births.zip(values.iter()).filter_map(point).collect_vec());
         let per_microsecond = if fitted.fit > 0.99 { fitted.slope.max(0.0) } else { 0.0 };
@@ -143,7 +142,7 @@ impl Varying<'_> {
         let mut orphans = Vec::new();
         for &(table, column) in self.takers {
             let ColumnStrategy::Link(providers) = &self.strategies.columns[table][column] else { continue };
-            if !providers.iter().all(|&(link, _)| fields[link].contains(&NULL)) {
+            if !self.preflight.numbers.with_orphans.contains(&(table, column)) {
                 continue;
             }
             let wire_type = &self.preflight.column((table, column)).wire_type;
