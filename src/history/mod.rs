@@ -46,6 +46,16 @@ pub trait History: Send + Sync {
     /// The rows that have a [`History::slot`], in its order. Later rows come last.
     fn slots(&self, table: TableId) -> Rows<'_>;
 
+    /// Whether a table has all of the source's rows, and never loses a row at any date.
+    fn keeps_rows(&self, _table: TableId) -> bool {
+        false
+    }
+
+    /// Whether the source's rows have their own parents on a link, at any date.
+    fn keeps_parents(&self, _link: LinkId) -> bool {
+        false
+    }
+
     /// How many plain replicas a table has. They take the lowest copy indexes.
     fn replicas(&self, _table: TableId) -> u32 {
         0
@@ -61,8 +71,8 @@ pub trait History: Send + Sync {
         None
     }
 
-    /// A table's later rows in the order of their times.
-    fn later_rows(&self, _table: TableId) -> Rows<'_> {
+    /// A table's later rows in the order of their times. Those before `first_slot` may be left out.
+    fn later_rows(&self, _table: TableId, _first_slot: u64) -> Rows<'_> {
         Box::new(std::iter::empty())
     }
 

@@ -1,7 +1,4 @@
-//! Finds the rows that a history changes, removes or adds in a table, and the SQL that changes and removes them there.
-
-use std::ops::Range;
-use std::sync::Arc;
+//! Finds in a table the rows that a history changes or removes, and gives the SQL that does so.
 
 use anyhow::{Result, ensure};
 use itertools::Itertools;
@@ -10,8 +7,8 @@ use tokio_postgres::Client;
 use super::load::copy_in;
 use crate::catalog::{Column, ColumnId, Table};
 use crate::model::TableId;
-use crate::rows::difference::{Difference, States};
-use crate::rows::generator::RowGenerator;
+use crate::rows::difference::{Difference, Differences};
+use crate::spool::wire;
 use crate::sql::ident;
 
 /// The query for the statements that turn the triggers of some tables off, and on again.
@@ -78,8 +75,6 @@ pub struct Updates {
 pub struct Changes {
     pub deletes: Option<Pending>,
     pub updates: Option<Updates>,
-    /// The slots of the rows that the table lacks.
-    pub new_slots: Vec<Range<u64>>,
 }
 
 /// A query for the slot and the address of each row, while a table is as it was read.
@@ -96,21 +91,34 @@ pub fn current_addresses(table: &Table, recorded: &str) -> String {
 /// Puts a table's changes into tables of `schema`. `addresses` is the query that finds its rows.
 pub async fn stage(
     client: &Client,
-    generator: &Arc<RowGenerator>,
-    id: TableId,
-    states: States,
+    (id, table): (TableId, &Table),
+    differences: &Differences,
     (schema, addresses): (&str, &str),
 ) -> Result<Changes> {
-    let table = &generator.analysis.catalog.tables[id];
-    let carried = generator.changing_columns(id).into_iter();
-    let carried = carried.map(|at| format!(", c{at} {}", table.columns[at].wire_type.sql())).join("");
+    let &Difference { gone_rows, changed_rows, ref changed_columns, ref carried_columns, .. } =
+        &differences.tables[id];
+    let mut changes = Changes::default();
+    if gone_rows + changed_rows == 0 {
+        return Ok(changes);
+    }
+    let carried =
+        carried_columns.iter().map(|&at| format!(", c{at} {}", table.columns[at].wire_type.sql())).join("");
     client
         .batch_execute(&format!("create temporary table aspect_changes (n bigint, changed bytea{carried})"))
         .await?;
-    let own = generator.clone();
+    let rows = differences.rows.clone();
     let copy = "copy pg_temp.aspect_changes from stdin (format binary)";
-    let found = copy_in(client, copy, |_| (), move |send| own.difference(id, &states, send)).await?;
-    let Difference { gone_rows, changed_rows, changed_columns, new_slots } = found;
+    copy_in(
+        client,
+        copy,
+        |_| (),
+        move |send| {
+            send(wire::HEADER.into(), 0)?;
+            rows.chunks(id).try_for_each(|chunk| send(chunk?, 0))?;
+            send(wire::TRAILER.into(), 0)
+        },
+    )
+    .await?;
 
     client.batch_execute(&format!("analyze pg_temp.aspect_changes (n, changed); {IN_ORDER}")).await?;
     let locate = async |kind: &str, condition: &str, rows: u64| {
@@ -125,13 +133,12 @@ pub async fn stage(
         );
         Ok(name)
     };
-    let mut changes = Changes { new_slots, ..Changes::default() };
     if gone_rows > 0 {
         changes.deletes = Some(deletes(locate("gone", "changed is null", gone_rows).await?));
     }
     if changed_rows > 0 {
         let table = locate("changed", "changed is not null", changed_rows).await?;
-        changes.updates = Some(Updates { table, columns: changed_columns.into_iter().collect() });
+        changes.updates = Some(Updates { table, columns: changed_columns.iter().copied().collect() });
     }
     client.batch_execute("drop table pg_temp.aspect_changes").await?;
     Ok(changes)

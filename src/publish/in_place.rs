@@ -1,15 +1,12 @@
 //! Applies a tweak to the tables that it was read from, within the transaction that locked and read them.
 
-use std::sync::Arc;
-
 use anyhow::{Context, Result, bail};
 use itertools::Itertools;
 use tokio_postgres::Client;
 
 use super::changes::{self, TRIGGERS};
 use crate::catalog::{Catalog, Placement, Table};
-use crate::rows::difference::States;
-use crate::rows::generator::RowGenerator;
+use crate::rows::difference::Differences;
 
 /// Fails unless the tables that may change are in the named schemas, and on one server.
 pub fn check(catalog: &Catalog) -> Result<()> {
@@ -33,8 +30,7 @@ pub fn check(catalog: &Catalog) -> Result<()> {
 }
 
 /// Updates every row that differs, and commits. The tables' own triggers do not fire.
-pub async fn apply(client: &Client, generator: &Arc<RowGenerator>) -> Result<()> {
-    let catalog = &generator.analysis.catalog;
+pub async fn apply(client: &Client, catalog: &Catalog, differences: &Differences) -> Result<()> {
     let tables = catalog.tables.iter().enumerate().filter(|(_, table)| !table.outside).collect_vec();
     let oids = tables.iter().map(|(_, table)| table.oid).collect_vec();
     let triggers = client.query_one(TRIGGERS, &[&oids]).await?;
@@ -47,7 +43,7 @@ pub async fn apply(client: &Client, generator: &Arc<RowGenerator>) -> Result<()>
     for (id, table) in tables {
         let failure = || format!("cannot update `{}`; nothing was changed", table.label);
         let addresses = changes::addresses(table);
-        let changes = changes::stage(client, generator, id, States::default(), ("pg_temp", &addresses))
+        let changes = changes::stage(client, (id, table), differences, ("pg_temp", &addresses))
             .await
             .with_context(failure)?;
         if let Some(updates) = changes.updates.map(|updates| updates.pending(table)) {

@@ -28,6 +28,8 @@ pub struct ColumnWriter {
     pub written_times: Option<WrittenTimes>,
     /// By source row, whether its copies keep its text; empty where none does.
     pub keeps_text: Vec<bool>,
+    /// Whether the source's own rows keep their values. That is known once the findings are prepared.
+    pub spares_source: bool,
 }
 
 pub enum Method {
@@ -77,11 +79,18 @@ impl ColumnWriter {
         };
         Ok(ColumnWriter {
             keeps_text,
+            spares_source: false,
             aged: AgedColumn::new(rows.source(), spool, at)?,
             written_times: WrittenTimes::new(&columns[column], strategies, at),
             keys: if is_read { spool.column(table, column)? } else { Values::default() },
             method,
         })
+    }
+
+    /// Whether a further copy of a row has its template's value too, if the source's rows keep theirs.
+    #[inline]
+    pub fn only_copies(&self) -> bool {
+        matches!(self.method, Method::Copy) && self.written_times.is_none()
     }
 
     /// Whether its method has worked something out for all rows of the history.

@@ -2,6 +2,7 @@
 
 use anyhow::{Context, Result};
 use itertools::Itertools;
+use rayon::prelude::*;
 use rustc_hash::FxHashMap;
 
 use super::ColumnStrategy;
@@ -42,9 +43,11 @@ impl RowGenerator {
         self.computed.columns = tables.map(|table| table.columns.iter().map(|_| None).collect()).collect();
         let findings =
             self.analysis.findings.iter().filter(|finding| self.can_compute(finding)).cloned().collect_vec();
-        for &at in findings.iter().flat_map(|finding| &finding.reads).unique() {
-            self.computed.inputs.insert(at, self.spool.column(at.0, at.1)?);
-        }
+        let read = findings.iter().flat_map(|finding| &finding.reads).unique();
+        let missing = read.filter(|at| !self.computed.inputs.contains_key(at)).copied().collect_vec();
+        let inputs = missing.into_par_iter().map(|at| Ok((at, self.spool.column(at.0, at.1)?)));
+        self.computed.inputs.extend(inputs.collect::<Result<Vec<_>>>()?);
+        self.computed.tables.clear();
         for finding in findings {
             let failure = || format!("cannot keep the rule \"{}\"", finding.name);
             if let Some((table, column)) = finding.written() {
@@ -80,7 +83,7 @@ impl RowGenerator {
                 Cell::Number(number) => {
                     let mut field = Vec::new();
                     wire::put_number(&mut field, &columns[*column].wire_type, number);
-                    value_of(&field)
+                    value_of(field)
                 }
             };
             let new = cells.iter().map(value).collect_vec();
@@ -118,9 +121,9 @@ impl CopyView for RowGenerator {
     }
 
     fn new_value_as(&self, at: At, row: CopyRow, wire_type: &WireType) -> Value {
-        let mut field = Vec::new();
+        let mut field = Vec::with_capacity(16);
         self.write(at, row, self.olds(at).get(row.template as usize), wire_type, &mut field);
-        value_of(&field)
+        value_of(field)
     }
 
     fn written_parent(&self, link: LinkId, row: CopyRow) -> Option<CopyRow> {
@@ -136,6 +139,8 @@ impl CopyView for RowGenerator {
     }
 }
 
-fn value_of(field: &[u8]) -> Value {
-    Fields(field).next()?.map(<[u8]>::to_vec)
+fn value_of(mut field: Vec<u8>) -> Value {
+    let length = Fields(&field).next()??.len();
+    field.drain(..field.len() - length);
+    Some(field)
 }

@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use itertools::{Itertools, izip};
+use rayon::prelude::*;
 
 use super::generator::{PIECE, RowGenerator};
 use crate::catalog::{Column, ColumnId, WireType};
@@ -27,8 +28,18 @@ pub struct States {
     pub after: Option<Arc<Spool>>,
 }
 
+/// Those of all tables.
+pub struct Differences {
+    /// A row in binary COPY format for each old row that differs: its slot, a byte for each column that says whether
+    /// that has changed or NULL if the row is gone, and the [`Difference::carried_columns`].
+    pub rows: Arc<Spool>,
+    pub tables: Vec<Difference>,
+}
+
 #[derive(Default)]
 pub struct Difference {
+    /// The stored columns in which a row might have differed.
+    pub carried_columns: Vec<ColumnId>,
     pub gone_rows: u64,
     pub changed_rows: u64,
     pub changed_columns: BTreeSet<ColumnId>,
@@ -51,32 +62,41 @@ struct Cursor<'a> {
 }
 
 impl RowGenerator {
-    /// The stored columns in which a row may have other values at another date.
-    pub fn changing_columns(&self, table: TableId) -> Vec<ColumnId> {
-        let stored =
-            self.analysis.catalog.tables[table].columns.iter().positions(|column| column.generated.is_none());
-        stored.filter(|&column| self.may_change((table, column))).collect()
+    /// Tables outside the schemas are never written to, and so have none.
+    pub fn differences(&self, states: &States) -> Result<Differences> {
+        let tables = &self.analysis.catalog.tables;
+        let rows = Spool::new(tables.len())?;
+        let of_table = |table: TableId| match tables[table].outside {
+            true => Ok(Difference::default()),
+            false => self.difference(table, states, &rows),
+        };
+        let tables =
+            (0..tables.len()).into_par_iter().with_max_len(1).map(of_table).collect::<Result<_>>()?;
+        Ok(Differences { rows: Arc::new(rows), tables })
     }
 
-    /// Sends a row in binary COPY format for each old row that differs: its slot, a byte for each column that says
-    /// whether that has changed or NULL if the row is gone, and the [`RowGenerator::changing_columns`].
-    pub fn difference(
-        &self,
-        table: TableId,
-        states: &States,
-        send: &mut dyn FnMut(Vec<u8>, u64) -> Result<()>,
-    ) -> Result<Difference> {
-        let (described, columns) =
-            (&self.analysis.catalog.tables[table].columns, &self.changing_columns(table));
-        let mut comparison =
-            Comparison { described, columns, found: Difference::default(), out: wire::HEADER.to_vec() };
+    fn difference(&self, table: TableId, states: &States, rows: &Spool) -> Result<Difference> {
+        let described = &self.analysis.catalog.tables[table].columns;
+        let stored = described.iter().positions(|column| column.generated.is_none());
+        let changes_source = |&column: &ColumnId| self.changes_source((table, column));
+        let spares_source =
+            self.copy.keeps_rows(table) && !stored.clone().any(|column| changes_source(&column));
+        // A state leaves out the source's rows where those never differ.
+        let first_slot = if spares_source { self.spool.rows(table) } else { 0 };
+        let columns = &match states.before.is_some() || states.after.is_some() {
+            true => stored.filter(|&column| self.changes_with_date((table, column))).collect_vec(),
+            false => stored.filter(changes_source).collect_vec(),
+        };
+        let found = Difference { carried_columns: columns.clone(), ..Difference::default() };
+        let mut comparison = Comparison { described, columns, found, out: Vec::new() };
         let mut old = Cursor::new(match &states.before {
             Some(state) => Box::new(state.chunks(table)),
+            None if spares_source => Box::new(std::iter::empty()),
             None => Box::new(self.source_state(table, columns)),
         })?;
         let mut records = Vec::new();
         let mut computed_rows = 0..;
-        self.each_row(table, &mut |row, values| {
+        self.each_row(table, first_slot, &mut |row, values| {
             let (slot, known_as) = self
                 .slot(table, row, &mut computed_rows)
                 .context("plain replicas cannot be made in place")?;
@@ -100,11 +120,14 @@ impl RowGenerator {
             if records.len() >= PIECE {
                 states.keep(table, &mut records)?;
             }
-            if comparison.out.len() >= PIECE { send(std::mem::take(&mut comparison.out), 0) } else { Ok(()) }
+            if comparison.out.len() >= PIECE {
+                rows.push(table, &std::mem::take(&mut comparison.out))?;
+            }
+            Ok(())
         })?;
         comparison.pass_gone_rows(&mut old, None)?;
         states.keep(table, &mut records)?;
-        send([&comparison.out, wire::TRAILER].concat(), 0)?;
+        rows.push(table, &comparison.out)?;
         Ok(comparison.found)
     }
 
@@ -115,7 +138,7 @@ impl RowGenerator {
     ) -> impl Iterator<Item = Result<Vec<u8>>> {
         let mut template = 0;
         self.spool.chunks(table).map_ok(move |chunk| {
-            let mut records = Vec::new();
+            let mut records = Vec::with_capacity(chunk.len());
             for fields in Rows(&chunk) {
                 begin_record(&mut records, template.into(), CopyRow { template, copy_index: 0 }, columns);
                 let changing = fields.enumerate().filter(|(column, _)| columns.contains(column));

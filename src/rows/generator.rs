@@ -6,17 +6,19 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use itertools::Itertools;
+use rayon::prelude::*;
 use smallvec::SmallVec;
 
 use super::aged::AgedColumn;
 use super::column::{ColumnWriter, Method};
 use super::computed::Computed;
+use super::keys::Keys;
 use super::times::TimeHabits;
 use super::{ColumnStrategy, Strategies};
 use crate::analysis::Analysis;
 use crate::catalog::{ColumnId, DatePart, WireType};
 use crate::history::History;
-use crate::model::{CopyRow, LinkId, NULL, TableId};
+use crate::model::{CopyRow, LinkId, NULL, Row, TableId};
 use crate::spool::ranges::TimeRange;
 use crate::spool::shelf::{SHELF_BYTES, Shelf};
 use crate::spool::wire::{self, Fields};
@@ -64,14 +66,16 @@ impl RowGenerator {
         spool: Arc<Spool>,
     ) -> Result<RowGenerator> {
         let of_table = |table: TableId| -> Result<Vec<_>> {
-            let columns = 0..analysis.catalog.tables[table].columns.len();
+            let columns = (0..analysis.catalog.tables[table].columns.len()).into_par_iter();
             columns
                 .map(|column| ColumnWriter::new(&analysis, &strategies, &*copy, &spool, (table, column)))
                 .collect()
         };
-        let writers = (0..analysis.catalog.tables.len()).map(of_table).try_collect()?;
+        let writers =
+            (0..analysis.catalog.tables.len()).into_par_iter().map(of_table).collect::<Result<_>>()?;
         let mut generator = RowGenerator { analysis, strategies, copy, spool, writers, computed };
         generator.prepare_findings()?;
+        generator.note_spared_columns();
         Ok(generator)
     }
 
@@ -89,19 +93,44 @@ impl RowGenerator {
                 )?;
             }
         }
-        self.computed = Computed::default();
         self.prepare_findings()
     }
 
-    /// Whether a row's value in a column may depend on the history's date.
-    pub(super) fn may_change(&self, (table, column): (TableId, ColumnId)) -> bool {
+    fn note_spared_columns(&mut self) {
+        for table in 0..self.writers.len() {
+            for column in 0..self.writers[table].len() {
+                self.writers[table][column].spares_source = !self.changes_source((table, column));
+            }
+        }
+    }
+
+    /// Whether one of the source's own rows may get another value in a column.
+    pub(super) fn changes_source(&self, (table, column): (TableId, ColumnId)) -> bool {
         let writer = &self.writers[table][column];
-        let is_drawn_once = matches!(
-            writer.method,
-            Method::Copy | Method::Stride(_) | Method::Text(..) | Method::Number(_) | Method::Sql
-        );
-        let is_computed = self.computed.writes((table, column));
-        !is_drawn_once || is_computed || writer.written_times.is_some() || writer.aged.is_some()
+        let changes_key = |&(link, key): &(LinkId, ColumnId)| {
+            !self.copy.keeps_parents(link)
+                || self.changes_source((self.analysis.catalog.links[link].parent, key))
+        };
+        let by_method = match &writer.method {
+            Method::Link(providers) => providers.iter().any(changes_key),
+            Method::Part(part) => self.changes_source((table, part.of)),
+            Method::Attribute(_) | Method::Position(_) | Method::Key(Keys::Renumbered(_)) => true,
+            _ => false,
+        };
+        by_method || writer.aged.is_some() || self.computed.writes((table, column))
+    }
+
+    /// Whether any row's value in a column may depend on the history's date.
+    pub(super) fn changes_with_date(&self, (table, column): (TableId, ColumnId)) -> bool {
+        let writer = &self.writers[table][column];
+        let is_drawn_once = match &writer.method {
+            Method::Copy | Method::Stride(_) | Method::Text(..) | Method::Number(_) | Method::Sql => true,
+            // A purged table's periods are counted anew for each date.
+            Method::Key(Keys::InOrder(_)) | Method::Uuid { .. } => self.copy.keeps_rows(table),
+            Method::Time(habits, _) => !habits.is_past && self.copy.keeps_rows(table),
+            _ => false,
+        };
+        !is_drawn_once || writer.written_times.is_some() || !writer.spares_source
     }
 
     pub fn rows(&self, table: TableId) -> u64 {
@@ -160,37 +189,50 @@ impl RowGenerator {
             }
             Ok(())
         };
-        self.each_row(table, &mut visit)?;
+        let first_slot = slots.and_then(<[_]>::first).map_or(0, |first| first.start);
+        self.each_row(table, first_slot, &mut visit)?;
         out.extend_from_slice(wire::TRAILER);
         send(out, rows)
     }
 
     /// The copies of a row stand side by side, which keeps the order of times. Later rows follow by their times.
-    pub(super) fn each_row(&self, table: TableId, visit: Visit) -> Result<()> {
+    /// Rows before `first_slot` may be left out.
+    pub(super) fn each_row(&self, table: TableId, first_slot: u64, visit: Visit) -> Result<()> {
         if let Some(computed) = self.computed.tables.get(&table) {
             return self.each_computed_row(table, &**computed, visit);
         }
+        if first_slot < self.spool.rows(table) || self.copy.periods().is_none() {
+            self.each_contemporary(table, visit)?;
+        }
         let data = &*self.copy;
+        let position =
+            |template: Row| data.template_position(table, template).expect("a new row has a template");
+        let later_rows = || data.later_rows(table, first_slot);
+        let mut is_used = vec![false; self.spool.rows(table) as usize];
+        later_rows().for_each(|row| is_used[row.template as usize] = true);
         let mut window = Shelf::new(data.later_templates(table).len(), SHELF_BYTES);
+        let used = is_used.into_iter().positions(|is_used| is_used);
+        self.spool.some_rows(table, used, |row, fields| window.put(position(row as Row), fields.0))?;
+        for (template, copies) in &later_rows().chunk_by(|row| row.template) {
+            let values: SmallVec<[_; 16]> = Fields(window.get(position(template))?).collect();
+            copies.into_iter().try_for_each(|row| visit(row, &values))?;
+        }
+        Ok(())
+    }
+
+    fn each_contemporary(&self, table: TableId, visit: Visit) -> Result<()> {
         let mut template = 0;
         for chunk in self.spool.chunks(table) {
             let chunk = chunk?;
             let mut values = Vec::new();
             for fields in wire::Rows(&chunk) {
-                if let Some(position) = data.template_position(table, template) {
-                    window.put(position, fields.0)?;
-                }
                 values.clear();
                 values.extend(fields);
-                for copy_index in 0..data.contemporaries(table, template) {
+                for copy_index in 0..self.copy.contemporaries(table, template) {
                     visit(CopyRow { template, copy_index }, &values)?;
                 }
                 template += 1;
             }
-        }
-        for row in data.later_rows(table) {
-            let position = data.template_position(table, row.template).expect("a new row has a template");
-            visit(row, &Fields(window.get(position)?).collect::<SmallVec<[_; 16]>>())?;
         }
         Ok(())
     }
@@ -218,7 +260,10 @@ impl RowGenerator {
         value: Option<&[u8]>,
         out: &mut Vec<u8>,
     ) -> u32 {
-        if self.computed.tables.contains_key(&at.0) {
+        let writer = &self.writers[at.0][at.1];
+        if writer.spares_source && (row.copy_index == 0 || writer.only_copies())
+            || self.computed.tables.contains_key(&at.0)
+        {
             wire::put(out, value);
             return 0;
         }

@@ -18,6 +18,7 @@ use crate::publish::in_place;
 use crate::report::Fidelity;
 use crate::report::Report;
 use crate::rows::ColumnStrategy;
+use crate::rows::difference::States;
 use crate::rows::generator::RowGenerator;
 use crate::source::snapshot::{Purpose, Snapshot};
 use crate::tools;
@@ -96,8 +97,8 @@ pub async fn tweak(context: &Context, request: &Request) -> Result<Report> {
     let Analysed { analysis, spool, .. } = analysed;
     let generator =
         RowGenerator::new(analysis, strategies, Arc::new(coordinator.into_data().without_children()), spool)?;
-    let generator = Arc::new(generator);
-    in_place::apply(&client, &generator).await?;
+    let differences = context.compute(|| generator.differences(&States::default()))?;
+    in_place::apply(&client, &generator.analysis.catalog, &differences).await?;
     drop(client);
     let (catalog, mut after) = (&generator.analysis.catalog, None);
     if request.report {

@@ -2,7 +2,7 @@
 
 use super::{Periods, Replay, ReplayRow, Shift};
 use crate::history::{Aged, History, Rows};
-use crate::model::{Ageing, CopyRow, FieldId, Row, Source, TableId};
+use crate::model::{Ageing, CopyRow, FieldId, LinkId, Row, Source, TableId};
 
 impl History for Replay {
     fn source(&self) -> &Source {
@@ -46,12 +46,24 @@ impl History for Replay {
         Box::new(remaining.map(move |row| self.copy_row(table, row)))
     }
 
+    fn keeps_rows(&self, table: TableId) -> bool {
+        !self.may_lose_rows[table]
+    }
+
+    fn keeps_parents(&self, link: LinkId) -> bool {
+        let described = &self.source.schema.links[link];
+        self.keeps_rows(described.parent) && !self.source.life(described.child).detail_links.contains(&link)
+    }
+
     fn periods(&self) -> Option<&Periods> {
         Some(&self.periods)
     }
 
-    fn later_rows(&self, table: TableId) -> Rows<'_> {
-        let remaining = self.made_rows(table).filter(move |&row| !self.is_gone(table, row));
+    fn later_rows(&self, table: TableId, first_slot: u64) -> Rows<'_> {
+        let made = &self.made[table];
+        let first = made.slot_from(first_slot.saturating_sub(self.source.rows[table].into()) as u32 + 1) - 1;
+        let rows = (first..made.slots()).flat_map(move |slot| self.rows_in(table, slot));
+        let remaining = rows.filter(move |&row| !self.is_gone(table, row));
         Box::new(remaining.map(move |row| self.copy_row(table, row)))
     }
 

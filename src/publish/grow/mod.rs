@@ -2,12 +2,10 @@
 //!
 //! All that is to be done is first put into the run's working schema, as rows and a list of *steps* in SQL. Each step
 //! leaves the list in the transaction that does it. So a resumed run needs neither the source as it was, nor a plan.
-//!
-//! Foreign keys are dropped for the time, since batches come in no order that a cycle of keys allows, and since a
-//! delete would scan each child table that has no index for it.
 
 mod autovacuum;
 pub mod guard;
+mod keys;
 mod stage;
 
 use anyhow::{Context, Result, ensure};
@@ -15,6 +13,7 @@ use sqlx::postgres::types::Oid;
 use sqlx::{AssertSqlSafe, PgConnection};
 
 pub use self::autovacuum::Autovacuum;
+pub use self::keys::KeyCheck;
 pub use self::stage::{Stager, record_addresses};
 use super::changes::{BY_ADDRESS, TRIGGERS};
 use super::schemas::swap::execute;
@@ -28,10 +27,24 @@ enum Kind {
     Plain,
     /// Inserts, updates or deletes a batch of a table's rows.
     Rows,
-    /// Puts a foreign key back, unless it is there.
+    /// Puts a foreign key back unless it is there, or makes one `NOT VALID` that rows may break.
     Key,
     /// A query for statements that run outside a transaction, and may run twice.
     Listed,
+}
+
+struct NewStep {
+    kind: Kind,
+    title: &'static str,
+    sql: String,
+    relation: u32,
+    rows: i64,
+}
+
+impl NewStep {
+    fn new(kind: Kind, title: &'static str, sql: String) -> NewStep {
+        NewStep { kind, title, sql, relation: 0, rows: 1 }
+    }
 }
 
 #[derive(sqlx::FromRow)]

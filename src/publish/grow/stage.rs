@@ -4,11 +4,12 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use itertools::Itertools;
 use tokio_postgres::Client;
 
-use super::{Autovacuum, Kind};
+use super::keys::{self, KeyCheck, Touched};
+use super::{Autovacuum, Kind, NewStep};
 use crate::catalog::definitions::{self, SchemaDdl};
 use crate::catalog::{Catalog, Table};
 use crate::history::order::Ordering;
@@ -16,7 +17,7 @@ use crate::model::{RowChanges, TableId};
 use crate::progress::Progress;
 use crate::publish::changes::{self, Action, IN_ORDER, Pending};
 use crate::publish::load::Load;
-use crate::rows::difference::States;
+use crate::rows::difference::Differences;
 use crate::rows::generator::RowGenerator;
 use crate::sql::literal;
 
@@ -30,20 +31,12 @@ pub struct Stager<'a> {
     pub ddl: &'a SchemaDdl,
     /// From the date that the schema has, to the generator's.
     pub dates: Range<i64>,
-    /// With a state before or after, the rows' addresses are in the tables of [`record_addresses`], and kept up there.
-    pub states: States,
-    /// Whether foreign keys stay as they are and go unchecked, which takes a superuser.
-    pub trusts_keys: bool,
+    pub differences: &'a Differences,
+    /// Unless just the written rows are checked, the schema advances more than once. Its rows' addresses are then in the
+    /// tables of [`record_addresses`], and are kept up there.
+    pub key_check: KeyCheck,
     pub work_schema: &'a str,
     pub progress: &'a Progress,
-}
-
-struct NewStep {
-    kind: Kind,
-    title: &'static str,
-    sql: String,
-    relation: u32,
-    rows: i64,
 }
 
 /// What happens to one table.
@@ -53,19 +46,6 @@ struct Staged<'a> {
     counts: RowChanges,
     loses_rows: bool,
     steps: Vec<NewStep>,
-}
-
-/// The steps that drop the foreign keys, and those that put them back and check them.
-#[derive(Default)]
-struct KeySteps {
-    before: Vec<NewStep>,
-    after: Vec<NewStep>,
-}
-
-impl NewStep {
-    fn new(kind: Kind, title: &'static str, sql: String) -> NewStep {
-        NewStep { kind, title, sql, relation: 0, rows: 1 }
-    }
 }
 
 /// Notes where each row is, for a schema that is to be advanced more than once.
@@ -87,7 +67,10 @@ impl<'a> Stager<'a> {
         let catalog = &self.generator.analysis.catalog;
         // What is outside the schemas is never written to.
         let tables = catalog.tables.iter().enumerate().filter(|(_, table)| !table.outside).collect_vec();
-        self.progress.begin("staging", tables.iter().map(|&(id, _)| self.generator.rows(id)).sum());
+        let inside = tables.iter().map(|(_, table)| table.oid).collect_vec();
+        let silencer = keys::silencer(self.client, &inside).await?;
+        let new_slots = self.differences.tables.iter().flat_map(|difference| &difference.new_slots);
+        self.progress.begin("staging", new_slots.map(|slots| slots.end - slots.start).sum());
         let mut changed = Vec::new();
         for (id, table) in tables {
             let staged = self.stage_table(id, table, &autovacuum[id]).await;
@@ -99,10 +82,25 @@ impl<'a> Stager<'a> {
         changed.sort_by_cached_key(|staged| order.iter().position(|&table| table == staged.id));
 
         let counts = changed.iter().map(|staged| (staged.table.label.clone(), staged.counts)).collect();
-        let (keys, last_steps) = (self.key_steps(&changed).await?, self.last_steps(&changed, autovacuum));
+        let touched = Touched {
+            inside,
+            written: changed.iter().map(|staged| staged.table.oid).collect(),
+            shrinking: changed
+                .iter()
+                .filter(|staged| staged.loses_rows)
+                .map(|staged| staged.table.oid)
+                .collect(),
+        };
+        let keys = keys::steps(self.client, &touched, self.ddl, self.key_check, silencer.is_some()).await?;
+        let last_steps = self.last_steps(&changed, autovacuum);
         let partitions = self.ddl.added_partitions(&self.dates).into_iter();
         let partitions = partitions.map(|sql| NewStep::new(Kind::Plain, "preparing", sql));
-        let batches = changed.into_iter().flat_map(|staged| staged.steps);
+        let batches = changed.into_iter().flat_map(|staged| staged.steps).map(|step| match silencer {
+            Some(silencer) if step.kind == Kind::Rows => {
+                NewStep { sql: format!("{silencer} {}", step.sql), ..step }
+            }
+            _ => step,
+        });
         self.store(itertools::chain!(keys.before, partitions, batches, keys.after, last_steps).collect())
             .await?;
         Ok(counts)
@@ -121,7 +119,7 @@ impl<'a> Stager<'a> {
             None => changes::addresses(table),
         };
         let changes =
-            changes::stage(client, generator, id, self.states.clone(), (work_schema, &addresses)).await?;
+            changes::stage(client, (id, table), self.differences, (work_schema, &addresses)).await?;
         let mut staged =
             Staged { id, table, counts: RowChanges::default(), loses_rows: false, steps: Vec::new() };
         if let Some(deletes) = changes.deletes {
@@ -142,22 +140,21 @@ impl<'a> Stager<'a> {
             let step = NewStep::new(Kind::Listed, "growing", format!("select {vacuum}::text"));
             staged.steps.push(NewStep { rows: 0, ..step });
         }
-        if !changes.new_slots.is_empty() {
+        let new_slots = &self.differences.tables[id].new_slots;
+        if !new_slots.is_empty() {
             let (name, rows) = (&table.qualified(), format!("{work_schema}.new_{id}"));
-            let slots = Some(changes.new_slots);
+            let slots = Some(new_slots.clone());
             let load = Load { generator, table: id, name, staging_table: &rows, freeze: false, slots };
             load.stage(client, progress).await?;
             let sql = format!("{} c where true", load.insert(&str::to_owned));
             let inserts = Pending { table: rows, sql, action: Action::Insert };
             staged.counts.inserted = self.add_batches(inserts, &mut staged).await?;
         }
-        progress.advance(generator.rows(id).saturating_sub(staged.counts.inserted));
         Ok(staged)
     }
 
     fn recorded(&self, table: TableId) -> Option<String> {
-        (self.states.before.is_some() || self.states.after.is_some())
-            .then(|| address_table(self.work_schema, table))
+        (self.key_check != KeyCheck::Written).then(|| address_table(self.work_schema, table))
     }
 
     /// Returns the number of rows.
@@ -189,10 +186,9 @@ impl<'a> Stager<'a> {
     }
 
     fn batch(&self, pending: &Pending, statement: &str, in_batch: &str, table: TableId) -> String {
-        let role = if self.trusts_keys { "set local session_replication_role = replica;" } else { "" };
         let change = format!("{statement} and {in_batch}");
         // Where no date is to follow, nobody asks for the new addresses.
-        let recorded = self.recorded(table).filter(|_| self.states.after.is_some());
+        let recorded = self.recorded(table).filter(|_| self.key_check == KeyCheck::Later);
         let (recorded, returned, slot) = match (recorded, pending.action) {
             (Some(recorded), Action::Update) => (recorded, "c.n, t.tableoid, t.ctid", "n".into()),
             // An insert cannot return what it has read, but returns its rows in that order.
@@ -200,49 +196,12 @@ impl<'a> Stager<'a> {
                 let slots = format!("array(select n from {} c where {in_batch})", pending.table);
                 (recorded, "tableoid, ctid", format!("({slots})[row_number() over ()]"))
             }
-            _ => return format!("{role} {change}"),
+            _ => return change,
         };
         format!(
-            "{role} with done as ({change} returning {returned})
+            "with done as ({change} returning {returned})
              insert into {recorded} select {slot}, tableoid, ctid, pg_current_xact_id()::xid from done"
         )
-    }
-
-    async fn key_steps(&self, changed: &[Staged<'_>]) -> Result<KeySteps> {
-        let tables = &self.generator.analysis.catalog.tables;
-        let inside = tables.iter().filter(|table| !table.outside).map(|table| table.oid).collect_vec();
-        let written = changed.iter().map(|staged| staged.table.oid).collect_vec();
-        let shrinking =
-            changed.iter().filter(|staged| staged.loses_rows).map(|staged| staged.table.oid).collect_vec();
-        let keys = self
-            .client
-            .query(include_str!("../../../sql/grow/keys.sql"), &[&inside, &written, &shrinking])
-            .await?;
-        let mut steps = KeySteps::default();
-        let mut checks = Vec::new();
-        for key in keys {
-            let (name, child): (&str, &str) = (key.get(0), key.get(1));
-            let (is_inside, is_partitioned): (bool, bool) = (key.get(2), key.get(3));
-            ensure!(
-                is_inside,
-                "rows would go that {child} may point at by {name}; add its schema to --schema"
-            );
-            if self.trusts_keys {
-                continue;
-            }
-            let has_orphans =
-                self.ddl.broken_keys.iter().any(|broken| broken.name == name && broken.table == child);
-            ensure!(
-                !(has_orphans && is_partitioned),
-                "rows of {child} have no parent although {name} counts as valid; delete them, or drop that key"
-            );
-            steps.before.push(NewStep::new(Kind::Plain, "preparing", key.get(4)));
-            steps.after.push(NewStep::new(Kind::Key, "checking keys", key.get(5)));
-            let check = key.get::<_, Option<String>>(6).filter(|_| !has_orphans);
-            checks.extend(check.map(|sql| NewStep::new(Kind::Plain, "checking keys", sql)));
-        }
-        steps.after.extend(checks);
-        Ok(steps)
     }
 
     /// Gathers statistics, moves the sequences on, and fills the materialized views.

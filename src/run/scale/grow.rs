@@ -13,7 +13,7 @@ use super::prepare::{Prepared, prepare};
 use super::{abandon, audit, blocks, restart};
 use crate::connect::Identity;
 use crate::error::Usage;
-use crate::publish::grow::{Autovacuum, Stager, guard};
+use crate::publish::grow::{Autovacuum, KeyCheck, Stager, guard};
 use crate::publish::state::{self, Run, Stage};
 use crate::report::Report;
 use crate::rows::difference::States;
@@ -109,14 +109,16 @@ async fn stage(context: &Context, request: &Request, run: &mut Run) -> Result<(A
     let dates = i64::MIN..data.periods.until;
     let mut autovacuum = Autovacuum::read(&locked, &analysis.catalog).await?;
     let (strategies, data) = (checkpoint.strategies.clone(), Arc::new(*data));
+    context.progress.begin("comparing", 1);
     let generator = Arc::new(context.compute(|| RowGenerator::new(analysis, strategies, data, spool))?);
+    let differences = context.compute(|| generator.differences(&States::default()))?;
     let stager = Stager {
         client: &locked,
         generator: &generator,
         ddl: &checkpoint.ddl,
         dates,
-        states: States::default(),
-        trusts_keys: false,
+        differences: &differences,
+        key_check: KeyCheck::Written,
         work_schema: &run.work_schema(),
         progress: &context.progress,
     };

@@ -11,7 +11,7 @@ use super::grow::{lock_and_prepare, start_run};
 use super::prepare::Prepared;
 use crate::connect::Database;
 use crate::history::replay::{Replay, ReplayPlan};
-use crate::publish::grow::{Autovacuum, Stager, record_addresses};
+use crate::publish::grow::{Autovacuum, KeyCheck, Stager, record_addresses};
 use crate::publish::state::Run;
 use crate::report::Report;
 use crate::rows::difference::States;
@@ -101,17 +101,22 @@ impl Stepwise {
         let mut run = Run::open(context.target.sqlx().await?, self.run, PATIENCE).await?;
         let client = context.target.connect().await?;
         client.batch_execute("begin").await?;
-        let is_superuser: bool =
-            client.query_one("select current_setting('is_superuser')::boolean", &[]).await?.get(0);
         let after =
             (!is_last).then(|| Spool::new(self.generator.spool.tables()).map(Arc::new)).transpose()?;
+        let states = States { before: self.state.take(), after: after.clone() };
+        context.progress.begin("comparing", 1);
+        let differences = context.compute(|| self.generator.differences(&states))?;
         let stager = Stager {
             client: &client,
             generator: &self.generator,
             ddl: &self.ddl,
             dates: self.date..date,
-            states: States { before: self.state.take(), after: after.clone() },
-            trusts_keys: is_superuser && !is_last,
+            differences: &differences,
+            key_check: match (is_last, &states.before) {
+                (false, _) => KeyCheck::Later,
+                (true, Some(_)) => KeyCheck::All,
+                (true, None) => KeyCheck::Written,
+            },
             work_schema: &run.work_schema(),
             progress: &context.progress,
         };
