@@ -1,7 +1,7 @@
 //! A number for each of a copy's rows, where it is not known beforehand how many those are.
 
 /// An endless list of numbers, all 0 at first.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct EndlessList(Vec<u64>);
 
 impl EndlessList {

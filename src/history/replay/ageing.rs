@@ -1,5 +1,7 @@
 //! Gives each row its life, with what other rows add to it: the next row ends it, and children touch it.
 
+use std::sync::Arc;
+
 use itertools::Itertools;
 use rustc_hash::FxHashMap;
 
@@ -14,6 +16,7 @@ use crate::model::{
 /// How many source rows a row asks for a parent on a link that its state newly calls for.
 const TRIES: u64 = 24;
 
+#[derive(Clone)]
 pub struct TableAgeing {
     /// When the next row ends each.
     superseded: Times,
@@ -22,10 +25,11 @@ pub struct TableAgeing {
     /// By the index of the row, where a tally rises with them.
     new_children: EndlessList,
     /// For each of the life's detail links, the source rows that have it.
-    linked: Vec<Vec<Row>>,
+    linked: Arc<[Vec<Row>]>,
 }
 
 /// A time for some of a table's rows, by their index.
+#[derive(Clone)]
 struct Times(EndlessList);
 
 impl Times {

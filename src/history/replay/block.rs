@@ -92,7 +92,7 @@ impl Replay {
                     (value, _) => Parent::of_source(value),
                 };
                 let number = self.number(table, block.rows[table][row as usize]);
-                self.fields[field].set(number, parent.pack());
+                Arc::make_mut(&mut self.fields[field]).set(number, parent.pack());
             }
         }
     }

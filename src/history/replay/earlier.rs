@@ -6,7 +6,7 @@
 use anyhow::Result;
 
 use super::quota::Quota;
-use super::{Replay, ReplayPlan, place};
+use super::{Replay, ReplayPlan, fill};
 use crate::model::TableId;
 
 impl Replay {
@@ -19,7 +19,7 @@ impl Replay {
         own.new_rows.iter_mut().for_each(|rows| *rows = (*rows as f64 * passed) as u64);
         let empty = Replay::new(self.source.clone(), self.timeline.clone(), &own, self.seed);
         let empty = Replay { lessons: self.lessons.clone(), ..empty };
-        place::fill(empty, &own, Some((self, plan)), &|_| {})
+        fill::fill(empty, &own, Some((self, plan)), &|_| {})
     }
 
     /// The date by which this share of the lasting tables' new rows is made.

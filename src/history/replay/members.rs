@@ -1,5 +1,7 @@
 //! The rows that each owner has in a table, such as the users of each tenant.
 
+use std::sync::Arc;
+
 use itertools::Itertools;
 use rustc_hash::FxHashMap;
 
@@ -14,7 +16,7 @@ const NEARBY_COPIES: u32 = 32;
 const MOST_STAND_INS: usize = 500_000;
 
 /// The rows of an owned table that others point at.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Members {
     /// By source row. Only rows of one class stand in for each other.
     classes: Vec<i64>,
@@ -33,11 +35,11 @@ impl Replay {
         }
         let rows = self.source.rows[table];
         let needs_all = links.iter().any(|&link| self.handovers[link] == Handover::ByAge);
-        self.members[table] = Members {
+        self.members[table] = Arc::new(Members {
             classes: classes(&self.source, table, false),
             rosters: FxHashMap::default(),
             room: if needs_all { usize::MAX } else { rows as usize + MOST_STAND_INS },
-        };
+        });
         for row in (0..rows).sorted_by_key(|&row| self.time(table, row, 0)) {
             self.add_member(table, ReplayRow::source(row));
         }
@@ -48,7 +50,7 @@ impl Replay {
         if self.members[table].room > 0
             && let Some(owner) = self.own_owner(table, row)
         {
-            let members = &mut self.members[table];
+            let members = Arc::make_mut(&mut self.members[table]);
             members.rosters.entry((owner, members.classes[row.template as usize])).or_default().push(row);
             members.room -= 1;
         }

@@ -13,6 +13,7 @@ mod alternatives;
 pub mod block;
 mod checks;
 mod earlier;
+mod fill;
 mod history;
 mod keys;
 mod lapsed;
@@ -109,7 +110,8 @@ struct ReplayRow {
 /// What a row holds in a link. An attribute's value is held as the source row of that number.
 type Parent = evaluate::Parent<ReplayRow>;
 
-/// The source with the rows that come after it.
+/// The source with the rows that come after it. A clone shares all that is large.
+#[derive(Clone)]
 pub struct Replay {
     pub source: Arc<Source>,
     pub timeline: Arc<Timeline>,
@@ -120,16 +122,16 @@ pub struct Replay {
     /// By link.
     handovers: Vec<Handover>,
     /// By field: what each new row holds.
-    fields: Vec<EndlessList>,
+    fields: Vec<Arc<EndlessList>>,
 
     // These are by table.
     ticks: Vec<bool>,
-    templates: Vec<Templates>,
-    made: Vec<NewRows>,
+    templates: Arc<[Templates]>,
+    made: Vec<Arc<NewRows>>,
     lessons: Arc<[Lessons]>,
     ageing: Vec<TableAgeing>,
-    members: Vec<Members>,
-    purges: Vec<Purge>,
+    members: Vec<Arc<Members>>,
+    purges: Vec<Arc<Purge>>,
     may_lose_rows: Vec<bool>,
     /// The rows for which a rule left no room.
     left_out: Vec<u64>,
@@ -199,17 +201,17 @@ impl Replay {
         Replay {
             periods: plan.periods.clone(),
             ticks: plan.ticks.clone(),
-            fields: source.fields.iter().map(|_| EndlessList::default()).collect(),
-            made: templates.iter().map(|templates| NewRows::new(templates.rows.len(), None)).collect(),
+            fields: source.fields.iter().map(|_| Arc::default()).collect(),
+            made: templates.iter().map(|templates| NewRows::new(templates.rows.len(), None).into()).collect(),
             ageing: tables.clone().map(|table| TableAgeing::new(&source, table)).collect(),
             lessons: tables.clone().map(|_| Lessons::default()).collect(),
-            members: tables.clone().map(|_| Members::default()).collect(),
+            members: tables.clone().map(|_| Arc::default()).collect(),
             handovers: plan.handovers.clone(),
-            purges: tables.clone().map(|_| Purge::default()).collect(),
+            purges: tables.clone().map(|_| Arc::default()).collect(),
             may_lose_rows: purge::may_lose_rows(&source, &timeline),
             left_out: vec![0; tables.len()],
             made_up: vec![0; tables.len()],
-            templates,
+            templates: templates.into(),
             is_fixed,
             source,
             timeline,
@@ -218,10 +220,15 @@ impl Replay {
     }
 
     /// Makes all new rows. The same arguments give the same rows.
-    pub fn grow(source: &Arc<Source>, plan: &ReplayPlan, seed: u64, advance: &dyn Fn(u64)) -> Result<Replay> {
+    pub fn grow(
+        source: &Arc<Source>,
+        plan: &ReplayPlan,
+        seed: u64,
+        advance: &(dyn Fn(u64) + Sync),
+    ) -> Result<Replay> {
         let empty = Replay::new(source.clone(), Timeline::of(source)?, plan, seed);
         empty.learn();
-        place::fill(empty, plan, None, advance)
+        fill::fill(empty, plan, None, advance)
     }
 
     /// Works out side by side the lessons that placing would ask for one by one.

@@ -24,6 +24,7 @@ struct Follower {
 }
 
 /// For each model, itself and its followers.
+#[derive(Clone)]
 pub struct Followers(Vec<Vec<Follower>>);
 
 impl Followers {

@@ -1,47 +1,22 @@
-//! Makes the new rows, table by table, and gives each the parents that its rules allow.
+//! Gives a new row the parents that its rules allow.
 
-use anyhow::{Result, bail, ensure};
+use std::sync::Arc;
+
+use anyhow::{Result, bail};
 use itertools::Itertools;
 use rustc_hash::FxHashSet;
 use smallvec::SmallVec;
 
 use super::checks::Draft;
 use super::keys::{Key, Keys};
-use super::new_rows::NewRows;
 use super::owners::Followers;
 use super::parents::StandIn;
-use super::quota::Quota;
-use super::{MAX_REPETITIONS, Parent, Replay, ReplayPlan, ReplayRow, Sizing};
-use crate::history::History;
+use super::{Parent, Replay, ReplayRow};
 use crate::model::{FieldId, LinkId, Random, Row, Rule, RuleKind, Source, TableId};
 
 /// How many other parents a row tries before it is left out; more where its table's size was asked for.
-const TRIES: u32 = 32;
-const TRIES_FOR_EXACT: u32 = 1000;
-
-/// A template makes up for others with at most so many times its own copies.
-const MOST_EXTRA: u64 = 3;
-
-/// How hard a row tries to find parents.
-#[derive(Clone, Copy, PartialEq)]
-enum Effort {
-    /// Its table's size is open, so it may be left out.
-    Little,
-    KeepingRules,
-    /// Undeclared rules give way if nothing else helps. The check after the run reports that.
-    KeepingConstraints,
-}
-
-impl Effort {
-    /// That of each attempt at a table's rows.
-    fn by_attempt(sizing: Sizing) -> &'static [Effort] {
-        match sizing {
-            Sizing::Trend | Sizing::Shared => &[Self::Little],
-            Sizing::Derived => &[Self::KeepingRules, Self::KeepingRules],
-            Sizing::Named => &[Self::KeepingRules, Self::KeepingRules, Self::KeepingConstraints],
-        }
-    }
-}
+pub const TRIES: u32 = 32;
+pub const TRIES_FOR_EXACT: u32 = 1000;
 
 /// Why a draft cannot be made as it is.
 #[derive(Clone, Copy)]
@@ -52,14 +27,12 @@ pub enum Fault {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Outcome {
+pub enum Outcome {
     Made,
     /// Its owner has ended, or has none of the parents that it needs.
     NoOwner,
     NoRoom,
 }
-
-type Horizon<'a> = (&'a Replay, &'a ReplayPlan);
 
 pub struct Placer<'a> {
     pub data: Replay,
@@ -85,52 +58,16 @@ pub struct Placer<'a> {
     pub followers: Option<Followers>,
     pub following: Vec<ReplayRow>,
     /// The rules that read the links that are being placed, and those of the links whose parents may end.
-    rules: Vec<usize>,
-    ending: Vec<LinkId>,
+    pub rules: Vec<usize>,
+    pub ending: Vec<LinkId>,
     /// By rule.
     keys: Vec<Option<Keys>>,
     /// What last kept a row from being made.
-    obstacle: Option<Fault>,
-}
-
-/// With a `horizon`, which is the replay to a later date and its plan, the rows are the first of that one's.
-pub fn fill(
-    data: Replay,
-    plan: &ReplayPlan,
-    horizon: Option<Horizon>,
-    advance: &dyn Fn(u64),
-) -> Result<Replay> {
-    let source = data.source.clone();
-    let links = &source.schema.links;
-    let tables = data.timeline.tables(&source).collect_vec();
-    let mut placer = Placer::new(data, &source);
-    for (done, &table) in tables.iter().enumerate() {
-        let is_later = |parent: TableId| tables[done + 1..].contains(&parent);
-        let (waiting, ready): (Vec<_>, Vec<_>) =
-            source.schema.links_from(table).partition(|&link| is_later(links[link].parent));
-        placer.make_rows(plan, horizon, table, &ready)?;
-        // A link to a later row of its own table, or one that closes a cycle, can be placed now.
-        for link in
-            source.schema.links_into(table).filter(|&link| tables[..=done].contains(&links[link].child))
-        {
-            placer.place_waiting(link)?;
-        }
-        if waiting.is_empty() {
-            placer.forget_keys(table);
-        }
-        advance(plan.new_rows[table]);
-    }
-    for &table in &tables {
-        placer.forget_keys(table);
-        placer.data.supersede(table);
-    }
-    placer.data.note_latest_children();
-    placer.data.count_new_children();
-    Ok(placer.data)
+    pub obstacle: Option<Fault>,
 }
 
 impl<'a> Placer<'a> {
-    fn new(data: Replay, source: &'a Source) -> Placer<'a> {
+    pub(super) fn new(data: Replay, source: &'a Source) -> Placer<'a> {
         let schema = &source.schema;
         Placer {
             random: Random::new(data.seed, ""),
@@ -158,195 +95,8 @@ impl<'a> Placer<'a> {
         }
     }
 
-    /// Makes a table's rows, with the links whose parents exist.
-    fn make_rows(
-        &mut self,
-        plan: &ReplayPlan,
-        horizon: Option<Horizon>,
-        table: TableId,
-        links: &[LinkId],
-    ) -> Result<()> {
-        let sizing = plan.sizing[table];
-        let wanted = u64::from(self.source.rows[table]) + plan.new_rows[table];
-        self.followers = self.data.followers(table);
-        self.obstacle = None;
-        match self.source.is_purged(table) {
-            true => self.make_purged_rows(plan, table, links, wanted)?,
-            false => self.make_lasting_rows(plan, horizon, table, links)?,
-        }
-        let name = &self.source.schema.tables[table].name;
-        let rows = self.data.count(table);
-        if plan.is_open(table) || horizon.is_some() || rows >= wanted {
-            return Ok(());
-        }
-        let obstacle = match self.obstacle {
-            None if self.data.made[table].count() > 0 && sizing == Sizing::Derived => return Ok(()),
-            None => bail!(
-                "`{name}` has no rows to model on for the time up to that date; ask for a later date, or leave its size open"
-            ),
-            Some(Fault::Rule(rule)) => self.source.rules[rule].name.clone(),
-            Some(Fault::Ended(link)) => {
-                format!("the end of its parents on {}", self.source.schema.links[link].name)
-            }
-        };
-        ensure!(
-            sizing != Sizing::Named,
-            "`{name}` cannot have this many rows: {obstacle} leaves room for {} new ones; ask for fewer rows or a later \
-             date, let its parents grow, or give a column of the constraint a `new_value` in the config",
-            self.data.made[table].count()
-        );
-        Ok(())
-    }
-
-    fn make_lasting_rows(
-        &mut self,
-        plan: &ReplayPlan,
-        horizon: Option<Horizon>,
-        table: TableId,
-        links: &[LinkId],
-    ) -> Result<()> {
-        let (quota, total) = match horizon {
-            Some((later, plan)) => later.quota_until(plan, table, self.data.periods.until),
-            None => {
-                let quota = self.data.quota(plan, table, self.followers.as_ref());
-                let total = quota.total();
-                (quota, total)
-            }
-        };
-        // What one template has no room for, the next ones make up. Parts stay with their parents, and an owner's
-        // rows are its own.
-        let is_tied =
-            self.data.follows(table) || self.followers.is_some() && plan.sizing[table] == Sizing::Trend;
-        let makes_up = !plan.is_open(table) || !is_tied;
-        let total = if plan.sizing[table] == Sizing::Trend { u64::MAX } else { total };
-        let mut missing = horizon.map_or(0, |(later, _)| later.made_up[table]);
-        for &effort in Effort::by_attempt(plan.sizing[table]) {
-            // The last templates have nobody after them to make up for them, so the first ones do.
-            self.meet_quota(table, links, &quota, effort, makes_up.then_some((missing, total)))?;
-            self.data.made_up[table] = missing;
-            missing = quota.total().saturating_sub(self.data.made[table].count().into());
-            if missing == 0 || horizon.is_some() {
-                break;
-            }
-        }
-        self.data.left_out[table] = self.data.left_out[table].min(missing);
-        self.data.purge(table, u64::MAX);
-        Ok(())
-    }
-
-    /// How many rows remain is known only once they are made. For an exact size, a few more are made, and the oldest go.
-    fn make_purged_rows(
-        &mut self,
-        plan: &ReplayPlan,
-        table: TableId,
-        links: &[LinkId],
-        wanted: u64,
-    ) -> Result<()> {
-        const ATTEMPTS: usize = 4;
-        let is_open = plan.is_open(table);
-        let mut aim = wanted as f64 * if is_open { 1.0 } else { 1.02 };
-        for _ in 0..ATTEMPTS {
-            self.data.set_rate(plan, table, (plan.sizing[table] != Sizing::Trend).then_some(aim));
-            self.meet_quota(table, links, &self.data.purged_quota(table), Effort::Little, None)?;
-            self.data.purge(table, if is_open { u64::MAX } else { wanted });
-            if is_open || self.data.count(table) == wanted {
-                break;
-            }
-            aim *= (1.05 * wanted as f64 / self.data.count(table).max(1) as f64).min(4.0);
-        }
-        Ok(())
-    }
-
-    /// Makes a table's rows anew. If templates make up for each other, `making_up` has the rows that are owed from the
-    /// start, and the most that there may be in all.
-    fn meet_quota(
-        &mut self,
-        table: TableId,
-        links: &[LinkId],
-        quota: &Quota,
-        effort: Effort,
-        making_up: Option<(u64, u64)>,
-    ) -> Result<()> {
-        ensure!(
-            quota.copies.iter().all(|&copies| copies < MAX_REPETITIONS / (1 + MOST_EXTRA as u32)),
-            "`{}` has too few recent rows to model so many on; ask for fewer, or for a later date",
-            self.source.schema.tables[table].name
-        );
-        self.data.made[table] = NewRows::new(self.data.templates[table].rows.len(), quota.listed.clone());
-        self.data.left_out[table] = 0;
-        self.data.list_members(table);
-        self.begin(table, links.to_vec(), |_| true);
-        self.open_keys(table);
-        for link in self.source.schema.links_from(table) {
-            self.data.fields[link].expect(quota.total());
-        }
-        let (mut owed, total) = making_up.unwrap_or((0, u64::MAX));
-        for period in 1..=self.data.periods.count_of(table) {
-            let slots = self.data.made[table].slots_of(period);
-            if !slots.is_empty() {
-                self.begin_period(period);
-            }
-            let mut most = quota.most_copies.get(period as usize - 1).copied().unwrap_or(0);
-            for slot in slots {
-                let due = u64::from(quota.copies[slot]);
-                let template = self.data.templates[table].rows[self.data.made[table].place(slot).1];
-                let is_part = self.data.timeline.part_link(table, template).is_some();
-                let further = if making_up.is_some() && !is_part { owed.min(MOST_EXTRA * due) } else { 0 };
-                let room = total.saturating_sub(self.data.made[table].count().into());
-                let wanted = if is_part { due } else { (due + further).min(room) };
-                // Where so many are owed, the table is full and more tries would only take time.
-                let copies =
-                    self.fill_slot(slot, wanted as u32, if owed < 1000 { effort } else { Effort::Little });
-                owed = owed + due - u64::from(copies);
-                most = most.max(copies);
-                self.data.made[table].push(copies);
-            }
-            self.data.made[table].end_period(most);
-        }
-        Ok(())
-    }
-
-    /// Returns how many copies were made.
-    fn fill_slot(&mut self, slot: usize, wanted: u32, effort: Effort) -> u32 {
-        let table = self.draft.table;
-        let (period, position) = self.data.made[table].place(slot);
-        let template = self.data.templates[table].rows[position];
-        self.time = self.data.time(table, template, period);
-        let mut copies = 0;
-        for turn in 0..wanted {
-            self.turn = turn;
-            self.draft.row = ReplayRow { period, template, repetition: copies };
-            match self.insist(position, wanted, effort) {
-                Outcome::Made => copies += 1,
-                Outcome::NoOwner => {}
-                // The next copy has another owner, and may fare better.
-                Outcome::NoRoom if self.followers.is_some() && effort == Effort::Little => {
-                    self.data.left_out[table] += 1
-                }
-                Outcome::NoRoom => {
-                    self.data.left_out[table] += u64::from(wanted - turn);
-                    break;
-                }
-            }
-        }
-        copies
-    }
-
-    fn insist(&mut self, position: usize, copies: u32, effort: Effort) -> Outcome {
-        let tries = if effort == Effort::Little { TRIES } else { TRIES_FOR_EXACT };
-        let outcome = self.make_row(position, copies, tries);
-        if outcome != Outcome::NoRoom || effort != Effort::KeepingConstraints {
-            return outcome;
-        }
-        let declared = self.rules.iter().copied().filter(|&rule| self.source.rules[rule].declared).collect();
-        let all = (std::mem::replace(&mut self.rules, declared), std::mem::take(&mut self.ending));
-        let outcome = self.make_row(position, copies, tries);
-        (self.rules, self.ending) = all;
-        outcome
-    }
-
     /// Makes the draft, which is one of so many copies of the template at `position`.
-    fn make_row(&mut self, position: usize, copies: u32, tries: u32) -> Outcome {
+    pub(super) fn make_row(&mut self, position: usize, copies: u32, tries: u32) -> Outcome {
         for at in 0..self.links.len() {
             let link = self.links[at];
             self.draft.parents[link] = match self.is_ahead(link, position) {
@@ -390,7 +140,7 @@ impl<'a> Placer<'a> {
     }
 
     /// Places a link in the rows that were made before their parents.
-    fn place_waiting(&mut self, link: LinkId) -> Result<()> {
+    pub(super) fn place_waiting(&mut self, link: LinkId) -> Result<()> {
         let described = &self.source.schema.links[link];
         let table = described.child;
         self.begin(table, vec![link], |rule| rule.kind.paths().concat().contains(&link));
@@ -449,7 +199,7 @@ impl<'a> Placer<'a> {
         Ok(())
     }
 
-    fn begin(&mut self, table: TableId, links: Vec<LinkId>, applies: impl Fn(&Rule) -> bool) {
+    pub(super) fn begin(&mut self, table: TableId, links: Vec<LinkId>, applies: impl Fn(&Rule) -> bool) {
         self.draft.table = table;
         self.draft.parents.fill(Parent::Unplaced);
         self.rules =
@@ -474,7 +224,7 @@ impl<'a> Placer<'a> {
         self.links = links;
     }
 
-    fn open_keys(&mut self, table: TableId) {
+    pub(super) fn open_keys(&mut self, table: TableId) {
         for &rule in &self.rules {
             if let RuleKind::Unique(unique) = &self.source.rules[rule].kind {
                 self.keys[rule] = Some(Keys::of(&self.data, table, unique));
@@ -482,12 +232,12 @@ impl<'a> Placer<'a> {
         }
     }
 
-    fn forget_keys(&mut self, table: TableId) {
+    pub(super) fn forget_keys(&mut self, table: TableId) {
         let of_table = self.keys.iter_mut().zip(&self.source.rules).filter(|(_, rule)| rule.table == table);
         of_table.for_each(|(keys, _)| *keys = None);
     }
 
-    fn begin_period(&mut self, period: u32) {
+    pub(super) fn begin_period(&mut self, period: u32) {
         self.advance_stand_ins(period);
         for &rule in &self.rules {
             if let (Some(keys), RuleKind::Unique(unique)) =
@@ -557,7 +307,7 @@ impl<'a> Placer<'a> {
     fn save(&mut self) {
         let number = self.data.number(self.draft.table, self.draft.row);
         for &link in &self.links {
-            self.data.fields[link].set(number, self.draft.parents[link].pack());
+            Arc::make_mut(&mut self.data.fields[link]).set(number, self.draft.parents[link].pack());
         }
     }
 
@@ -567,7 +317,7 @@ impl<'a> Placer<'a> {
         for field in (schema.links.len()..schema.field_count()).filter(is_own) {
             let value = Parent::of_source(self.source.fields[field][self.draft.row.template as usize]);
             let number = self.data.number(self.draft.table, self.draft.row);
-            self.data.fields[field].set(number, value.pack());
+            Arc::make_mut(&mut self.data.fields[field]).set(number, value.pack());
         }
     }
 }

@@ -3,6 +3,8 @@
 //! Such a table's window is what it still holds in full, so its periods are short and many. All of them are counted,
 //! since their rows use up keys, but only the rows that may still be there at the last date are made.
 
+use std::sync::Arc;
+
 use itertools::Itertools;
 
 use super::new_rows::ListedSlot;
@@ -11,7 +13,7 @@ use super::quota::{GOLDEN, Quota};
 use super::{Replay, ReplayPlan, ReplayRow, Timeline};
 use crate::model::{LASTING, LinkId, NO_VALUE, Row, Source, TableId};
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Purge {
     rate: Option<Rate>,
     /// By the index of the row; empty where none is gone.
@@ -20,6 +22,7 @@ pub struct Purge {
 }
 
 /// How often the templates of a purged table are replayed.
+#[derive(Clone)]
 struct Rate {
     /// The link to the purged parents whose parts the rows are.
     leader: Option<LinkId>,
@@ -73,7 +76,7 @@ impl Replay {
         let last_rate: f64 = self.rates(table, &rate, self.periods.count_of(table)).iter().sum();
         let by_trend = f64::from(self.source.rows[table]) * last_rate / templates.len().max(1) as f64;
         let stretch = wanted.map_or(1.0, |wanted| wanted / by_trend.max(1.0));
-        self.purges[table].rate = Some(Rate { stretch, ..rate });
+        Arc::make_mut(&mut self.purges[table]).rate = Some(Rate { stretch, ..rate });
         by_trend * stretch
     }
 
@@ -208,7 +211,8 @@ impl Replay {
         {
             *is_gone = true;
         }
-        self.purges[table].gone_rows = is_gone.len() as u64 - remaining.min(most);
-        self.purges[table].is_gone = is_gone;
+        let purge = Arc::make_mut(&mut self.purges[table]);
+        purge.gone_rows = is_gone.len() as u64 - remaining.min(most);
+        purge.is_gone = is_gone;
     }
 }

@@ -162,7 +162,7 @@ impl Replay {
             let quota = self.quota(&plan, table, self.followers(table).as_ref());
             let mut made = NewRows::new(self.templates[table].rows.len(), None);
             quota.copies.iter().for_each(|&copies| made.push(copies));
-            self.made[table] = made;
+            self.made[table] = made.into();
             rows[table] = quota.total();
         }
         rows

@@ -248,9 +248,18 @@ struct Day {
 /// The days on which rows were made, ascending.
 fn days<'a>(tables: impl Iterator<Item = &'a [i64]>) -> Vec<Day> {
     let mut days = FxHashMap::<i64, Day>::default();
-    for &time in tables.flatten().filter(|time| time.unsigned_abs() < 900 * 365 * DAY as u64) {
-        let day = days.entry(time.div_euclid(DAY)).or_insert(Day { rows: 0, first: time, last: time });
-        *day = Day { rows: day.rows + 1, first: day.first.min(time), last: day.last.max(time) };
+    for times in tables {
+        let mut times = times.iter().copied().filter(|time| time.unsigned_abs() < 900 * 365 * DAY as u64);
+        let mut next = times.next();
+        while let Some(time) = next {
+            let day = days.entry(time.div_euclid(DAY)).or_insert(Day { rows: 0, first: time, last: time });
+            // The rows that follow are mostly of the same day.
+            let start = time - time.rem_euclid(DAY);
+            while let Some(time) = next.filter(|time| (start..start + DAY).contains(time)) {
+                *day = Day { rows: day.rows + 1, first: day.first.min(time), last: day.last.max(time) };
+                next = times.next();
+            }
+        }
     }
     days.into_values().sorted_unstable_by_key(|day| day.first).collect()
 }
