@@ -70,8 +70,7 @@ impl Style {
         if is_prose {
             styles.push(Style::Blend);
         } else {
-            let separators = SEPARATORS.into_iter().filter(|separator| !is_key || survey.is_free(separator));
-            styles.extend(separators.map(|separator| Style::Suffix(separator.into())));
+            styles.extend(SEPARATORS.map(|separator| Style::Suffix(separator.into())));
             let widths = [(2, true), (4, true), (9, true), (9, false)];
             styles.extend(widths.map(|(places, is_narrow)| Style::Rotate { places, is_narrow }));
         }
@@ -98,6 +97,7 @@ impl Style {
             })
             .map(|(_, style)| style)
             .filter(move |style| match *style {
+                Style::Suffix(ref separator) => !is_key || survey.is_free(separator),
                 Style::Rotate { places, is_narrow } => {
                     Rotation::new(values, places, is_narrow).has_room(most)
                 }

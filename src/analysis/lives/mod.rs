@@ -66,24 +66,32 @@ pub fn find(analysed: &Analysed, config: &Config) -> Result<Vec<Life>> {
     let in_config =
         |table: TableId| format!("in the config's entries for `{}`", source.schema.tables[table].name);
 
+    // Tables are looked at side by side wherever one needs nothing of another.
+    let each = |all: &mut [Evidence], find: &(dyn Fn(&mut Evidence) -> Result<()> + Sync)| {
+        let tables = all.par_iter_mut().with_max_len(1).filter(|table| ageing.contains(&table.id));
+        let outcomes: Vec<_> = tables.map(|table| find(table).with_context(|| in_config(table.id))).collect();
+        outcomes.into_iter().collect::<Result<()>>()
+    };
+    each(&mut all, &|table| {
+        table.find_superseding()?;
+        table.find_events_and_touches();
+        Ok(())
+    })?;
     for &table in &ageing {
-        all[table].find_superseding().with_context(|| in_config(table))?;
-        all[table].find_events_and_touches();
         all[table].life.retention = retention::find(&all, table).with_context(|| in_config(table))?;
     }
     owners::find(&mut all, &ageing)?;
-    for &table in &ageing {
-        all[table].find_states();
-        all[table].keep_constraints().with_context(|| in_config(table))?;
-        all[table].find_phases();
-        let purged = |link: LinkId| all[source.schema.links[link].child].life.retention.as_ref();
-        let kept =
-            (0..source.schema.links.len()).map(|link| purged(link).map(|own| own.complete)).collect_vec();
-        all[table].finish_touches(&kept);
-        let is_lasting = |&link: &LinkId| source.schema.grows(link) && kept[link].is_none();
-        all[table].find_tallies(source.schema.links_into(table).filter(is_lasting).collect());
-        all[table].check_stated().with_context(|| in_config(table))?;
-    }
+    let kept_for = |table: TableId| all[table].life.retention.as_ref().map(|own| own.complete);
+    let kept = source.schema.links.iter().map(|link| kept_for(link.child)).collect_vec();
+    let is_lasting = |&link: &LinkId| source.schema.grows(link) && kept[link].is_none();
+    each(&mut all, &|table| {
+        table.find_states();
+        table.keep_constraints()?;
+        table.find_phases();
+        table.finish_touches(&kept);
+        table.find_tallies(source.schema.links_into(table.id).filter(is_lasting).collect());
+        table.check_stated()
+    })?;
     Ok(all.into_iter().map(Evidence::into_life).collect())
 }
 

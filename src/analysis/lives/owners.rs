@@ -17,8 +17,6 @@ struct Steadiness {
     stretch: i64,
     /// The share of the busy ones that went on getting children, or were seen to end.
     lasting: Share,
-    /// The share of all parents with children that still got some a while after their first.
-    returning: Share,
     /// Among those that went on: their children in the two stretches, and those that both stretches have.
     before: f64,
     after: f64,
@@ -36,7 +34,6 @@ impl Steadiness {
         let is_level = (0.75..1.33).contains(&(self.after / self.before.max(1.0)));
         let has_many = self.after >= 2.0 * self.lasting.hits as f64;
         self.lasting.of >= LEAST
-            && self.returning.value() >= LEAST_RETURNING
             && self.lasting.value() >= 0.7
             && self.overlap() >= 0.65
             && is_level
@@ -136,7 +133,11 @@ fn path_to_owner(all: &[Evidence], id: TableId, upward: &[LinkId]) -> Option<Vec
     let &tightest = upward.first()?;
     let is_part = all[id].timeline.leaders[id].contains(&tightest);
     let steadiness = steadiness(all, id, &[tightest]);
-    let is_steady = may_own(tightest) && !is_part && steadiness.is_steady();
+    let comes_back = || {
+        let parents = source.rows[parents(tightest)] as usize;
+        returning(&all[id], &[tightest], parents, steadiness.stretch).value() >= LEAST_RETURNING
+    };
+    let is_steady = may_own(tightest) && !is_part && steadiness.is_steady() && comes_back();
     let Some(above) = &all[parents(tightest)].life.ownership else {
         let is_owner = |&link: &LinkId| {
             may_own(link)
@@ -183,7 +184,6 @@ fn steadiness(all: &[Evidence], id: TableId, path: &[LinkId]) -> Steadiness {
     Steadiness {
         stretch,
         lasting: Share::of(busy.map(|(_, counts)| counts[1] > 0.0)),
-        returning: returning(table, path, owners.births.len(), stretch),
         before: sum(|counts| counts[0]),
         after,
         in_both: sum(|counts| counts[0].min(counts[1])),

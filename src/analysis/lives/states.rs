@@ -50,7 +50,7 @@ impl Evidence<'_> {
         let is_open =
             |&column: &ColumnId| self.life.ageing(column).is_none() && !self.table().is_keyed_on(column);
         let columns = self.free.iter().copied().filter(is_open).collect_vec();
-        let youngest_first = self.rows().sorted_by_key(|&row| -self.life.births[row]).collect_vec();
+        let youngest_first = self.youngest_first();
         let (few, many): (Vec<ColumnId>, Vec<ColumnId>) =
             columns.into_iter().partition(|&column| self.has_few_values(column));
         let is_state = |&column: &ColumnId| {
@@ -71,6 +71,15 @@ impl Evidence<'_> {
         {
             self.divide_kinds(column, &|value| value);
         }
+    }
+
+    fn youngest_first(&self) -> Vec<usize> {
+        let births = &self.life.births;
+        // With its birth beside it, a row is compared without a jump through memory.
+        let mut rows = self.rows().map(|row| (births[row], row)).collect_vec();
+        // Rows are mostly in the order of their births already, which the stable sort makes use of.
+        rows.sort();
+        rows.chunk_by(|a, b| a.0 == b.0).rev().flatten().map(|&(_, row)| row).collect()
     }
 
     /// Takes a column that is set in some states only. A link that a unique key or another link shares stays as it is.

@@ -210,10 +210,12 @@ impl Evidence<'_> {
     /// A column of two values, one of which only the last row of each group has.
     fn flagged_as_last(&self, column: ColumnId, birth: ColumnId) -> Option<(Superseding, Event)> {
         let values = &self.digest().columns[column];
-        let starts = self.times[birth].to_vec();
-        if !self.has_few_values(column) || values.iter().unique().count() != 2 || starts.contains(&NO_VALUE) {
+        let known = self.digest().dictionaries[column].as_ref().filter(|_| self.has_few_values(column))?;
+        if known.len() + usize::from(values.contains(&NO_VALUE)) != 2 || self.times[birth].contains(&NO_VALUE)
+        {
             return None;
         }
+        let starts = self.times[birth].to_vec();
         let current = values[starts.iter().position_max()?];
         let current_rows = values.iter().filter(|&&value| value == current).count();
         let source = self.source();

@@ -54,7 +54,7 @@ impl Frame {
 
     /// The part of a text that may change. It never includes an e-mail address's domain.
     pub fn inside(&self, text: &str) -> Range<usize> {
-        let domain = text.rfind('@').filter(|&at| at > 0);
+        let domain = text.bytes().rposition(|byte| byte == b'@').filter(|&at| at > 0);
         let ends = domain.into_iter().chain(ending(text).filter(|_| self.has_endings));
         let end = text.floor_char_boundary(ends.fold(text.len().saturating_sub(self.suffix), usize::min));
         text.floor_char_boundary(self.prefix.min(end))..end

@@ -45,16 +45,13 @@ impl Varying<'_> {
             self.takers.iter().copied().min_by_key(|&taker| largest(self.preflight.column(taker)));
         let narrowest = narrowest.unwrap_or(self.at);
         let holds = largest(self.preflight.column(narrowest));
-        let candidates = self.candidates(values, numbers)?;
-        let needs = candidates.iter().map(|candidate| candidate.to).min().unwrap_or(least);
-        if holds < needs {
-            self.refuse_size(narrowest, needs, holds)?;
-        }
-
         let mut why = String::new();
-        for Candidate { strategy, from, to } in
-            candidates.into_iter().filter(|candidate| candidate.to <= holds)
-        {
+        let mut needs = i64::MAX;
+        for Candidate { strategy, from, to } in self.candidates(values, numbers)? {
+            needs = needs.min(to);
+            if to > holds {
+                continue;
+            }
             let spread = (0..=20)
                 .map(|step| (i128::from(from) + (i128::from(to) - i128::from(from)) * step / 20) as i64);
             let tried =
@@ -64,11 +61,18 @@ impl Varying<'_> {
                 Err(refusal) => why = refusal,
             }
         }
+        if holds < needs {
+            self.refuse_size(narrowest, needs, holds)?;
+        }
         Ok(self.in_further_ranges(numbers, holds).await?.ok_or(why))
     }
 
     /// The ways to number the rows, the most natural first.
-    fn candidates(&self, values: &[i64], numbers: &[i64]) -> Result<Vec<Candidate>> {
+    fn candidates<'n>(
+        &self,
+        values: &[i64],
+        numbers: &'n [i64],
+    ) -> Result<impl Iterator<Item = Candidate> + Send + use<'n>> {
         let history = self.preflight.history;
         let (least, greatest) = (numbers[0], numbers[numbers.len() - 1]);
         // In a scaled copy, rows with one number share their new ones.
@@ -76,26 +80,29 @@ impl Varying<'_> {
             true => rows.max(1),
             false => rows.min(numbers.len() as u64 * u64::from(copies)).max(1),
         };
-        if self.preflight.renumber {
-            let to = least.saturating_add_unsigned(bound(history.count(self.at.0), self.most + 1) - 1);
-            return Ok(vec![Candidate { strategy: ColumnStrategy::Dense, from: least, to }]);
-        }
         let needed = bound(history.new_rows(self.at.0), self.most);
-        let appended = |free: FreeNumbers| Candidate {
+        let appended = move |free: FreeNumbers| Candidate {
             from: free.nth(0),
             to: free.nth(needed - 1),
             strategy: ColumnStrategy::Append(free),
         };
-        let orphans = self.orphans()?;
-        let of_sequence = self.last_of_sequence()?;
-        let next = of_sequence.unwrap_or(greatest).max(greatest).saturating_add(1);
-        let mut candidates = Vec::from_iter(self.nearby(values, numbers));
-        candidates.push(appended(FreeNumbers::new(next, orphans.iter().copied())));
-        // A type that is nearly full, or a row with a huge key, leaves only the gaps.
-        if !self.is_ordered() && of_sequence.is_none() {
-            candidates.push(appended(FreeNumbers::new(least, numbers.iter().copied().chain(orphans))));
+        let (mut candidates, mut gaps_beside) = (Vec::new(), None);
+        if self.preflight.renumber {
+            let to = least.saturating_add_unsigned(bound(history.count(self.at.0), self.most + 1) - 1);
+            candidates.push(Candidate { strategy: ColumnStrategy::Dense, from: least, to });
+        } else {
+            let orphans = self.orphans()?;
+            let of_sequence = self.last_of_sequence()?;
+            let next = of_sequence.unwrap_or(greatest).max(greatest).saturating_add(1);
+            candidates.extend(self.nearby(values, numbers));
+            candidates.push(appended(FreeNumbers::new(next, orphans.iter().copied())));
+            gaps_beside = (!self.is_ordered() && of_sequence.is_none()).then_some(orphans);
         }
-        Ok(candidates)
+        // A type that is nearly full, or a row with a huge key, leaves only the gaps. They are seldom asked for.
+        let in_gaps = move |orphans: Vec<i64>| {
+            appended(FreeNumbers::new(least, numbers.iter().copied().chain(orphans)))
+        };
+        Ok(candidates.into_iter().chain(gaps_beside.into_iter().map(in_gaps)))
     }
 
     /// Sparse keys stay near their template's, and those that hold the row's time move with it.
