@@ -8,7 +8,7 @@ with key as (
     from pg_constraint k join pg_class c on c.oid = conrelid
     where contype = 'f' and conparentid = 0
 )
-select conname::text as name, child, root = any ($1) as is_inside, is_partitioned,
+select conname::text as name, child, conrelid, root = any ($1) as is_inside, is_partitioned,
        format('alter table %s drop constraint %I', child, conname) as drop,
        format('do %L', format(
            'begin if not exists (select from pg_constraint where conrelid = %s and conname = %L) then %s; %s end if; end',

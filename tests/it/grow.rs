@@ -186,7 +186,8 @@ fn a_run_whose_rows_were_changed_stops_and_can_be_dropped() {
     let keys =
         "select count(*) from pg_constraint where contype = 'f' and connamespace = 'app'::regnamespace";
     killed_at(&db, "grow --schema app --until +6mo", "%enable  trigger quiet%");
-    assert_eq!(db.one(keys), "0");
+    // That of the partitioned table is dropped, and the other is only silenced.
+    assert_eq!(db.one(keys), "1");
     db.run("update app.tickets set status = status || '!'");
     db.refuses("resume", 1, "someone else has changed its rows");
     db.aspect("drop 1");

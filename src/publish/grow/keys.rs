@@ -8,7 +8,7 @@ use anyhow::{Result, ensure};
 use itertools::Itertools;
 use tokio_postgres::Client;
 
-use super::{Kind, NewStep};
+use super::{Kind, Step};
 use crate::catalog::definitions::SchemaDdl;
 use crate::sql::literal;
 
@@ -32,14 +32,15 @@ pub struct Touched {
 
 #[derive(Default)]
 pub(super) struct KeySteps {
-    pub before: Vec<NewStep>,
-    pub after: Vec<NewStep>,
+    pub before: Vec<Step>,
+    pub after: Vec<Step>,
 }
 
 /// A row of `keys.sql`.
 struct Key {
     name: String,
     child: String,
+    relation: u32,
     is_inside: bool,
     is_partitioned: bool,
     drop: String,
@@ -62,14 +63,16 @@ pub async fn silencer(client: &Client, tables: &[u32]) -> Result<Option<&'static
     Ok((is_allowed && !needs_triggers).then_some(SILENCER))
 }
 
+/// `work_schema` is given where the triggers are silenced.
 pub(super) async fn steps(
     client: &Client,
     tables: &Touched,
     ddl: &SchemaDdl,
     check: KeyCheck,
-    is_silenced: bool,
+    work_schema: Option<&str>,
 ) -> Result<KeySteps> {
     let mut steps = KeySteps::default();
+    let is_silenced = work_schema.is_some();
     let (mut staying, mut validations) = (Vec::new(), Vec::new());
     for key in read(client, tables).await? {
         let Key { name, child, .. } = &key;
@@ -86,44 +89,65 @@ pub(super) async fn steps(
             "rows of {child} have no parent although {name} counts as valid; delete them, or drop that key"
         );
         let validation = key.validate.clone().filter(|_| !was_broken);
-        validations.extend(validation.map(|sql| NewStep::new(Kind::Plain, "checking keys", sql)));
+        validations
+            .extend(validation.map(|sql| Step::new(Kind::Plain, "checking keys", sql).on(key.relation)));
         if is_silenced && check == KeyCheck::Written && key.has_orphans.is_some() && !was_broken {
             staying.push(key);
         } else {
-            steps.before.push(NewStep::new(Kind::Plain, "preparing", key.drop));
-            steps.after.push(NewStep::new(Kind::Key, "checking keys", key.put_back));
+            steps.before.push(Step::new(Kind::Plain, "preparing", key.drop));
+            steps.after.push(Step::new(Kind::Key, "checking keys", key.put_back));
         }
     }
-    let start: String = client.query_one("select pg_current_xact_id()::xid::text", &[]).await?.get(0);
-    for keys in staying.chunk_by(|a, b| a.child == b.child) {
-        steps.after.push(NewStep::new(Kind::Key, "checking keys", doubt(keys, &start)));
+    if let Some(work_schema) = work_schema.filter(|_| !staying.is_empty()) {
+        let sound = format!("{work_schema}.sound_key");
+        client.batch_execute(&format!("create table {sound} (relation oid, name text)")).await?;
+        let start: String = client.query_one("select pg_current_xact_id()::xid::text", &[]).await?.get(0);
+        let of_table = |keys: &[Key]| {
+            Step::new(Kind::Key, "checking keys", note_sound(keys, &start, &sound)).on(keys[0].relation)
+        };
+        steps.after.extend(staying.chunk_by(|a, b| a.relation == b.relation).map(of_table));
+        steps
+            .after
+            .extend(staying.iter().map(|key| Step::new(Kind::Key, "checking keys", doubt(key, &sound))));
     }
     steps.after.extend(validations);
     Ok(steps)
 }
 
-/// Makes each of a table's keys `NOT VALID` unless the rows that were written since the transaction `start` are seen
-/// to keep it. So the server has the last word on any that is in doubt, and validating the others takes no time.
-fn doubt(keys: &[Key], start: &str) -> String {
+/// Puts into `sound` those of a table's keys that all rows keep which were written since the transaction `start`. Where
+/// the types are too odd for the query, it puts none.
+fn note_sound(keys: &[Key], start: &str, sound: &str) -> String {
     let columns = keys.iter().flat_map(|key| &key.columns).unique().join(", ");
-    let tests = keys.iter().flat_map(|key| &key.has_orphans).join(", ");
-    let verdicts = (1..).zip(keys).map(|(n, Key { drop, put_back, .. })| {
-        format!("if aspect_doubts[{n}] is not false then {drop}; execute {}; end if;", literal(put_back))
+    let tests = keys.iter().filter_map(|key| {
+        Some(format!(
+            "select {}, {} where not {}",
+            key.relation,
+            literal(&key.name),
+            key.has_orphans.as_ref()?
+        ))
     });
-    let body = format!(
-        "declare aspect_doubts boolean[]; begin
-           begin
-             with written as materialized (select {columns} from only {} where age(xmin) <= age({}::xid))
-             select array[{tests}] into aspect_doubts;
-           exception when syntax_error_or_access_rule_violation then null;
-           end;
-           {}
+    let block = format!(
+        "begin
+           with written as materialized (select {columns} from only {} where age(xmin) <= age({}::xid))
+           insert into {sound} {};
+         exception when syntax_error_or_access_rule_violation then null;
          end",
         keys[0].child,
         literal(start),
-        verdicts.format(" ")
+        tests.format(" union all ")
     );
-    format!("do {}", literal(&body))
+    format!("do {}", literal(&block))
+}
+
+/// Makes a key `NOT VALID` unless it is `sound`. So the server has the last word on it, while validating a key that is
+/// valid takes no time.
+fn doubt(Key { relation, name, drop, put_back, .. }: &Key, sound: &str) -> String {
+    let block = format!(
+        "begin if not exists (select from {sound} where relation = {relation} and name = {}) then {drop}; execute {}; end if; end",
+        literal(name),
+        literal(put_back)
+    );
+    format!("do {}", literal(&block))
 }
 
 async fn read(client: &Client, tables: &Touched) -> Result<Vec<Key>> {
@@ -132,6 +156,7 @@ async fn read(client: &Client, tables: &Touched) -> Result<Vec<Key>> {
     let key = |row: tokio_postgres::Row| Key {
         name: row.get("name"),
         child: row.get("child"),
+        relation: row.get("conrelid"),
         is_inside: row.get("is_inside"),
         is_partitioned: row.get("is_partitioned"),
         drop: row.get("drop"),

@@ -9,10 +9,9 @@ use itertools::Itertools;
 use tokio_postgres::Client;
 
 use super::keys::{self, KeyCheck, Touched};
-use super::{Autovacuum, Kind, NewStep};
+use super::{Autovacuum, Kind, Step};
 use crate::catalog::definitions::{self, SchemaDdl};
 use crate::catalog::{Catalog, Table};
-use crate::history::order::Ordering;
 use crate::model::{RowChanges, TableId};
 use crate::progress::Progress;
 use crate::publish::changes::{self, Action, IN_ORDER, Pending};
@@ -45,7 +44,7 @@ struct Staged<'a> {
     table: &'a Table,
     counts: RowChanges,
     loses_rows: bool,
-    steps: Vec<NewStep>,
+    steps: Vec<Step>,
 }
 
 /// Notes where each row is, for a schema that is to be advanced more than once.
@@ -77,9 +76,6 @@ impl<'a> Stager<'a> {
             changed.push(staged.with_context(|| format!("cannot stage the changes of `{}`", table.label))?);
         }
         changed.retain(|staged| !staged.steps.is_empty());
-        // Parents come first, so that a run which is given up leaves few rows without theirs.
-        let order = Ordering::of(&self.generator.analysis.source).tables;
-        changed.sort_by_cached_key(|staged| order.iter().position(|&table| table == staged.id));
 
         let counts = changed.iter().map(|staged| (staged.table.label.clone(), staged.counts)).collect();
         let touched = Touched {
@@ -91,16 +87,21 @@ impl<'a> Stager<'a> {
                 .map(|staged| staged.table.oid)
                 .collect(),
         };
-        let keys = keys::steps(self.client, &touched, self.ddl, self.key_check, silencer.is_some()).await?;
+        let keys =
+            keys::steps(self.client, &touched, self.ddl, self.key_check, silencer.map(|_| self.work_schema))
+                .await?;
         let last_steps = self.last_steps(&changed, autovacuum);
         let partitions = self.ddl.added_partitions(&self.dates).into_iter();
-        let partitions = partitions.map(|sql| NewStep::new(Kind::Plain, "preparing", sql));
-        let batches = changed.into_iter().flat_map(|staged| staged.steps).map(|step| match silencer {
-            Some(silencer) if step.kind == Kind::Rows => {
-                NewStep { sql: format!("{silencer} {}", step.sql), ..step }
-            }
-            _ => step,
-        });
+        let partitions = partitions.map(|sql| Step::new(Kind::Plain, "preparing", sql));
+        let batches = changed
+            .into_iter()
+            .flat_map(|Staged { table, steps, .. }| steps.into_iter().map(|step| step.on(table.oid)))
+            .map(|step| match silencer {
+                Some(silencer) if step.kind == Kind::Rows => {
+                    Step { sql: format!("{silencer} {}", step.sql), ..step }
+                }
+                _ => step,
+            });
         self.store(itertools::chain!(keys.before, partitions, batches, keys.after, last_steps).collect())
             .await?;
         Ok(counts)
@@ -137,8 +138,8 @@ impl<'a> Stager<'a> {
         // A real table is purged and vacuumed bit by bit, so its new rows fill the room of the old ones.
         if autovacuum.would_clear(staged.counts.deleted, generator.rows(id)) {
             let vacuum = literal(&format!("vacuum (truncate off) {}", table.qualified()));
-            let step = NewStep::new(Kind::Listed, "growing", format!("select {vacuum}::text"));
-            staged.steps.push(NewStep { rows: 0, ..step });
+            let step = Step::new(Kind::Listed, "growing", format!("select {vacuum}::text"));
+            staged.steps.push(Step { rows: 0, ..step });
         }
         let new_slots = &self.differences.tables[id].new_slots;
         if !new_slots.is_empty() {
@@ -172,15 +173,11 @@ impl<'a> Stager<'a> {
             let (first, rows): (i32, i64) = (batch.get(2), batch.get(3));
             let in_batch = format!("c.ctid >= '({first},0)' and c.ctid < '({},0)'", first + BATCH_PAGES);
             let sql = self.batch(&pending, &statement, &in_batch, staged.id);
-            staged.steps.push(NewStep {
-                relation: staged.table.oid,
-                rows,
-                ..NewStep::new(Kind::Rows, "growing", sql)
-            });
+            staged.steps.push(Step { rows, ..Step::new(Kind::Rows, "growing", sql) });
             total += rows as u64;
         }
-        let drop = NewStep::new(Kind::Plain, "growing", format!("drop table {}", pending.table));
-        staged.steps.push(NewStep { rows: 0, ..drop });
+        let drop = Step::new(Kind::Plain, "growing", format!("drop table {}", pending.table));
+        staged.steps.push(Step { rows: 0, ..drop });
         staged.loses_rows |= pending.action == Action::Delete;
         Ok(total)
     }
@@ -205,17 +202,19 @@ impl<'a> Stager<'a> {
     }
 
     /// Gathers statistics, moves the sequences on, and fills the materialized views.
-    fn last_steps(&self, changed: &[Staged], autovacuum: &mut [Autovacuum]) -> Vec<NewStep> {
-        let listed = |sql: String| NewStep::new(Kind::Listed, "finishing", sql);
+    fn last_steps(&self, changed: &[Staged], autovacuum: &mut [Autovacuum]) -> Vec<Step> {
+        let listed = |sql: String| Step::new(Kind::Listed, "finishing", sql);
         let mut steps = Vec::new();
         for &Staged { id, table, counts, .. } in changed {
             let name = table.qualified();
             let rows_before = self.generator.rows(id) + counts.deleted - counts.inserted;
             let command =
                 if autovacuum[id].is_due_after(counts, rows_before) { "vacuum (analyze)" } else { "analyze" };
-            steps.push(listed(format!("select {}::text", literal(&format!("{command} {name}")))));
+            steps.push(
+                listed(format!("select {}::text", literal(&format!("{command} {name}")))).on(table.oid),
+            );
             if table.columns.iter().any(|column| column.holds_large_objects) {
-                steps.push(listed(Load::large_object_access(self.work_schema, &name)));
+                steps.push(listed(Load::large_object_access(self.work_schema, &name)).on(table.oid));
             }
         }
         let schemas = &self.generator.analysis.catalog.schemas;
@@ -228,13 +227,11 @@ impl<'a> Stager<'a> {
             definitions::Kind::Refresh => is_inside(statement.relation),
             _ => false,
         });
-        steps.extend(
-            statements.map(|statement| NewStep::new(Kind::Plain, "finishing", statement.sql.clone())),
-        );
+        steps.extend(statements.map(|statement| Step::new(Kind::Plain, "finishing", statement.sql.clone())));
         steps
     }
 
-    async fn store(&self, steps: Vec<NewStep>) -> Result<()> {
+    async fn store(&self, steps: Vec<Step>) -> Result<()> {
         let table = format!("{}.step", self.work_schema);
         let columns =
             "n int primary key, kind text, title text, sql text, relation oid, rows bigint, search_path text";
@@ -243,8 +240,8 @@ impl<'a> Stager<'a> {
             self.client.prepare(&format!("insert into {table} values ($1, $2, $3, $4, $5, $6, $7)")).await?;
         let catalog = &self.generator.analysis.catalog;
         let search_path = catalog.search_path(&catalog.schemas);
-        for (n, NewStep { kind, title, sql, relation, rows }) in (0i32..).zip(steps) {
-            let kind = format!("{kind:?}").to_lowercase();
+        for (n, Step { kind, title, sql, relation, rows, .. }) in (0i32..).zip(steps) {
+            let (kind, relation) = (format!("{kind:?}").to_lowercase(), relation.map(|relation| relation.0));
             self.client.execute(&insert, &[&n, &kind, &title, &sql, &relation, &rows, &search_path]).await?;
         }
         Ok(())

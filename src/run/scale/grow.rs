@@ -57,7 +57,7 @@ pub async fn resume(context: &Context, request: &Request, mut run: Run) -> Resul
         return from_start(context, request, run).await;
     }
     context.set_run(run.id);
-    run.advance(&context.progress).await?;
+    run.advance(&context.target, context.jobs, &context.progress).await?;
     let report = run.get("plan").await?;
     end(context, request, report, run).await
 }
@@ -79,7 +79,7 @@ async fn from_start(context: &Context, request: &Request, mut run: Run) -> Resul
         Ok(staged) => staged,
         Err(error) => return Err(abandon(context, run, error).await),
     };
-    run.advance(&context.progress).await?;
+    run.advance(&context.target, context.jobs, &context.progress).await?;
     if request.report {
         let schemas = generator
             .analysis

@@ -128,7 +128,7 @@ impl Stepwise {
         };
         run.set("plan", &report).await?;
         client.batch_execute("commit").await?;
-        run.advance(&context.progress).await?;
+        run.advance(&context.target, context.jobs, &context.progress).await?;
         (self.date, self.state) = (date, after);
         Ok(report)
     }
