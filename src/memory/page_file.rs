@@ -16,7 +16,7 @@ use nix::sys::mman::{MapFlags, ProtFlags, mmap};
 
 use super::system;
 
-/// The addresses that are set aside. The file is only as long as the heap.
+/// The addresses that are set aside. They take no room until the file reaches them.
 const ADDRESSES: NonZeroUsize = NonZeroUsize::new(1 << 42).unwrap();
 /// The file grows and shrinks by multiples of this.
 const STEP: usize = 16 << 20;
@@ -32,11 +32,13 @@ pub(super) struct PageFile {
     heap: Mutex<Dlmalloc<Extent>>,
 }
 
-/// The part of the mapping that the file backs.
+/// The start of the mapping, as far as it is handed to the heap.
 struct Extent {
     file: &'static File,
     start: usize,
-    length: Cell<usize>,
+    /// The bytes that the heap has, and those that the file has.
+    used: Cell<usize>,
+    filled: Cell<usize>,
 }
 
 impl PageFile {
@@ -48,13 +50,19 @@ impl PageFile {
             !system::is_in_memory(&file),
             "the folder for temporary files is itself in memory; set TMPDIR to one on a disk, such as /var/tmp"
         );
+        let opened = PageFile::of(file).context("cannot map a file to page to")?;
+        Ok(OPENED.get_or_init(|| opened))
+    }
+
+    /// The file has no name, and stays open until the process ends.
+    fn of(file: File) -> nix::Result<PageFile> {
         // SAFETY: The kernel chooses the addresses, and nobody else can open the file.
-        let start = unsafe { map(&file, None) }.context("cannot map a file to page to")?;
+        let start = unsafe { map(&file, None) }?;
         let file = &*Box::leak(Box::new(file));
-        let mut heap =
-            Dlmalloc::new_with_allocator(Extent { file, start: start.get(), length: Cell::new(0) });
+        let extent = Extent { file, start: start.get(), used: Cell::new(0), filled: Cell::new(0) };
+        let mut heap = Dlmalloc::new_with_allocator(extent);
         heap.set_granularity(STEP);
-        Ok(OPENED.get_or_init(|| PageFile { file, start, heap: Mutex::new(heap) }))
+        Ok(PageFile { file, start, heap: Mutex::new(heap) })
     }
 
     #[inline]
@@ -128,12 +136,13 @@ unsafe impl dlmalloc::Allocator for Extent {
     /// The zeros are written, so that a full disk shows here and not as a signal when a page is first used.
     fn alloc(&self, size: usize) -> (*mut u8, usize, u32) {
         static ZEROS: [u8; PIECE] = [0; PIECE];
-        let (from, to) = (self.length.get(), self.length.get().saturating_add(size));
+        let (from, to) = (self.used.get(), self.used.get().saturating_add(size));
         let fill = |at: usize| self.file.write_all_at(&ZEROS, at as u64);
-        if to > ADDRESSES.get() || (from..to).step_by(PIECE).try_for_each(fill).is_err() {
+        if to > ADDRESSES.get() || (self.filled.get()..to).step_by(PIECE).try_for_each(fill).is_err() {
             return (ptr::null_mut(), 0, 0);
         }
-        self.length.set(to);
+        self.used.set(to);
+        self.filled.set(self.filled.get().max(to));
         (ptr::with_exposed_provenance_mut(self.start + from), size, 0)
     }
 
@@ -141,15 +150,18 @@ unsafe impl dlmalloc::Allocator for Extent {
         ptr::null_mut()
     }
 
-    /// Only the file's end can go.
+    /// Only the heap's end can go. The file is cut once most of it is unused, since filling it again takes time.
     fn free_part(&self, region: *mut u8, old_size: usize, size: usize) -> bool {
         let from = region.addr() - self.start;
-        let has_shrunk =
-            from + old_size == self.length.get() && self.file.set_len((from + size) as u64).is_ok();
-        if has_shrunk {
-            self.length.set(from + size);
+        if from + old_size != self.used.get() {
+            return false;
         }
-        has_shrunk
+        let used = from + size;
+        self.used.set(used);
+        if used < self.filled.get() / 4 && self.file.set_len(used as u64).is_ok() {
+            self.filled.set(used);
+        }
+        true
     }
 
     fn free(&self, region: *mut u8, size: usize) -> bool {
@@ -161,10 +173,75 @@ unsafe impl dlmalloc::Allocator for Extent {
     }
 
     fn allocates_zeros(&self) -> bool {
-        true
+        false
     }
 
     fn page_size(&self) -> usize {
         PIECE
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::atomic::{AtomicBool, Ordering};
+
+    use super::*;
+    use crate::model::Random;
+
+    /// Makes, resizes and frees blocks that are each filled with one byte, and fails if any has lost that.
+    fn churn(file: &PageFile, seed: u64) {
+        let mut random = Random::new(seed, "");
+        let mut blocks: Vec<(*mut u8, Layout, u8)> = Vec::new();
+        for turn in 0..400 {
+            let size = 1 + (random.below(1 << 21) >> random.below(20)) as usize;
+            let mut layout = Layout::from_size_align(size, 1 << random.below(8)).unwrap();
+            let block = if blocks.len() < 12 {
+                file.allocate(layout)
+            } else {
+                let (block, old, byte) = blocks.swap_remove(random.below(12) as usize);
+                let holds = |block, length| unsafe {
+                    std::slice::from_raw_parts(block, length) == vec![byte; length]
+                };
+                assert!(holds(block, old.size()));
+                if turn % 2 == 0 {
+                    unsafe { file.free(block, old) };
+                    continue;
+                }
+                layout = Layout::from_size_align(size, old.align()).unwrap();
+                let moved = unsafe { file.resize(block, old, size) };
+                assert!(holds(moved, size.min(old.size())));
+                moved
+            };
+            assert!(block.addr().is_multiple_of(layout.align()));
+            unsafe { block.write_bytes(turn as u8, size) };
+            blocks.push((block, layout, turn as u8));
+        }
+    }
+
+    #[test]
+    fn blocks_keep_their_bytes_while_pages_are_let_go() {
+        let (file, is_done) = (&PageFile::of(tempfile::tempfile().unwrap()).unwrap(), AtomicBool::new(false));
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                while !is_done.load(Ordering::Relaxed) {
+                    file.let_go().unwrap();
+                    std::thread::sleep(std::time::Duration::from_micros(200));
+                }
+            });
+            let outcomes =
+                [1, 2].map(|seed| scope.spawn(move || churn(file, seed))).map(|worker| worker.join());
+            is_done.store(true, Ordering::Relaxed);
+            assert!(outcomes.iter().all(Result::is_ok));
+        });
+    }
+
+    #[test]
+    fn the_file_shrinks_when_its_blocks_are_freed() {
+        let (file, layout) =
+            (PageFile::of(tempfile::tempfile().unwrap()).unwrap(), Layout::new::<[u8; 6 * STEP]>());
+        let block = file.allocate(layout);
+        assert!(file.bytes() >= layout.size() as u64);
+        unsafe { file.free(block, layout) };
+        assert!(file.bytes() <= STEP as u64, "{}", file.bytes());
     }
 }
