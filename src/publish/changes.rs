@@ -83,17 +83,29 @@ pub fn addresses(table: &Table) -> String {
     format!("select {columns} from {}", relation(table))
 }
 
-/// The same from a table that has every address that a row has had.
-pub fn current_addresses(table: &Table, recorded: &str) -> String {
-    format!("select * from {recorded} c where exists (select from {} t where {IS_SAME_ROW})", relation(table))
+/// A query for the changes, each with its row's address. `recorded` is a table of every address that a row has had.
+fn located(table: &Table, recorded: Option<&str>) -> String {
+    let joined = |addresses: &str| {
+        format!("select part, place, version, c.* from {addresses} r join pg_temp.aspect_changes c using (n)")
+    };
+    match recorded {
+        None => joined(&format!("({})", addresses(table))),
+        // The few rows that change are picked first, or every address would be looked up.
+        Some(recorded) => format!(
+            "with c as materialized ({}) select * from c where exists (select from {} t where {IS_SAME_ROW})",
+            joined(recorded),
+            relation(table)
+        ),
+    }
 }
 
-/// Puts a table's changes into tables of `schema`. `addresses` is the query that finds its rows.
+/// Puts a table's changes into tables of `schema`. Its rows are as they were read, or their addresses are `recorded`.
 pub async fn stage(
     client: &Client,
     (id, table): (TableId, &Table),
     differences: &Differences,
-    (schema, addresses): (&str, &str),
+    schema: &str,
+    recorded: Option<&str>,
 ) -> Result<Changes> {
     let &Difference { gone_rows, changed_rows, ref changed_columns, ref carried_columns, .. } =
         &differences.tables[id];
@@ -124,8 +136,8 @@ pub async fn stage(
     let locate = async |kind: &str, condition: &str, rows: u64| {
         let name = format!("{schema}.{kind}_{id}");
         let sql = format!(
-            "create table {name} as select part, place, version, c.*
-             from ({addresses}) r join pg_temp.aspect_changes c using (n) where {condition} order by n"
+            "create table {name} as select * from ({}) c where {condition} order by n",
+            located(table, recorded)
         );
         ensure!(
             client.execute(&sql, &[]).await? == rows,

@@ -42,10 +42,8 @@ pub async fn apply(client: &Client, catalog: &Catalog, differences: &Differences
     let mut changed = Vec::new();
     for (id, table) in tables {
         let failure = || format!("cannot update `{}`; nothing was changed", table.label);
-        let addresses = changes::addresses(table);
-        let changes = changes::stage(client, (id, table), differences, ("pg_temp", &addresses))
-            .await
-            .with_context(failure)?;
+        let changes =
+            changes::stage(client, (id, table), differences, "pg_temp", None).await.with_context(failure)?;
         if let Some(updates) = changes.updates.map(|updates| updates.pending(table)) {
             let update = updates.statement(&changes::relation(table));
             client

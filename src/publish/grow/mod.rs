@@ -113,7 +113,7 @@ impl Run {
                     }
                     anyhow::Ok(())
                 };
-                try_join_all(connections.iter_mut().map(|connection| work(connection))).await?;
+                try_join_all(connections.iter_mut().map(work)).await?;
             }
         }
         // A rehearsal may next copy the database, which takes it to have no sessions.

@@ -51,7 +51,11 @@ struct Staged<'a> {
 pub async fn record_addresses(client: &Client, catalog: &Catalog, work_schema: &str) -> Result<()> {
     for (id, table) in catalog.tables.iter().enumerate().filter(|(_, table)| !table.outside) {
         let (name, addresses) = (address_table(work_schema, id), changes::addresses(table));
-        client.batch_execute(&format!("{IN_ORDER} create unlogged table {name} as {addresses}")).await?;
+        client
+            .batch_execute(&format!(
+                "{IN_ORDER} create unlogged table {name} as {addresses}; analyze {name} (n)"
+            ))
+            .await?;
     }
     Ok(())
 }
@@ -115,12 +119,9 @@ impl<'a> Stager<'a> {
         autovacuum: &Autovacuum,
     ) -> Result<Staged<'a>> {
         let &Stager { client, generator, work_schema, progress, .. } = self;
-        let addresses = match self.recorded(id) {
-            Some(recorded) => changes::current_addresses(table, &recorded),
-            None => changes::addresses(table),
-        };
+        let recorded = self.recorded(id);
         let changes =
-            changes::stage(client, (id, table), self.differences, (work_schema, &addresses)).await?;
+            changes::stage(client, (id, table), self.differences, work_schema, recorded.as_deref()).await?;
         let mut staged =
             Staged { id, table, counts: RowChanges::default(), loses_rows: false, steps: Vec::new() };
         if let Some(deletes) = changes.deletes {
