@@ -63,6 +63,17 @@ pub struct TweakingArgs {
 }
 
 #[derive(Debug, clap::Args)]
+pub struct MeansArgs {
+    /// Estimate rows, disk and memory, and write nothing
+    #[arg(long)]
+    pub dry_run: bool,
+    /// The memory that the run may have, such as 2GB. A future pages the rest to TMPDIR; another run that needs more
+    /// is refused [default: what is free]
+    #[arg(long, value_name = "SIZE", value_parser = crate::text::parse_bytes)]
+    pub memory_limit: Option<u64>,
+}
+
+#[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Output")]
 pub struct OutputArgs {
     /// Print JSON in place of tables

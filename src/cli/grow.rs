@@ -2,12 +2,12 @@
 
 use anyhow::Result;
 
-use super::common::{OutputArgs, SourceArgs, show};
+use super::common::{MeansArgs, OutputArgs, SourceArgs, show};
 use super::interrupt::advise;
 use crate::plan::request::sizes;
 use crate::report::page;
 use crate::run::{Request, Tweaking, Until, parse_rows, scale};
-use crate::text::{parse_bytes, parse_factor};
+use crate::text::parse_factor;
 use crate::tools::Factory;
 
 /// Carry a clone's schema on in time, in its own tables
@@ -35,15 +35,11 @@ pub struct Args {
     /// The same seed gives the same rows
     #[arg(long, value_name = "N", default_value_t = 0)]
     seed: u64,
-    /// Estimate rows, disk and memory, and write nothing
-    #[arg(long)]
-    dry_run: bool,
+    #[command(flatten)]
+    means: MeansArgs,
     /// Do not backtest, and do not check the result
     #[arg(long)]
     no_report: bool,
-    /// Refuse a run that needs more memory, such as 2GB [default: what is free]
-    #[arg(long, value_name = "SIZE", value_parser = parse_bytes)]
-    memory_limit: Option<u64>,
     #[command(flatten)]
     output: OutputArgs,
 }
@@ -56,12 +52,12 @@ pub async fn run(args: Args, tools: &[Factory]) -> Result<()> {
         rows: sizes(args.rows)?,
         tweaking: Tweaking { seed: args.seed, ..Tweaking::default() },
         report: !args.no_report,
-        memory_limit: args.memory_limit,
+        memory_limit: args.means.memory_limit,
         ..args.source.request()?
     };
     args.output.check()?;
     let context = args.source.database.context(None, tools)?;
-    if args.dry_run {
+    if args.means.dry_run {
         return show(&scale::dry_run(&context, &request).await?, args.output.json);
     }
     args.output.show(&advise(&context, scale::scale(&context, &request, None).await).await?, page::of_run)

@@ -4,7 +4,9 @@ use std::path::PathBuf;
 
 use anyhow::{Context as _, Result, ensure};
 
-use super::common::{DatabaseArgs, OutputArgs, SourceArgs, TweakingArgs, print, read_profile, show};
+use super::common::{
+    DatabaseArgs, MeansArgs, OutputArgs, SourceArgs, TweakingArgs, print, read_profile, show,
+};
 use super::interrupt::advise;
 use super::selection::SelectionArgs;
 use super::target::TargetArgs;
@@ -14,7 +16,7 @@ use crate::publish::state::{Run, Stage};
 use crate::report::page;
 use crate::run::scale::matching::read_queries;
 use crate::run::{Context, Cut, Growth, Request, Until, parse_rows, scale};
-use crate::text::{parse_bytes, parse_factor, parse_time};
+use crate::text::{parse_factor, parse_time};
 use crate::tools::Factory;
 use crate::workload::Inputs;
 
@@ -60,15 +62,11 @@ pub struct Args {
     tweaking: TweakingArgs,
     #[command(flatten)]
     output: OutputArgs,
-    /// Estimate rows, disk and memory, and write nothing
-    #[arg(long)]
-    dry_run: bool,
+    #[command(flatten)]
+    means: MeansArgs,
     /// Do not measure the copy
     #[arg(long)]
     no_report: bool,
-    /// Refuse a run that needs more memory, such as 2GB [default: what is free]
-    #[arg(long, value_name = "SIZE", value_parser = parse_bytes)]
-    memory_limit: Option<u64>,
 }
 
 pub async fn run(args: Args, tools: &[Factory]) -> Result<()> {
@@ -83,7 +81,7 @@ pub async fn run(args: Args, tools: &[Factory]) -> Result<()> {
         tweaking: args.tweaking.tweaking(),
         selection: args.selection.selection(),
         report: !args.no_report,
-        memory_limit: args.memory_limit,
+        memory_limit: args.means.memory_limit,
         ..args.target.request(&args.source)?
     };
     args.output.check()?;
@@ -92,7 +90,7 @@ pub async fn run(args: Args, tools: &[Factory]) -> Result<()> {
     if let Some(inputs) = inputs {
         request.queries = read_queries(&destination.context.source, &request.schemas, inputs).await?;
     }
-    if args.dry_run {
+    if args.means.dry_run {
         return show(&destination.dry_run(&request).await?, args.output.json);
     }
     args.output.show(&destination.make_copy(&request).await?, page::of_run)

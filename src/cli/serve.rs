@@ -35,7 +35,7 @@ pub struct Args {
     /// Only ask the worker at --health, and exit with 0 if it is well
     #[arg(long, requires = "health")]
     probe: bool,
-    /// Refuse jobs that need more memory, such as 2GB [default: what is free]
+    /// The memory that a job may have, such as 2GB [default: what is free]
     #[arg(long, value_name = "SIZE", value_parser = parse_bytes)]
     memory_limit: Option<u64>,
 }

@@ -2,12 +2,11 @@
 
 use anyhow::Result;
 
-use super::common::{OutputArgs, SourceArgs, show};
+use super::common::{MeansArgs, OutputArgs, SourceArgs, show};
 use super::selection::SelectionArgs;
 use super::target::TargetArgs;
 use crate::report::page;
 use crate::run::{Request, Tweaking};
-use crate::text::parse_bytes;
 
 /// Copy a part of the real rows, each under its own key and parents
 #[derive(Debug, clap::Args)]
@@ -18,15 +17,11 @@ use crate::text::parse_bytes;
 pub struct Args {
     #[command(flatten)]
     source: SourceArgs,
-    /// Estimate rows, disk and memory, and write nothing
-    #[arg(long)]
-    dry_run: bool,
+    #[command(flatten)]
+    means: MeansArgs,
     /// Do not hold the copy's features against the source's
     #[arg(long)]
     no_report: bool,
-    /// Refuse a run that needs more memory, such as 2GB [default: what is free]
-    #[arg(long, value_name = "SIZE", value_parser = parse_bytes)]
-    memory_limit: Option<u64>,
     #[command(flatten)]
     selection: SelectionArgs,
     /// Another seed makes --share choose other rows
@@ -44,12 +39,12 @@ pub async fn run(args: Args) -> Result<()> {
         is_subset: true,
         tweaking: Tweaking { seed: args.seed, tools: Some(Vec::new()), ..Tweaking::default() },
         report: !args.no_report,
-        memory_limit: args.memory_limit,
+        memory_limit: args.means.memory_limit,
         ..args.target.request(&args.source)?
     };
     args.output.check()?;
     let destination = args.target.open(&args.source, &[])?;
-    if args.dry_run {
+    if args.means.dry_run {
         return show(&destination.dry_run(&request).await?, args.output.json);
     }
     args.output.show(&destination.make_copy(&request).await?, page::of_run)
