@@ -38,7 +38,9 @@ pub async fn run(args: Args) -> Result<()> {
     let context = args.source.database.context(None, &[])?;
     let request = spelled(&context, &request).await?;
     let config = request.config.without_masks();
-    let opening = Opening::new(&context.source, &request.schemas, &config, request.lookups(), &[]).await?;
+    let mut opening =
+        Opening::new(&context.source, &request.schemas, &config, request.lookups(), &[]).await?;
+    opening.memory.may_page = true;
     let (analysed, _) = opening.finish_selection(&context, &request).await?;
     let personal = context.compute(|| personal::find(&analysed.analysis.catalog, &analysed.spool))?;
     let lives = context.compute(|| lives::find(&analysed, &config))?;

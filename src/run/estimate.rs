@@ -47,7 +47,7 @@ const ROWS_IN_FLIGHT: u64 = 12;
 const LONG_BUFFERS: u64 = 48_000_000;
 
 /// What a future's new rows may take where no limit is given. The rest is paged.
-const NEW_ROWS: u64 = 256 << 20;
+const NEW_ROWS: u64 = 192 << 20;
 
 const SMALLER_SOURCE: &str =
     "take a part of it with --share or --where, or leave its largest tables out with --empty";

@@ -247,10 +247,19 @@ pub async fn spelled(context: &Context, request: &Request) -> Result<Request> {
     request.spelled_as(&catalog::read(&snapshot.client, &request.schemas).await?)
 }
 
-/// For commands that only look at a source.
+/// For commands that only look at a source, and jump between its rows to count features.
 pub async fn open(context: &Context, request: &Request) -> Result<Analysed> {
+    open_with(context, request, Allowance::default()).await
+}
+
+/// For those that need only the analysis, which can page.
+pub async fn open_any_size(context: &Context, request: &Request) -> Result<Analysed> {
+    open_with(context, request, Allowance { limit: request.memory_limit, may_page: true }).await
+}
+
+async fn open_with(context: &Context, request: &Request, memory: Allowance) -> Result<Analysed> {
     let request = spelled(context, request).await?;
     let opening =
         Opening::new(&context.source, &request.schemas, &request.config, request.lookups(), &[]).await?;
-    opening.finish(context).await
+    Opening { memory, ..opening }.finish(context).await
 }

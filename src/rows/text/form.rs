@@ -37,10 +37,13 @@ impl Frame {
         };
         let (mut prefix, mut suffix) = (first, first);
         for text in texts.clone() {
-            while !text.starts_with(prefix) {
+            if prefix.is_empty() && suffix.is_empty() {
+                break;
+            }
+            while !prefix.is_empty() && !text.starts_with(prefix) {
                 prefix = &prefix[..prefix.floor_char_boundary(prefix.len() - 1)];
             }
-            while !text.ends_with(suffix) {
+            while !suffix.is_empty() && !text.ends_with(suffix) {
                 suffix = &suffix[suffix.ceil_char_boundary(1)..];
             }
         }

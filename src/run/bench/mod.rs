@@ -12,7 +12,7 @@ use serde::Serialize;
 
 use super::open::spelled;
 use super::rehearse::{self, as_today};
-use super::{Context, Request, scale};
+use super::{Context, Request, Until, scale};
 use crate::connect::Database;
 use crate::memory;
 use crate::progress::Step;
@@ -44,7 +44,8 @@ pub struct Bench {
     pub ratio: f64,
     /// Of the median run of what is measured.
     pub steps: Vec<Step>,
-    /// Of the first copy or rehearsal. The allocator keeps some of each run's memory, so only that has its own peak.
+    /// Of the first copy and its growth, or of the first rehearsal. The allocator keeps some of each run's memory, so
+    /// later ones have no peak of their own.
     pub peak_memory_bytes: u64,
 }
 
@@ -72,12 +73,13 @@ impl Bencher<'_> {
                 Measure::Copy | Measure::Grow => self.scale(request).await?,
                 Measure::Steps => self.rehearse(request, 8).await?,
             };
-            peak.get_or_insert(memory::peak());
+            let peak_of_first = memory::peak();
             let (own, baseline) = match self.measure {
                 Measure::Copy => (first, self.plain_sql(request).await?),
                 Measure::Grow => (self.grow(request).await?, first.seconds),
                 Measure::Steps => (first, self.rehearse(request, 2).await?.seconds),
             };
+            peak.get_or_insert(if self.measure == Measure::Grow { memory::peak() } else { peak_of_first });
             measured.push(own);
             baseline_seconds.push(baseline);
         }
@@ -103,9 +105,10 @@ impl Bencher<'_> {
         Ok(timing)
     }
 
-    /// It grows a copy of today, which is not timed.
+    /// It grows a copy of the next day, which is not timed. Unlike a plain copy, that can be made under any memory limit.
     async fn grow(&self, request: &Request) -> Result<Timing> {
-        let today = scale::scale(&(self.fresh)()?, &as_today(request), None).await?;
+        let next_day = Request { until: Some(Until::After { months: 0, days: 1 }), ..as_today(request) };
+        let today = scale::scale(&(self.fresh)()?, &next_day, None).await?;
         let mut context = (self.fresh)()?;
         context.source = context.target.clone();
         let schemas = copy_names(&request.schemas, &request.into)?;

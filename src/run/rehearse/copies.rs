@@ -89,7 +89,8 @@ impl<'a> Copies<'a> {
         let made = if self.server.is_clone { None } else { Some(self.make(&today).await?) };
         let context = self.context(&self.server.database, &self.server.database)?;
         let config = for_a_copy(request).config;
-        let source = open::open(&context, &Request { config, ..request.clone() }).await?.analysis.source;
+        let source =
+            open::open_any_size(&context, &Request { config, ..request.clone() }).await?.analysis.source;
         if let Some(made) = made {
             return Ok((made, source));
         }
