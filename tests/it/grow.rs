@@ -113,7 +113,8 @@ fn killed_at(db: &Db, command: &str, statement: &str) {
     db.run(&format!(
         "create function public.hold() returns event_trigger language plpgsql as
              $$ begin if current_query() like '{statement}' then perform pg_advisory_xact_lock(7); end if; end $$;
-         create event trigger hold on ddl_command_end execute function public.hold()"
+         create event trigger hold on ddl_command_end execute function public.hold();
+         alter event trigger hold enable always"
     ));
     let holder = Session::open(&db.url).unwrap();
     holder.query("select pg_advisory_lock(7)").unwrap();
@@ -192,6 +193,35 @@ fn a_run_whose_rows_were_changed_stops_and_can_be_dropped() {
     db.refuses("resume", 1, "someone else has changed its rows");
     db.aspect("drop 1");
     assert_eq!(db.one(&format!("{keys} and conparentid = 0")), "2");
+}
+
+#[test]
+fn silenced_keys_stay_in_place_and_a_row_that_breaks_one_is_found() {
+    let keys = "select string_agg(oid || ' ' || convalidated, ',' order by conname) from pg_constraint
+                where contype = 'f' and connamespace = 'site'::regnamespace";
+    let db = clone_with_copy();
+    let before = db.one(keys);
+    db.aspect(GROW);
+    assert_eq!(db.one(keys), before);
+
+    let db = clone_with_copy();
+    killed_at(&db, GROW, "%enable  trigger quiet%");
+    db.run("set session_replication_role = replica; update site.likes set user_id = -1 where ctid = '(0,1)'; reset all");
+    db.refuses("resume", 1, "violates foreign key constraint");
+    assert_eq!(db.run("select conrelid::regclass from pg_constraint where not convalidated"), ["site.likes"]);
+}
+
+#[test]
+fn a_deferrable_key_is_not_silenced() {
+    let db = clone_with_copy();
+    db.run("alter table site.posts add unique (id, created_at) deferrable");
+    killed_at(&db, GROW, "%enable  trigger quiet%");
+    assert_eq!(
+        db.one(
+            "select count(*) from pg_constraint where contype = 'f' and conrelid = 'site.likes'::regclass"
+        ),
+        "0"
+    );
 }
 
 #[test]

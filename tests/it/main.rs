@@ -23,6 +23,7 @@ mod lives;
 mod masks;
 mod matching;
 mod measuring;
+mod memory;
 mod migrations;
 mod objects;
 mod page;
