@@ -119,3 +119,26 @@ pub fn cut_off(catalog: &mut Catalog, scan: &Scan, empty: &[bool]) -> Result<()>
     }
     Ok(())
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::testing::cases(128))]
+        #[test]
+        fn a_key_leads_to_its_first_row_however_far_apart_the_keys_are(
+            keys in prop::collection::vec(prop::option::of(-6..6i64), 0..12),
+            step in prop::sample::select(vec![1, 1000, i64::MAX / 8]),
+        ) {
+            let index = KeyIndex::of(keys.len() as u32, |row| Some(keys[row as usize]? * step));
+            for key in -8..8 {
+                let expected = keys.iter().position(|&own| own == Some(key)).map_or(NULL, |row| row as Row);
+                prop_assert_eq!(index.get(key * step), expected);
+            }
+            prop_assert_eq!(index.get(NO_VALUE), NULL);
+        }
+    }
+}

@@ -2,8 +2,10 @@
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
+use std::hash::Hash;
 
 use anyhow::{Result, ensure};
+use itertools::Itertools;
 use rayon::prelude::*;
 
 use crate::catalog::{Catalog, ColumnId, Table, WireType};
@@ -109,6 +111,12 @@ pub fn distinct(values: &[i64]) -> Cow<'_, [i64]> {
     values.into()
 }
 
+/// Whether no value occurs twice. Most lists show a repeat early. The others are sorted, which pages better than a set.
+pub fn are_distinct<T: Ord + Hash>(values: impl Iterator<Item = T> + Clone) -> bool {
+    const FIRST: usize = 10_000;
+    values.clone().take(FIRST).all_unique() && values.sorted_unstable().as_slice().is_sorted_by(|a, b| a < b)
+}
+
 impl Digest {
     /// One digest of several columns for a row; NULL if any is.
     pub fn of(&self, columns: &[ColumnId], row: usize) -> i64 {
@@ -135,5 +143,24 @@ impl Digest {
     /// The share of the column's values that are distinct.
     pub fn distinct_share(&self, column: ColumnId) -> f64 {
         self.distinct(column).len() as f64 / self.values(column).count().max(1) as f64
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_repeat_is_found_early_or_late() {
+        assert!(are_distinct((0..20_000).rev()));
+        assert!(!are_distinct([7, 7].into_iter().chain(8..20_000)));
+        assert!(!are_distinct((0..20_000).chain([15_000])));
+    }
+
+    #[test]
+    fn distinct_values_are_ascending_and_without_null() {
+        assert_eq!(*distinct(&[1, 2, 5]), [1, 2, 5]);
+        assert_eq!(*distinct(&[NO_VALUE, 2, 5]), [2, 5]);
+        assert_eq!(*distinct(&[5, NO_VALUE, 2, 5]), [2, 5]);
     }
 }

@@ -8,6 +8,7 @@ use super::evidence::{Evidence, LEAST_ROWS, NO_CHANCE};
 use super::sql::repeated_share;
 use crate::analysis::finding::{At, CopyTables, Finding, Invariant};
 use crate::analysis::names::{is_checksum, is_handle};
+use crate::analysis::scan::are_distinct;
 use crate::catalog::{ColumnId, Role, WireType};
 use crate::model::{LinkId, NO_VALUE, NULL, TableId};
 use crate::spool::wire;
@@ -66,9 +67,9 @@ fn of_column(evidence: &Evidence, at: At, links: &[LinkId]) -> Option<Finding> {
     let (column, digest) = (evidence.column(at), &evidence.scan[at.0]);
     let empty = wire::hash(b"");
     if column.wire_type == WireType::Text {
-        let mut texts = digest.values(at.1).filter(|&text| text != empty);
+        let texts = digest.values(at.1).filter(|&text| text != empty);
         let count = texts.clone().count();
-        if texts.all_unique() {
+        if are_distinct(texts) {
             let is_kept = count >= LEAST_ROWS && !evidence.is_fixed(at) && is_code(evidence, at);
             return is_kept
                 .then(|| finding(evidence, at.0, Distinct { links: Vec::new(), value: Some(at) }, count));
@@ -116,15 +117,18 @@ fn among_siblings(evidence: &Evidence, table: TableId, distinct: Distinct) -> Op
     };
     let pairs = (0..source.rows[table] as usize)
         .filter_map(|row| Some((parent(distinct.links[0], row)?, second(row)?)));
-    if evidence.table(table).is_key(&distinct.columns(evidence)) || !pairs.clone().all_unique() {
+    if evidence.table(table).is_key(&distinct.columns(evidence)) || !are_distinct(pairs.clone()) {
         return None;
     }
     let rows = pairs.clone().count();
-    let alike =
-        |counts: Vec<usize>| counts.into_iter().map(|count| (count * (count - 1) / 2) as f64).sum::<f64>();
-    let siblings = alike(pairs.clone().map(|pair| pair.0).counts().into_values().collect());
-    let namesakes = alike(pairs.map(|pair| pair.1).counts().into_values().collect());
-    let expected = siblings * namesakes / alike(vec![rows.max(2)]);
+    let pairs_among = |count: usize| (count * (count - 1) / 2) as f64;
+    let alike = |mut values: Vec<i64>| {
+        values.sort_unstable();
+        values.chunk_by(|a, b| a == b).map(|equal| pairs_among(equal.len())).sum::<f64>()
+    };
+    let siblings = alike(pairs.clone().map(|pair| pair.0).collect());
+    let namesakes = alike(pairs.map(|pair| pair.1).collect());
+    let expected = siblings * namesakes / pairs_among(rows.max(2));
     (expected >= EXPECTED_CLASHES).then(|| Finding {
         is_significant: expected >= NO_CHANCE,
         ..finding(evidence, table, distinct, rows)

@@ -1,7 +1,7 @@
 //! New distinct values in plain columns, at the rate at which the source gained them.
 
-use itertools::Itertools;
-use rustc_hash::{FxHashMap, FxHashSet};
+use itertools::{Itertools, izip};
+use rustc_hash::FxHashMap;
 
 use crate::catalog::WireType;
 use crate::history::History;
@@ -29,21 +29,20 @@ pub struct NewTexts {
 
 impl NewTexts {
     pub fn new(data: &dyn History, table: TableId, values: &Values) -> NewTexts {
-        // For each text, whether it has rows before the window.
-        let mut is_old = FxHashMap::<i64, bool>::default();
-        for (row, value) in (0..).zip(values.iter()) {
-            let Some(value) = value else { continue };
-            *is_old.entry(wire::hash(value)).or_default() |= data.template_position(table, row).is_none();
+        let uses = Uses::of(data, table, values);
+        let mut is_recent = vec![false; data.later_templates(table).len()];
+        let position = |one: &Use| data.template_position(table, one.row);
+        let mut recent = 0;
+        for uses in uses.by_value().filter(|uses| uses.iter().all(|one| position(one).is_some())) {
+            uses.iter().filter_map(position).for_each(|position| is_recent[position] = true);
+            recent += 1;
         }
-        let templates = data.later_templates(table);
-        let is_recent =
-            |&row: &Row| values.get(row as usize).is_some_and(|value| !is_old[&wire::hash(value)]);
-        let recent = is_old.values().filter(|&&is_old| !is_old).count();
+        let templates = is_recent.len();
         NewTexts {
-            is_recent: templates.iter().map(is_recent).collect(),
-            vocabulary: Vocabulary::of(data, table, values),
+            is_recent,
+            vocabulary: Vocabulary::of(data, table, &uses),
             // One or two new values are events, such as a new status, and no rate.
-            possible: if recent < 3 { f64::INFINITY } else { recent as f64 / templates.len() as f64 },
+            possible: if recent < 3 { f64::INFINITY } else { f64::from(recent) / templates as f64 },
         }
     }
 
@@ -64,21 +63,29 @@ struct Vocabulary {
 }
 
 impl Vocabulary {
-    fn of(data: &dyn History, table: TableId, values: &Values) -> Vocabulary {
-        Vocabulary::new(&first_uses(data, table, values), data.later_templates(table).len())
+    fn of(data: &dyn History, table: TableId, uses: &Uses) -> Vocabulary {
+        let times = data.source_times(table);
+        let mut in_order = times.iter().copied().zip(0..).collect_vec();
+        let firsts =
+            uses.by_value().filter_map(|uses| uses.iter().map(|one| (one.time, one.row)).min()).collect_vec();
+        let distinct = |rows: usize| {
+            let end = (rows < in_order.len()).then(|| *in_order.select_nth_unstable(rows).1);
+            firsts.iter().filter(|&&first| end.is_none_or(|end| first < end)).count()
+        };
+        Vocabulary::new(times.len(), data.later_templates(table).len(), distinct)
     }
 
     /// Distinct values grow as a power of the rows (Heaps' law). A burst must not pass for that power,
     /// so the least is taken of those over the window, the last half and all but the first eighth.
-    fn new(first_uses: &[bool], window: usize) -> Vocabulary {
-        let now = first_uses.len();
-        let distinct = |rows: usize| first_uses[..rows].iter().filter(|&&is_first| is_first).count() as f64;
-        let power = |then: usize| (distinct(now) / distinct(then)).ln() / (now as f64 / then as f64).ln();
-        let earlier = [now - window, now / 2, now / 8].into_iter().filter(|&then| distinct(then) > 0.0);
-        let power = earlier.map(power).fold(1.0, f64::min);
+    /// `distinct` counts the values of so many of the oldest rows.
+    fn new(now: usize, window: usize, mut distinct: impl FnMut(usize) -> usize) -> Vocabulary {
+        let all = distinct(now) as f64;
+        let earlier = [now - window, now / 2, now / 8].map(|then| (then as f64, distinct(then) as f64));
+        let power = |(then, distinct): (f64, f64)| (all / distinct).ln() / (now as f64 / then).ln();
+        let power = earlier.into_iter().filter(|then| then.1 > 0.0).map(power).fold(1.0, f64::min);
         let rows = now.max(1) as f64;
         // Names go on so, and a vocabulary flattens towards a logarithm.
-        Vocabulary { rows, rate: power * distinct(now) / rows, slowing: power.powi(4) - 1.0 }
+        Vocabulary { rows, rate: power * all / rows, slowing: power.powi(4) - 1.0 }
     }
 
     fn rate_after(&self, new_rows: u64) -> f64 {
@@ -91,12 +98,25 @@ impl Vocabulary {
     }
 }
 
-/// For each of a table's rows in the order of their times, whether it is the first with its value.
-fn first_uses(data: &dyn History, table: TableId, values: &Values) -> Vec<bool> {
-    let times = data.source_times(table);
-    let mut seen = FxHashSet::default();
-    let in_order = (0..times.len()).sorted_by_key(|&row| times[row]);
-    in_order.map(|row| values.get(row).is_some_and(|value| seen.insert(wire::hash(value)))).collect()
+/// The rows that hold a value, in the order of its hash. Sorting pages far better than a set would.
+struct Uses(Vec<Use>);
+
+struct Use {
+    hash: i64,
+    time: i64,
+    row: Row,
+}
+
+impl Uses {
+    fn of(data: &dyn History, table: TableId, values: &Values) -> Uses {
+        let rows = izip!(0.., data.source_times(table), values.iter());
+        let uses = rows.filter_map(|(row, &time, value)| Some(Use { hash: wire::hash(value?), time, row }));
+        Uses(uses.sorted_unstable_by_key(|one| one.hash).collect())
+    }
+
+    fn by_value(&self) -> impl Iterator<Item = &[Use]> {
+        self.0.chunk_by(|a, b| a.hash == b.hash)
+    }
 }
 
 /// The numbers that a column has in the source.
@@ -169,7 +189,8 @@ impl NewNumbers {
         let gain = match by_owner {
             Some((path, numbers)) => Gain::ByOwner(path, numbers),
             None => {
-                Gain::ByRow(Vocabulary::of(data, table, values), rare as f64 / templates.len().max(1) as f64)
+                let vocabulary = Vocabulary::of(data, table, &Uses::of(data, table, values));
+                Gain::ByRow(vocabulary, rare as f64 / templates.len().max(1) as f64)
             }
         };
         NewNumbers { known, step, gain }
@@ -228,7 +249,8 @@ mod tests {
     #[test]
     fn distinct_values_follow_their_own_power() {
         let at_1600 = |is_first: fn(usize) -> bool| {
-            let vocabulary = Vocabulary::new(&(1..=400).map(is_first).collect_vec(), 111);
+            let vocabulary =
+                Vocabulary::new(400, 111, |rows| (1..=rows).filter(|&row| is_first(row)).count());
             let new: f64 = (0..1200).map(|rows| vocabulary.rate_after(rows)).sum();
             ((1..=400).filter(|&row| is_first(row)).count() as f64 + new).round()
         };

@@ -6,6 +6,7 @@ use itertools::Itertools;
 use super::{Aggregate, Total, by_holder, holders};
 use crate::analysis::finding::{At, Finding};
 use crate::analysis::names::is_high_mark;
+use crate::analysis::scan::are_distinct;
 use crate::catalog::ColumnId;
 use crate::conventions::amounts::LEAST_DISTINCT;
 use crate::conventions::evidence::Evidence;
@@ -46,7 +47,7 @@ fn largest(evidence: &Evidence, route: &Route, column: ColumnId) -> Option<Vec<O
         (0..).zip(&evidence.scan[route.from].columns[column]).filter(|(_, number)| **number != NO_VALUE);
     let owned = numbers.filter_map(|(row, &number)| Some((route.in_source(evidence.source, row)?, number)));
     let mut largest =
-        vec![None; owned.clone().all_unique().then_some(evidence.source.rows[route.to] as usize)?];
+        vec![None; are_distinct(owned.clone()).then_some(evidence.source.rows[route.to] as usize)?];
     for (owner, number) in owned {
         largest[owner as usize] = largest[owner as usize].max(Some(number));
     }

@@ -2,19 +2,21 @@
 
 use std::collections::BTreeSet;
 
+use itertools::Itertools;
 use rustc_hash::FxHashSet;
 
 use super::checks::{Draft, WithDraft};
 use super::{Parent, Replay, ReplayRow};
 use crate::model::calendar::add_months;
-use crate::model::{NO_VALUE, TableId, TimeSpans, UniqueRule};
+use crate::model::{NO_VALUE, Row, TableId, TimeSpans, UniqueRule};
 use crate::rules::evaluate;
 
 /// A hash of a key's links and values, and the time from and to which it is held.
 pub type Key = (u64, i64, i64);
 
 pub enum Keys {
-    Timeless(FxHashSet<u64>),
+    /// Those of the source are in a sorted list, since filling a set that is paged takes a fault for each.
+    Timeless { of_source: Vec<u64>, new: FxHashSet<u64> },
     /// Those that are over before any row still to come are forgotten.
     Timed(BTreeSet<Key>),
 }
@@ -23,29 +25,32 @@ impl Keys {
     /// The keys of the source's rows.
     pub fn of(data: &Replay, table: TableId, rule: &UniqueRule) -> Keys {
         let rows = data.source.rows[table];
-        let mut keys = match rule.times {
-            Some(_) => Keys::Timed(BTreeSet::new()),
-            None => Keys::Timeless(FxHashSet::default()),
-        };
         let mut draft =
             Draft { table, row: ReplayRow::source(0), parents: vec![Parent::Null; data.fields.len()] };
-        for row in (0..rows).filter(|&row| rule.classes.get(row as usize) != Some(&NO_VALUE)) {
+        let key = |row: Row| {
             draft.row = ReplayRow::source(row);
             for path in &rule.paths {
                 draft.parents[path[0]] = data.held(path[0], table, draft.row);
             }
-            if let Some(key) = data.key(&draft, rule) {
-                keys.take(key);
-            }
+            data.key(&draft, rule)
+        };
+        let keys = (0..rows).filter(|&row| rule.classes.get(row as usize) != Some(&NO_VALUE)).filter_map(key);
+        match rule.times {
+            Some(_) => Keys::Timed(keys.collect()),
+            None => Keys::Timeless {
+                of_source: keys.map(|key| key.0).sorted_unstable().collect(),
+                new: FxHashSet::default(),
+            },
         }
-        keys
     }
 
     pub fn is_taken(&self, key: Key, rule: &UniqueRule) -> bool {
         let (hash, from, to) = key;
         let to = if rule.times.as_ref().is_some_and(|times| times.in_order) { i64::MAX } else { to };
         match self {
-            Keys::Timeless(hashes) => hashes.contains(&hash),
+            Keys::Timeless { of_source, new } => {
+                new.contains(&hash) || of_source.binary_search(&hash).is_ok()
+            }
             Keys::Timed(spans) => {
                 let last_before_end =
                     spans.range((hash, i64::MIN, i64::MIN)..(hash, to, i64::MIN)).next_back();
@@ -56,7 +61,7 @@ impl Keys {
 
     pub fn take(&mut self, key: Key) {
         match self {
-            Keys::Timeless(hashes) => _ = hashes.insert(key.0),
+            Keys::Timeless { new, .. } => _ = new.insert(key.0),
             Keys::Timed(spans) => _ = spans.insert(key),
         }
     }

@@ -1,10 +1,12 @@
 //! New texts of the same length: other letters and digits in the last places, in a combination that the source does
 //! not use.
 
-use rustc_hash::FxHashMap;
+use itertools::Itertools;
+use smallvec::SmallVec;
 
+use super::folded;
 use super::form::{Frame, alphabet, examples};
-use crate::spool::{Values, wire};
+use crate::spool::Values;
 
 pub struct Rotation {
     frame: Frame,
@@ -12,11 +14,20 @@ pub struct Rotation {
     places: usize,
     /// What may stand for a digit, a small letter and a capital.
     classes: [Vec<u8>; 3],
-    /// By what is left of a text without its places: how many combinations there are, and the used ones, ascending.
-    used: FxHashMap<i64, (u64, Vec<u64>)>,
+    /// The texts of the source, ascending. A sorted list pages far better than a map of lists would.
+    used: Vec<Used>,
+    /// How often the combinations that are used fit into all, where they are most crowded.
+    room: u64,
+}
+
+struct Used {
+    /// A hash of what is left of the text without its places.
+    rest: i64,
+    combination: u64,
 }
 
 /// A text taken apart.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Split {
     rest: i64,
     combinations: u64,
@@ -34,23 +45,20 @@ impl Rotation {
             !is_narrow || cases.iter().any(|&case| seen.contains(&char::from(case)))
         };
         let classes = [b'0'..=b'9', b'a'..=b'z', b'A'..=b'Z'].map(|class| class.filter(is_allowed).collect());
-        let mut rotation = Rotation { frame, places, classes, used: FxHashMap::default() };
-        for text in examples(values) {
-            let Split { rest, combinations, combination } = rotation.split(text);
-            rotation.used.entry(rest).or_insert((combinations, Vec::new())).1.push(combination);
-        }
-        for (_, used) in rotation.used.values_mut() {
-            used.sort_unstable();
-            used.dedup();
-        }
+        let mut rotation = Rotation { frame, places, classes, used: Vec::new(), room: 0 };
+        let splits = examples(values).map(|text| rotation.split(text));
+        let splits = splits.sorted_unstable().dedup().collect_vec();
+        let alike = splits.chunk_by(|a, b| a.rest == b.rest);
+        rotation.room =
+            alike.map(|alike| alike[0].combinations / alike.len() as u64).min().unwrap_or(u64::MAX);
+        rotation.used =
+            splits.into_iter().map(|Split { rest, combination, .. }| Used { rest, combination }).collect();
         rotation
     }
 
     /// Whether each text can have `most` further copies.
     pub fn has_room(&self, most: u32) -> bool {
-        self.used
-            .values()
-            .all(|(combinations, used)| used.len() as u64 * (u64::from(most) + 1) <= *combinations)
+        u64::from(most) < self.room
     }
 
     /// Each place that may change, last first, with the characters that it may hold.
@@ -64,14 +72,14 @@ impl Rotation {
     }
 
     fn split(&self, text: &str) -> Split {
-        let mut rest = text.as_bytes().to_vec();
+        let mut rest = SmallVec::<[u8; 64]>::from_slice(text.as_bytes());
         let (mut combinations, mut combination) = (1, 0);
         for (at, class) in self.places(text) {
             combination += combinations * class.iter().position(|&byte| byte == rest[at]).unwrap_or(0) as u64;
             combinations *= class.len() as u64;
             rest[at] = class[0];
         }
-        let rest = wire::hash(String::from_utf8_lossy(&rest).to_lowercase().as_bytes());
+        let rest = folded(&String::from_utf8_lossy(&rest));
         Split { rest, combinations, combination }
     }
 
@@ -81,10 +89,18 @@ impl Rotation {
         let start = out.len();
         out.extend_from_slice(text.as_bytes());
         let split = self.split(text);
-        let Some((combinations, used)) = self.used.get(&split.rest) else { return };
-        let rank = used.partition_point(|&other| other < split.combination) as u64;
+        let used = &self.used[self.used.partition_point(|other| other.rest < split.rest)..];
+        // Most texts have few others with their rest, so the end of those is sought nearby first.
+        let is_alike = |other: &Used| other.rest == split.rest;
+        let reach =
+            (0..).map(|power| 1 << power).find(|&reach| !used.get(reach).is_some_and(is_alike)).unwrap_or(0);
+        let used = &used[..used[..reach.min(used.len())].partition_point(is_alike)];
+        if used.is_empty() {
+            return;
+        }
+        let rank = used.partition_point(|other| other.combination < split.combination) as u64;
         let turn = u64::from(copy_index - 1) * used.len() as u64 + rank;
-        let free = (combinations - used.len() as u64).max(1);
+        let free = (split.combinations - used.len() as u64).max(1);
         let mut combination = nth_unused(used, (u128::from(turn) * SCATTER % u128::from(free)) as u64);
         for (at, class) in self.places(text) {
             out[start + at] = class[(combination % class.len() as u64) as usize];
@@ -94,11 +110,11 @@ impl Rotation {
 }
 
 /// The number that is not in the ascending `used`, and has `n` such numbers before it.
-fn nth_unused(used: &[u64], n: u64) -> u64 {
+fn nth_unused(used: &[Used], n: u64) -> u64 {
     let (mut low, mut high) = (0, used.len());
     while low < high {
         let middle = (low + high) / 2;
-        if used[middle] - middle as u64 <= n { low = middle + 1 } else { high = middle }
+        if used[middle].combination - middle as u64 <= n { low = middle + 1 } else { high = middle }
     }
     n + low as u64
 }

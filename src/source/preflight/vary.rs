@@ -2,7 +2,6 @@
 
 use anyhow::Result;
 use itertools::Itertools;
-use rustc_hash::FxHashSet;
 
 use super::trial::{applied, one_of, sample};
 use super::{At, Preflight};
@@ -101,7 +100,13 @@ impl Varying<'_> {
         }
         // A column that gains values in time needs new ones, which its own few words may not give.
         let must_be_new = self.preflight.history.periods().is_some() && !self.is_key;
-        let known: FxHashSet<i64> = values.iter().flatten().filter(|_| must_be_new).map(wire::hash).collect();
+        let known = values
+            .iter()
+            .flatten()
+            .take_while(|_| must_be_new)
+            .map(wire::hash)
+            .sorted_unstable()
+            .collect_vec();
         let as_for_a_key = std::iter::once(())
             .filter(|()| must_be_new)
             .flat_map(|()| Style::candidates(values, limit, self.most, true));
@@ -109,7 +114,8 @@ impl Varying<'_> {
             let texts = Texts::new(style.clone(), values);
             let new =
                 old.iter().flat_map(|text| [texts.make(text, 1), texts.make(text, self.most)]).collect_vec();
-            let repeated = new.iter().filter(|text| known.contains(&wire::hash(text.as_bytes()))).count();
+            let repeated =
+                new.iter().filter(|text| known.binary_search(&wire::hash(text.as_bytes())).is_ok()).count();
             if 10 * repeated > 9 * new.len() {
                 continue;
             }
