@@ -21,7 +21,7 @@ const LEAST_PARENTS: u32 = 20;
 /// Each way takes a replay, so a larger source is judged as it stood with so many rows. If that is less than this share
 /// of it, it is too long ago.
 const MOST_ROWS: f64 = 1e6;
-const LEAST_SHARE: f64 = 0.1;
+const LEAST_SHARE: f64 = 0.2;
 /// The past has this share of those rows.
 const PAST_SHARE: f64 = 0.4;
 /// Added to each count, since small ones are mostly chance.
