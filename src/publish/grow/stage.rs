@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use itertools::Itertools;
 use tokio_postgres::Client;
 
@@ -12,6 +12,7 @@ use super::keys::{self, KeyCheck, Touched};
 use super::{Autovacuum, Kind, Step};
 use crate::catalog::definitions::{self, SchemaDdl};
 use crate::catalog::{Catalog, Table};
+use crate::connect::Database;
 use crate::model::{RowChanges, TableId};
 use crate::progress::Progress;
 use crate::publish::changes::{self, Action, IN_ORDER, Pending};
@@ -26,6 +27,8 @@ const BATCH_PAGES: i32 = 512;
 pub struct Stager<'a> {
     /// In a transaction. Unless addresses are recorded, that has held the tables' locks since before they were read.
     pub client: &'a Client,
+    /// For a second connection, which stages the new rows meanwhile.
+    pub database: &'a Database,
     pub generator: &'a Arc<RowGenerator>,
     pub ddl: &'a SchemaDdl,
     /// From the date that the schema has, to the generator's.
@@ -45,6 +48,12 @@ struct Staged<'a> {
     counts: RowChanges,
     loses_rows: bool,
     steps: Vec<Step>,
+}
+
+impl<'a> Staged<'a> {
+    fn nothing(id: TableId, table: &'a Table) -> Staged<'a> {
+        Staged { id, table, counts: RowChanges::default(), loses_rows: false, steps: Vec::new() }
+    }
 }
 
 /// Notes where each row is, for a schema that is to be advanced more than once.
@@ -74,10 +83,28 @@ impl<'a> Stager<'a> {
         let silencer = keys::silencer(self.client, &inside).await?;
         let new_slots = self.differences.tables.iter().flat_map(|difference| &difference.new_slots);
         self.progress.begin("staging", new_slots.map(|slots| slots.end - slots.start).sum());
-        let mut changed = Vec::new();
-        for (id, table) in tables {
-            let staged = self.stage_table(id, table, &autovacuum[id]).await;
-            changed.push(staged.with_context(|| format!("cannot stage the changes of `{}`", table.label))?);
+        let failure = |table: &Table| format!("cannot stage the changes of `{}`", table.label);
+        let of_old_rows = async {
+            let mut changed = Vec::new();
+            for &(id, table) in &tables {
+                changed.push(
+                    self.stage_old_rows(id, table, &autovacuum[id]).await.with_context(|| failure(table))?,
+                );
+            }
+            anyhow::Ok(changed)
+        };
+        let of_new_rows = async {
+            let (client, mut inserts) = (self.database.connect().await?, Vec::new());
+            for &(id, table) in &tables {
+                inserts.push(self.stage_new_rows(&client, id, table).await.with_context(|| failure(table))?);
+            }
+            anyhow::Ok(inserts)
+        };
+        let (mut changed, inserts) = tokio::try_join!(of_old_rows, of_new_rows)?;
+        // Rows go or change before new ones come, which may take the unique keys that they held.
+        for (staged, new) in changed.iter_mut().zip(inserts) {
+            staged.counts.inserted = new.counts.inserted;
+            staged.steps.extend(new.steps);
         }
         changed.retain(|staged| !staged.steps.is_empty());
 
@@ -111,29 +138,27 @@ impl<'a> Stager<'a> {
         Ok(counts)
     }
 
-    /// Rows go or change before new ones come, which may take the unique keys that they held.
-    async fn stage_table(
+    async fn stage_old_rows(
         &self,
         id: TableId,
         table: &'a Table,
         autovacuum: &Autovacuum,
     ) -> Result<Staged<'a>> {
-        let &Stager { client, generator, work_schema, progress, .. } = self;
+        let &Stager { client, generator, work_schema, .. } = self;
         let recorded = self.recorded(id);
         let changes =
             changes::stage(client, (id, table), self.differences, work_schema, recorded.as_deref()).await?;
-        let mut staged =
-            Staged { id, table, counts: RowChanges::default(), loses_rows: false, steps: Vec::new() };
+        let mut staged = Staged::nothing(id, table);
         if let Some(deletes) = changes.deletes {
-            staged.counts.deleted = self.add_batches(deletes, &mut staged).await?;
+            staged.counts.deleted = self.add_batches(client, deletes, &mut staged).await?;
         }
         staged.counts.updated = match changes.updates {
             Some(updates) if updates.changes_key(table) => {
                 let (deletes, inserts) = updates.as_replacements(client, table).await?;
-                self.add_batches(deletes, &mut staged).await?;
-                self.add_batches(inserts, &mut staged).await?
+                self.add_batches(client, deletes, &mut staged).await?;
+                self.add_batches(client, inserts, &mut staged).await?
             }
-            Some(updates) => self.add_batches(updates.pending(table), &mut staged).await?,
+            Some(updates) => self.add_batches(client, updates.pending(table), &mut staged).await?,
             None => 0,
         };
         // A real table is purged and vacuumed bit by bit, so its new rows fill the room of the old ones.
@@ -142,16 +167,29 @@ impl<'a> Stager<'a> {
             let step = Step::new(Kind::Listed, "growing", format!("select {vacuum}::text"));
             staged.steps.push(Step { rows: 0, ..step });
         }
+        Ok(staged)
+    }
+
+    async fn stage_new_rows(&self, client: &Client, id: TableId, table: &'a Table) -> Result<Staged<'a>> {
+        let mut staged = Staged::nothing(id, table);
         let new_slots = &self.differences.tables[id].new_slots;
-        if !new_slots.is_empty() {
-            let (name, rows) = (&table.qualified(), format!("{work_schema}.new_{id}"));
-            let slots = Some(new_slots.clone());
-            let load = Load { generator, table: id, name, staging_table: &rows, freeze: false, slots };
-            load.stage(client, progress).await?;
-            let sql = format!("{} c where true", load.insert(&str::to_owned));
-            let inserts = Pending { table: rows, sql, action: Action::Insert };
-            staged.counts.inserted = self.add_batches(inserts, &mut staged).await?;
+        if new_slots.is_empty() {
+            return Ok(staged);
         }
+        let (name, rows) = (&table.qualified(), format!("{}.new_{id}", self.work_schema));
+        let slots = Some(new_slots.clone());
+        let load =
+            Load { generator: self.generator, table: id, name, staging_table: &rows, freeze: false, slots };
+        load.stage(client, self.progress).await?;
+        let sql = format!("{} c where true", load.insert(&str::to_owned));
+        let inserts = Pending { table: rows, sql, action: Action::Insert };
+        staged.counts.inserted = self.add_batches(client, inserts, &mut staged).await?;
+        let made: u64 = new_slots.iter().map(|slots| slots.end - slots.start).sum();
+        ensure!(
+            staged.counts.inserted == made,
+            "{} of its {made} new rows reached the server",
+            staged.counts.inserted
+        );
         Ok(staged)
     }
 
@@ -159,10 +197,10 @@ impl<'a> Stager<'a> {
         (self.key_check != KeyCheck::Written).then(|| address_table(self.work_schema, table))
     }
 
-    /// Returns the number of rows.
-    async fn add_batches(&self, pending: Pending, staged: &mut Staged<'_>) -> Result<u64> {
+    /// Returns the number of rows. Only the connection that staged them is sure to see them.
+    async fn add_batches(&self, client: &Client, pending: Pending, staged: &mut Staged<'_>) -> Result<u64> {
         let mut total = 0;
-        for batch in self.client.query(&pending.batches(BATCH_PAGES), &[]).await? {
+        for batch in client.query(&pending.batches(BATCH_PAGES), &[]).await? {
             let statement = match batch.get::<_, Option<&str>>(1) {
                 Some(part) => format!(
                     "{} and c.part = {}",

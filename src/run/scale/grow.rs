@@ -114,6 +114,7 @@ async fn stage(context: &Context, request: &Request, run: &mut Run) -> Result<(A
     let differences = context.compute(|| generator.differences(&States::default()))?;
     let stager = Stager {
         client: &locked,
+        database: &context.target,
         generator: &generator,
         ddl: &checkpoint.ddl,
         dates,

@@ -108,6 +108,7 @@ impl Stepwise {
         let differences = context.compute(|| self.generator.differences(&states))?;
         let stager = Stager {
             client: &client,
+            database: &context.target,
             generator: &self.generator,
             ddl: &self.ddl,
             dates: self.date..date,
