@@ -47,7 +47,7 @@ const ROWS_IN_FLIGHT: u64 = 12;
 const LONG_BUFFERS: u64 = 48_000_000;
 
 /// What a future's new rows may take where no limit is given. The rest is paged.
-const NEW_ROWS: u64 = 192 << 20;
+const NEW_ROWS: u64 = 128 << 20;
 
 const SMALLER_SOURCE: &str =
     "take a part of it with --share or --where, or leave its largest tables out with --empty";
@@ -72,6 +72,9 @@ pub struct Estimate {
     /// For a future, what it takes beyond the work of a dry run.
     #[serde(skip)]
     later_bytes: Option<u64>,
+    /// The part of that which is columns of long values, and can be paged.
+    #[serde(skip)]
+    pageable_bytes: u64,
     /// The most that it takes under its limit, if it pages.
     #[serde(skip)]
     paged_bytes: Option<u64>,
@@ -124,6 +127,7 @@ impl Estimate {
             fixed_bytes: (held + scanned) as u64,
             block_bytes: growing as u64,
             later_bytes: plan.replay.as_ref().map(|_| (tweaked + LOADING) as u64),
+            pageable_bytes: 0,
             paged_bytes: None,
         }
     }
@@ -149,15 +153,15 @@ impl Estimate {
         Estimate { selection, ..self }
     }
 
-    /// Adds what long values take: the rows that are on their way, and the longest column that gets new values, since
-    /// such columns are in memory one at a time.
+    /// Adds what long values take: the rows that are on their way, and the longest columns that get new values, since
+    /// each job has one of those in memory at a time.
     pub fn with_long_values(
         mut self,
         analysed: &Analysed,
         strategies: &Strategies,
         jobs: usize,
     ) -> Result<Estimate> {
-        let mut longest_column = 0;
+        let mut long_columns = Vec::new();
         let mut longest_rows = Vec::new();
         for (id, table) in analysed.analysis.catalog.tables.iter().enumerate() {
             let rows = analysed.spool.rows(id);
@@ -168,22 +172,24 @@ impl Estimate {
             longest_rows.push(longest_row);
             let is_varied = |&at: &usize| matches!(strategies.columns[id][at], ColumnStrategy::Vary(_));
             for column in (0..columns.len()).filter(is_varied) {
-                longest_column = longest_column.max(columns[column].saturating_sub(SHORT_VALUE * rows));
+                long_columns.push(columns[column].saturating_sub(SHORT_VALUE * rows));
             }
         }
         let in_flight = ROWS_IN_FLIGHT * longest_rows.into_iter().k_largest(jobs).sum::<u64>();
-        let bytes = longest_column + longest_column.min(LONG_BUFFERS) + in_flight;
+        let in_memory: u64 = long_columns.into_iter().k_largest(jobs).sum();
+        let bytes = in_memory + in_memory.min(LONG_BUFFERS) + in_flight;
         self.memory_bytes += bytes;
         self.fixed_bytes += bytes;
         self.later_bytes = self.later_bytes.map(|later| later + bytes);
+        self.pageable_bytes = bytes - in_flight;
         Ok(self)
     }
 
     /// Has the rest of a future's run stay within `limit`. Without one, its memory still does not follow the copy.
     pub fn confine_new_rows(&mut self, limit: Option<u64>) {
         let Some((later, resident)) = self.later_bytes.zip(memory::resident()) else { return };
-        // Tools must never wait for a page, so their estimate gets a wide margin.
-        let limit = limit.or(Some(resident + 2 * later + NEW_ROWS));
+        // Work on the source and tools must not wait for pages where nobody has asked for that, so they get a wide margin.
+        let limit = limit.or(Some(2 * (self.fixed_bytes + later) + NEW_ROWS));
         if memory::work_within(limit).is_ok() {
             self.paged_bytes = room(limit, resident).map(|room| memory::ceiling(room).midpoint(room));
         }
@@ -195,11 +201,11 @@ impl Estimate {
         let Some(room) = room(limit, self.fixed_bytes).filter(|&room| room < self.memory_bytes) else {
             return Ok(());
         };
-        let unpaged = self.later_bytes.map(|later| PROCESS as u64 + later);
+        let unpaged = self.later_bytes.map(|later| PROCESS as u64 + later - self.pageable_bytes);
         let obstacle = match unpaged.map(|unpaged| memory::work_within(limit).map(|()| unpaged)) {
             Some(Ok(unpaged)) if unpaged <= memory::ceiling(room) => return Ok(()),
             Some(Ok(unpaged)) => bail!(
-                "tools and long values need about {} of memory that cannot be paged, and the run may use {} for that; \
+                "tools and the rows that are on their way need about {} of memory that cannot be paged, and the run may use {} for that; \
                  raise --memory-limit, or leave out --targets, --match and --tools",
                 text::bytes(unpaged),
                 text::bytes(memory::ceiling(room))
