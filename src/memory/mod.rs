@@ -11,6 +11,7 @@
 mod allocator;
 mod page_file;
 mod system;
+mod urgency;
 mod watcher;
 
 use std::sync::OnceLock;
@@ -23,7 +24,7 @@ use self::watcher::Watcher;
 
 const MIB: u64 = 1 << 20;
 /// Under a lower limit, the watcher could not be quick enough.
-pub const LEAST_LIMIT: u64 = 128_000_000;
+const LEAST_LIMIT: u64 = 128 * MIB;
 
 /// From now on the process holds no more than `limit`, and no more than the machine has room for. Fails where it cannot
 /// page, and then holds whatever it allocates.
@@ -36,7 +37,7 @@ pub fn work_within(limit: Option<u64>) -> Result<()> {
     // What the last run set must not slow one down that is too small to page.
     let can_page = room >= LEAST_LIMIT;
     watcher.keep_within(if can_page { room } else { u64::MAX });
-    ensure!(can_page, "paging takes a limit of at least {} MB", LEAST_LIMIT / 1_000_000);
+    ensure!(can_page, "paging takes a limit of at least {} MB", LEAST_LIMIT / MIB);
     Ok(())
 }
 

@@ -11,6 +11,7 @@ use anyhow::{Context, Result};
 use super::allocator::ALLOCATOR;
 use super::page_file::PageFile;
 use super::system::{Gauge, Held};
+use super::urgency::hasten_this_thread;
 use super::{MIB, ceiling};
 
 /// The bytes by which the process may grow in a second, where it uses cached pages all over the file.
@@ -36,6 +37,7 @@ impl Watcher {
         let limit = Arc::new(AtomicU64::new(u64::MAX));
         let shared = limit.clone();
         let watch = move || {
+            hasten_this_thread();
             loop {
                 thread::park_timeout(look(&gauge, file, shared.load(Relaxed)));
             }
