@@ -13,6 +13,7 @@ use super::{Autovacuum, Kind, Step};
 use crate::catalog::definitions::{self, SchemaDdl};
 use crate::catalog::{Catalog, Table};
 use crate::connect::Database;
+use crate::history::order::Ordering;
 use crate::model::{RowChanges, TableId};
 use crate::progress::Progress;
 use crate::publish::changes::{self, Action, IN_ORDER, Pending};
@@ -53,6 +54,16 @@ struct Staged<'a> {
 impl<'a> Staged<'a> {
     fn nothing(id: TableId, table: &'a Table) -> Staged<'a> {
         Staged { id, table, counts: RowChanges::default(), loses_rows: false, steps: Vec::new() }
+    }
+
+    /// A step without a table waits for all before it.
+    fn into_steps(self) -> impl Iterator<Item = Step> {
+        let wait = self
+            .table
+            .partitioned
+            .then(|| Step { rows: 0, ..Step::new(Kind::Plain, "growing", "select".into()) });
+        let relation = self.table.oid;
+        wait.into_iter().chain(self.steps.into_iter().map(move |step| step.on(relation)))
     }
 }
 
@@ -107,6 +118,12 @@ impl<'a> Stager<'a> {
             staged.steps.extend(new.steps);
         }
         changed.retain(|staged| !staged.steps.is_empty());
+        // Partitioned tables come last, and parents first. If a run is given up, theirs are the keys that cannot be
+        // put back over rows without parents.
+        let order = Ordering::of(&self.generator.analysis.source).tables;
+        changed.sort_by_cached_key(|staged| {
+            (staged.table.partitioned, order.iter().position(|&table| table == staged.id))
+        });
 
         let counts = changed.iter().map(|staged| (staged.table.label.clone(), staged.counts)).collect();
         let touched = Touched {
@@ -124,15 +141,12 @@ impl<'a> Stager<'a> {
         let last_steps = self.last_steps(&changed, autovacuum);
         let partitions = self.ddl.added_partitions(&self.dates).into_iter();
         let partitions = partitions.map(|sql| Step::new(Kind::Plain, "preparing", sql));
-        let batches = changed
-            .into_iter()
-            .flat_map(|Staged { table, steps, .. }| steps.into_iter().map(|step| step.on(table.oid)))
-            .map(|step| match silencer {
-                Some(silencer) if step.kind == Kind::Rows => {
-                    Step { sql: format!("{silencer} {}", step.sql), ..step }
-                }
-                _ => step,
-            });
+        let batches = changed.into_iter().flat_map(Staged::into_steps).map(|step| match silencer {
+            Some(silencer) if step.kind == Kind::Rows => {
+                Step { sql: format!("{silencer} {}", step.sql), ..step }
+            }
+            _ => step,
+        });
         self.store(itertools::chain!(keys.before, partitions, batches, keys.after, last_steps).collect())
             .await?;
         Ok(counts)
